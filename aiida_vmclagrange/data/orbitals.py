@@ -1,0 +1,35 @@
+"""The TREXIO file of an SCF."""
+
+from pathlib import Path
+from typing import Self
+
+from aiida import orm
+
+from aiida_vmclagrange.data.versions import require_readable, stamp
+from aiida_vmclagrange.formats.trexio_file import read_trexio
+from aiida_vmclagrange.model.orbitals import Orbitals
+
+
+class OrbitalsData(orm.SinglefileData):
+    """A TREXIO file (HDF5) with geometry, basis, ECP and orbitals."""
+
+    @classmethod
+    def from_file(cls, path: Path, scf_energy: float) -> Self:
+        """Raises a `StepFailure` unless the file holds orthonormal orbitals."""
+        orbitals = read_trexio(path)
+        node = cls(file=path.resolve())
+        stamp(node)
+        node.base.attributes.set_many(
+            {
+                "symbols": list(orbitals.system.symbols),
+                "electrons": list(orbitals.electrons),
+                "periodic": orbitals.system.cell is not None,
+                "scf_energy": scf_energy,
+            }
+        )
+        return node
+
+    def get_model(self) -> Orbitals:
+        require_readable(self)
+        with self.as_path() as path:
+            return read_trexio(path)

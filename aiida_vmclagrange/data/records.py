@@ -1,0 +1,59 @@
+"""Nodes made of named arrays."""
+
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+from aiida import orm
+
+from aiida_vmclagrange.data.versions import require_readable, stamp
+from aiida_vmclagrange.model.blocks import Blocks, Corrections
+from aiida_vmclagrange.model.forces import Forces
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.record import Record, Recordable
+
+T = TypeVar("T", bound=Recordable)
+
+
+class _RecordData(orm.ArrayData, Generic[T]):
+    _content_type: ClassVar[Any]
+
+    @classmethod
+    def from_model(cls, content: T) -> Self:
+        """Raises `NotFinite` rather than store a NaN."""
+        attributes, arrays = content.to_record().require_finite()
+        node = cls()
+        stamp(node)
+        node.base.attributes.set_many(attributes)
+        for name, array in arrays.items():
+            node.set_array(name, array)
+        return node
+
+    def get_model(self) -> T:
+        require_readable(self)
+        arrays = {name: self.get_array(name) for name in self.get_arraynames()}
+        # A stored node keeps what it has read, and a daemon holds many nodes.
+        self.clear_internal_cache()
+        return self._content_type.from_record(Record(self.base.attributes.all, arrays))
+
+
+class JastrowData(_RecordData[Jastrow]):
+    """Jastrow parameters, and the trace of their optimisation."""
+
+    _content_type = Jastrow
+
+
+class BlocksData(_RecordData[Blocks]):
+    """Weighted sums for the energy and its derivatives, block by block."""
+
+    _content_type = Blocks
+
+
+class CorrectionsData(_RecordData[Corrections]):
+    """The Z-vector correction of each block."""
+
+    _content_type = Corrections
+
+
+class ForcesData(_RecordData[Forces]):
+    """Energy, forces and pressure with their errors."""
+
+    _content_type = Forces

@@ -1,0 +1,20 @@
+"""The format version and units that every node of this package carries."""
+
+from aiida import orm
+
+from aiida_vmclagrange.errors import InputError
+
+FORMAT_VERSION = 1
+UNITS = {"energy": "hartree", "length": "bohr", "forces": "hartree/bohr", "pressure": "hartree/bohr^3"}
+
+
+def stamp(node: orm.Data) -> None:
+    node.base.attributes.set_many({"format_version": FORMAT_VERSION, "units": dict(UNITS)})
+
+
+def require_readable(node: orm.Data) -> None:
+    version = node.base.attributes.get("format_version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"Node {node.uuid} has format version {version}: upgrade aiida-vmclagrange to read it."
+        )

@@ -1,0 +1,1 @@
+"""SCF and response with PySCF."""

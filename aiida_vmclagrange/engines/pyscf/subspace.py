@@ -1,0 +1,47 @@
+"""A linear solver whose right-hand sides share one search space."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from aiida_vmclagrange.errors import NotFinite, ResponseNotConverged
+from aiida_vmclagrange.model.record import Array
+
+
+def solve_symmetric(
+    apply: Callable[[Array], Array], diagonal: Array, targets: Array, tolerance: float, max_iterations: int
+) -> Array:
+    """Solve `apply(x) = targets`, row by row, to a relative residual of `tolerance`.
+
+    SciPy's solvers take one vector at a time, and here a product costs nearly the same for many.
+    """
+    scales = np.maximum(np.linalg.norm(targets, axis=1), 1e-8)
+    preconditioner = 1 / np.maximum(np.abs(diagonal), 0.05)
+    space = images = np.zeros((0, targets.shape[1]))
+    solution, residuals = np.zeros_like(targets), targets
+    for iteration in range(max_iterations + 1):
+        errors = np.linalg.norm(residuals, axis=1) / scales
+        if not np.isfinite(errors).all():
+            raise NotFinite("it is in the response equations")
+        if errors.max() < tolerance:
+            return solution
+        directions = _new_directions(residuals[errors >= tolerance] * preconditioner, space)
+        if iteration == max_iterations or not len(directions):
+            break
+        space, images = np.vstack([space, directions]), np.vstack([images, apply(directions)])
+        weights = np.linalg.lstsq(space @ images.T, space @ targets.T, rcond=None)[0].T
+        solution, residuals = weights @ space, targets - weights @ images
+    raise ResponseNotConverged(f"the residual is {errors.max():.1e} after {iteration} iterations")
+
+
+def _new_directions(candidates: Array, space: Array) -> Array:
+    """An orthonormal basis of what the candidates add to the space."""
+    candidates = candidates / np.linalg.norm(candidates, axis=1, keepdims=True)
+    for _ in range(2):  # once more, as normalising a small remainder brings the space back in
+        candidates = candidates - candidates @ space.T @ space
+        _, sizes, vectors = scipy.linalg.svd(candidates, full_matrices=False)
+        candidates = vectors[sizes > 1e-7]
+        if not len(candidates):
+            break
+    return candidates

@@ -1,0 +1,52 @@
+"""The failures that reach a user as one sentence."""
+
+
+class InputError(ValueError):
+    """The input cannot be run; the message names the cause."""
+
+
+class StepFailure(Exception):
+    """A job gave no result. Each kind is one exit code, the same for every engine."""
+
+    status: int
+    label: str
+    summary: str
+
+
+class ProgramFailed(StepFailure):
+    status, label, summary = 310, "ERROR_PROGRAM_FAILED", "The program failed"
+
+
+class ProgramUnsuitable(StepFailure):
+    status, label, summary = 311, "ERROR_PROGRAM_UNSUITABLE", "This build of the program cannot do the job"
+
+
+class OutputInconsistent(StepFailure):
+    status, label, summary = 320, "ERROR_OUTPUT_INCONSISTENT", "The output fails a consistency check"
+
+
+class OutputCutShort(StepFailure):
+    status, label, summary = 410, "ERROR_OUTPUT_CUT_SHORT", "The output is missing or cut short"
+
+
+class NotFinite(StepFailure):
+    status, label, summary = 420, "ERROR_NOT_FINITE", "The output holds a NaN or an infinity"
+
+
+class ScfNotConverged(StepFailure):
+    status, label, summary = 510, "ERROR_SCF_NOT_CONVERGED", "The SCF did not converge"
+
+
+class ResponseNotConverged(StepFailure):
+    status, label, summary = 520, "ERROR_RESPONSE_NOT_CONVERGED", "The response did not converge"
+
+
+class OptimizationNotConverged(StepFailure):
+    status, label, summary = 530, "ERROR_OPTIMIZATION_NOT_CONVERGED", "The Jastrow factor did not converge"
+
+
+class OptimizationDiverged(StepFailure):
+    status, label, summary = 531, "ERROR_OPTIMIZATION_DIVERGED", "The Jastrow optimisation diverged"
+
+
+FAILURES = {kind.label: kind for kind in StepFailure.__subclasses__()}

@@ -1,0 +1,62 @@
+"""The ccECP potentials and their basis sets, from the copies that PySCF ships."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from pyscf.gto import basis as pyscf_basis
+from pyscf.lib.exceptions import BasisNotFoundError
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet, Shell
+
+BASIS_NAMES = tuple(f"{prefix}cc-pv{zeta}z" for prefix in ("", "aug-") for zeta in "dtq56")
+
+
+def shells_from_pyscf(entries: list[Any]) -> tuple[Shell, ...]:
+    """One `Shell` per contraction of a basis in PySCF's nested lists."""
+    shells = []
+    for momentum, *rows in entries:
+        for column in range(1, len(rows[0])):
+            used = [row for row in rows if row[column] != 0]
+            shells.append(Shell(momentum, tuple(row[0] for row in used), tuple(row[column] for row in used)))
+    return tuple(sorted(shells, key=lambda shell: shell.momentum))
+
+
+def ecp_from_pyscf(entry: list[Any]) -> Ecp:
+    """An `Ecp` from PySCF's nested lists, without any spin-orbit part."""
+    core_electrons, channels = entry
+    terms = {
+        momentum: tuple((row[1], slot - 2, row[0]) for slot, rows in enumerate(by_power) for row in rows)
+        for momentum, by_power in channels
+    }
+    projected = tuple(terms.get(momentum, ()) for momentum in range(max(terms) + 1))
+    return Ecp(core_electrons, terms.get(-1, ()), projected).trimmed()
+
+
+def library_basis(name: str, elements: Iterable[str]) -> BasisSet:
+    if name.lower() not in BASIS_NAMES:
+        raise InputError(f"Unknown basis '{name}': choose from {', '.join(BASIS_NAMES)}.")
+    basis = {}
+    for element in elements:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                basis[element] = shells_from_pyscf(pyscf_basis.load(f"ccecp-{name.lower()}", element))
+        except BasisNotFoundError:
+            raise InputError(f"The ccECP basis {name} has no functions for {element}.") from None
+    return basis
+
+
+def library_ecp(name: str, elements: Iterable[str]) -> EcpSet:
+    if name.lower() != "ccecp":
+        raise InputError(f"Unknown ECP '{name}': the library holds ccecp.")
+    ecps = {}
+    for element in elements:
+        try:
+            entry = pyscf_basis.load_ecp("ccecp", element)
+        except BasisNotFoundError:
+            entry = None
+        if not entry:
+            raise InputError(f"There is no ccECP potential for {element}.")
+        ecps[element] = ecp_from_pyscf(entry)
+    return ecps

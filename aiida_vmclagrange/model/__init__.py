@@ -1,0 +1,1 @@
+"""What passes between steps, as plain objects in atomic units."""

@@ -1,0 +1,120 @@
+"""Weighted sums over blocks of samples, and the response to each block."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.record import Array, Record
+
+
+def along_blocks(values: Array, like: Array) -> Array:
+    """One number per block, shaped to broadcast against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Sums over the samples of each block, with w a sample's weight. The first axis is the block.
+
+    `sums` holds `samples` (their count), `weight` (w), `energy` (w E_L) and `energy_squared`, and for
+    each variable x that the energy is differentiated by, with O = d ln Psi / dx:
+
+        x_local       w dE_L/dx     may be left out where its mean is zero
+        x_log         w O
+        x_log_energy  w O E_L
+
+    x is `positions` (atom, 3), `orbitals` (AO, the columns of `Orbitals.occupied` side by side) and,
+    for a crystal, `volume`. `wavefunction` identifies what was sampled.
+    """
+
+    sums: dict[str, Array]
+    seeds: tuple[int, ...] = ()
+    core_seconds: float = 0.0
+    wavefunction: str = ""
+
+    def __len__(self) -> int:
+        return len(self.sums["weight"])
+
+    @property
+    def samples(self) -> int:
+        return int(self.sums["samples"].sum())
+
+    def measures(self, variable: str) -> bool:
+        return f"{variable}_log" in self.sums
+
+    def energies(self) -> Array:
+        return self.sums["energy"] / self.sums["weight"]
+
+    def gradients(self, variable: str) -> Array:
+        """`<dE_L/dx> + 2 <(E_L - E)(O - <O>)>` of each block, centred on the means of all blocks.
+
+        So centred, the gradient of any set of blocks is the weighted mean of theirs, and whatever is
+        linear in it, as the response is, can be formed block by block.
+        """
+        log, log_energy = self.sums[f"{variable}_log"], self.sums[f"{variable}_log_energy"]
+        weight, energy = (along_blocks(self.sums[name], log) for name in ("weight", "energy"))
+        mean_energy, mean_log = energy.sum() / weight.sum(), log.sum(axis=0) / weight.sum()
+        covariance = log_energy - mean_energy * log - mean_log * (energy - mean_energy * weight)
+        return (self.sums.get(f"{variable}_local", 0.0) + 2 * covariance) / weight
+
+    def regrouped(self, most: int) -> Self:
+        """Neighbours joined into at most `most` blocks of about equal length."""
+        if len(self) <= most:
+            return self
+        samples = self.sums["samples"]
+        middles = (np.cumsum(samples) - samples / 2) / samples.sum()
+        _, starts = np.unique((middles * most).astype(int), return_index=True)
+        return replace(self, sums={name: np.add.reduceat(sums, starts) for name, sums in self.sums.items()})
+
+    @classmethod
+    def concatenate(cls, runs: Sequence[Self]) -> Self:
+        seeds = tuple(seed for run in runs for seed in run.seeds)
+        if len({run.wavefunction for run in runs}) > 1:
+            raise InputError("Blocks that were sampled from different wavefunctions cannot be merged.")
+        if len(set(seeds)) < len(seeds):
+            raise InputError("Blocks from runs with the same seed cannot be merged.")
+        sums = {name: np.concatenate([run.sums[name] for run in runs]) for name in runs[0].sums}
+        return cls(sums, seeds, sum(run.core_seconds for run in runs), runs[0].wavefunction)
+
+    @classmethod
+    def from_orbital_gradients(cls, gradients: Array) -> Self:
+        """Noise-free blocks whose B are the given ones, to put a known B through a response step."""
+        ones, zeros = np.ones(len(gradients)), np.zeros_like(gradients)
+        sums = {"samples": ones, "weight": ones, "energy": 0 * ones, "energy_squared": 0 * ones}
+        return cls(sums | {"orbitals_local": gradients, "orbitals_log": zeros, "orbitals_log_energy": zeros})
+
+    def to_record(self) -> Record:
+        attributes = {
+            "seeds": list(self.seeds),
+            "core_seconds": self.core_seconds,
+            "wavefunction": self.wavefunction,
+        }
+        return Record(attributes, self.sums)
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        attributes, arrays = record
+        return cls(arrays, tuple(attributes["seeds"]), attributes["core_seconds"], attributes["wavefunction"])
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """The response to each B of `Blocks.gradients("orbitals")`.
+
+    `forces` (block, atom, 3) is `-sum(B dC/dR)`, and `pressure` (block,) is `-sum(B dC/dV)`.
+    """
+
+    forces: Array
+    pressure: Array | None = None
+
+    def to_record(self) -> Record:
+        return Record(
+            {}, {"forces": self.forces} | ({} if self.pressure is None else {"pressure": self.pressure})
+        )
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        return cls(record.arrays["forces"], record.arrays.get("pressure"))

@@ -1,0 +1,77 @@
+"""The assembled result."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from aiida_vmclagrange.model.record import Array, Record
+
+PARTS = ("biased", "correction", "unbiased")
+
+
+class Estimate(NamedTuple):
+    """A mean and its standard error."""
+
+    value: Array
+    error: Array
+
+    def as_json(self) -> dict[str, Any]:
+        return {"value": self.value.tolist(), "error": self.error.tolist()}
+
+
+@dataclass(frozen=True)
+class Forces:
+    """`forces` and `pressure` are keyed by `PARTS`; `pressure` is empty for a molecule.
+
+    `covariance` (3N, 3N) is that of the unbiased forces, and `blocks` counts the jackknife's blocks.
+    """
+
+    symbols: tuple[str, ...]
+    energy: Estimate
+    forces: dict[str, Estimate]
+    pressure: dict[str, Estimate]
+    covariance: Array
+    samples: int
+    blocks: int
+    core_seconds: float
+
+    @property
+    def largest_error(self) -> float:
+        return float(self.forces["unbiased"].error.max())
+
+    def to_record(self) -> Record:
+        estimates = {"energy": self.energy}
+        estimates |= {f"forces_{part}": estimate for part, estimate in self.forces.items()}
+        estimates |= {f"pressure_{part}": estimate for part, estimate in self.pressure.items()}
+        arrays = {"covariance": self.covariance}
+        for name, estimate in estimates.items():
+            arrays |= {name: np.asarray(estimate.value), f"{name}_error": np.asarray(estimate.error)}
+        attributes = {
+            "symbols": list(self.symbols),
+            "samples": self.samples,
+            "blocks": self.blocks,
+            "core_seconds": self.core_seconds,
+            # Copies of array values, so that queries can filter on them.
+            "energy": float(self.energy.value),
+            "largest_error": self.largest_error,
+        }
+        return Record(attributes, arrays)
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        attributes, arrays = record
+
+        def estimate(name: str) -> Estimate:
+            return Estimate(arrays[name], arrays[f"{name}_error"])
+
+        return cls(
+            symbols=tuple(attributes["symbols"]),
+            energy=estimate("energy"),
+            forces={part: estimate(f"forces_{part}") for part in PARTS},
+            pressure={part: estimate(f"pressure_{part}") for part in PARTS if f"pressure_{part}" in arrays},
+            covariance=arrays["covariance"],
+            samples=attributes["samples"],
+            blocks=attributes["blocks"],
+            core_seconds=attributes["core_seconds"],
+        )

@@ -1,0 +1,67 @@
+"""A `System` as PySCF sees it, for integrals."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from pyscf.pbc import gto as periodic_gto
+
+from aiida_vmclagrange.model.basis import Ecp, EcpTerm, Shell
+from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.record import Array
+
+
+def _pyscf_shell(shell: Shell) -> list[Any]:
+    return [shell.momentum, *map(list, zip(shell.exponents, shell.coefficients, strict=True))]
+
+
+def _pyscf_ecp(ecp: Ecp) -> list[Any]:
+    def by_power(terms: tuple[EcpTerm, ...]) -> list[list[list[float]]]:
+        return [[[a, c] for c, power, a in terms if power + 2 == slot] for slot in range(7)]
+
+    channels = enumerate((ecp.local, *ecp.channels), start=-1)
+    return [ecp.core_electrons, [[momentum, by_power(terms)] for momentum, terms in channels if terms]]
+
+
+def to_mole(system: System, charge: int = 0, spin: int | None = None) -> Any:
+    """A `Mole`, or a `Cell` for a crystal. `ao_order` maps its AOs to ours."""
+    labels = [f"{symbol}{atom}" for atom, symbol in enumerate(system.symbols)]
+    basis: dict[str, list[Any]] = {label: [] for label in labels}
+    for index in _pyscf_shell_order(system):
+        basis[labels[system.shell_atoms[index]]].append(_pyscf_shell(system.shells[index]))
+    mole = gto.Mole() if system.cell is None else periodic_gto.Cell(a=system.cell, precision=1e-10)
+    mole.atom = list(zip(labels, system.positions.tolist(), strict=True))
+    mole.basis = basis
+    mole.ecp = {
+        label: _pyscf_ecp(ecp)
+        for label, ecp in zip(labels, system.ecps, strict=True)
+        if ecp != Ecp(0, (), ())
+    }
+    mole.unit, mole.charge, mole.verbose = "bohr", charge, 0
+    mole.spin = int(system.charges.sum() - charge) % 2 if spin is None else spin
+    return mole.build(dump_input=False, parse_arg=False)
+
+
+def _pyscf_shell_order(system: System) -> list[int]:
+    return sorted(range(len(system.shells)), key=lambda i: (system.shell_atoms[i], system.shells[i].momentum))
+
+
+def ao_order(system: System) -> Array:
+    """For each of our AOs its index in PySCF: `ours = theirs[ao_order(system)]`."""
+    starts, start = {}, 0
+    for index in _pyscf_shell_order(system):
+        starts[index] = start
+        start += system.shells[index].size
+    order = []
+    for index, shell in enumerate(system.shells):
+        momentum = shell.momentum
+        by_m = [momentum] + [momentum + sign * m for m in range(1, momentum + 1) for sign in (1, -1)]
+        order += [starts[index] + offset for offset in ([2, 0, 1] if momentum == 1 else by_m)]
+    return np.array(order)
+
+
+def overlap(system: System) -> Array:
+    """The AO overlap matrix; at the Gamma point for a crystal."""
+    mole, order = to_mole(system), ao_order(system)
+    matrix = mole.intor("int1e_ovlp") if system.cell is None else mole.pbc_intor("int1e_ovlp", hermi=1)
+    return np.asarray(matrix)[np.ix_(order, order)]

@@ -1,0 +1,1 @@
+"""Turn a job's files into output nodes or an exit code."""

@@ -1,0 +1,87 @@
+"""Cases whose results are known without sampling, because they have no Jastrow factor."""
+
+import functools
+import tempfile
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import yaml
+from pyscf import scf
+
+from aiida_vmclagrange.engines.pyscf.scf import run_scf
+from aiida_vmclagrange.formats.library import library_basis, library_ecp
+from aiida_vmclagrange.formats.trexio_file import read_trexio
+from aiida_vmclagrange.model.integrals import ao_order, overlap, to_mole
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, System
+
+CASES = yaml.safe_load((Path(__file__).parent / "data" / "exact.yaml").read_text())
+DEFAULTS = yaml.safe_load((files("aiida_vmclagrange.workflows") / "protocols" / "defaults.yaml").read_text())
+
+
+def make_system(symbols, angstrom, basis="cc-pvdz"):
+    positions = np.array(angstrom) / BOHR_IN_ANGSTROM
+    return System.build(
+        symbols, positions, None, library_basis(basis, symbols), library_ecp("ccecp", symbols)
+    )
+
+
+def scf_parameters(case):
+    return DEFAULTS["scf"] | {key: case[key] for key in ("xc", "spin", "charge") if key in case}
+
+
+def solve(system, parameters):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "orbitals.h5"
+        run_scf(system, parameters, path)
+        return read_trexio(path)
+
+
+@functools.cache
+def case_orbitals(name):
+    case = CASES[name]
+    return solve(make_system(case["symbols"], case["angstrom"], case["basis"]), scf_parameters(case))
+
+
+def projectors(orbitals):
+    """Each spin's density matrix; the orbitals need not be orthonormal."""
+    metric = overlap(orbitals.system)
+    by_spin = (orbitals.occupied[0], orbitals.occupied[-1])
+    return np.array([c @ np.linalg.solve(c.T @ metric @ c, c.T) for c in by_spin])
+
+
+def hartree_fock(orbitals):
+    """The Hartree-Fock energy of a molecule's orbitals, and each spin's Fock matrix."""
+    up, down = orbitals.electrons
+    order = ao_order(orbitals.system)
+    back = np.argsort(order)
+    field = scf.uhf.UHF(to_mole(orbitals.system, int(orbitals.system.charges.sum()) - up - down, up - down))
+    density = projectors(orbitals)[:, back][:, :, back]
+    fock = field.get_hcore() + field.get_veff(dm=density)
+    return field.energy_tot(density), fock[:, order][:, :, order]
+
+
+def exact_b(orbitals):
+    metric, factor = overlap(orbitals.system), 4 if orbitals.restricted else 2
+    pairs = zip(orbitals.occupied, hartree_fock(orbitals)[1], strict=False)
+    return np.hstack([factor * (fock @ c - metric @ c @ c.T @ fock @ c) for c, fock in pairs])
+
+
+def slope(function, system, step=2e-3):
+    """Central differences of `function(system)` by each nuclear coordinate."""
+    result = np.zeros_like(system.positions)
+    for index in np.ndindex(result.shape):
+        shift = np.zeros_like(result)
+        shift[index] = step
+        ahead, behind = (function(replace(system, positions=system.positions + s * shift)) for s in (1, -1))
+        result[index] = (ahead - behind) / (2 * step)
+    return result
+
+
+def exact_biased_forces(orbitals):
+    return -slope(lambda system: hartree_fock(replace(orbitals, system=system))[0], orbitals.system)
+
+
+def exact_unbiased_forces(system, parameters):
+    return -slope(lambda moved: hartree_fock(solve(moved, parameters))[0], system)
