@@ -1,0 +1,80 @@
+"""One joint jackknife over blocks, for every quantity of a result."""
+
+import numpy as np
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.blocks import Blocks, Corrections, along_blocks
+from aiida_vmclagrange.model.forces import PARTS, Estimate, Forces
+from aiida_vmclagrange.model.record import Array
+
+FEWEST_BLOCKS = 16
+
+
+def _mean(values: Array, weights: Array) -> Array:
+    return np.tensordot(weights, values, axes=1) / weights.sum()
+
+
+def deviations(values: Array, weights: Array) -> Array:
+    """Each leave-one-out mean less their average, scaled so that the squares add up to the variance."""
+    share = along_blocks(weights / (weights.sum() - weights), values)
+    left_out = share * (_mean(values, weights) - values)
+    return (left_out - left_out.mean(axis=0)) * np.sqrt(1 - 1 / len(weights))
+
+
+def estimate(values: Array, weights: Array) -> Estimate:
+    """The weighted mean of per-block values, and its error."""
+    return Estimate(_mean(values, weights), np.linalg.norm(deviations(values, weights), axis=0))
+
+
+def _joined(values: Array, weights: Array, length: int) -> tuple[Array, Array]:
+    starts = np.arange(0, len(weights) - length + 1, length)
+    totals = np.add.reduceat(weights, starts)
+    sums = np.add.reduceat(values * along_blocks(weights, values), starts)
+    return sums / along_blocks(totals, sums), totals
+
+
+def independent_length(values: Array, weights: Array) -> int:
+    """How many neighbouring blocks to join so that no column of `values` shows a correlation."""
+    length = 1
+    while len(weights) // (2 * length) >= FEWEST_BLOCKS:
+        spread = deviations(*_joined(values, weights, length))
+        squares = (spread**2).sum(axis=0)
+        varying = squares > 1e-24
+        scores = (spread[1:] * spread[:-1]).sum(axis=0)[varying] / squares[varying] * np.sqrt(len(spread))
+        # Without correlation each score is a standard normal: test their mean, and the largest.
+        if not varying.any() or (scores.mean() < 1.5 and scores.max() < 2 + np.sqrt(2 * np.log(len(scores)))):
+            break
+        length *= 2
+    return length
+
+
+def assemble(symbols: tuple[str, ...], blocks: Blocks, corrections: Corrections) -> Forces:
+    """Biased part and correction are added block by block, so their correlation is in the errors."""
+    if len(corrections.forces) != len(blocks):
+        raise InputError(f"There are {len(blocks)} blocks but {len(corrections.forces)} corrections.")
+    weights, energies = blocks.sums["weight"], blocks.energies()
+
+    def parts(variable: str, correction: Array | None) -> dict[str, Array]:
+        if correction is None:
+            return {}
+        biased = -blocks.gradients(variable)
+        return dict(zip(PARTS, (biased, correction, biased + correction), strict=True))
+
+    forces, pressure = parts("positions", corrections.forces), parts("volume", corrections.pressure)
+    series = [energies, *forces.values(), *pressure.values()]
+    length = independent_length(np.hstack([values.reshape(len(blocks), -1) for values in series]), weights)
+
+    def estimates(by_part: dict[str, Array]) -> dict[str, Estimate]:
+        return {part: estimate(*_joined(values, weights, length)) for part, values in by_part.items()}
+
+    spread = deviations(*_joined(forces["unbiased"].reshape(len(blocks), -1), weights, length))
+    return Forces(
+        symbols=symbols,
+        energy=estimate(*_joined(energies, weights, length)),
+        forces=estimates(forces),
+        pressure=estimates(pressure),
+        covariance=spread.T @ spread,
+        samples=blocks.samples,
+        blocks=len(spread),
+        core_seconds=blocks.core_seconds,
+    )

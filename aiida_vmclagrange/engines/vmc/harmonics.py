@@ -1,0 +1,60 @@
+"""Real solid harmonics S_lm as sparse tables. Row `l*l + (0, 1, 2, ...)` is m = 0, +1, -1, ..."""
+
+import numpy as np
+
+from aiida_vmclagrange.model.record import Array
+
+MAX_MOMENTUM = 6
+_X, _Y, _Z, _R2 = range(4)
+
+
+def _row(momentum: int, m: int) -> int:
+    return momentum**2 + (2 * m - 1 if m > 0 else -2 * m)
+
+
+def _recurrence() -> tuple[Array, Array]:
+    """Each row is a sum of two terms: weight * (x, y, z or r^2) * an earlier row."""
+    terms = np.zeros(((MAX_MOMENTUM + 1) ** 2, 2, 3))
+    for n in range(MAX_MOMENTUM):
+        top = np.sqrt((2 * n + 1) / (2 * n + 2)) if n else 1.0
+        cosine, sine, other = _row(n, n), _row(n, -n), top if n else 0.0
+        terms[_row(n + 1, n + 1)] = (top, _X, cosine), (-other, _Y, sine)
+        terms[_row(n + 1, -n - 1)] = (top, _Y, cosine), (other, _X, sine)
+        for m in range(-n, n + 1):
+            scale = 1 / np.sqrt((n + m + 1) * (n - m + 1))
+            terms[_row(n + 1, m), 0] = (2 * n + 1) * scale, _Z, _row(n, m)
+            if abs(m) < n:
+                terms[_row(n + 1, m), 1] = -np.sqrt((n + m) * (n - m)) * scale, _R2, _row(n - 1, m)
+    return terms[..., 0].copy(), terms[..., 1:].astype(np.int64)
+
+
+RECURRENCE_WEIGHTS, RECURRENCE_SOURCES = _recurrence()
+
+
+def solid_harmonics(points: Array) -> Array:
+    """All rows at `points` (3, n), which may be complex."""
+    factors = np.vstack([points, (points**2).sum(axis=0)])
+    values = np.ones((len(RECURRENCE_WEIGHTS), points.shape[1]), dtype=points.dtype)
+    for row in range(1, len(values)):
+        factor, source = RECURRENCE_SOURCES[row].T
+        values[row] = RECURRENCE_WEIGHTS[row] @ (factors[factor] * values[source])
+    return values
+
+
+def _gradients() -> tuple[Array, Array]:
+    """A derivative of a row is a sum of two rows of the next lower l; an exact fit finds them."""
+    points = np.random.default_rng(0).normal(size=(3, 100))
+    values = solid_harmonics(points)
+    weights, sources = np.zeros((len(values), 3, 2)), np.zeros((len(values), 3, 2), dtype=np.int64)
+    for axis in range(3):
+        slopes = solid_harmonics(points + 1e-30j * np.eye(3)[:, [axis]]).imag * 1e30
+        for row in range(1, len(values)):
+            momentum = int(np.sqrt(row))
+            lower = np.arange((momentum - 1) ** 2, momentum**2)
+            fit = np.linalg.lstsq(values[lower].T, slopes[row], rcond=None)[0]
+            used = np.flatnonzero(np.abs(fit) > 1e-8)
+            weights[row, axis, : len(used)], sources[row, axis, : len(used)] = fit[used], lower[used]
+    return weights, sources
+
+
+GRADIENT_WEIGHTS, GRADIENT_SOURCES = _gradients()

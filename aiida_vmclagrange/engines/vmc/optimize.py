@@ -1,0 +1,150 @@
+"""Optimisation of the Jastrow factor by stochastic reconfiguration, with the step length measured."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aiida_vmclagrange.engines.vmc.crew import Crew
+from aiida_vmclagrange.engines.vmc.local import LocalEnergy
+from aiida_vmclagrange.engines.vmc.reconfiguration import Direction, Samples, natural_gradient
+from aiida_vmclagrange.engines.vmc.walkers import Walkers
+from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
+from aiida_vmclagrange.errors import OptimizationDiverged
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.record import Array
+
+_SAMPLES_PER_PARAMETER = 4
+_COARSE_SHARE = 0.25
+_WINDOW = 10
+_PROBE_STEPS = 3
+_PROBE_LENGTH = 3e-3
+_LONGEST_STEP = 0.4
+_LARGEST_LOG_CHANGE = 0.2
+_LONGEST_TIME = 0.5
+_DAMPING = 0.7
+_FLAT_ENERGY = 2e-4
+
+
+class Outcome(NamedTuple):
+    jastrow: Jastrow
+    converged: bool
+
+
+def _collect(walkers: Walkers, wavefunction: Wavefunction, steps: int) -> Samples:
+    """The first step is dropped: the walkers come from the previous parameters."""
+    assert wavefunction.jastrow is not None
+    weights, energies = np.empty((2, steps, walkers.count))
+    logs = np.empty((steps, walkers.count, len(wavefunction.jastrow.vector())), dtype=np.float32)
+    walk = walkers.walk(wavefunction, steps + 1)
+    next(walk)
+    for step, snapshot in enumerate(walk):
+        weights[step], energies[step] = snapshot.weights, snapshot.local.energy
+        logs[step] = snapshot.local.log_by_parameters()
+    return Samples(weights, energies, logs)
+
+
+def _probe(walkers: Walkers, wavefunction: Wavefunction, shift: Array) -> Array:
+    """The sums of the weights, and of the weighted second difference of the local energy along `shift`."""
+    jastrow = wavefunction.jastrow
+    assert jastrow is not None
+    sides = [wavefunction.with_jastrow(jastrow.with_vector(jastrow.vector() + sign * shift)) for sign in (1, -1)]
+    sums = np.zeros(2)
+    for positions, grids, weights, local in walkers.walk(wavefunction, _PROBE_STEPS):
+        ahead, behind = (LocalEnergy(side, positions, grids).energy for side in sides)
+        sums += weights.sum(), weights @ (ahead + behind - 2 * local.energy)
+    return sums
+
+
+def _curvature(crew: Crew, wavefunction: Wavefunction, direction: Direction, time: float) -> float:
+    """d^2 E / dt^2 along the direction.
+
+    By Hermiticity it is `-<d^2 E_L / dt^2>`, up to terms that vanish with the variance. That is the
+    mean squared gradient of the change in ln Psi, and a few hundred samples fix it.
+    """
+    weight, second_difference = sum(crew.run(_probe, wavefunction, time * direction.vector), np.zeros(2))
+    return float(-second_difference / weight) / time**2
+
+
+def _step(crew: Crew, wavefunction: Wavefunction, direction: Direction, nonlinear: int, caution: int) -> Array:
+    """A damped step to the minimum along the direction, within a region where the model can be trusted."""
+    largest_log_change = np.abs(direction.vector[:nonlinear]).max()
+    trusted = min(_LONGEST_STEP / direction.length, _LARGEST_LOG_CHANGE / largest_log_change, _LONGEST_TIME)
+    curvature = _curvature(crew, wavefunction, direction, min(trusted, _PROBE_LENGTH / direction.length))
+    best = -_DAMPING * direction.slope / curvature if curvature > 0 else trusted / 4
+    print(f"   t={min(best, trusted):.4f} best={best:.4f} len={direction.length:.3f}")
+    return min(best, trusted) / 2**caution * direction.vector
+
+
+def devmax_limit(parameters: int) -> float:
+    """The paper's 4, or more where pure noise in so many gradients would reach that."""
+    return max(4.0, math.sqrt(2 * math.log(parameters)) + 1)
+
+
+def _settled(trace: list[tuple[float, float, float]], window: int, parameters: int) -> bool:
+    """Over the last two windows the gradient is noise, and the energy has stopped falling."""
+    if len(trace) < 2 * window:
+        return False
+    energies, errors, devmax = np.array(trace[-2 * window :]).T
+    fall = energies[:window].mean() - energies[window:].mean()
+    flat = fall < max(np.linalg.norm(errors) / window, _FLAT_ENERGY)
+    return bool(flat and np.median(devmax) <= devmax_limit(parameters))
+
+
+def optimize(
+    orbitals: Orbitals,
+    start: Jastrow,
+    parameters: dict[str, Any],
+    cores: int,
+    progress: Callable[[float], None] = lambda _: None,
+) -> Outcome:
+    """Settle with few samples, then with all; the result is the mean over the last settled iterations."""
+    wavefunction, vector = Wavefunction(orbitals, start), start.vector()
+    nonlinear = 1 + len(start.exponents)
+    samples = max(parameters["samples"], _SAMPLES_PER_PARAMETER * len(vector))
+    trace: list[tuple[float, float, float]] = []
+    vectors: list[Array] = []
+    coarse_iterations: int | None = None
+    converged = False
+    with Crew(wavefunction, parameters["seed"], cores) as crew:
+        while len(trace) < parameters["max_iterations"] and not converged:
+            progress(_fraction_done(len(trace), coarse_iterations))
+            steps = math.ceil(samples * (1 if coarse_iterations else _COARSE_SHARE) / crew.walkers)
+            direction = natural_gradient(_joined(crew.run(_collect, wavefunction, steps)), nonlinear)
+            trace.append((direction.energy, direction.energy_error, direction.devmax))
+            print(f"{len(trace):4d} {direction.energy:.5f} {direction.energy_error:.5f} {direction.devmax:6.2f}")
+            _check_not_diverged(trace)
+            vector = vector + _step(crew, wavefunction, direction, nonlinear, parameters["caution"])
+            vectors.append(vector)
+            wavefunction = wavefunction.with_jastrow(start.with_vector(vector))
+            if coarse_iterations:
+                converged = _settled(trace[coarse_iterations:], _WINDOW, len(vector))
+            elif _settled(trace, _WINDOW, len(vector)):
+                coarse_iterations = len(trace)
+    result = start.with_vector(np.mean(vectors[-2 * _WINDOW + 2 :], axis=0) if converged else vector)
+    columns = dict(zip(("energy", "energy_error", "devmax"), np.array(trace).T, strict=True))
+    return Outcome(replace(result, trace=columns), converged)
+
+
+def _joined(batches: list[Samples]) -> Samples:
+    return Samples(*(np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)))
+
+
+def _fraction_done(iterations: int, coarse_iterations: int | None) -> float:
+    """A guess, in samples, that each stage needs three windows or, if it is past that, one more."""
+    coarse = coarse_iterations or max(3 * _WINDOW, iterations + _WINDOW)
+    fine = max(iterations - coarse, 0)
+    done = min(iterations, coarse) * _COARSE_SHARE + fine
+    return done / (coarse * _COARSE_SHARE + max(2 * _WINDOW, fine + 3))
+
+
+def _check_not_diverged(trace: list[tuple[float, float, float]]) -> None:
+    energy, error, _ = trace[-1]
+    first, first_error, _ = trace[0]
+    if not np.isfinite(trace[-1]).all():
+        raise OptimizationDiverged(f"iteration {len(trace)} gave a NaN")
+    if energy > first + 0.1 + 10 * first_error or error > 30 * first_error:
+        raise OptimizationDiverged(f"the energy went from {first:.3f} to {energy:.3f} +- {error:.3f} hartree")

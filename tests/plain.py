@@ -1,0 +1,68 @@
+"""A slow, plain twin of the sampler's wavefunction and Hamiltonian, on PySCF's basis functions."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import eval_legendre
+
+from aiida_vmclagrange.model.basis import Shell
+from aiida_vmclagrange.model.integrals import ao_order, to_mole
+
+
+class PlainWavefunction:
+    def __init__(self, orbitals, jastrow):
+        self.orbitals, self.jastrow, self.system = orbitals, jastrow, orbitals.system
+        self.aos = self._functions(self.system)
+        if jastrow:
+            placed = jastrow.placed_shells()
+            shells = tuple(Shell(jastrow.shells[i][1], (jastrow.exponents[i],), (1.0,)) for _, i in placed)
+            self.normalised = self._functions(replace(self.system, shells=shells, shell_atoms=[a for a, _ in placed]))
+            self.norms = np.repeat([s.radial_coefficients()[0] for s in shells], [s.size for s in shells])
+
+    @staticmethod
+    def _functions(system):
+        mole, order = to_mole(system), ao_order(system)
+        return lambda points: mole.eval_gto("GTOval_sph", points)[:, order]
+
+    def sign_and_log(self, electrons):
+        aos, up = self.aos(electrons), self.orbitals.electrons[0]
+        first = np.linalg.slogdet(aos[:up] @ self.orbitals.occupied[0])
+        second = np.linalg.slogdet(aos[up:] @ self.orbitals.occupied[-1])
+        return first[0] * second[0], first[1] + second[1] + self._exponent(electrons)
+
+    def _exponent(self, electrons):
+        if not self.jastrow:
+            return 0.0
+        chi, f = self.normalised(electrons) / self.norms, self.jastrow.two_body
+        total = (chi @ self.jastrow.one_body).sum()
+        for i, j in itertools.combinations(range(len(electrons)), 2):
+            r = np.linalg.norm(electrons[i] - electrons[j])
+            total += r / (2 + 2 * f * r) if self.jastrow.two_body_form == "pade" else (1 - np.exp(-f * r)) / (2 * f)
+            total += chi[i] @ self.jastrow.pair @ chi[j]
+        return total
+
+    def local_energy(self, electrons, grid, step=2e-4):
+        sign, log = self.sign_and_log(electrons)
+
+        def ratio(i, point):
+            moved = electrons.copy()
+            moved[i] = point
+            moved_sign, moved_log = self.sign_and_log(moved)
+            return sign * moved_sign * np.exp(moved_log - log)
+
+        def potential(terms, r):
+            return sum(c * r**power * np.exp(-a * r**2) for c, power, a in terms)
+
+        charges = [*zip(self.system.charges, self.system.positions, strict=True), *((-1, r) for r in electrons)]
+        energy = sum(p * q / np.linalg.norm(a - b) for (p, a), (q, b) in itertools.combinations(charges, 2))
+        for i, electron in enumerate(electrons):
+            for shift in step * np.eye(3):
+                energy -= (ratio(i, electron + shift) + ratio(i, electron - shift) - 2) / (2 * step**2)
+            for nucleus, ecp in zip(self.system.positions, self.system.ecps, strict=True):
+                r = np.linalg.norm(electron - nucleus)
+                energy += potential(ecp.local, r)
+                for momentum, terms in enumerate(ecp.channels):
+                    angular = (2 * momentum + 1) * eval_legendre(momentum, grid @ (electron - nucleus) / r)
+                    energy += potential(terms, r) * np.mean(angular * [ratio(i, nucleus + r * u) for u in grid])
+        return energy
