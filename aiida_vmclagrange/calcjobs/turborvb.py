@@ -1,0 +1,169 @@
+"""The Jastrow optimisation and the sampling in TurboRVB."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, ClassVar
+
+import jinja2
+from aiida.common import CalcInfo, CodeInfo
+from aiida.common.folders import Folder
+from aiida.engine import CalcJob
+
+from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.turborvb import convergence, limits, names, plans
+from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
+from aiida_vmclagrange.formats.turborvb.iterations import cusp_only
+from aiida_vmclagrange.formats.turborvb.keywords import Namelists, fortran_value, read_overrides
+from aiida_vmclagrange.formats.turborvb.pseudo import most_overlapping_cores, pseudo_text
+from aiida_vmclagrange.formats.turborvb.wavefunction import wavefunction_text
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.orbitals import Orbitals, System
+from aiida_vmclagrange.parsers.turborvb import mpi_ranks
+
+# Left to itself TurboRVB stops after a day.
+_NO_TIME_LIMIT = 10**9
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("aiida_vmclagrange.calcjobs"),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    keep_trailing_newline=True,
+)
+_TEMPLATES.filters["fortran"] = fortran_value
+
+
+def _electrons(system: System, scf: dict[str, Any]) -> tuple[int, int]:
+    total = round(system.charges.sum()) - scf["charge"]
+    return (total + scf["spin"]) // 2, (total - scf["spin"]) // 2
+
+
+def _perl_command(folder: Path, script: str, *arguments: object) -> str:
+    """Put one of the package's scripts in the job's folder, and return the line that runs it."""
+    (folder / script).write_text((files("aiida_vmclagrange.formats.turborvb") / script).read_text())
+    return " ".join(["perl", script, *map(str, arguments)])
+
+
+class _TurborvbStep(CalcJob):
+    """One run of TurboRVB on files that are built from the engine-neutral inputs."""
+
+    _section: ClassVar[str]
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        options = spec.inputs["metadata"]["options"]
+        options["parser_name"].default = f"vmclagrange.turborvb.{cls._section}"
+        options["input_filename"].default = names.DECK
+        options["output_filename"].default = names.LOG
+        # Without a default here, the code's `with_mpi` decides.
+        spec.input("metadata.options.withmpi", valid_type=bool, required=False, help="Run through MPI.")
+
+    def _ranks(self) -> int:
+        return mpi_ranks(self.inputs.code, self.node)
+
+    def _given_jastrow(self) -> Jastrow | None:
+        return self.inputs.jastrow.get_model() if "jastrow" in self.inputs else None
+
+    def _write_job(
+        self, folder: Path, orbitals: Orbitals, jastrow: Jastrow | None, overrides: Namelists, **values: Any
+    ) -> CalcInfo:
+        system = orbitals.system
+        limits.check_determinant(system, orbitals.electrons)
+        if jastrow:
+            limits.check_jastrow(system)
+            if jastrow.symbols != system.symbols:
+                raise InputError("The Jastrow factor belongs to other atoms than the orbitals.")
+        seconds = self.inputs.metadata.options.get("max_wallclock_seconds")
+        deck = _TEMPLATES.get_template(f"turborvb_{self._section}.j2").render(
+            overrides=overrides,
+            seed=plans.program_seed(self.inputs.parameters["seed"]),
+            time_limit=max(1, int(0.95 * seconds)) if seconds else _NO_TIME_LIMIT,
+            overlapping_cores=most_overlapping_cores(system),
+            **values,
+        )
+        (folder / names.DECK).write_text(deck)
+        (folder / names.WAVEFUNCTION).write_text(wavefunction_text(orbitals, jastrow))
+        (folder / names.PSEUDO).write_text(pseudo_text(system))
+        run = CodeInfo()
+        run.code_uuid = self.inputs.code.uuid
+        run.stdin_name, run.stdout_name, run.join_files = names.DECK, names.LOG, True
+        job = CalcInfo()
+        job.codes_info = [run]
+        job.retrieve_list = [names.LOG]
+        return job
+
+
+class TurborvbOptimizeCalculation(_TurborvbStep):
+    """Minimises the energy by the Jastrow factor's parameters, until devmax is that of noise."""
+
+    _section = "optimize"
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_optimize(spec)
+
+    @classmethod
+    def check(cls, system: System, settings: dict[str, Any]) -> None:
+        """Raise `InputError` for whatever cannot run."""
+        limits.check_determinant(system, _electrons(system, settings["scf"]))
+        if settings["optimize"]["size"] != "none":
+            limits.check_jastrow(system)
+        read_overrides(settings["optimize"]["keywords"], optimising=True)
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        path, parameters = Path(folder.abspath), self.inputs.parameters.get_dict()
+        orbitals = self.inputs.orbitals.get_model()
+        overrides = read_overrides(parameters["keywords"], optimising=True)
+        start = self._given_jastrow() or cusp_only(orbitals.system.symbols, parameters)
+        count, walkers = len(start.vector()), overrides["simulation"].get("nw")
+        job = self._write_job(
+            path,
+            orbitals,
+            start,
+            overrides,
+            plan=plans.plan_iteration(orbitals, parameters["samples"], count, self._ranks(), walkers),
+            iterations=parameters["max_iterations"],
+            caution=parameters["caution"],
+        )
+        threshold = f"{convergence.devmax_threshold(count):.3f}"
+        rule = (threshold, convergence.WINDOW, convergence.QUIET, convergence.BLOW_UP)
+        watch = _perl_command(path, names.WATCHER, names.LOG, names.STOP, *rule)
+        # The watcher ends with the job's shell. It has to see each line of the log as it is printed.
+        job.prepend_text = f"export GFORTRAN_UNBUFFERED_PRECONNECTED=y\n{watch} &"
+        job.retrieve_temporary_list = [names.RECORDS]
+        return job
+
+
+class TurborvbSampleCalculation(_TurborvbStep):
+    """Measures the energy, the forces, the pressure and B on the same samples."""
+
+    _section = "sample"
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_sample(spec)
+
+    @classmethod
+    def check(cls, system: System, settings: dict[str, Any]) -> None:
+        """Raise `InputError` for whatever cannot run."""
+        limits.check_determinant(system, _electrons(system, settings["scf"]))
+        read_overrides(settings["sample"]["keywords"], optimising=False)
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        path, parameters = Path(folder.abspath), self.inputs.parameters.get_dict()
+        orbitals = self.inputs.orbitals.get_model()
+        overrides = read_overrides(parameters["keywords"], optimising=False)
+        most, walkers = parameters["blocks"], overrides["simulation"].get("nw")
+        plan = plans.plan_sampling(orbitals, parameters["samples"], most, self._ranks(), walkers)
+        pressure = measures_pressure(orbitals.system)
+        if orbitals.system.cell is not None and not pressure:
+            self.logger.warning("No pressure is measured: TurboRVB's is right only in a box along the axes.")
+        job = self._write_job(path, orbitals, self._given_jastrow(), overrides, plan=plan, pressure=pressure)
+        rule = (plan.warm_up, plans.SHORTEST_BLOCK, most)
+        job.append_text = _perl_command(path, names.REDUCER, names.RECORDS, names.BLOCKS, *rule)
+        job.retrieve_list = [names.LOG, names.LAYOUT]
+        job.retrieve_temporary_list = [names.BLOCKS]
+        return job

@@ -1,0 +1,1 @@
+"""The files that TurboRVB reads and writes."""

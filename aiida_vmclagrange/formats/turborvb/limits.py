@@ -1,0 +1,38 @@
+"""What TurboRVB cannot run, or would run as another wavefunction."""
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.turborvb.cell import inscribed_radius
+from aiida_vmclagrange.formats.turborvb.primitives import SHELL_CODES
+from aiida_vmclagrange.formats.turborvb.pseudo import core_radius, has_potential
+from aiida_vmclagrange.model.orbitals import System
+
+
+def check_determinant(system: System, electrons: tuple[int, int]) -> None:
+    up, down = electrons
+    if not up >= down > 0:
+        raise InputError("TurboRVB needs an electron of each spin, and no more down than up.")
+    momentum = max(shell.momentum for shell in system.shells)
+    if momentum >= len(SHELL_CODES):
+        raise InputError(f"TurboRVB takes basis functions up to l = {len(SHELL_CODES) - 1}, not {momentum}.")
+    if system.cell is None:
+        return
+    room = inscribed_radius(system.cell)
+    for symbol, ecp in zip(system.symbols, system.ecps, strict=True):
+        if has_potential(ecp) and core_radius(ecp) > room:
+            raise InputError(
+                f"TurboRVB needs a supercell: the core potential of {symbol} reaches {core_radius(ecp):.2f} "
+                f"bohr, and the cell holds a sphere of only {room:.2f}."
+            )
+
+
+def check_jastrow(system: System) -> None:
+    for symbol, charge, ecp in zip(system.symbols, system.charges, system.ecps, strict=True):
+        # Term by term and with no tolerance, as TurboRVB decides it.
+        uncancelled = charge
+        for coefficient, power, _ in ecp.local:
+            uncancelled -= coefficient * (power == -1)
+        if uncancelled != 0:
+            raise InputError(
+                f"The potential of {symbol} diverges at the nucleus, and there TurboRVB would add a cusp "
+                "term that the stored Jastrow factor lacks: use a ccECP."
+            )

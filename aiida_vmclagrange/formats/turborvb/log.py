@@ -1,0 +1,68 @@
+"""TurboRVB's standard output. Most failures exit with status 0, so this is where they show."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from aiida_vmclagrange.errors import OutputCutShort, ProgramFailed, ProgramUnsuitable
+from aiida_vmclagrange.model.record import Array
+
+_FINISHED = "All files written correctly"
+_ERROR = re.compile(r"^.*\bERROR\b.*$", re.MULTILINE)
+_CRASH = re.compile(
+    r"^.*(Fortran runtime error|forrtl: severe|Program received signal SIG(SEGV|ILL|FPE|BUS|ABRT)"
+    r"|Error allocating|error while loading shared|command not found|No such file|Permission denied).*$",
+    re.MULTILINE,
+)
+
+
+def read_log(path: Path) -> str:
+    if not path.is_file():
+        raise OutputCutShort(f"there is no {path.name}")
+    return path.read_text(errors="replace")
+
+
+def require_finished(log: str) -> None:
+    if log.count("TurboRVB version") > 1:
+        raise ProgramUnsuitable("a serial TurboRVB was started on several MPI ranks")
+    if _FINISHED in log:
+        return
+    if found := _ERROR.search(log) or _CRASH.search(log):
+        message = found.group()
+        if "ERROR #" in message:
+            # This form names only the routine, and gives the cause on the next line.
+            message = log[found.end() :].strip().partition("\n")[0]
+        raise ProgramFailed(f"TurboRVB says '{' '.join(message.split())}'")
+    raise OutputCutShort(f"TurboRVB did not print '{_FINISHED}'")
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:  # Fortran prints stars for what overflows a field
+        return np.nan
+
+
+def _column(log: str, pattern: str) -> Array:
+    """The pattern's group on each complete line that has it."""
+    return np.array([_number(word) for word in re.findall(rf"{pattern}.*\n", log)])
+
+
+def read_trace(log: str) -> dict[str, Array]:
+    """Energy, its error and devmax of each iteration, as measured before its step."""
+    trace = {
+        "energy": _column(log, r"New Energy = +(\S+) +\S+"),
+        "energy_error": _column(log, r"New Energy = +\S+ +(\S+)"),
+        "devmax": _column(log, r"devmax par Normal += +(\S+)"),
+    }
+    iterations = min(map(len, trace.values()))
+    return {name: values[:iterations] for name, values in trace.items()}
+
+
+def core_seconds_per_rank(log: str) -> float:
+    seconds = _column(log, r"(?:Time initialization|Total time with no initialization) = +(\S+)")
+    threads = _column(log, r"Number of threads/mpi proc = +(\S+)")
+    if not seconds.size:
+        raise OutputCutShort("TurboRVB did not print its timings")
+    return float(seconds.sum() * threads.max(initial=1))

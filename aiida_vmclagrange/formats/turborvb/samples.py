@@ -1,0 +1,98 @@
+"""The block sums that `form_blocks.pl` leaves, as `Blocks`.
+
+A row is a record of `fort.12`, times its weight and summed over the block's generations:
+
+    generations, w, E, E, O_k, (O_a, dE_L/da, O_a E_L) for each a, E^2, O_k E_L
+
+with k the orbital coefficients, and a the nuclear coordinates and then the volume.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from aiida_vmclagrange.errors import NotFinite, OutputCutShort, OutputInconsistent, ProgramFailed
+from aiida_vmclagrange.formats.turborvb import names
+from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
+from aiida_vmclagrange.formats.turborvb.log import core_seconds_per_rank, read_log, require_finished
+from aiida_vmclagrange.formats.turborvb.primitives import Primitives
+from aiida_vmclagrange.formats.turborvb.wavefunction import orbital_order
+from aiida_vmclagrange.model.blocks import Blocks
+from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.record import Array
+
+_IDENTITY_TOLERANCE = 1e-5
+
+
+def _read_layout(path: Path) -> tuple[int, int, int]:
+    """The numbers of parameters, of force components and of walkers."""
+    try:
+        counts, run = (line.split() for line in path.read_text().splitlines()[:2])
+        return int(counts[7]), int(counts[6]), int(run[0])
+    except (OSError, ValueError, IndexError) as error:
+        raise OutputCutShort(f"{path.name} cannot be read") from error
+
+
+def _read_rows(path: Path, width: int) -> Array:
+    if not path.is_file():
+        raise ProgramFailed(f"{names.REDUCER}, which needs perl on the compute node, left no {path.name}")
+    content = path.read_bytes()
+    if len(content) % (8 * width):
+        raise OutputCutShort(f"{path.name} ends within a block")
+    rows = np.frombuffer(content, "<f8").reshape(-1, width)
+    if len(rows) < 2:
+        raise OutputCutShort("TurboRVB stopped before it had sampled two blocks")
+    if not np.isfinite(rows).all():
+        raise NotFinite("it is in TurboRVB's samples")
+    return rows
+
+
+def _check_orbital_derivatives(orbitals: Orbitals, blocks: Blocks) -> None:
+    """On every sample `Cᵀ O` is the number of electrons per orbital; a misread record cannot give that."""
+    filling = 2 if orbitals.restricted else 1
+    means = blocks.sums["orbitals_log"] / blocks.sums["weight"][:, None, None]
+    for occupied, log in zip(orbitals.occupied, orbitals.split(means), strict=True):
+        deviation = np.abs(occupied.T @ log - filling * np.eye(occupied.shape[1])).max()
+        if not deviation < _IDENTITY_TOLERANCE:
+            raise OutputInconsistent(f"TurboRVB's orbital derivatives miss their sum rule by {deviation:.1e}")
+
+
+def read_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> Blocks:
+    """The result of a sampling job whose files are in `folder`."""
+    log = read_log(folder / names.LOG)
+    require_finished(log)
+    system, order = orbitals.system, orbital_order(orbitals)
+    contraction = Primitives.of(system).contraction
+    parameters, components, walkers = _read_layout(folder / names.LAYOUT)
+    expected = len(contraction) * len(order), system.positions.size + measures_pressure(system)
+    if (parameters, components) != expected:
+        raise OutputInconsistent("TurboRVB measured other derivatives than those it was asked for")
+    rows = _read_rows(folder / names.BLOCKS, 5 + 2 * parameters + 3 * components)
+    head, log_part, triplets, squares, log_energy = np.split(
+        rows, np.cumsum([4, parameters, 3 * components, 1]), axis=1
+    )
+
+    def over_aos(sums: Array) -> Array:
+        by_orbital = sums.reshape(len(rows), len(order), -1) @ contraction
+        return by_orbital[:, np.argsort(order)].transpose(0, 2, 1)
+
+    # The weight of a record is the mean over its walkers.
+    sums = {
+        "samples": head[:, 0],
+        "weight": head[:, 1],
+        "energy": head[:, 2],
+        "energy_squared": squares[:, 0],
+        "orbitals_log": over_aos(log_part),
+        "orbitals_log_energy": over_aos(log_energy),
+    }
+    for offset, term in enumerate(("log", "local", "log_energy")):
+        terms = triplets[:, offset::3]
+        sums[f"positions_{term}"] = terms[:, : system.positions.size].reshape(len(rows), -1, 3)
+        if measures_pressure(system):
+            sums[f"volume_{term}"] = terms[:, -1]
+    blocks = Blocks(
+        {name: np.ascontiguousarray(walkers * values) for name, values in sums.items()},
+        core_seconds=ranks * core_seconds_per_rank(log),
+    )
+    _check_orbital_derivatives(orbitals, blocks)
+    return blocks
