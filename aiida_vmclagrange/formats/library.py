@@ -1,16 +1,25 @@
-"""The ccECP potentials and their basis sets, from the copies that PySCF ships."""
+"""The ccECP potentials, their basis sets and the MOLOPT sets, from the copies that PySCF ships."""
 
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+import pyscf
+from ase.data import atomic_numbers
 from pyscf.gto import basis as pyscf_basis
 from pyscf.lib.exceptions import BasisNotFoundError
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.basis_files import read_named_basis
 from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet, Shell
 
-BASIS_NAMES = tuple(f"{prefix}cc-pv{zeta}z" for prefix in ("", "aug-") for zeta in "dtq56")
+_CCECP_NAMES = tuple(f"{prefix}cc-pv{zeta}z" for prefix in ("", "aug-") for zeta in "dtq56")
+_MOLOPT_NAMES = (
+    *(f"{size}-molopt-sr-gth" for size in ("szv", "dzvp")),
+    *(f"{size}-molopt-gth" for size in ("szv", "dzvp", "tzvp", "tzv2p", "tzv2px")),
+)
+BASIS_NAMES = _CCECP_NAMES + _MOLOPT_NAMES
 
 
 def shells_from_pyscf(entries: list[Any]) -> tuple[Shell, ...]:
@@ -34,9 +43,25 @@ def ecp_from_pyscf(entry: list[Any]) -> Ecp:
     return Ecp(core_electrons, terms.get(-1, ()), projected).trimmed()
 
 
+def _molopt_shells(name: str, element: str) -> tuple[Shell, ...]:
+    """MOLOPT sets were fitted to GTH potentials, whose core is not always that of ccECP."""
+    path = Path(pyscf.__file__).parent / "pbc" / "gto" / "basis" / "BASIS_MOLOPT"
+    if shells := read_named_basis(path, element, name):
+        valence = atomic_numbers[element] - library_ecp("ccecp", [element])[element].core_electrons
+        if not read_named_basis(path, element, f"{name}-q{valence}"):
+            raise InputError(
+                f"The basis {name} of {element} is made for another core than that of ccECP, "
+                f"which leaves {valence} valence electrons."
+            )
+        return shells
+    raise InputError(f"The basis {name} has no functions for {element}.")
+
+
 def library_basis(name: str, elements: Iterable[str]) -> BasisSet:
     if name.lower() not in BASIS_NAMES:
         raise InputError(f"Unknown basis '{name}': choose from {', '.join(BASIS_NAMES)}.")
+    if name.lower() in _MOLOPT_NAMES:
+        return {element: _molopt_shells(name, element) for element in dict.fromkeys(elements)}
     basis = {}
     for element in elements:
         try:

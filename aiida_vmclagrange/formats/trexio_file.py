@@ -18,16 +18,17 @@ _ORTHONORMALITY_TOLERANCE = 1e-5
 def write_trexio(
     path: Path, system: System, coefficients: list[Array], energies: list[Array], occupations: list[Array]
 ) -> None:
-    """Write all orbitals of a molecule. The lists have one entry if restricted, else up then down."""
+    """Write the given orbitals. The lists have one entry if restricted, else up then down."""
     counts = [int((occupation > 0).sum()) for occupation in occupations]
     fields = {
         "metadata_code_num": 1,
-        "metadata_code": [f"aiida-vmclagrange {__version__} (PySCF)"],
+        "metadata_code": [f"aiida-vmclagrange {__version__}"],
         "nucleus_num": len(system.symbols),
         "nucleus_label": list(system.symbols),
         "nucleus_charge": system.charges,
         "nucleus_coord": system.positions,
-        "pbc_periodic": 0,
+        "pbc_periodic": int(system.cell is not None),
+        **_cell_fields(system),
         "electron_up_num": counts[0],
         "electron_dn_num": counts[-1],
         **_basis_fields(system),
@@ -43,6 +44,12 @@ def write_trexio(
     with trexio.File(str(path), "w", trexio.TREXIO_HDF5) as file:
         for name, value in fields.items():
             getattr(trexio, f"write_{name}")(file, value)
+
+
+def _cell_fields(system: System) -> dict[str, Any]:
+    if system.cell is None:
+        return {}
+    return {f"cell_{axis}": np.array(row, dtype=float) for axis, row in zip("abc", system.cell, strict=True)}
 
 
 def _basis_fields(system: System) -> dict[str, Any]:
@@ -102,6 +109,12 @@ def read_trexio(path: Path) -> Orbitals:
     return orbitals
 
 
+def read_occupied_energies(path: Path) -> list[Array]:
+    """The energies of the orbitals that `read_trexio` gives for the same file."""
+    with trexio.File(str(path), "r", trexio.TREXIO_HDF5) as file:
+        return [trexio.read_mo_energy(file)[mask] for mask in _occupied_masks(file)]
+
+
 def _read_system(file: Any) -> tuple[System, Array]:
     """The system, and the signed norm of each AO as the file defines it."""
     if trexio.read_ao_cartesian(file):
@@ -142,11 +155,17 @@ def _read_ecps(file: Any) -> tuple[Ecp, ...]:
     return tuple(ecps)
 
 
-def _read_occupied(file: Any) -> list[Array]:
-    coefficients, occupations = trexio.read_mo_coefficient(file).T, trexio.read_mo_occupation(file)
+def _occupied_masks(file: Any) -> list[Array]:
+    occupations = trexio.read_mo_occupation(file)
     spins = trexio.read_mo_spin(file) if trexio.has_mo_spin(file) else np.zeros(len(occupations))
-    channels = (0, 1) if spins.any() else (0,)
-    occupied = [coefficients[:, (spins == spin) & (occupations > 0.5)] for spin in channels]
+    # A file in which every electron is up has no orbital that marks the other spin.
+    polarised = spins.any() or trexio.read_electron_up_num(file) != trexio.read_electron_dn_num(file)
+    return [(spins == spin) & (occupations > 0.5) for spin in ((0, 1) if polarised else (0,))]
+
+
+def _read_occupied(file: Any) -> list[Array]:
+    coefficients = trexio.read_mo_coefficient(file).T
+    occupied = [coefficients[:, mask] for mask in _occupied_masks(file)]
     electrons = trexio.read_electron_up_num(file), trexio.read_electron_dn_num(file)
     if (occupied[0].shape[1], occupied[-1].shape[1]) != electrons:
         raise OutputInconsistent("the occupations in the TREXIO file do not add up to its electrons")

@@ -75,7 +75,6 @@ def _step(crew: Crew, wavefunction: Wavefunction, direction: Direction, nonlinea
     trusted = min(_LONGEST_STEP / direction.length, _LARGEST_LOG_CHANGE / largest_log_change, _LONGEST_TIME)
     curvature = _curvature(crew, wavefunction, direction, min(trusted, _PROBE_LENGTH / direction.length))
     best = -_DAMPING * direction.slope / curvature if curvature > 0 else trusted / 4
-    print(f"   t={min(best, trusted):.4f} best={best:.4f} len={direction.length:.3f}")
     return min(best, trusted) / 2**caution * direction.vector
 
 
@@ -115,7 +114,6 @@ def optimize(
             steps = math.ceil(samples * (1 if coarse_iterations else _COARSE_SHARE) / crew.walkers)
             direction = natural_gradient(_joined(crew.run(_collect, wavefunction, steps)), nonlinear)
             trace.append((direction.energy, direction.energy_error, direction.devmax))
-            print(f"{len(trace):4d} {direction.energy:.5f} {direction.energy_error:.5f} {direction.devmax:6.2f}")
             _check_not_diverged(trace)
             vector = vector + _step(crew, wavefunction, direction, nonlinear, parameters["caution"])
             vectors.append(vector)

@@ -48,7 +48,7 @@ def unsettled(trace: dict[str, Array], parameters: int) -> str | None:
         return f"{iterations} iterations are too few to tell"
     devmax, threshold = np.median(trace["devmax"][-tail:]), devmax_threshold(parameters)
     if devmax > threshold:
-        return f"devmax is {devmax:.1f} after {iterations} iterations, and noise would stay below {threshold:.1f}"
+        return f"devmax is {devmax:.1f} after {iterations} iterations, and noise stays below {threshold:.1f}"
     earlier, later = np.array_split(trace["energy"][-tail:], 2)
     error = np.sqrt(np.mean(trace["energy_error"][-tail:] ** 2) * (1 / len(earlier) + 1 / len(later)))
     drift = later.mean() - earlier.mean()

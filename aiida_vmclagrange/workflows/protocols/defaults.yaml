@@ -4,6 +4,7 @@ ecp: ccecp
 force_error: 3.0e-3
 energy_error: null
 max_sampling_jobs: 12
+cores: null
 
 scf:
   xc: lda
@@ -13,7 +14,11 @@ scf:
   max_iterations: 100
   rescue: 0
   grid_level: 5
+  cutoff: 600  # CP2K: plane waves of the density, in Ry
+  padding: 8.0  # CP2K: vacuum on each side of a molecule, in bohr
+  separable_ecp: true  # CP2K: in a crystal, expand the ECP in projectors, which is far faster
   keywords: {}
+  options: {}
 
 optimize:
   size: small
@@ -23,13 +28,16 @@ optimize:
   max_iterations: 200
   caution: 0
   keywords: {}
+  options: {}
 
 sample:
   samples: 60000
   blocks: 128
   keywords: {}
+  options: {}
 
 response:
   tolerance: 1.0e-6
   max_iterations: 50
   keywords: {}
+  options: {}

@@ -1,0 +1,45 @@
+"""Optimisation and sampling with the built-in sampler."""
+
+from typing import Any
+
+from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
+from aiida_vmclagrange.engines.vmc.harmonics import MAX_MOMENTUM
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.orbitals import System
+
+
+class _BuiltinCalculation(EmbeddedCalculation):
+    engine, title = "builtin", "the built-in sampler"
+
+    @classmethod
+    def check(cls, system: System, settings: dict[str, Any]) -> None:
+        super().check(system, settings)
+        if max(shell.momentum for shell in system.shells) > MAX_MOMENTUM:
+            raise InputError(f"The basis goes beyond l = {MAX_MOMENTUM}, the most that {cls.title} takes.")
+
+    def request(self) -> dict[str, Any]:
+        self.check(self.inputs.orbitals.get_model().system, {self.step: {"keywords": {}} | dict(self.inputs.parameters)})
+        return super().request()
+
+
+class BuiltinOptimizeCalculation(_BuiltinCalculation):
+    """Optimise the Jastrow factor by stochastic reconfiguration."""
+
+    step = "optimize"
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_optimize(spec)
+
+
+class BuiltinSampleCalculation(_BuiltinCalculation):
+    """Measure energy, forces and B."""
+
+    step = "sample"
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_sample(spec)

@@ -1,0 +1,121 @@
+"""The SCF and the response in CP2K."""
+
+from pathlib import Path
+from typing import Any, ClassVar
+
+from aiida.common import CalcInfo, CodeInfo
+from aiida.common.folders import Folder
+from aiida_cp2k.calculations import Cp2kCalculation
+from aiida_cp2k.utils import Cp2kInput
+
+from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.data.basis import build_system
+from aiida_vmclagrange.formats.cp2k import data_files, deck, limits, names, potentials, sources
+from aiida_vmclagrange.formats.cp2k.keywords import Section
+from aiida_vmclagrange.model.orbitals import System
+
+# Ports of aiida-cp2k that would bypass the stored basis and ECP, or the checks on keywords.
+_UNUSED_INPUTS = (
+    "basissets",
+    "file",
+    "kpoints",
+    "parent_calc_folder",
+    "pseudos",
+    "pseudos_upf",
+    "settings",
+    "trajectory",
+)
+
+
+class _Cp2kStep(Cp2kCalculation):
+    """One run of CP2K on a deck that is built from the engine-neutral inputs."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        for name in _UNUSED_INPUTS:
+            del spec.inputs[name]
+        for name in ("output_parameters", "output_structure", "output_trajectory", "output_bands"):
+            del spec.outputs[name]
+        # Without a default here, the code's `with_mpi` decides.
+        spec.input("metadata.options.withmpi", valid_type=bool, required=False, help="Run through MPI.")
+
+    def _system(self) -> System:
+        return build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
+
+    def _time_limit(self) -> int | None:
+        seconds = self.inputs.metadata.options.get("max_wallclock_seconds")
+        return max(1, int(0.95 * seconds)) if seconds else None
+
+    def _write_job(self, folder: Path, system: System, scf_parameters: dict[str, Any], sections: Section) -> CalcInfo:
+        (folder / self._DEFAULT_INPUT_FILE).write_text(Cp2kInput(sections).render() + "\n")
+        (folder / names.BASIS).write_text(data_files.basis_text(system))
+        (folder / names.ECP).write_text(potentials.potentials_text(system, scf_parameters))
+        run = CodeInfo()
+        run.code_uuid = self.inputs.code.uuid
+        run.cmdline_params = ["-i", self._DEFAULT_INPUT_FILE]
+        run.stdout_name, run.join_files = names.LOG, True
+        job = CalcInfo()
+        job.codes_info = [run]
+        job.retrieve_list = [names.LOG]
+        job.retrieve_temporary_list = [names.TREXIO]
+        return job
+
+
+class Cp2kScfCalculation(_Cp2kStep):
+    """Converges the orbitals and writes them to a TREXIO file."""
+
+    _DEFAULT_PARSER = "vmclagrange.cp2k.scf"
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_scf(spec)
+        spec.default_output_node = "orbitals"
+
+    @classmethod
+    def check(cls, system: System, settings: dict[str, Any]) -> None:
+        """Raise `InputError` for whatever cannot run."""
+        limits.check_scf(system, settings["scf"])
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        system, parameters = self._system(), self.inputs.parameters.get_dict()
+        limits.check_scf(system, parameters)
+        sections = deck.scf_deck(system, parameters, self._time_limit())
+        return self._write_job(Path(folder.abspath), system, parameters, sections)
+
+
+class Cp2kResponseCalculation(_Cp2kStep):
+    """Solves the Z-vector equations for the B of every block, in one run."""
+
+    _DEFAULT_PARSER = "vmclagrange.cp2k.response"
+
+    # Each block costs a solve and a force evaluation.
+    max_blocks: ClassVar[int] = 32
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_response(spec)
+        spec.default_output_node = "corrections"
+
+    @classmethod
+    def check(cls, system: System, settings: dict[str, Any]) -> None:
+        """Raise `InputError` for whatever cannot run."""
+        limits.check_response(system, settings["scf"], settings["response"])
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        system, path = self._system(), Path(folder.abspath)
+        scf_parameters, parameters = self.inputs.scf_parameters.get_dict(), self.inputs.parameters.get_dict()
+        orbitals = self.inputs.orbitals.get_model()
+        gradients = self.inputs.blocks.get_model().gradients("orbitals")
+        limits.check_response(system, scf_parameters, parameters)
+        limits.check_sources(system, orbitals, gradients)
+        (path / names.GUESS).write_bytes(data_files.wavefunction_bytes(system, orbitals))
+        sources.write_sources(path, orbitals, gradients)
+        sections = deck.response_deck(system, scf_parameters, parameters, self._time_limit())
+        job = self._write_job(path, system, scf_parameters, sections)
+        job.retrieve_list = [names.LOG, names.RESULT]
+        # Large, and no more than the stored inputs in another form.
+        job.provenance_exclude_list = [names.GUESS, names.FIRST_MATRIX, names.OTHER_MATRICES]
+        return job

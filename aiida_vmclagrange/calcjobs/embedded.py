@@ -1,0 +1,69 @@
+"""Jobs that run this package's own engines. Their code is a Python interpreter that has it installed."""
+
+import json
+from pathlib import Path
+from typing import Any, ClassVar
+
+from aiida.common import CalcInfo, CodeInfo
+from aiida.common.folders import Folder
+from aiida.engine import CalcJob
+
+from aiida_vmclagrange.calcjobs.ports import cores_given
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats import job_files
+from aiida_vmclagrange.formats.records import write_record
+from aiida_vmclagrange.model.orbitals import System
+
+
+class EmbeddedCalculation(CalcJob):
+    engine: ClassVar[str]
+    step: ClassVar[str]
+    title: ClassVar[str]
+    result_file: ClassVar[str] = job_files.RESULT
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        options = spec.inputs["metadata"]["options"]
+        options["parser_name"].default = f"vmclagrange.{cls.engine}.{cls.step}"
+        options["input_filename"].default = job_files.REQUEST
+        options["output_filename"].default = job_files.LOG
+        options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
+
+    @classmethod
+    def check(cls, system: System, settings: dict[str, Any]) -> None:
+        """Raise an `InputError` for what this job cannot run."""
+        if system.cell is not None:
+            raise InputError(f"The structure is periodic, but {cls.title} takes only molecules.")
+        if settings[cls.step]["keywords"]:
+            raise InputError(f"'{cls.step}.keywords' is set, but {cls.title} takes no keywords.")
+
+    def request(self) -> dict[str, Any]:
+        return {
+            "version": job_files.VERSION,
+            "step": self.step,
+            "cores": cores_given(self.options),
+            "parameters": self.inputs.parameters.get_dict(),
+        }
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        path = Path(folder.abspath)
+        (path / job_files.REQUEST).write_text(json.dumps(self.request(), indent=1))
+        records = {"jastrow": job_files.JASTROW, "blocks": job_files.BLOCKS}
+        written = [name for port, name in records.items() if port in self.inputs]
+        for port in records.keys() & self.inputs.keys():
+            write_record(path / records[port], self.inputs[port].get_model().to_record())
+
+        run = CodeInfo()
+        run.code_uuid, run.withmpi = self.inputs.code.uuid, False
+        run.cmdline_params = ["-m", "aiida_vmclagrange.engines"]
+        run.stdout_name, run.join_files = job_files.LOG, True
+        job = CalcInfo()
+        job.codes_info = [run]
+        if "orbitals" in self.inputs:
+            job.local_copy_list = [(self.inputs.orbitals.uuid, self.inputs.orbitals.filename, job_files.ORBITALS)]
+        # What a node already holds, or will hold, is not stored a second time.
+        job.provenance_exclude_list = written
+        job.retrieve_temporary_list = [self.result_file]
+        job.retrieve_list = [job_files.LOG, job_files.STATUS]
+        return job

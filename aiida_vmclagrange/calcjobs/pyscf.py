@@ -1,0 +1,46 @@
+"""SCF and response with PySCF."""
+
+from typing import Any
+
+from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
+from aiida_vmclagrange.data.basis import build_system
+from aiida_vmclagrange.formats import job_files
+from aiida_vmclagrange.model.basis import basis_to_json, ecps_to_json
+
+
+class PyscfScfCalculation(EmbeddedCalculation):
+    """Converge the orbitals and write them as a TREXIO file."""
+
+    engine, step, title = "pyscf", "scf", "the PySCF engine"
+    result_file = job_files.ORBITALS
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_scf(spec)
+
+    def request(self) -> dict[str, Any]:
+        system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
+        self.check(system, {"scf": self.inputs.parameters.get_dict()})
+        return super().request() | {
+            "symbols": system.symbols,
+            "positions": system.positions.tolist(),
+            "basis": basis_to_json(self.inputs.basis.get_model()),
+            "ecp": ecps_to_json(self.inputs.ecp.get_model()),
+        }
+
+
+class PyscfResponseCalculation(EmbeddedCalculation):
+    """Solve the Z-vector equations for all blocks together."""
+
+    engine, step, title = "pyscf", "response", "the PySCF engine"
+    max_blocks = 256
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_response(spec)
+
+    def request(self) -> dict[str, Any]:
+        return super().request() | {"scf_parameters": self.inputs.scf_parameters.get_dict()}

@@ -1,0 +1,45 @@
+"""`show` and `list`."""
+
+from pathlib import Path
+
+import click
+from aiida import orm
+from tabulate import tabulate
+
+from aiida_vmclagrange.cli.output import report, require_writable
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.workflows import results
+from aiida_vmclagrange.workflows.profile import open_profile
+
+
+def show_command(identifier: str | None, json_path: Path | None, profile: str | None) -> None:
+    require_writable(json_path)
+    open_profile(profile)
+    runs = [results.load_run(identifier)] if identifier else results.recent_runs(1)
+    if not runs:
+        raise InputError("This profile has no runs yet.")
+    report(runs[0], json_path)
+
+
+def _row(node: orm.WorkChainNode) -> list[str]:
+    state = node.process_state.value if node.process_state else ""
+    figures = ["", ""]
+    if "forces" in node.outputs:
+        attributes = node.outputs.forces.base.attributes
+        figures = [f"{attributes.get('energy'):.5f}", f"{attributes.get('largest_error'):.1e}"]
+    return [
+        str(node.pk),
+        node.uuid[:8],
+        f"{node.ctime.astimezone():%Y-%m-%d %H:%M}",
+        results.formula(node),
+        "{xc}/{basis}/{jastrow}".format(**results.method(node)),
+        f"failed [{node.exit_status}]" if node.is_failed else state,
+        *figures,
+    ]
+
+
+def list_command(limit: int, profile: str | None) -> None:
+    open_profile(profile)
+    headers = ["PK", "UUID", "started", "formula", "method", "state", "energy/Ha", "force error/(Ha/bohr)"]
+    rows = [_row(node) for node in results.recent_runs(limit)]
+    click.echo(tabulate(rows, headers, disable_numparse=True) if rows else "No runs yet.")

@@ -1,0 +1,78 @@
+"""Results for the terminal and for `--json`."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from aiida import orm
+from tabulate import tabulate
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.forces import PARTS
+from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA
+from aiida_vmclagrange.workflows import results
+
+
+def announce(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def require_writable(path: Path | None) -> None:
+    if path is not None and not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise InputError(f"{path} cannot be written: its folder is missing or read-only.")
+
+
+def _decimals(errors: Any) -> int:
+    """Two digits of the largest error."""
+    return min(max(1 - math.floor(math.log10(max(np.max(errors), 1e-6))), 0), 7)
+
+
+def _with_error(value: float, error: float, decimals: int) -> str:
+    return f"{round(value, decimals) + 0.0:.{decimals}f} +- {error:.{decimals}f}"
+
+
+def result_text(result: dict[str, Any]) -> str:
+    forces, energy, sampling = result["forces"], result["energy"], result["sampling"]
+    decimals = _decimals(forces["unbiased"]["error"]) + 1
+    rows = [
+        [f"{atom + 1} {symbol}" if axis == 0 else "", name]
+        + [_with_error(forces[p]["value"][atom][axis], forces[p]["error"][atom][axis], decimals) for p in PARTS]
+        for atom, symbol in enumerate(result["symbols"])
+        for axis, name in enumerate("xyz")
+    ]
+    lines = [
+        f"Energy: {_with_error(energy['value'], energy['error'], _decimals(energy['error']))} hartree",
+        "",
+        "Forces in hartree/bohr",
+        tabulate(rows, ["atom", "", *PARTS], colalign=("left", "left", "right", "right", "right")),
+        "",
+    ]
+    for part, estimate in result.get("pressure", {}).items():
+        value, error = (estimate[key] * ATOMIC_PRESSURE_IN_GPA for key in ("value", "error"))
+        lines.append(f"Pressure, {part}: {_with_error(value, error, _decimals(error))} GPa")
+    lines += [
+        "{xc}/{basis}, {ecp}, Jastrow factor {jastrow}, charge {charge}, spin {spin}, seed {seed}".format(
+            **result["method"]
+        ),
+        f"{sampling['samples']:,} samples in {sampling['core_seconds']:.0f} core-seconds",
+        f"Run {result['uuid']}",
+    ]
+    return "\n".join(lines)
+
+
+def report(node: orm.WorkChainNode, json_path: Path | None) -> None:
+    """Print what the run has, and fail if it is not all that was asked for."""
+    if "forces" in node.outputs:
+        result = results.summary(node)
+        click.echo(result_text(result))
+        if json_path:
+            json_path.write_text(json.dumps(result, indent=1) + "\n")
+    if not node.is_finished_ok:
+        state = node.process_state.value if node.process_state else "unknown"
+        raise click.ClickException(
+            node.exit_message or f"Run {node.pk} is {state} and has no result (see `verdi process report {node.pk}`)."
+        )

@@ -1,0 +1,52 @@
+"""Progress on standard error: a live bar on a terminal, an occasional line in a log."""
+
+import time
+from datetime import timedelta
+from typing import Self
+
+from aiida import orm
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from aiida_vmclagrange.workflows.launch import Activity
+
+_TITLES = {"scf": "SCF", "optimize": "Jastrow optimisation", "sample": "Sampling", "response": "Response"}
+_LOG_SECONDS = 20
+
+
+class ProgressDisplay:
+    def __init__(self) -> None:
+        self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+        columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
+        self._bar = Progress(*columns, console=self._console, transient=True, disable=not self._console.is_terminal)
+        self._task = self._bar.add_task("Starting", total=None)
+        self._job = self._reports = 0
+        self._next_line = 0.0
+
+    def __enter__(self) -> Self:
+        if self._console.is_terminal:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._console.is_terminal:
+            self._bar.stop()
+
+    def update(self, node: orm.ProcessNode, activity: Activity | None) -> None:
+        logs = orm.Log.collection.get_logs_for(node, order_by=[{"id": "asc"}])
+        for log in logs[self._reports :]:
+            if "|assemble]" in log.message:
+                self._console.print(log.message.split("]: ", 1)[1])
+        self._reports = len(logs)
+        if activity is None:
+            return
+        text = _TITLES[activity.step]
+        if activity.job != self._job:
+            self._job, self._next_line = activity.job, 0.0
+            self._console.print(f"{text} (job {activity.job})")
+        if activity.seconds_left is not None:
+            text += f": {activity.fraction:.0%}, about {timedelta(seconds=round(activity.seconds_left))} left"
+            if not self._console.is_terminal and time.monotonic() > self._next_line:
+                self._console.print(text)
+                self._next_line = time.monotonic() + _LOG_SECONDS
+        self._bar.update(self._task, description=text, total=1, completed=activity.fraction or 0)

@@ -1,0 +1,81 @@
+"""The corrections, from the result file and the log of a response run."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from aiida_vmclagrange.errors import NotFinite, OutputCutShort, OutputInconsistent, ResponseNotConverged
+from aiida_vmclagrange.formats.cp2k.log import number
+from aiida_vmclagrange.formats.cp2k.sources import SOURCE_NORM, source_scales
+from aiida_vmclagrange.model.blocks import Corrections
+from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA, System
+from aiida_vmclagrange.model.record import Array
+
+# Per atom, for a B of unit norm. The corrections of such a B are near 1e-2.
+_NET_FORCE_TOLERANCE = 2e-3
+# The lines of DEBUG_STRESS that add up to a solve's pressure, in GPa.
+_PRESSURE_TERMS = (
+    "Wz",
+    "VOL 1st v_H[n_z]*n_in",
+    "VOL 2nd v_H[n_in]*n_z",
+    "VOL 1st eps_XC[n_in]*n_z",
+    "Stress Response",
+)
+
+
+def _require_converged(log: str, count: int) -> None:
+    if re.search(r"^ +\d+ +P?CG .*(NaN|Infinity)", log, re.MULTILINE):
+        raise NotFinite("it is the residual of the response")
+    # CP2K only warns, and goes on to print forces.
+    if (converged := log.count("The linear solver converged")) != count:
+        if "linear solver didn't converge" not in " ".join(log.replace("***", " ").split()):
+            raise OutputCutShort(f"CP2K reports {converged} solves for {count} blocks")
+        raise ResponseNotConverged(f"{count - converged} of {count} solves reached their iteration limit")
+
+
+def _energy_gradients(result: str, count: int, atoms: int) -> Array:
+    """What CP2K calls response forces, for the main right-hand side and then for each sample."""
+    rows = result.partition("error sampling [Hartree/Bohr]\n")[2].splitlines()
+    if len(rows) != count * (atoms + 1) or not result.endswith("\n"):
+        raise OutputCutShort("CP2K's file of response forces is incomplete")
+    del rows[:: atoms + 1]
+    fields = [row[start : start + 20].strip() for row in rows for start in (5, 25, 45)]
+    return np.array([number(field) for field in fields]).reshape(count, atoms, 3)
+
+
+def _without_net_force(forces: Array) -> Array:
+    """Remove the small net force that comes from holding the grid still."""
+    net = forces.mean(axis=1, keepdims=True)
+    if (share := np.abs(net).max() / SOURCE_NORM) > _NET_FORCE_TOLERANCE:
+        raise OutputInconsistent(
+            f"the correction has a net force of {share:.1e} per atom and unit of B, so raise scf.cutoff"
+        )
+    return forces - net
+
+
+def _pressures(log: str, result: str, count: int) -> Array:
+    """CP2K writes the stress of the main right-hand side only, which here checks the sum of terms."""
+    pressures = np.zeros(count)
+    for term in _PRESSURE_TERMS:
+        values = re.findall(rf"^ STRESS\| {re.escape(term)} +(\S+) +\S+$", log, re.MULTILINE)
+        if len(values) != count:
+            raise OutputCutShort(f"CP2K printed the stress term '{term}' {len(values)} times for {count} blocks")
+        pressures += [number(value) for value in values]
+    rows = result.partition("RESPONSE PRESSURE [GPa]\n")[2].splitlines()[:3]
+    if len(rows) != 3:
+        raise OutputCutShort("CP2K's result file has no pressure")
+    written = -np.mean([number(row[50 + 15 * axis : 65 + 15 * axis].strip()) for axis, row in enumerate(rows)])
+    if not np.isclose(pressures[0], written, rtol=1e-6, atol=1e-6 * SOURCE_NORM):
+        raise OutputInconsistent(f"CP2K's stress terms add up to {pressures[0]:.6g}, not to its {written:.6g}")
+    return pressures / ATOMIC_PRESSURE_IN_GPA
+
+
+def read_corrections(log: str, path: Path, system: System, gradients: Array) -> Corrections:
+    """The response to each B in `gradients`, from the text of the log and the result file at `path`."""
+    count, scales = len(gradients), source_scales(gradients)
+    _require_converged(log, count)
+    result = path.read_text(errors="replace") if path.is_file() else ""
+    forces = _without_net_force(-_energy_gradients(result, count, len(system.symbols)))
+    pressure = None if system.cell is None else scales * _pressures(log, result, count)
+    return Corrections(scales[:, None, None] * forces, pressure)

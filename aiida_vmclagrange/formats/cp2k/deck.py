@@ -1,0 +1,152 @@
+"""Input decks, as nested dictionaries that mirror CP2K's sections."""
+
+import itertools
+import math
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from aiida_vmclagrange.formats.cp2k import names, potentials
+from aiida_vmclagrange.formats.cp2k.box import enclose
+from aiida_vmclagrange.formats.cp2k.keywords import Section, apply_overrides
+from aiida_vmclagrange.formats.cp2k.sources import SOURCE_NORM
+from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.record import Array
+
+# The semilocal terms and the fraction of exact exchange. None needs libxc.
+FUNCTIONALS: dict[str, tuple[Section, float]] = {
+    "lda": ({"XALPHA": {}, "PZ81": {}}, 0.0),
+    "pbe": ({"PBE": {}}, 0.0),
+    "pbe0": ({"PBE": {"SCALE_X": 0.75}}, 0.25),
+    # CP2K's own B3LYP has VWN5; VWN3 is the RPA fit of the usual definition.
+    "b3lyp": (
+        {
+            "XALPHA": {"SCALE_X": 0.08},
+            "BECKE88": {"SCALE_X": 0.72},
+            "LYP": {"SCALE_C": 0.81},
+            "VWN": {"SCALE_C": 0.19, "FUNCTIONAL_TYPE": "VWN3"},
+        },
+        0.2,
+    ),
+    "hf": ({"_": "NONE"}, 1.0),
+}
+
+
+def _vector(values: Array) -> str:
+    return " ".join(f"{value:.12f}" for value in values.round(12) + 0.0)
+
+
+def _subsystem(system: System, parameters: dict[str, Any]) -> Section:
+    cell, shift = enclose(system, parameters["padding"])
+    form = "GTH" if potentials.is_separable(system, parameters) else "ECP"
+    return {
+        "CELL": {
+            **{axis: f"[bohr] {_vector(row)}" for axis, row in zip("ABC", cell, strict=True)},
+            "PERIODIC": "NONE" if system.cell is None else "XYZ",
+        },
+        "COORD": {
+            # The atoms are lines without a keyword.
+            " ": [f"{s} {_vector(r + shift)}" for s, r in zip(system.symbols, system.positions, strict=True)],
+            "UNIT": "bohr",
+        },
+        "KIND": [
+            {"_": symbol, "BASIS_SET": names.ENTRY, "POTENTIAL": f"{form} {names.ENTRY}"}
+            for symbol in dict.fromkeys(system.symbols)
+        ],
+    }
+
+
+def _pair_radius(system: System) -> int:
+    """A distance within which every atom has every other, or an image of it."""
+    if system.cell is None:
+        return math.ceil(np.linalg.norm(np.ptp(system.positions, axis=0))) + 1
+    corners = np.array(list(itertools.product((-0.5, 0.5), repeat=3))) @ system.cell
+    return math.ceil(np.linalg.norm(corners, axis=1).max()) + 1
+
+
+def _exchange_correlation(name: str) -> Section:
+    terms, fraction = FUNCTIONALS[name]
+    section = {"XC_FUNCTIONAL": deepcopy(terms)}
+    if fraction:
+        section["HF"] = {"FRACTION": fraction, "SCREENING": {"EPS_SCHWARZ": 1e-10}}
+    return section
+
+
+def _scf_section(parameters: dict[str, Any]) -> Section:
+    tolerance, rescue = parameters["tolerance"], parameters["rescue"]
+    section = {"EPS_SCF": tolerance, "MAX_SCF": parameters["max_iterations"], "SCF_GUESS": "ATOMIC"}
+    if rescue:
+        # Direct minimisation cannot oscillate between occupations as diagonalisation can.
+        section["OT"] = {"MINIMIZER": "CG", "PRECONDITIONER": "FULL_ALL" if rescue == 1 else "FULL_SINGLE_INVERSE",
+                         "LINESEARCH": "2PNT" if rescue == 1 else "3PNT"}
+        section["OUTER_SCF"] = {"EPS_SCF": tolerance, "MAX_SCF": 2 * rescue}
+    else:
+        section |= {"EPS_DIIS": 1.0, "MAX_DIIS": 8}
+    return section | {"PRINT": {"RESTART": {"_": "OFF"}}}
+
+
+def _plain_deck(system: System, parameters: dict[str, Any], seconds: int | None) -> Section:
+    molecule = system.cell is None
+    dft = {
+        "BASIS_SET_FILE_NAME": names.BASIS,
+        "POTENTIAL_FILE_NAME": names.ECP,
+        "CHARGE": parameters["charge"],
+        "MULTIPLICITY": parameters["spin"] + 1,
+        "UKS": parameters["spin"] > 0,
+        "MGRID": {"CUTOFF": parameters["cutoff"], "REL_CUTOFF": 60, "NGRIDS": 5},
+        "POISSON": {"PERIODIC": "NONE" if molecule else "XYZ", "POISSON_SOLVER": "WAVELET" if molecule else "PERIODIC"},
+        # CP2K keeps a matrix block only for atoms in its pair list, whatever the block holds.
+        "QS": {"EPS_DEFAULT": 1e-12, "MIN_PAIR_LIST_RADIUS": _pair_radius(system)},
+        "SCF": _scf_section(parameters),
+        "XC": _exchange_correlation(parameters["xc"]),
+        "PRINT": {"TREXIO": {"FILENAME": names.TREXIO_STEM, "CARTESIAN": False}},
+    }
+    limit = {} if seconds is None else {"WALLTIME": seconds}
+    return {
+        "GLOBAL": {"PROJECT_NAME": "aiida", "RUN_TYPE": "ENERGY", "PRINT_LEVEL": "LOW", "EXTENDED_FFT_LENGTHS": True, **limit},
+        "FORCE_EVAL": {"METHOD": "QUICKSTEP", "DFT": dft, "SUBSYS": _subsystem(system, parameters)},
+    }
+
+
+def scf_deck(system: System, parameters: dict[str, Any], seconds: int | None = None) -> Section:
+    deck = _plain_deck(system, parameters, seconds)
+    apply_overrides(deck, parameters["keywords"], "scf")
+    return deck
+
+
+def response_deck(
+    system: System, scf_parameters: dict[str, Any], parameters: dict[str, Any], seconds: int | None = None
+) -> Section:
+    """The SCF again, started from the sampled orbitals, and then one solve per block.
+
+    The response reads the TREXIO file that this very run has just written. CP2K's error sampling
+    aborts on orbitals that are rotated against the file's, as degenerate ones from another run are,
+    while D does not depend on such rotations.
+    """
+    deck = scf_deck(system, scf_parameters, seconds)
+    deck["GLOBAL"]["RUN_TYPE"] = "ENERGY_FORCE"
+    dft = deck["FORCE_EVAL"]["DFT"]
+    dft["WFN_RESTART_FILE_NAME"] = names.GUESS
+    dft["SCF"]["SCF_GUESS"] = "RESTART"
+    dft["ENERGY_CORRECTION"] = {
+        "ENERGY_FUNCTIONAL": "EXTERNAL",
+        "EXTERNAL_RESPONSE_FILENAME": names.TREXIO_STEM,
+        "EXTERNAL_RESPONSE_ERROR_FILENAME": names.OTHER_MATRICES,
+        "EXTERNAL_RESULT_FILENAME": names.RESULT,
+        "ERROR_ESTIMATION": True,
+        "ERROR_ESTIMATION_METHOD": "F",
+        "RESPONSE_SOLVER": {
+            "METHOD": "MO_SOLVER",
+            "PRECONDITIONER": "FULL_SINGLE_INVERSE",
+            # CP2K compares this with the square of the residual.
+            "EPS": float(f"{(SOURCE_NORM * parameters['tolerance']) ** 2:.6e}"),
+            "MAX_ITER": parameters["max_iterations"],
+        },
+    }
+    if system.cell is not None:
+        deck["FORCE_EVAL"]["STRESS_TENSOR"] = "ANALYTICAL"
+        # The only place where CP2K gives the pressure of an error sample.
+        dft["ENERGY_CORRECTION"]["DEBUG_STRESS"] = True
+    apply_overrides(deck, parameters["keywords"], "response")
+    return deck

@@ -1,0 +1,106 @@
+"""CP2K's standard output: why a run failed, or its SCF energy."""
+
+import math
+import re
+from pathlib import Path
+
+from aiida_vmclagrange.errors import (
+    NotFinite,
+    OutputCutShort,
+    OutputInconsistent,
+    ProgramFailed,
+    ProgramUnsuitable,
+    ScfNotConverged,
+)
+
+# The first release that answers many right-hand sides in one run.
+OLDEST_VERSION = (2026, 2)
+
+_NEEDED = "{}.{} or later is needed".format(*OLDEST_VERSION)
+# What our decks use and older releases reject, before they have printed their version.
+_NEWER_INPUT = re.compile(
+    r"unknown (?:keyword|subsection) (TREXIO|CARTESIAN|MIN_PAIR_LIST_RADIUS|ERROR_ESTIMATION\w*"
+    r"|EXTERNAL_RES\w+)\b|invalid value for enumeration: ?(EXTERNAL)\b"
+)
+_SCF_STEP = re.compile(r"^ +\d+ (?:\S+/\S+|OT \S+) .*$", re.MULTILINE)
+_LOST_CHARGE_TOLERANCE = 1e-3
+
+
+def number(word: str) -> float:
+    """Fortran prints stars for a number that outgrows its field."""
+    try:
+        value = float(word)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise NotFinite(f"CP2K printed '{word}' for a number")
+    return value
+
+
+def _abort_message(text: str) -> str | None:
+    """The words beside the drawing in CP2K's box."""
+    box = re.search(r"^ \*{70,}\n((?: \*.*\*\n){0,4} \* \[ABORT\].*\n(?: \* .*\n)*)", text, re.MULTILINE)
+    if not box:
+        return None
+    words = " ".join(line[10:-1] for line in box[1].splitlines()).split()
+    place = words.pop() if words and re.fullmatch(r"\S+\.F:\d+", words[-1]) else "an unknown place"
+    return f"{' '.join(words).rstrip('.')} (in {place})"
+
+
+def _check_program(text: str, prose: str, abort: str | None) -> None:
+    version = re.search(r"CP2K version (\d+)\.(\d+)", text)
+    if version and (int(version[1]), int(version[2])) < OLDEST_VERSION:
+        raise ProgramUnsuitable(f"this is CP2K {version[1]}.{version[2]}, and {_NEEDED}")
+    if not version and (unknown := _NEWER_INPUT.search(abort or "")):
+        raise ProgramUnsuitable(f"this CP2K is too old to know {unknown[1] or unknown[2]}, and {_NEEDED}")
+    if "TREXIO support has not been enabled" in prose:
+        raise ProgramUnsuitable("this CP2K was built without TREXIO")
+    if abort and "libint" in abort.lower() and "linked" in abort:
+        raise ProgramUnsuitable("this CP2K was built without libint, which exact exchange needs")
+    if not abort and not re.search(r"^ (DBCSR|CP2K)\|", text, re.MULTILINE):
+        raise ProgramFailed(f"CP2K did not start ({text.strip().splitlines()[0][:200]})")
+
+
+def read_log(path: Path) -> str:
+    """The text of a run that came to its end with a converged SCF. Any other is a `StepFailure`."""
+    text = path.read_text(errors="replace") if path.is_file() else ""
+    if not text.strip():
+        raise OutputCutShort("CP2K printed nothing")
+    # Warnings are wrapped, with stars at both ends of each line.
+    prose, abort = " ".join(text.replace("***", " ").split()), _abort_message(text)
+    _check_program(text, prose, abort)
+    if "exceeded requested execution time" in prose:
+        raise OutputCutShort("CP2K reached its time limit")
+    steps = _SCF_STEP.findall(text)
+    if any(re.search(r"NaN|Infinity", step) for step in steps):
+        raise NotFinite("it is the SCF energy")
+    if "SCF run NOT converged" in prose or "outer SCF loop FAILED" in prose:
+        raise ScfNotConverged(f"CP2K stopped after {len(steps)} iterations")
+    if abort:
+        raise ProgramFailed(f"CP2K aborted with: {abort}")
+    if crash := re.search(r"Program received signal \w+|Fortran runtime error.*", text):
+        raise ProgramFailed(f"CP2K crashed with: {crash[0]}")
+    if "PROGRAM ENDED AT" not in text:
+        raise OutputCutShort("CP2K's output ends before the run does")
+    if "SCF run converged" not in text:
+        raise ScfNotConverged("CP2K does not report convergence")
+    return text
+
+
+def _last(pattern: str, text: str, name: str) -> str:
+    if not (found := re.findall(pattern, text, re.MULTILINE)):
+        raise OutputCutShort(f"CP2K printed no {name}")
+    return found[-1]
+
+
+def scf_energy(text: str) -> float:
+    """The energy of a converged SCF, if grid and box held its density."""
+    electrons = abs(number(_last(r"Core density on regular grids: *(\S+)", text, "core charge")))
+    lost = number(_last(r"Electronic density on regular grids: *\S+ +(\S+)", text, "electron count"))
+    if abs(lost) > _LOST_CHARGE_TOLERANCE * electrons:
+        raise OutputInconsistent(f"the grid misses {abs(lost):.1e} electrons, so raise scf.cutoff")
+    # A warning comes before the line of its step.
+    last_step = _SCF_STEP.split(text.partition("Total energy:")[0])[-2:][0]
+    if "Density non-zero on the" in last_step:
+        raise OutputInconsistent("the density reaches the walls of the box, so raise scf.padding")
+    return number(_last(r"^ +Total energy: *(\S+)", text, "SCF energy"))

@@ -1,0 +1,34 @@
+"""Parsers of the CP2K jobs."""
+
+from pathlib import Path
+
+from aiida_vmclagrange.data.basis import build_system
+from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.data.records import CorrectionsData
+from aiida_vmclagrange.formats.cp2k import names
+from aiida_vmclagrange.formats.cp2k.corrections import read_corrections
+from aiida_vmclagrange.formats.cp2k.log import read_log, scf_energy
+from aiida_vmclagrange.formats.cp2k.orbitals import convert_orbitals, read_orbitals, require_same_state
+from aiida_vmclagrange.parsers.base import StepParser
+
+
+class Cp2kScfParser(StepParser):
+    def attach(self, folder: Path) -> None:
+        inputs = self.node.inputs
+        system = build_system(inputs.structure, inputs.basis, inputs.ecp)
+        energy = scf_energy(read_log(folder / names.LOG))
+        converted = folder / "orbitals.h5"
+        convert_orbitals(folder / names.TREXIO, converted, system, inputs.parameters.get_dict())
+        self.out("orbitals", OrbitalsData.from_file(converted, energy))
+
+
+class Cp2kResponseParser(StepParser):
+    def attach(self, folder: Path) -> None:
+        inputs = self.node.inputs
+        system = build_system(inputs.structure, inputs.basis, inputs.ecp)
+        log, scf_parameters = read_log(folder / names.LOG), inputs.scf_parameters.get_dict()
+        found = read_orbitals(folder / names.TREXIO, system, scf_parameters)
+        require_same_state(inputs.orbitals.get_model(), found, scf_parameters["tolerance"])
+        gradients = inputs.blocks.get_model().gradients("orbitals")
+        corrections = read_corrections(log, folder / names.RESULT, system, gradients)
+        self.out("corrections", CorrectionsData.from_model(corrections))

@@ -1,0 +1,43 @@
+"""Parsers for the PySCF engine and the built-in sampler."""
+
+from pathlib import Path
+
+from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.data.records import CorrectionsData, JastrowData
+from aiida_vmclagrange.errors import OptimizationNotConverged
+from aiida_vmclagrange.formats.job_files import ORBITALS, RESULT, read_status
+from aiida_vmclagrange.formats.records import read_record
+from aiida_vmclagrange.model.blocks import Blocks, Corrections
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.parsers.base import StepParser
+
+
+class ScfParser(StepParser):
+    def attach(self, folder: Path) -> None:
+        scf_energy = read_status(folder)["scf_energy"]
+        self.out("orbitals", OrbitalsData.from_file(folder / ORBITALS, scf_energy))
+
+
+class OptimizeParser(StepParser):
+    def attach(self, folder: Path) -> None:
+        def jastrow() -> JastrowData:
+            return JastrowData.from_model(Jastrow.from_record(read_record(folder / RESULT)))
+
+        try:
+            read_status(folder)
+        except OptimizationNotConverged:
+            self.out("checkpoint", jastrow())
+            raise
+        self.out("jastrow", jastrow())
+
+
+class SampleParser(StepParser):
+    def attach(self, folder: Path) -> None:
+        read_status(folder)
+        self.attach_blocks(Blocks.from_record(read_record(folder / RESULT)))
+
+
+class ResponseParser(StepParser):
+    def attach(self, folder: Path) -> None:
+        read_status(folder)
+        self.out("corrections", CorrectionsData.from_model(Corrections.from_record(read_record(folder / RESULT))))

@@ -1,0 +1,24 @@
+"""The calcfunctions between the jobs."""
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_vmclagrange.analysis.jackknife import assemble
+from aiida_vmclagrange.data.basis import site_symbols
+from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData
+from aiida_vmclagrange.model.blocks import Blocks
+
+
+@calcfunction
+def merge_blocks(most: orm.Int, **runs: BlocksData) -> BlocksData:
+    """The blocks of all runs, joined into at most `most`."""
+    merged = Blocks.concatenate([runs[name].get_model() for name in sorted(runs)])
+    return BlocksData.from_model(merged.regrouped(most.value))
+
+
+@calcfunction
+def assemble_forces(structure: orm.StructureData, blocks: BlocksData, corrections: CorrectionsData) -> ForcesData:
+    """Biased forces, corrections and their sum, with the errors of one joint jackknife."""
+    return ForcesData.from_model(
+        assemble(tuple(site_symbols(structure)), blocks.get_model(), corrections.get_model())
+    )

@@ -1,0 +1,75 @@
+"""What is refused before any job starts."""
+
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.neighborlist import neighbor_list
+
+from aiida_vmclagrange.calcjobs.engines import STEPS, Engine
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.basis import BasisSet, EcpSet
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, System
+from aiida_vmclagrange.workflows.settings import Settings
+
+_CLOSEST_ANGSTROM = 0.3
+
+
+def load_basis_and_ecp(symbols: list[str], settings: Settings) -> tuple[BasisSet, EcpSet]:
+    """Each from the user's file, if the setting names one, else from the library."""
+    from aiida_vmclagrange.formats import basis_files, library  # PySCF is slow to import
+
+    elements = list(dict.fromkeys(symbols))
+    basis, ecp = Path(settings["basis"]), Path(settings["ecp"])
+    ecps = basis_files.read_ecp_file(ecp, elements) if ecp.is_file() else library.library_ecp(str(ecp), elements)
+    if basis.is_file():
+        return basis_files.read_basis_file(basis, elements), ecps
+    return library.library_basis(str(basis), elements), ecps
+
+
+def checked_system(atoms: Atoms, basis: BasisSet, ecps: EcpSet) -> System:
+    symbols = atoms.get_chemical_symbols()
+    for noun, available in (("basis", basis), ("ECP", ecps)):
+        if missing := sorted(set(symbols) - set(available)):
+            raise InputError(f"The {noun} has no entry for {', '.join(missing)}.")
+    _check_geometry(atoms)
+    cell = atoms.cell.array / BOHR_IN_ANGSTROM if atoms.pbc.any() else None
+    return System.build(symbols, atoms.positions / BOHR_IN_ANGSTROM, cell, basis, ecps)
+
+
+def _check_geometry(atoms: Atoms) -> None:
+    if not len(atoms):
+        raise InputError("The structure has no atoms.")
+    if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
+        raise InputError("The structure has a coordinate that is not a finite number.")
+    if atoms.pbc.any() and not atoms.pbc.all():
+        raise InputError("The cell is periodic in only some directions; it must be in all or in none.")
+    if atoms.pbc.any() and atoms.cell.volume < 1e-3:
+        raise InputError("The structure is marked periodic, but its cell has no volume.")
+    for first, second, distance in zip(*neighbor_list("ijd", atoms, _CLOSEST_ANGSTROM), strict=True):
+        names = " and ".join(f"{index + 1} ({atoms.symbols[index]})" for index in (first, second))
+        raise InputError(f"Atoms {names} overlap: they are {distance:.3f} Å apart.")
+
+
+def _check_electrons(system: System, charge: int, spin: int) -> None:
+    electrons = int(system.charges.sum()) - charge
+    if electrons < 1:
+        raise InputError(f"A charge of {charge} leaves no valence electrons.")
+    if spin > electrons or (electrons - spin) % 2:
+        parity = "odd" if electrons % 2 else "even"
+        raise InputError(
+            f"A spin of {spin} is impossible with {electrons} valence electrons (charge {charge}): "
+            f"the spin is up minus down electrons, so it must be {parity} and at most {electrons}."
+        )
+    if (electrons + spin) // 2 > system.ao_count:
+        raise InputError(
+            f"A charge of {charge} and a spin of {spin} need more orbitals than the {system.ao_count} of the basis."
+        )
+
+
+def check_run(system: System, settings: Settings, scf_engine: Engine, vmc_engine: Engine) -> None:
+    _check_electrons(system, settings["scf"]["charge"], settings["scf"]["spin"])
+    for engine in (vmc_engine, scf_engine):
+        for step in STEPS[engine.role]:
+            if step != "optimize" or settings["optimize"]["size"] != "none":
+                engine.calculation(step).check(system, settings)

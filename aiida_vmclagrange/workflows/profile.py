@@ -1,0 +1,41 @@
+"""The AiiDA profile: the user's, or a new one that needs no service."""
+
+from collections.abc import Callable
+
+from aiida.common import ProfileConfigurationError
+from aiida.manage.configuration import create_profile, get_config, load_profile
+from aiida.plugins import BrokerFactory
+
+from aiida_vmclagrange.errors import InputError
+
+_NAME = "vmclagrange"
+
+
+def open_profile(name: str | None, announce: Callable[[str], None] | None = None) -> None:
+    """Load a profile. If `announce` is given and there is none at all, make one and say so."""
+    config = get_config(create=True)
+    if not config.profile_names and name is None:
+        if announce is None:
+            raise InputError("There is no AiiDA profile yet: `aiida-vmclagrange run` or `setup` makes one.")
+        broker = BrokerFactory("core.zeromq")
+        create_profile(
+            config,
+            name=_NAME,
+            email="aiida@localhost",
+            storage_backend="core.sqlite_dos",
+            storage_config={},
+            broker_backend="core.zeromq",
+            broker_config=broker.get_default_config(),  # type: ignore[union-attr]
+        )
+        config.set_option("runner.poll.interval", 1, scope=_NAME)
+        config.set_option("warnings.development_version", False, scope=_NAME)
+        config.set_default_profile(_NAME)
+        config.store()
+        announce(f"Made the AiiDA profile '{_NAME}' in {config.dirpath}, with localhost and the embedded codes.")
+    name = name or config.default_profile_name
+    if name is None:
+        raise InputError(f"No AiiDA profile is the default: give --profile, one of {', '.join(config.profile_names)}.")
+    try:
+        load_profile(name, allow_switch=True)
+    except ProfileConfigurationError:
+        raise InputError(f"There is no AiiDA profile '{name}'.") from None

@@ -1,0 +1,8 @@
+# Labels for a data set.
+basis: cc-pvtz
+force_error: 1.0e-3
+optimize:
+  size: medium
+  samples: 60000
+sample:
+  samples: 200000
