@@ -17,7 +17,9 @@ class PlainWavefunction:
         if jastrow:
             placed = jastrow.placed_shells()
             shells = tuple(Shell(jastrow.shells[i][1], (jastrow.exponents[i],), (1.0,)) for _, i in placed)
-            self.normalised = self._functions(replace(self.system, shells=shells, shell_atoms=[a for a, _ in placed]))
+            self.normalised = self._functions(
+                replace(self.system, shells=shells, shell_atoms=[a for a, _ in placed])
+            )
             self.norms = np.repeat([s.radial_coefficients()[0] for s in shells], [s.size for s in shells])
 
     @staticmethod
@@ -38,7 +40,11 @@ class PlainWavefunction:
         total = (chi @ self.jastrow.one_body).sum()
         for i, j in itertools.combinations(range(len(electrons)), 2):
             r = np.linalg.norm(electrons[i] - electrons[j])
-            total += r / (2 + 2 * f * r) if self.jastrow.two_body_form == "pade" else (1 - np.exp(-f * r)) / (2 * f)
+            total += (
+                r / (2 + 2 * f * r)
+                if self.jastrow.two_body_form == "pade"
+                else (1 - np.exp(-f * r)) / (2 * f)
+            )
             total += chi[i] @ self.jastrow.pair @ chi[j]
         return total
 
@@ -54,7 +60,10 @@ class PlainWavefunction:
         def potential(terms, r):
             return sum(c * r**power * np.exp(-a * r**2) for c, power, a in terms)
 
-        charges = [*zip(self.system.charges, self.system.positions, strict=True), *((-1, r) for r in electrons)]
+        charges = [
+            *zip(self.system.charges, self.system.positions, strict=True),
+            *((-1, r) for r in electrons),
+        ]
         energy = sum(p * q / np.linalg.norm(a - b) for (p, a), (q, b) in itertools.combinations(charges, 2))
         for i, electron in enumerate(electrons):
             for shift in step * np.eye(3):
@@ -64,5 +73,7 @@ class PlainWavefunction:
                 energy += potential(ecp.local, r)
                 for momentum, terms in enumerate(ecp.channels):
                     angular = (2 * momentum + 1) * eval_legendre(momentum, grid @ (electron - nucleus) / r)
-                    energy += potential(terms, r) * np.mean(angular * [ratio(i, nucleus + r * u) for u in grid])
+                    energy += potential(terms, r) * np.mean(
+                        angular * [ratio(i, nucleus + r * u) for u in grid]
+                    )
         return energy

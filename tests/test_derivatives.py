@@ -87,8 +87,12 @@ def test_local_energy_equals_the_plain_twin(state):
 
 
 def test_by_electrons(state):
-    check(state.local.log_gradient().electrons, lambda d: log_psi(state, None, state.positions + d[..., None]))
-    check(state.local.energy_gradient().electrons, lambda d: energy(state, None, state.positions + d[..., None]))
+    check(
+        state.local.log_gradient().electrons, lambda d: log_psi(state, None, state.positions + d[..., None])
+    )
+    check(
+        state.local.energy_gradient().electrons, lambda d: energy(state, None, state.positions + d[..., None])
+    )
 
 
 def test_by_nuclei(state):
@@ -110,7 +114,9 @@ def test_by_parameters(state):
     vector, analytic = state.jastrow.vector(), state.local.log_by_parameters().T
 
     def shifted(shift):
-        return log_psi(state, jastrow=state.jastrow.with_vector(vector + np.pad(shift, (0, len(vector) - len(shift)))))
+        return log_psi(
+            state, jastrow=state.jastrow.with_vector(vector + np.pad(shift, (0, len(vector) - len(shift))))
+        )
 
     check(analytic[: 1 + len(state.jastrow.exponents)], shifted)
     check(analytic, shifted, count=100)
@@ -126,7 +132,8 @@ def test_space_warp(state):
     def log_with_jacobian(shift):
         nudges = 1e-5 * np.eye(3)[:, :, None]
         divergence = sum(
-            (dragged(shift, state.positions + nudge) - dragged(shift, state.positions - nudge))[:, axis] / 2e-5
+            (dragged(shift, state.positions + nudge) - dragged(shift, state.positions - nudge))[:, axis]
+            / 2e-5
             for axis, nudge in enumerate(nudges)
         )
         moved = state.positions + dragged(shift)

@@ -19,14 +19,17 @@ class _BuiltinCalculation(EmbeddedCalculation):
             raise InputError(f"The basis goes beyond l = {MAX_MOMENTUM}, the most that {cls.title} takes.")
 
     def request(self) -> dict[str, Any]:
-        self.check(self.inputs.orbitals.get_model().system, {self.step: {"keywords": {}} | dict(self.inputs.parameters)})
+        self.check(
+            self.inputs.orbitals.get_model().system,
+            {self.step_name: {"keywords": {}} | dict(self.inputs.parameters)},
+        )
         return super().request()
 
 
 class BuiltinOptimizeCalculation(_BuiltinCalculation):
     """Optimise the Jastrow factor by stochastic reconfiguration."""
 
-    step = "optimize"
+    step_name = "optimize"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -37,7 +40,7 @@ class BuiltinOptimizeCalculation(_BuiltinCalculation):
 class BuiltinSampleCalculation(_BuiltinCalculation):
     """Measure energy, forces and B."""
 
-    step = "sample"
+    step_name = "sample"
 
     @classmethod
     def define(cls, spec: Any) -> None:

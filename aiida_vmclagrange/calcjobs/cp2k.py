@@ -47,7 +47,9 @@ class _Cp2kStep(Cp2kCalculation):
         seconds = self.inputs.metadata.options.get("max_wallclock_seconds")
         return max(1, int(0.95 * seconds)) if seconds else None
 
-    def _write_job(self, folder: Path, system: System, scf_parameters: dict[str, Any], sections: Section) -> CalcInfo:
+    def _write_job(
+        self, folder: Path, system: System, scf_parameters: dict[str, Any], sections: Section
+    ) -> CalcInfo:
         (folder / self._DEFAULT_INPUT_FILE).write_text(Cp2kInput(sections).render() + "\n")
         (folder / names.BASIS).write_text(data_files.basis_text(system))
         (folder / names.ECP).write_text(potentials.potentials_text(system, scf_parameters))

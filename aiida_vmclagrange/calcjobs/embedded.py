@@ -17,7 +17,7 @@ from aiida_vmclagrange.model.orbitals import System
 
 class EmbeddedCalculation(CalcJob):
     engine: ClassVar[str]
-    step: ClassVar[str]
+    step_name: ClassVar[str]
     title: ClassVar[str]
     result_file: ClassVar[str] = job_files.RESULT
 
@@ -25,7 +25,7 @@ class EmbeddedCalculation(CalcJob):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         options = spec.inputs["metadata"]["options"]
-        options["parser_name"].default = f"vmclagrange.{cls.engine}.{cls.step}"
+        options["parser_name"].default = f"vmclagrange.{cls.engine}.{cls.step_name}"
         options["input_filename"].default = job_files.REQUEST
         options["output_filename"].default = job_files.LOG
         options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
@@ -35,13 +35,13 @@ class EmbeddedCalculation(CalcJob):
         """Raise an `InputError` for what this job cannot run."""
         if system.cell is not None:
             raise InputError(f"The structure is periodic, but {cls.title} takes only molecules.")
-        if settings[cls.step]["keywords"]:
-            raise InputError(f"'{cls.step}.keywords' is set, but {cls.title} takes no keywords.")
+        if settings[cls.step_name]["keywords"]:
+            raise InputError(f"'{cls.step_name}.keywords' is set, but {cls.title} takes no keywords.")
 
     def request(self) -> dict[str, Any]:
         return {
             "version": job_files.VERSION,
-            "step": self.step,
+            "step": self.step_name,
             "cores": cores_given(self.options),
             "parameters": self.inputs.parameters.get_dict(),
         }
@@ -61,7 +61,9 @@ class EmbeddedCalculation(CalcJob):
         job = CalcInfo()
         job.codes_info = [run]
         if "orbitals" in self.inputs:
-            job.local_copy_list = [(self.inputs.orbitals.uuid, self.inputs.orbitals.filename, job_files.ORBITALS)]
+            job.local_copy_list = [
+                (self.inputs.orbitals.uuid, self.inputs.orbitals.filename, job_files.ORBITALS)
+            ]
         # What a node already holds, or will hold, is not stored a second time.
         job.provenance_exclude_list = written
         job.retrieve_temporary_list = [self.result_file]

@@ -12,7 +12,7 @@ from aiida_vmclagrange.model.basis import basis_to_json, ecps_to_json
 class PyscfScfCalculation(EmbeddedCalculation):
     """Converge the orbitals and write them as a TREXIO file."""
 
-    engine, step, title = "pyscf", "scf", "the PySCF engine"
+    engine, step_name, title = "pyscf", "scf", "the PySCF engine"
     result_file = job_files.ORBITALS
 
     @classmethod
@@ -34,7 +34,7 @@ class PyscfScfCalculation(EmbeddedCalculation):
 class PyscfResponseCalculation(EmbeddedCalculation):
     """Solve the Z-vector equations for all blocks together."""
 
-    engine, step, title = "pyscf", "response", "the PySCF engine"
+    engine, step_name, title = "pyscf", "response", "the PySCF engine"
     max_blocks = 256
 
     @classmethod

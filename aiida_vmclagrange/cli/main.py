@@ -23,7 +23,9 @@ def cli() -> None:
 
 @cli.command()
 @click.argument("structure", type=_FILE)
-@click.option("--protocol", default="fast", metavar="NAME", help="fast (default), balanced, stringent or paper.")
+@click.option(
+    "--protocol", default="fast", metavar="NAME", help="fast (default), balanced, stringent or paper."
+)
 @click.option("--xc", metavar="NAME", help="Functional of the orbitals: lda, pbe, pbe0, b3lyp or hf.")
 @click.option("--basis", metavar="NAME|FILE", help="cc-pvdz, cc-pvtz, ... or a basis file.")
 @click.option("--ecp", metavar="NAME|FILE", help="ccecp, or a file of core potentials.")

@@ -40,7 +40,10 @@ def result_text(result: dict[str, Any]) -> str:
     decimals = _decimals(forces["unbiased"]["error"]) + 1
     rows = [
         [f"{atom + 1} {symbol}" if axis == 0 else "", name]
-        + [_with_error(forces[p]["value"][atom][axis], forces[p]["error"][atom][axis], decimals) for p in PARTS]
+        + [
+            _with_error(forces[p]["value"][atom][axis], forces[p]["error"][atom][axis], decimals)
+            for p in PARTS
+        ]
         for atom, symbol in enumerate(result["symbols"])
         for axis, name in enumerate("xyz")
     ]
@@ -74,5 +77,6 @@ def report(node: orm.WorkChainNode, json_path: Path | None) -> None:
     if not node.is_finished_ok:
         state = node.process_state.value if node.process_state else "unknown"
         raise click.ClickException(
-            node.exit_message or f"Run {node.pk} is {state} and has no result (see `verdi process report {node.pk}`)."
+            node.exit_message
+            or f"Run {node.pk} is {state} and has no result (see `verdi process report {node.pk}`)."
         )

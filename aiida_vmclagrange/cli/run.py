@@ -54,7 +54,9 @@ def run_command(
 ) -> None:
     atoms = read_structure(structure)
     from_header = shorthand(**electronic_state(atoms))
-    settings = resolve(protocol, from_header, settings_path and read_settings(settings_path), shorthand(**options))
+    settings = resolve(
+        protocol, from_header, settings_path and read_settings(settings_path), shorthand(**options)
+    )
     engines = _engine(scf_code, "scf", profile), _engine(vmc_code, "vmc", profile)
     system = checks.checked_system(atoms, *checks.load_basis_and_ecp(atoms.get_chemical_symbols(), settings))
     checks.check_run(system, settings, *engines)

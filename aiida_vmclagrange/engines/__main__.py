@@ -72,7 +72,9 @@ def _optimize(folder: Path, request: Request) -> dict[str, Any]:
     write_record(folder / job_files.RESULT, jastrow.to_record())
     if not converged:
         devmax = jastrow.trace["devmax"]
-        raise OptimizationNotConverged(f"it had not settled after {len(devmax)} iterations (devmax {devmax[-1]:.1f})")
+        raise OptimizationNotConverged(
+            f"it had not settled after {len(devmax)} iterations (devmax {devmax[-1]:.1f})"
+        )
     return {}
 
 
@@ -80,7 +82,9 @@ def _sample(folder: Path, request: Request) -> dict[str, Any]:
     from aiida_vmclagrange.engines.vmc.sample import sample
 
     orbitals = read_trexio(folder / job_files.ORBITALS)
-    blocks = sample(orbitals, _jastrow(folder), request["parameters"], request["cores"], _progress_writer(folder))
+    blocks = sample(
+        orbitals, _jastrow(folder), request["parameters"], request["cores"], _progress_writer(folder)
+    )
     write_record(folder / job_files.RESULT, blocks.to_record())
     return {}
 
@@ -89,7 +93,9 @@ def main(folder: Path) -> None:
     request = json.loads((folder / job_files.REQUEST).read_text())
     try:
         if request["version"] != job_files.VERSION:
-            raise ProgramUnsuitable("the computer has another release of aiida-vmclagrange than the submitter")
+            raise ProgramUnsuitable(
+                "the computer has another release of aiida-vmclagrange than the submitter"
+            )
         step = {"scf": _scf, "optimize": _optimize, "sample": _sample, "response": _response}[request["step"]]
         job_files.write_status(folder, step(folder, request))
     except StepFailure as failure:

@@ -22,7 +22,9 @@ def read_structure(path: Path) -> Atoms:
         return read_xyz(path)
     frames = _read_with_ase(path)
     if len(frames) != 1:
-        raise InputError(f"{path} holds {'several structures' if frames else 'no structure'}, but one is wanted.")
+        raise InputError(
+            f"{path} holds {'several structures' if frames else 'no structure'}, but one is wanted."
+        )
     occupancies = [share for site in frames[0].info.get("occupancy", {}).values() for share in site.values()]
     if any(isinstance(share, float) and abs(share - 1) > 1e-3 for share in occupancies):
         raise InputError(f"{path} has partial occupancies.")
@@ -35,7 +37,9 @@ def _read_with_ase(path: Path) -> list[Atoms]:
         if kind not in ioformats or not ioformats[kind].can_read or kind in ("py", "postgresql", "mysql"):
             raise UnknownFileTypeError
     except UnknownFileTypeError:
-        raise InputError(f"The format of {path} is not known; name it .xyz, .extxyz, .cif, .pdb or POSCAR.") from None
+        raise InputError(
+            f"The format of {path} is not known; name it .xyz, .extxyz, .cif, .pdb or POSCAR."
+        ) from None
     source = io.StringIO(read_text(path)) if kind in _TEXT_FORMATS else path
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -55,5 +59,7 @@ def electronic_state(atoms: Atoms) -> dict[str, float]:
     if multiplicity := info.get("multiplicity", info.get("mult")):
         state["spin"] = multiplicity - 1
     elif "spin" in info:
-        state["spin"] = max(info["spin"] - (atoms.numbers.sum() - info.get("charge", 0) - info["spin"]) % 2, 0)
+        state["spin"] = max(
+            info["spin"] - (atoms.numbers.sum() - info.get("charge", 0) - info["spin"]) % 2, 0
+        )
     return state

@@ -13,7 +13,9 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.text import read_text
 
 _EXTENDED = re.compile(r"\b(lattice|properties|pbc)\s*=", re.IGNORECASE)
-_ELECTRONIC = re.compile(r"(?<![\w-])(charge|spin|multiplicity|mult)\s*=\s*[\"']?([^\s\"',;]+)", re.IGNORECASE)
+_ELECTRONIC = re.compile(
+    r"(?<![\w-])(charge|spin|multiplicity|mult)\s*=\s*[\"']?([^\s\"',;]+)", re.IGNORECASE
+)
 
 
 class _LineError(Exception):
@@ -87,7 +89,9 @@ def read_xyz(path: Path) -> Atoms:
     if len(lines) < 2:
         raise InputError(f"{path} holds no atoms.")
     number, line = first = lines[0]
-    rows = [(number, line) for number, line in lines[2:] if line.strip() and not line.lstrip().startswith("#")]
+    rows = [
+        (number, line) for number, line in lines[2:] if line.strip() and not line.lstrip().startswith("#")
+    ]
     try:
         if not line.split()[0].isdecimal():
             raise _LineError("an XYZ file starts with its number of atoms")

@@ -40,4 +40,6 @@ class SampleParser(StepParser):
 class ResponseParser(StepParser):
     def attach(self, folder: Path) -> None:
         read_status(folder)
-        self.out("corrections", CorrectionsData.from_model(Corrections.from_record(read_record(folder / RESULT))))
+        self.out(
+            "corrections", CorrectionsData.from_model(Corrections.from_record(read_record(folder / RESULT)))
+        )

@@ -17,7 +17,9 @@ def merge_blocks(most: orm.Int, **runs: BlocksData) -> BlocksData:
 
 
 @calcfunction
-def assemble_forces(structure: orm.StructureData, blocks: BlocksData, corrections: CorrectionsData) -> ForcesData:
+def assemble_forces(
+    structure: orm.StructureData, blocks: BlocksData, corrections: CorrectionsData
+) -> ForcesData:
     """Biased forces, corrections and their sum, with the errors of one joint jackknife."""
     return ForcesData.from_model(
         assemble(tuple(site_symbols(structure)), blocks.get_model(), corrections.get_model())

@@ -67,7 +67,9 @@ def settings_of(inputs: Mapping[str, Any]) -> Settings:
 
 
 def check_inputs(inputs: Mapping[str, Any]) -> None:
-    system = checked_system(to_atoms(inputs["structure"]), inputs["basis"].get_model(), inputs["ecp"].get_model())
+    system = checked_system(
+        to_atoms(inputs["structure"]), inputs["basis"].get_model(), inputs["ecp"].get_model()
+    )
     check_run(system, settings_of(inputs), *engines_of(inputs))
     for step, role in ROLES.items():
         _check_options(step, inputs[f"{role}_code"], inputs[step]["options"].get_dict())

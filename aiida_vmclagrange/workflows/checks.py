@@ -21,7 +21,9 @@ def load_basis_and_ecp(symbols: list[str], settings: Settings) -> tuple[BasisSet
 
     elements = list(dict.fromkeys(symbols))
     basis, ecp = Path(settings["basis"]), Path(settings["ecp"])
-    ecps = basis_files.read_ecp_file(ecp, elements) if ecp.is_file() else library.library_ecp(str(ecp), elements)
+    ecps = (
+        basis_files.read_ecp_file(ecp, elements) if ecp.is_file() else library.library_ecp(str(ecp), elements)
+    )
     if basis.is_file():
         return basis_files.read_basis_file(basis, elements), ecps
     return library.library_basis(str(basis), elements), ecps

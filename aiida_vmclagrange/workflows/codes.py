@@ -22,7 +22,11 @@ def runs_here(computer: orm.Computer) -> bool:
 def local_computer() -> orm.Computer:
     """The profile's `localhost`, unless that goes through a queue; made if there is none."""
     computers = {computer.label: computer for computer in orm.Computer.collection.all()}
-    label = "localhost" if "localhost" not in computers or runs_here(computers["localhost"]) else "localhost-direct"
+    label = (
+        "localhost"
+        if "localhost" not in computers or runs_here(computers["localhost"])
+        else "localhost-direct"
+    )
     computer = computers.get(label)
     if computer is None:
         manager = get_manager()
@@ -55,7 +59,12 @@ def embedded_code(engine: Engine) -> orm.InstalledCode:
 
 
 def new_code(
-    engine: Engine, label: str, computer: orm.Computer, executable: str, mpi: bool = False, prepend_text: str = ""
+    engine: Engine,
+    label: str,
+    computer: orm.Computer,
+    executable: str,
+    mpi: bool = False,
+    prepend_text: str = "",
 ) -> orm.InstalledCode:
     return orm.InstalledCode(
         computer=computer,
@@ -76,9 +85,13 @@ def find_code(code: orm.AbstractCode | str | None, role: Role) -> orm.AbstractCo
     try:
         return orm.load_code(code)
     except (NotExistent, ValueError):
-        raise InputError(f"There is no code '{code}' in this profile: add it with `aiida-vmclagrange setup`.") from None
+        raise InputError(
+            f"There is no code '{code}' in this profile: add it with `aiida-vmclagrange setup`."
+        ) from None
     except MultipleObjectsError:
-        raise InputError(f"Several codes are called '{code}': name one as LABEL@COMPUTER, or by its PK.") from None
+        raise InputError(
+            f"Several codes are called '{code}': name one as LABEL@COMPUTER, or by its PK."
+        ) from None
 
 
 def _cores_here() -> int:
@@ -88,7 +101,9 @@ def _cores_here() -> int:
 def default_options(code: orm.AbstractCode, engine: Engine, cores: int | None) -> dict[str, Any]:
     """One machine: MPI ranks if the code has them, else threads. By default all its cores."""
     computer: Any = code.computer
-    cores = cores or (_cores_here() if runs_here(computer) else computer.get_default_mpiprocs_per_machine() or 1)
+    cores = cores or (
+        _cores_here() if runs_here(computer) else computer.get_default_mpiprocs_per_machine() or 1
+    )
     ranks, threads = (cores, 1) if code.with_mpi else (1, cores if engine.threaded else 1)
     resources = {"num_machines": 1, "num_mpiprocs_per_machine": ranks, "num_cores_per_mpiproc": threads}
     options: dict[str, Any] = {"resources": resources}

@@ -53,9 +53,13 @@ class ForcesWorkChain(WorkChain):
             spec.input(f"{step}.options", valid_type=orm.Dict, help="The `metadata.options` of its jobs.")
         optional = {"required": False, "serializer": orm.to_aiida_type}
         spec.input("force_error", valid_type=orm.Float, help="Target for the largest error bar.", **optional)
-        spec.input("energy_error", valid_type=orm.Float, help="Target for the energy's error bar.", **optional)
+        spec.input(
+            "energy_error", valid_type=orm.Float, help="Target for the energy's error bar.", **optional
+        )
         spec.input("seed", valid_type=orm.Int, help="By default it follows from the UUID.", **optional)
-        spec.input("max_sampling_jobs", valid_type=orm.Int, serializer=orm.to_aiida_type, help="Rounds to try.")
+        spec.input(
+            "max_sampling_jobs", valid_type=orm.Int, serializer=orm.to_aiida_type, help="Rounds to try."
+        )
         spec.inputs.validator = _validate
 
         spec.output("forces", valid_type=ForcesData, help="Energy, forces and pressure, with errors.")
@@ -102,12 +106,16 @@ class ForcesWorkChain(WorkChain):
 
         The arguments are the options of `aiida-vmclagrange run`, and `overrides` is its `--settings`.
         """
-        options = shorthand(xc=xc, basis=basis, charge=charge, spin=spin, jastrow=jastrow, force_error=force_error)
+        options = shorthand(
+            xc=xc, basis=basis, charge=charge, spin=spin, jastrow=jastrow, force_error=force_error
+        )
         settings = resolve(protocol, overrides, options)
         structure = builder.to_structure(structure) if isinstance(structure, Atoms) else structure
         codes: Any = {"scf": find_code(scf_code, "scf"), "vmc": find_code(vmc_code, "vmc")}
         filled = cls.get_builder()
-        filled._update(builder.make_inputs(structure, settings, codes) | ({} if seed is None else {"seed": seed}))
+        filled._update(
+            builder.make_inputs(structure, settings, codes) | ({} if seed is None else {"seed": seed})
+        )
         return filled
 
     def _launch(self, step: str, changes: Settings, **inputs: Any) -> None:
@@ -137,7 +145,10 @@ class ForcesWorkChain(WorkChain):
         node = self.ctx[self.ctx.step]
         if node.is_finished_ok:
             return None
-        reason = node.exit_message or f"The step was {node.process_state.value} (see `verdi process report {node.pk}`)."
+        reason = (
+            node.exit_message
+            or f"The step was {node.process_state.value} (see `verdi process report {node.pk}`)."
+        )
         self.report(reason)
         return self.exit_codes[f"ERROR_{self.ctx.step.upper()}_FAILED"].format(reason=reason)
 
@@ -155,10 +166,15 @@ class ForcesWorkChain(WorkChain):
         """The error bar that is furthest from its target, over that target."""
         forces = self.ctx.forces.get_model()
         errors = {"force_error": forces.largest_error, "energy_error": float(forces.energy.error)}
-        return max((error / self.inputs[name].value for name, error in errors.items() if name in self.inputs), default=0)
+        return max(
+            (error / self.inputs[name].value for name, error in errors.items() if name in self.inputs),
+            default=0,
+        )
 
     def needs_samples(self) -> bool:
-        return not self.ctx.runs or (self._excess() > 1 and len(self.ctx.runs) < self.inputs.max_sampling_jobs.value)
+        return not self.ctx.runs or (
+            self._excess() > 1 and len(self.ctx.runs) < self.inputs.max_sampling_jobs.value
+        )
 
     def run_sample(self) -> None:
         changes = {"seed": self._seed("sample", len(self.ctx.runs))}
@@ -175,11 +191,18 @@ class ForcesWorkChain(WorkChain):
         orbitals = self.ctx.scf.outputs.orbitals
         scf_parameters = orbitals.creator.inputs.parameters
         self._launch(
-            "response", {}, orbitals=orbitals, blocks=self.ctx.blocks, scf_parameters=scf_parameters, **self._system()
+            "response",
+            {},
+            orbitals=orbitals,
+            blocks=self.ctx.blocks,
+            scf_parameters=scf_parameters,
+            **self._system(),
         )
 
     def assemble(self) -> None:
-        self.ctx.forces = assemble_forces(self.inputs.structure, self.ctx.blocks, self.ctx.response.outputs.corrections)
+        self.ctx.forces = assemble_forces(
+            self.inputs.structure, self.ctx.blocks, self.ctx.response.outputs.corrections
+        )
         forces = self.ctx.forces.get_model()
         self.report(
             f"After {forces.samples:,} samples the energy is {forces.energy.value:.5f} +- {forces.energy.error:.5f} "
@@ -187,7 +210,9 @@ class ForcesWorkChain(WorkChain):
         )
 
     def results(self) -> ExitCode | None:
-        for name, node in (self._wavefunction() | {"forces": self.ctx.forces, "blocks": self.ctx.blocks}).items():
+        for name, node in (
+            self._wavefunction() | {"forces": self.ctx.forces, "blocks": self.ctx.blocks}
+        ).items():
             self.out(name, node)
         if self._excess() > 1:
             return self.exit_codes.ERROR_TARGET_MISSED.format(excess=self._excess(), jobs=len(self.ctx.runs))

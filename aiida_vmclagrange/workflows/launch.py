@@ -30,14 +30,18 @@ def _activity(node: orm.ProcessNode) -> Activity | None:
             folder = job.get_remote_workdir()
             here = job.computer is not None and job.computer.transport_type == "core.local"
             progress = read_progress(Path(folder)) if folder and here else None
-            return Activity(str(job.process_type).rsplit(".", 1)[-1], job.pk or 0, *(progress or (None, None)))
+            return Activity(
+                str(job.process_type).rsplit(".", 1)[-1], job.pk or 0, *(progress or (None, None))
+            )
     return None
 
 
-def run_here(builder: ProcessBuilder, watch: Callable[[orm.ProcessNode, Activity | None], None]) -> orm.ProcessNode:
+def run_here(
+    builder: ProcessBuilder, watch: Callable[[orm.ProcessNode, Activity | None], None]
+) -> orm.ProcessNode:
     """Needs no broker and no daemon, whatever the profile has."""
     manager = get_manager()
-    runner = manager.create_runner(with_persistence=False, communicator=None, poll_interval=0.2)
+    runner = manager.create_runner(communicator=None, poll_interval=0.2)
     manager.set_runner(runner)
     process = runner.instantiate_process(builder)
 

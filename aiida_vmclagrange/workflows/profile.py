@@ -31,10 +31,14 @@ def open_profile(name: str | None, announce: Callable[[str], None] | None = None
         config.set_option("warnings.development_version", False, scope=_NAME)
         config.set_default_profile(_NAME)
         config.store()
-        announce(f"Made the AiiDA profile '{_NAME}' in {config.dirpath}, with localhost and the embedded codes.")
+        announce(
+            f"Made the AiiDA profile '{_NAME}' in {config.dirpath}, with localhost and the embedded codes."
+        )
     name = name or config.default_profile_name
     if name is None:
-        raise InputError(f"No AiiDA profile is the default: give --profile, one of {', '.join(config.profile_names)}.")
+        raise InputError(
+            f"No AiiDA profile is the default: give --profile, one of {', '.join(config.profile_names)}."
+        )
     try:
         load_profile(name, allow_switch=True)
     except ProfileConfigurationError:

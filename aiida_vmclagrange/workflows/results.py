@@ -38,7 +38,11 @@ def formula(node: orm.WorkChainNode) -> str:
 
 
 def method(node: orm.WorkChainNode) -> dict[str, Any]:
-    scf = node.outputs.orbitals.creator.inputs.parameters if "orbitals" in node.outputs else node.inputs.scf.parameters
+    scf = (
+        node.outputs.orbitals.creator.inputs.parameters
+        if "orbitals" in node.outputs
+        else node.inputs.scf.parameters
+    )
     return {
         **{name: scf.get(name) for name in ("xc", "charge", "spin")},
         "basis": node.inputs.basis.name,

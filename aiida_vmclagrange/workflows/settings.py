@@ -20,7 +20,12 @@ _CHOICES = {
     "optimize.size": ("Jastrow size", ("none", *SIZES)),
     "optimize.two_body": ("two-body form", TWO_BODY_FORMS),
 }
-_SHORTHAND = {"xc": ("scf", "xc"), "charge": ("scf", "charge"), "spin": ("scf", "spin"), "jastrow": ("optimize", "size")}
+_SHORTHAND = {
+    "xc": ("scf", "xc"),
+    "charge": ("scf", "charge"),
+    "spin": ("scf", "spin"),
+    "jastrow": ("optimize", "size"),
+}
 _TARGETS = ("force_error", "energy_error")
 # Any other number has to be positive.
 _RANGES = {

@@ -29,7 +29,7 @@ def handles(*kinds: type[errors.StepFailure]) -> Any:
 class StepWorkChain(BaseRestartWorkChain):
     """Ends with the exit code of its last job, so that the cause is never hidden."""
 
-    step: ClassVar[str]
+    step_name: ClassVar[str]
     define_ports: ClassVar[Callable[[Any], None]]
 
     @classmethod
@@ -50,7 +50,7 @@ class StepWorkChain(BaseRestartWorkChain):
     def process_class(self) -> Any:
         if "code" not in (self.inputs or {}):  # the base class asks before the inputs are parsed
             return None
-        return engine_of(self.inputs.code, ROLES[self.step]).calculation(self.step)
+        return engine_of(self.inputs.code, ROLES[self.step_name]).calculation(self.step_name)
 
     def setup(self) -> None:
         super().setup()
@@ -89,7 +89,7 @@ class StepWorkChain(BaseRestartWorkChain):
 class ScfWorkChain(StepWorkChain):
     """Converge the orbitals."""
 
-    step, define_ports = "scf", staticmethod(ports.define_scf)
+    step_name, define_ports = "scf", staticmethod(ports.define_scf)
 
     @handles(errors.ScfNotConverged, errors.NotFinite)
     def handle_not_converged(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -99,7 +99,7 @@ class ScfWorkChain(StepWorkChain):
 class OptimizeWorkChain(StepWorkChain):
     """Optimise the Jastrow factor."""
 
-    step, define_ports = "optimize", staticmethod(ports.define_optimize)
+    step_name, define_ports = "optimize", staticmethod(ports.define_optimize)
 
     @handles(errors.OptimizationNotConverged)
     def handle_not_converged(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -114,7 +114,7 @@ class OptimizeWorkChain(StepWorkChain):
 class SampleWorkChain(StepWorkChain):
     """Measure energy, forces and B."""
 
-    step, define_ports = "sample", staticmethod(ports.define_sample)
+    step_name, define_ports = "sample", staticmethod(ports.define_sample)
 
     @handles(errors.NotFinite)
     def handle_not_finite(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -124,7 +124,7 @@ class SampleWorkChain(StepWorkChain):
 class ResponseWorkChain(StepWorkChain):
     """Solve the Z-vector equations."""
 
-    step, define_ports = "response", staticmethod(ports.define_response)
+    step_name, define_ports = "response", staticmethod(ports.define_response)
 
     @handles(errors.ResponseNotConverged)
     def handle_not_converged(self, node: orm.CalcJobNode) -> ProcessHandlerReport:

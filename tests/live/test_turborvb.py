@@ -75,7 +75,11 @@ def assert_exact(name, blocks):
     )
     biased = -blocks.gradients("positions")
     assert_agrees("energy", measured(blocks, "energy"), case["energy"])
-    for part, values in {"biased": biased, "correction": corrections, "unbiased": biased + corrections}.items():
+    for part, values in {
+        "biased": biased,
+        "correction": corrections,
+        "unbiased": biased + corrections,
+    }.items():
         assert_agrees(part, estimate(values, blocks.sums["weight"]), np.array(case[part]))
     assert_b_agrees(blocks, exact.exact_b(orbitals))
 

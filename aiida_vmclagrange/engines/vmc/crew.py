@@ -67,7 +67,9 @@ class Crew:
             self._batches = [Walkers(self._wavefunction, seed) for seed in self._seeds]
             if self._cores > 1:
                 context = multiprocessing.get_context("fork")
-                self._pool = cleanup.enter_context(ProcessPoolExecutor(self._cores, context, _end_with_parent))
+                self._pool = cleanup.enter_context(
+                    ProcessPoolExecutor(self._cores, context, _end_with_parent)
+                )
             self.run(Walkers.warm_up, self._wavefunction)
             self._cleanup = cleanup.pop_all()
         return self

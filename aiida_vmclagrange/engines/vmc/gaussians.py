@@ -45,7 +45,9 @@ def tabulate(centres: Array, shells: Sequence[tuple[int, int, Array, Array]]) ->
         own = [index for index, shell in enumerate(shells) if shell[0] == atom]
         distinct = sorted({float(value) for index in own for value in shells[index][2]})
         harmonics = (max((shells[index][1] for index in own), default=0) + 1) ** 2
-        atoms.append((harmonics, len(exponents), len(exponents) + len(distinct), len(rows), len(rows) + len(own)))
+        atoms.append(
+            (harmonics, len(exponents), len(exponents) + len(distinct), len(rows), len(rows) + len(own))
+        )
         exponents += distinct
         for index in own:
             _, momentum, alphas, coefficients = shells[index]
@@ -143,7 +145,9 @@ def evaluate_group(basis: Gaussians, points: Array, work: Scratch, out: Array) -
                         along = harmonics[row, p] * radial[1, p] * x[axis, p]
                         out[axis + 1, f, p] = along + slopes[row, axis, p] * radial[0, p]
                 for p in range(lanes):
-                    out[4, f, p] = harmonics[row, p] * ((2 * momentum + 3) * radial[1, p] + x[3, p] * radial[2, p])
+                    out[4, f, p] = harmonics[row, p] * (
+                        (2 * momentum + 3) * radial[1, p] + x[3, p] * radial[2, p]
+                    )
 
 
 @kernel
@@ -160,7 +164,13 @@ def evaluate(basis: Gaussians, points: Array, components: int) -> Array:
 
 @kernel
 def _pull_back_shell(
-    basis: Gaussians, shell: int, work: Scratch, seeds: Array, bar_harmonics: Array, outward: Array, out: Array
+    basis: Gaussians,
+    shell: int,
+    work: Scratch,
+    seeds: Array,
+    bar_harmonics: Array,
+    outward: Array,
+    out: Array,
 ) -> None:
     """Add to the adjoints of the harmonics, to `outward` (which multiplies x) and to `out`."""
     x, harmonics, slopes, radial = work.x, work.harmonics, work.slopes, work.radial
@@ -173,7 +183,9 @@ def _pull_back_shell(
         if seeds.shape[0] == 1:
             continue
         for p in range(lanes):
-            bar_harmonics[row, p] += seeds[4, f, p] * ((2 * momentum + 3) * radial[1, p] + x[3, p] * radial[2, p])
+            bar_harmonics[row, p] += seeds[4, f, p] * (
+                (2 * momentum + 3) * radial[1, p] + x[3, p] * radial[2, p]
+            )
         for p in range(lanes):
             change = (2 * momentum + 5) * radial[2, p] + x[3, p] * radial[3, p]
             outward[p] += seeds[4, f, p] * harmonics[row, p] * change

@@ -36,10 +36,15 @@ class LocalEnergy:
             wavefunction.potentials, positions, self._offsets, self._radii, grids
         )
         self.determinant = determinant = DeterminantTerms(wavefunction, positions, quadrature)
-        self._jastrow_gradient, self._jastrow_ratios = np.zeros_like(positions), np.ones_like(determinant.ratios)
+        self._jastrow_gradient, self._jastrow_ratios = (
+            np.zeros_like(positions),
+            np.ones_like(determinant.ratios),
+        )
         laplacian = determinant.laplacian
         if wavefunction.jastrow is not None:
-            self._two = TwoBodyTerms(wavefunction, positions, self._pair_offsets, self._pair_radii, quadrature)
+            self._two = TwoBodyTerms(
+                wavefunction, positions, self._pair_offsets, self._pair_radii, quadrature
+            )
             self._many = ManyBodyTerms(wavefunction, positions, quadrature)
             self._jastrow_gradient = gradient = self._two.gradient + self._many.gradient
             self._jastrow_ratios = np.exp(self._two.changes + self._many.changes)

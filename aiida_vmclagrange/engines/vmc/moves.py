@@ -49,7 +49,9 @@ def _landscape(proposal: Proposal, point: Array, jump: bool, out: Array) -> None
         height, decay = proposal.shares[atom] / proposal.widths[atom] ** 3, -0.5 / proposal.widths[atom] ** 2
         for p in range(len(out)):
             square = (point[0, p] - a) ** 2 + (point[1, p] - b) ** 2 + (point[2, p] - c) ** 2
-            out[p] = out[p] + height * exp(decay * square) if jump else (square if square < out[p] else out[p])
+            out[p] = (
+                out[p] + height * exp(decay * square) if jump else (square if square < out[p] else out[p])
+            )
     for p in range(0 if jump else len(out)):
         out[p] = proposal.step * np.sqrt(0.15 + out[p])
 
@@ -73,7 +75,9 @@ def _propose(proposal: Proposal, old: Array, noise: Array, jump: bool, new: Arra
 
 
 @kernel
-def _update_inverse(chain: Chain, first: int, stop: int, i: int, orbitals: Array, trial: Array, out: Array) -> None:
+def _update_inverse(
+    chain: Chain, first: int, stop: int, i: int, orbitals: Array, trial: Array, out: Array
+) -> None:
     """The rank-one update into `trial`; the determinant's ratio, row i's norm and Q into `out`."""
     inverse, count, lanes = chain.inverse, stop - first, out.shape[1]
     ratio, norm, nearness, overlap, length = out[0], out[1], out[2], out[3], out[4]
@@ -149,7 +153,11 @@ def sweep(
     lanes, functions = uniforms.shape[1], len(jastrow.one_body)
     new, odds, change, updates = np.empty((3, lanes)), np.empty(lanes), np.zeros(lanes), np.empty((5, lanes))
     aos, chi = np.empty((1, len(determinant.basis.owners), lanes)), np.empty((1, functions, lanes))
-    trial, accepted, totals = np.zeros(chain.inverse.shape), np.empty(lanes, np.int64), np.zeros((functions, lanes))
+    trial, accepted, totals = (
+        np.zeros(chain.inverse.shape),
+        np.empty(lanes, np.int64),
+        np.zeros((functions, lanes)),
+    )
     for i in range(len(uniforms)):
         _add_rows(1.0, chain.chi[i], totals)
     count = 0
@@ -158,7 +166,9 @@ def sweep(
         for i in range(first, stop):
             _propose(proposal, chain.positions[i], noise[i], jump, new, odds)
             evaluate_group(determinant.basis, new, work[0], aos)
-            _update_inverse(chain, first, stop, i, np.dot(determinant.coefficients[spin], aos[0]), trial, updates)
+            _update_inverse(
+                chain, first, stop, i, np.dot(determinant.coefficients[spin], aos[0]), trial, updates
+            )
             _add_rows(-1.0, chain.chi[i], totals)
             if jastrow.form != NO_TWO_BODY:
                 evaluate_group(jastrow.basis, new, work[1], chi)
@@ -167,7 +177,9 @@ def sweep(
                 other = chain.nearness[1 - spin, p]
                 before = min(1 + (other + chain.nearness[spin, p]) / guide_scale, LARGEST_GUIDE)
                 after = min(1 + (other + updates[2, p]) / guide_scale, LARGEST_GUIDE)
-                accepted[p] = uniforms[i, p] * before < odds[p] * updates[0, p] ** 2 * exp(2 * change[p]) * after
+                accepted[p] = (
+                    uniforms[i, p] * before < odds[p] * updates[0, p] ** 2 * exp(2 * change[p]) * after
+                )
                 count += accepted[p]
             _keep(accepted, new, chain.positions[i])
             _keep(accepted, chi[0], chain.chi[i])

@@ -51,7 +51,9 @@ def _probe(walkers: Walkers, wavefunction: Wavefunction, shift: Array) -> Array:
     """The sums of the weights, and of the weighted second difference of the local energy along `shift`."""
     jastrow = wavefunction.jastrow
     assert jastrow is not None
-    sides = [wavefunction.with_jastrow(jastrow.with_vector(jastrow.vector() + sign * shift)) for sign in (1, -1)]
+    sides = [
+        wavefunction.with_jastrow(jastrow.with_vector(jastrow.vector() + sign * shift)) for sign in (1, -1)
+    ]
     sums = np.zeros(2)
     for positions, grids, weights, local in walkers.walk(wavefunction, _PROBE_STEPS):
         ahead, behind = (LocalEnergy(side, positions, grids).energy for side in sides)
@@ -69,7 +71,9 @@ def _curvature(crew: Crew, wavefunction: Wavefunction, direction: Direction, tim
     return float(-second_difference / weight) / time**2
 
 
-def _step(crew: Crew, wavefunction: Wavefunction, direction: Direction, nonlinear: int, caution: int) -> Array:
+def _step(
+    crew: Crew, wavefunction: Wavefunction, direction: Direction, nonlinear: int, caution: int
+) -> Array:
     """A damped step to the minimum along the direction, within a region where the model can be trusted."""
     largest_log_change = np.abs(direction.vector[:nonlinear]).max()
     trusted = min(_LONGEST_STEP / direction.length, _LARGEST_LOG_CHANGE / largest_log_change, _LONGEST_TIME)

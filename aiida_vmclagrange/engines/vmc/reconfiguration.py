@@ -68,4 +68,6 @@ def natural_gradient(samples: Samples, nonlinear: int) -> Direction:
     rows *= scales.astype(logs.dtype)
     scaled = _solve_shifted(rows, -2 * roots * excess.ravel())
     vector, length = scales * scaled, np.linalg.norm(rows @ scaled.astype(logs.dtype))
-    return Direction(vector, float(gradient @ vector), float(length), energy, float(energy_error), float(devmax))
+    return Direction(
+        vector, float(gradient @ vector), float(length), energy, float(energy_error), float(devmax)
+    )

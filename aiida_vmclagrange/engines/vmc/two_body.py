@@ -31,7 +31,11 @@ def add_pair_sums(form: int, f: float, point: Array, others: Array, movers: Arra
     """Add v between `point` (3, lane) and all `others` (electron, 3, lane) but the lane's mover."""
     for j in range(len(others)):
         for p in range(len(out)):
-            x, y, z = point[0, p] - others[j, 0, p], point[1, p] - others[j, 1, p], point[2, p] - others[j, 2, p]
+            x, y, z = (
+                point[0, p] - others[j, 0, p],
+                point[1, p] - others[j, 1, p],
+                point[2, p] - others[j, 2, p],
+            )
             value = pair_function(form, f, np.sqrt(x * x + y * y + z * z))[0]
             out[p] += 0.0 if movers[p] == j else value
 
@@ -62,7 +66,12 @@ class TwoBodyTerms:
     """`gradient` and `laplacian` of the term, and its `changes` at the quadrature points."""
 
     def __init__(
-        self, wavefunction: Wavefunction, positions: Array, offsets: Array, radii: Array, quadrature: Quadrature
+        self,
+        wavefunction: Wavefunction,
+        positions: Array,
+        offsets: Array,
+        radii: Array,
+        quadrature: Quadrature,
     ) -> None:
         self._wavefunction, self._offsets, self._radii = wavefunction, offsets, radii
         self._quadrature = quadrature
@@ -94,5 +103,7 @@ class TwoBodyTerms:
         bar_points, bar_others = _pull_back_pair_sums(
             *self._function, self._points, self._others, quadrature.electrons, seeds
         )
-        bar_electrons = self._wavefunction.onto_electrons(bar_pairs) + quadrature.scatter(bar_points.sum(axis=0))
+        bar_electrons = self._wavefunction.onto_electrons(bar_pairs) + quadrature.scatter(
+            bar_points.sum(axis=0)
+        )
         return bar_electrons + quadrature.scatter_to_walkers(bar_others), bar_points[:-1]

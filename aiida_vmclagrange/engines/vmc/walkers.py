@@ -113,7 +113,10 @@ class Walkers:
         previous = None
         for windows in range(1, _LONGEST_WARM_UP + 1):  # noqa: B007
             weights, energies = np.array(
-                [(s.weights, s.weights * s.local.energy) for s in self.walk(wavefunction, _WARM_UP_WINDOW, True)]
+                [
+                    (s.weights, s.weights * s.local.energy)
+                    for s in self.walk(wavefunction, _WARM_UP_WINDOW, True)
+                ]
             ).sum(axis=0)
             mean = energies.sum() / weights.sum()
             error = np.linalg.norm(energies - mean * weights) / weights.sum()

@@ -38,7 +38,9 @@ def _jastrow_tables(jastrow: Jastrow | None, nuclei: Array) -> JastrowTables:
     ]
     form = TWO_BODY_FORMS.index(jastrow.two_body_form)
     arrays = (np.array(values, dtype=float, order="C") for values in (jastrow.one_body, jastrow.pair))
-    return JastrowTables(gaussians.tabulate(nuclei, shells), next(arrays), next(arrays), form, jastrow.two_body)
+    return JastrowTables(
+        gaussians.tabulate(nuclei, shells), next(arrays), next(arrays), form, jastrow.two_body
+    )
 
 
 class Wavefunction:

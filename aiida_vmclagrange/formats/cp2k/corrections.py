@@ -60,14 +60,20 @@ def _pressures(log: str, result: str, count: int) -> Array:
     for term in _PRESSURE_TERMS:
         values = re.findall(rf"^ STRESS\| {re.escape(term)} +(\S+) +\S+$", log, re.MULTILINE)
         if len(values) != count:
-            raise OutputCutShort(f"CP2K printed the stress term '{term}' {len(values)} times for {count} blocks")
+            raise OutputCutShort(
+                f"CP2K printed the stress term '{term}' {len(values)} times for {count} blocks"
+            )
         pressures += [number(value) for value in values]
     rows = result.partition("RESPONSE PRESSURE [GPa]\n")[2].splitlines()[:3]
     if len(rows) != 3:
         raise OutputCutShort("CP2K's result file has no pressure")
-    written = -np.mean([number(row[50 + 15 * axis : 65 + 15 * axis].strip()) for axis, row in enumerate(rows)])
+    written = -np.mean(
+        [number(row[50 + 15 * axis : 65 + 15 * axis].strip()) for axis, row in enumerate(rows)]
+    )
     if not np.isclose(pressures[0], written, rtol=1e-6, atol=1e-6 * SOURCE_NORM):
-        raise OutputInconsistent(f"CP2K's stress terms add up to {pressures[0]:.6g}, not to its {written:.6g}")
+        raise OutputInconsistent(
+            f"CP2K's stress terms add up to {pressures[0]:.6g}, not to its {written:.6g}"
+        )
     return pressures / ATOMIC_PRESSURE_IN_GPA
 
 

@@ -78,8 +78,11 @@ def _scf_section(parameters: dict[str, Any]) -> Section:
     section = {"EPS_SCF": tolerance, "MAX_SCF": parameters["max_iterations"], "SCF_GUESS": "ATOMIC"}
     if rescue:
         # Direct minimisation cannot oscillate between occupations as diagonalisation can.
-        section["OT"] = {"MINIMIZER": "CG", "PRECONDITIONER": "FULL_ALL" if rescue == 1 else "FULL_SINGLE_INVERSE",
-                         "LINESEARCH": "2PNT" if rescue == 1 else "3PNT"}
+        section["OT"] = {
+            "MINIMIZER": "CG",
+            "PRECONDITIONER": "FULL_ALL" if rescue == 1 else "FULL_SINGLE_INVERSE",
+            "LINESEARCH": "2PNT" if rescue == 1 else "3PNT",
+        }
         section["OUTER_SCF"] = {"EPS_SCF": tolerance, "MAX_SCF": 2 * rescue}
     else:
         section |= {"EPS_DIIS": 1.0, "MAX_DIIS": 8}
@@ -95,7 +98,10 @@ def _plain_deck(system: System, parameters: dict[str, Any], seconds: int | None)
         "MULTIPLICITY": parameters["spin"] + 1,
         "UKS": parameters["spin"] > 0,
         "MGRID": {"CUTOFF": parameters["cutoff"], "REL_CUTOFF": 60, "NGRIDS": 5},
-        "POISSON": {"PERIODIC": "NONE" if molecule else "XYZ", "POISSON_SOLVER": "WAVELET" if molecule else "PERIODIC"},
+        "POISSON": {
+            "PERIODIC": "NONE" if molecule else "XYZ",
+            "POISSON_SOLVER": "WAVELET" if molecule else "PERIODIC",
+        },
         # CP2K keeps a matrix block only for atoms in its pair list, whatever the block holds.
         "QS": {"EPS_DEFAULT": 1e-12, "MIN_PAIR_LIST_RADIUS": _pair_radius(system)},
         "SCF": _scf_section(parameters),
@@ -104,7 +110,13 @@ def _plain_deck(system: System, parameters: dict[str, Any], seconds: int | None)
     }
     limit = {} if seconds is None else {"WALLTIME": seconds}
     return {
-        "GLOBAL": {"PROJECT_NAME": "aiida", "RUN_TYPE": "ENERGY", "PRINT_LEVEL": "LOW", "EXTENDED_FFT_LENGTHS": True, **limit},
+        "GLOBAL": {
+            "PROJECT_NAME": "aiida",
+            "RUN_TYPE": "ENERGY",
+            "PRINT_LEVEL": "LOW",
+            "EXTENDED_FFT_LENGTHS": True,
+            **limit,
+        },
         "FORCE_EVAL": {"METHOD": "QUICKSTEP", "DFT": dft, "SUBSYS": _subsystem(system, parameters)},
     }
 

@@ -21,7 +21,12 @@ _CORRECTION = f"{_DFT}/ENERGY_CORRECTION"
 
 # CP2K's other names for keywords that are set or refused here, by the name of their section.
 _ALIASES = {
-    "GLOBAL": {"IOLEVEL": "PRINT_LEVEL", "PROGRAM": "PROGRAM_NAME", "PROJECT": "PROJECT_NAME", "WALLTI": "WALLTIME"},
+    "GLOBAL": {
+        "IOLEVEL": "PRINT_LEVEL",
+        "PROGRAM": "PROGRAM_NAME",
+        "PROJECT": "PROJECT_NAME",
+        "WALLTI": "WALLTIME",
+    },
     "DFT": {
         "RESTART_FILE_NAME": "WFN_RESTART_FILE_NAME",
         "UNRESTRICTED_KOHN_SHAM": "UKS",

@@ -20,7 +20,9 @@ _POWERS = range(-2, 3)
 
 def _check_ecp(symbol: str, ecp: Ecp) -> None:
     if ecp.core_electrons not in CORES:
-        raise InputError(f"CP2K knows no core of {ecp.core_electrons} electrons, which the ECP of {symbol} has.")
+        raise InputError(
+            f"CP2K knows no core of {ecp.core_electrons} electrons, which the ECP of {symbol} has."
+        )
     if len(ecp.local) > _MOST_LOCAL_TERMS or any(len(terms) > _MOST_CHANNEL_TERMS for terms in ecp.channels):
         raise InputError(
             f"The ECP of {symbol} has more terms than CP2K holds: {_MOST_LOCAL_TERMS} local ones, "

@@ -76,7 +76,9 @@ def _fit_local(ecp: Ecp, charge: int, shells: tuple[Shell, ...]) -> tuple[list[t
     return list(zip(exponents.tolist(), coefficients.tolist(), strict=True)), float(error)
 
 
-def _fit_channel(terms: tuple[EcpTerm, ...], momentum: int, shells: tuple[Shell, ...]) -> tuple[Projectors, float]:
+def _fit_channel(
+    terms: tuple[EcpTerm, ...], momentum: int, shells: tuple[Shell, ...]
+) -> tuple[Projectors, float]:
     if not terms:
         return Projectors(1.0, np.zeros((1, 1))), 0.0
     probes, potential = _probes(shells, momentum), _potential(terms) * _WEIGHTS
