@@ -13,6 +13,23 @@ class StepFailure(Exception):
     summary: str
 
 
+class Interruption(StepFailure):
+    """The job was ended from outside. What it had finished until then is good."""
+
+
+# These three have the codes that AiiDA gives when a scheduler names the cause.
+class OutOfMemory(Interruption):
+    status, label, summary = 110, "ERROR_SCHEDULER_OUT_OF_MEMORY", "The job ran out of memory"
+
+
+class OutOfTime(Interruption):
+    status, label, summary = 120, "ERROR_SCHEDULER_OUT_OF_WALLTIME", "The job ran out of walltime"
+
+
+class NodeLost(Interruption):
+    status, label, summary = 140, "ERROR_SCHEDULER_NODE_FAILURE", "The job's node was lost"
+
+
 class ProgramFailed(StepFailure):
     status, label, summary = 310, "ERROR_PROGRAM_FAILED", "The program failed"
 
@@ -25,12 +42,20 @@ class OutputInconsistent(StepFailure):
     status, label, summary = 320, "ERROR_OUTPUT_INCONSISTENT", "The output fails a consistency check"
 
 
-class OutputCutShort(StepFailure):
+class OutputCutShort(Interruption):
     status, label, summary = 410, "ERROR_OUTPUT_CUT_SHORT", "The output is missing or cut short"
 
 
 class NotFinite(StepFailure):
     status, label, summary = 420, "ERROR_NOT_FINITE", "The output holds a NaN or an infinity"
+
+
+class JobKilled(Interruption):
+    status, label, summary = 430, "ERROR_JOB_KILLED", "The job was killed"
+
+
+class FolderPurged(Interruption):
+    status, label, summary = 440, "ERROR_FOLDER_PURGED", "The job's folder is gone"
 
 
 class ScfNotConverged(StepFailure):
@@ -49,4 +74,5 @@ class OptimizationDiverged(StepFailure):
     status, label, summary = 531, "ERROR_OPTIMIZATION_DIVERGED", "The Jastrow optimisation diverged"
 
 
-FAILURES = {kind.label: kind for kind in StepFailure.__subclasses__()}
+_KINDS = (*StepFailure.__subclasses__(), *Interruption.__subclasses__())
+FAILURES = {kind.label: kind for kind in _KINDS if kind is not Interruption}

@@ -9,6 +9,7 @@ from aiida_cp2k.calculations import Cp2kCalculation
 from aiida_cp2k.utils import Cp2kInput
 
 from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.calcjobs.script import time_limit, with_bookkeeping
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.formats.cp2k import data_files, deck, limits, names, potentials, sources
 from aiida_vmclagrange.formats.cp2k.keywords import Section
@@ -43,10 +44,6 @@ class _Cp2kStep(Cp2kCalculation):
     def _system(self) -> System:
         return build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
 
-    def _time_limit(self) -> int | None:
-        seconds = self.inputs.metadata.options.get("max_wallclock_seconds")
-        return max(1, int(0.95 * seconds)) if seconds else None
-
     def _write_job(
         self, folder: Path, system: System, scf_parameters: dict[str, Any], sections: Section
     ) -> CalcInfo:
@@ -61,7 +58,7 @@ class _Cp2kStep(Cp2kCalculation):
         job.codes_info = [run]
         job.retrieve_list = [names.LOG]
         job.retrieve_temporary_list = [names.TREXIO]
-        return job
+        return with_bookkeeping(job, self.options)
 
 
 class Cp2kScfCalculation(_Cp2kStep):
@@ -83,7 +80,7 @@ class Cp2kScfCalculation(_Cp2kStep):
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         system, parameters = self._system(), self.inputs.parameters.get_dict()
         limits.check_scf(system, parameters)
-        sections = deck.scf_deck(system, parameters, self._time_limit())
+        sections = deck.scf_deck(system, parameters, time_limit(self.options))
         return self._write_job(Path(folder.abspath), system, parameters, sections)
 
 
@@ -115,7 +112,7 @@ class Cp2kResponseCalculation(_Cp2kStep):
         limits.check_sources(system, orbitals, gradients)
         (path / names.GUESS).write_bytes(data_files.wavefunction_bytes(system, orbitals))
         sources.write_sources(path, orbitals, gradients)
-        sections = deck.response_deck(system, scf_parameters, parameters, self._time_limit())
+        sections = deck.response_deck(system, scf_parameters, parameters, time_limit(self.options))
         job = self._write_job(path, system, scf_parameters, sections)
         job.retrieve_list = [names.LOG, names.RESULT]
         # Large, and no more than the stored inputs in another form.

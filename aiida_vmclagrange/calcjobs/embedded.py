@@ -9,6 +9,7 @@ from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
 from aiida_vmclagrange.calcjobs.ports import cores_given
+from aiida_vmclagrange.calcjobs.script import time_limit, with_bookkeeping
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import job_files
 from aiida_vmclagrange.formats.records import write_record
@@ -43,6 +44,7 @@ class EmbeddedCalculation(CalcJob):
             "version": job_files.VERSION,
             "step": self.step_name,
             "cores": cores_given(self.options),
+            "seconds": time_limit(self.options),
             "parameters": self.inputs.parameters.get_dict(),
         }
 
@@ -66,6 +68,6 @@ class EmbeddedCalculation(CalcJob):
             ]
         # What a node already holds, or will hold, is not stored a second time.
         job.provenance_exclude_list = written
-        job.retrieve_temporary_list = [self.result_file]
+        job.retrieve_temporary_list = [self.result_file, job_files.CHECKPOINT]
         job.retrieve_list = [job_files.LOG, job_files.STATUS]
-        return job
+        return with_bookkeeping(job, self.options)

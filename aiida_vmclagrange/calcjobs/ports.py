@@ -12,6 +12,7 @@ from aiida_vmclagrange.errors import FAILURES
 
 def _define_common(spec: Any) -> None:
     spec.input("parameters", valid_type=orm.Dict, help="The step's section of the protocol.")
+    spec.output("core_seconds", valid_type=orm.Float, required=False, help="Cores times elapsed time.")
     for kind in FAILURES.values():
         spec.exit_code(kind.status, kind.label, message=kind.summary + ": {reason}.", invalidates_cache=True)
 
@@ -33,9 +34,7 @@ def define_optimize(spec: Any) -> None:
     spec.input("orbitals", valid_type=OrbitalsData, help="The determinant, which stays frozen.")
     spec.input("jastrow", valid_type=JastrowData, required=False, help="Where to start, if not from zero.")
     spec.output("jastrow", valid_type=JastrowData, help="The converged Jastrow factor.")
-    spec.output(
-        "checkpoint", valid_type=JastrowData, required=False, help="Where an unconverged run stopped."
-    )
+    spec.output("checkpoint", valid_type=JastrowData, required=False, help="Where an unfinished job stopped.")
 
 
 def define_sample(spec: Any) -> None:
@@ -43,6 +42,7 @@ def define_sample(spec: Any) -> None:
     spec.input("orbitals", valid_type=OrbitalsData, help="The determinant.")
     spec.input("jastrow", valid_type=JastrowData, required=False, help="The Jastrow factor, if any.")
     spec.output("blocks", valid_type=BlocksData, help="Sums for energy, forces and B from the same samples.")
+    spec.output("checkpoint", valid_type=BlocksData, required=False, help="What an interrupted job finished.")
 
 
 def define_response(spec: Any) -> None:

@@ -10,6 +10,8 @@ from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
 from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.calcjobs.script import time_limit, with_bookkeeping
+from aiida_vmclagrange.data.resources import mpi_ranks
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.turborvb import convergence, limits, names, plans
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
@@ -19,7 +21,6 @@ from aiida_vmclagrange.formats.turborvb.pseudo import most_overlapping_cores, ps
 from aiida_vmclagrange.formats.turborvb.wavefunction import wavefunction_text
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals, System
-from aiida_vmclagrange.parsers.turborvb import mpi_ranks
 
 # Left to itself TurboRVB stops after a day.
 _NO_TIME_LIMIT = 10**9
@@ -59,9 +60,6 @@ class _TurborvbStep(CalcJob):
         # Without a default here, the code's `with_mpi` decides.
         spec.input("metadata.options.withmpi", valid_type=bool, required=False, help="Run through MPI.")
 
-    def _ranks(self) -> int:
-        return mpi_ranks(self.inputs.code, self.node)
-
     def _given_jastrow(self) -> Jastrow | None:
         return self.inputs.jastrow.get_model() if "jastrow" in self.inputs else None
 
@@ -74,11 +72,10 @@ class _TurborvbStep(CalcJob):
             limits.check_jastrow(system)
             if jastrow.symbols != system.symbols:
                 raise InputError("The Jastrow factor belongs to other atoms than the orbitals.")
-        seconds = self.inputs.metadata.options.get("max_wallclock_seconds")
         deck = _TEMPLATES.get_template(f"turborvb_{self._section}.j2").render(
             overrides=overrides,
             seed=plans.program_seed(self.inputs.parameters["seed"]),
-            time_limit=max(1, int(0.95 * seconds)) if seconds else _NO_TIME_LIMIT,
+            time_limit=time_limit(self.options) or _NO_TIME_LIMIT,
             overlapping_cores=most_overlapping_cores(system),
             **values,
         )
@@ -123,7 +120,7 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
             orbitals,
             start,
             overrides,
-            plan=plans.plan_iteration(orbitals, parameters["samples"], count, self._ranks(), walkers),
+            plan=plans.plan_iteration(orbitals, parameters["samples"], count, mpi_ranks(self.node), walkers),
             iterations=parameters["max_iterations"],
             caution=parameters["caution"],
         )
@@ -133,7 +130,7 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
         # The watcher ends with the job's shell. It has to see each line of the log as it is printed.
         job.prepend_text = f"export GFORTRAN_UNBUFFERED_PRECONNECTED=y\n{watch} &"
         job.retrieve_temporary_list = [names.RECORDS]
-        return job
+        return with_bookkeeping(job, self.options)
 
 
 class TurborvbSampleCalculation(_TurborvbStep):
@@ -157,7 +154,7 @@ class TurborvbSampleCalculation(_TurborvbStep):
         orbitals = self.inputs.orbitals.get_model()
         overrides = read_overrides(parameters["keywords"], optimising=False)
         most, walkers = parameters["blocks"], overrides["simulation"].get("nw")
-        plan = plans.plan_sampling(orbitals, parameters["samples"], most, self._ranks(), walkers)
+        plan = plans.plan_sampling(orbitals, parameters["samples"], most, mpi_ranks(self.node), walkers)
         pressure = measures_pressure(orbitals.system)
         if orbitals.system.cell is not None and not pressure:
             self.logger.warning("No pressure is measured: TurboRVB's is right only in a box along the axes.")
@@ -166,4 +163,4 @@ class TurborvbSampleCalculation(_TurborvbStep):
         job.append_text = _perl_command(path, names.REDUCER, names.RECORDS, names.BLOCKS, *rule)
         job.retrieve_list = [names.LOG, names.LAYOUT]
         job.retrieve_temporary_list = [names.BLOCKS]
-        return job
+        return with_bookkeeping(job, self.options)

@@ -1,5 +1,6 @@
 """Nodes made of named arrays."""
 
+import hashlib
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from aiida import orm
@@ -57,3 +58,9 @@ class ForcesData(_RecordData[Forces]):
     """Energy, forces and pressure with their errors."""
 
     _content_type = Forces
+
+
+def wavefunction_digest(orbitals: orm.Data, jastrow: JastrowData | None) -> str:
+    """The mark that blocks carry of what they were sampled from."""
+    hashes = (node.base.repository.hash() for node in (orbitals, jastrow) if node is not None)
+    return hashlib.sha256("".join(hashes).encode()).hexdigest()

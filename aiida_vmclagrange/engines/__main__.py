@@ -4,15 +4,22 @@ Each step imports what it needs, since PySCF and Numba take a second each.
 """
 
 import json
-import time
-from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_vmclagrange.errors import OptimizationNotConverged, ProgramUnsuitable, StepFailure
+from aiida_vmclagrange.engines.timekeeper import Timekeeper
+from aiida_vmclagrange.errors import (
+    JobKilled,
+    OptimizationNotConverged,
+    OutOfMemory,
+    ProgramUnsuitable,
+    StepFailure,
+)
 from aiida_vmclagrange.formats import job_files
 from aiida_vmclagrange.formats.records import read_record, write_record
 from aiida_vmclagrange.formats.trexio_file import read_trexio
@@ -22,18 +29,6 @@ from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import System
 
 Request = dict[str, Any]
-
-
-def _progress_writer(folder: Path) -> Callable[[float], None]:
-    """The clock starts at the first call, after compilation and warm-up."""
-    calls: list[float] = []
-
-    def write(fraction: float) -> None:
-        calls[1:] = [time.monotonic()]
-        left = (calls[-1] - calls[0]) * (1 - fraction) / fraction if fraction else None
-        job_files.write_progress(folder, fraction, left)
-
-    return write
 
 
 def _jastrow(folder: Path) -> Jastrow | None:
@@ -62,29 +57,34 @@ def _response(folder: Path, request: Request) -> dict[str, Any]:
 
 
 def _optimize(folder: Path, request: Request) -> dict[str, Any]:
-    from aiida_vmclagrange.engines.vmc.optimize import optimize
+    from aiida_vmclagrange.engines.vmc.optimize import optimize_in_rounds
 
     orbitals, parameters = read_trexio(folder / job_files.ORBITALS), request["parameters"]
     start = _jastrow(folder) or Jastrow.initial(
         orbitals.system.symbols, parameters["size"], parameters["two_body"], parameters["four_body"]
     )
-    jastrow, converged = optimize(orbitals, start, parameters, request["cores"], _progress_writer(folder))
-    write_record(folder / job_files.RESULT, jastrow.to_record())
+    keeper = Timekeeper(folder, request["seconds"])
+    with closing(optimize_in_rounds(orbitals, start, parameters, request["cores"])) as rounds:
+        for fraction, (jastrow, converged) in rounds:
+            keeper.end_round(1.0 if converged else fraction, jastrow)
     if not converged:
+        keeper.save(jastrow)
         devmax = jastrow.trace["devmax"]
         raise OptimizationNotConverged(
             f"it had not settled after {len(devmax)} iterations (devmax {devmax[-1]:.1f})"
         )
+    write_record(folder / job_files.RESULT, jastrow.to_record())
     return {}
 
 
 def _sample(folder: Path, request: Request) -> dict[str, Any]:
-    from aiida_vmclagrange.engines.vmc.sample import sample
+    from aiida_vmclagrange.engines.vmc.sample import sample_in_rounds
 
-    orbitals = read_trexio(folder / job_files.ORBITALS)
-    blocks = sample(
-        orbitals, _jastrow(folder), request["parameters"], request["cores"], _progress_writer(folder)
-    )
+    wavefunction = read_trexio(folder / job_files.ORBITALS), _jastrow(folder)
+    keeper = Timekeeper(folder, request["seconds"])
+    with closing(sample_in_rounds(*wavefunction, request["parameters"], request["cores"])) as rounds:
+        for fraction, blocks in rounds:
+            keeper.end_round(fraction, blocks)
     write_record(folder / job_files.RESULT, blocks.to_record())
     return {}
 
@@ -97,7 +97,12 @@ def main(folder: Path) -> None:
                 "the computer has another release of aiida-vmclagrange than the submitter"
             )
         step = {"scf": _scf, "optimize": _optimize, "sample": _sample, "response": _response}[request["step"]]
-        job_files.write_status(folder, step(folder, request))
+        try:
+            job_files.write_status(folder, step(folder, request))
+        except MemoryError as error:
+            raise OutOfMemory(str(error) or "an allocation failed") from error
+        except BrokenExecutor as error:
+            raise JobKilled("one of its worker processes ended") from error
     except StepFailure as failure:
         print(f"{failure.summary}: {failure}.")
         job_files.write_status(folder, failure)

@@ -15,6 +15,7 @@ ORBITALS = "orbitals.h5"
 JASTROW = "jastrow.npz"
 BLOCKS = "blocks.npz"
 RESULT = "result.npz"
+CHECKPOINT = "checkpoint.npz"
 
 
 def write_status(folder: Path, outcome: dict[str, Any] | StepFailure) -> None:

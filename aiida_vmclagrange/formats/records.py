@@ -13,7 +13,10 @@ from aiida_vmclagrange.model.record import Record
 
 def write_record(path: Path, record: Record) -> None:
     arrays: dict[str, Any] = {"attributes": np.array(json.dumps(record.attributes)), **record.arrays}
-    np.savez(path, **arrays)
+    # A job that is killed while it writes keeps its previous checkpoint.
+    partial = path.with_suffix(".part.npz")
+    np.savez(partial, **arrays)
+    partial.replace(path)
 
 
 def read_record(path: Path) -> Record:

@@ -1,16 +1,19 @@
-"""What every parser shares: a failure becomes its exit code, and nothing else is attached."""
+"""What every parser shares: a failure becomes its exit code, and is never attached as a result."""
 
-import hashlib
+import contextlib
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
-from aiida_vmclagrange.data.records import BlocksData
-from aiida_vmclagrange.errors import OutputCutShort, StepFailure
+from aiida_vmclagrange import errors
+from aiida_vmclagrange.data.records import BlocksData, wavefunction_digest
+from aiida_vmclagrange.data.resources import cores_of
+from aiida_vmclagrange.formats.job_end import cause_in_stderr, read_seconds
 from aiida_vmclagrange.model.blocks import Blocks
 
 
@@ -21,27 +24,44 @@ class StepParser(Parser):
         """Read `folder`, which holds the retrieved files, temporary ones too, and attach the outputs."""
         raise NotImplementedError
 
+    def attach_checkpoint(self, folder: Path) -> None:
+        """Attach what an unfinished job can be continued from, if the step has such a thing."""
+
     def parse(self, **kwargs: Any) -> ExitCode | None:
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(kwargs.get("retrieved_temporary_folder") or scratch).resolve()
             self.retrieved.base.repository.copy_tree(folder)
+            self._attach_cost(folder)
             try:
                 self.attach(folder)
-            except StepFailure as failure:
-                return self._exit_code(failure)
+            except errors.StepFailure as failure:
+                if isinstance(failure, errors.Interruption | errors.OptimizationNotConverged):
+                    with contextlib.suppress(errors.StepFailure):
+                        self.attach_checkpoint(folder)
+                cause = self._cause(folder) if isinstance(failure, errors.OutputCutShort) else None
+                cause = cause or failure
+                return self.exit_codes[cause.label].format(reason=str(cause).rstrip("."))
         return ExitCode(0)
 
-    def _exit_code(self, failure: StepFailure) -> ExitCode:
-        if isinstance(failure, OutputCutShort) and self.node.exit_status:
-            # The scheduler knows why the output ends early: walltime, memory or a lost node.
-            return ExitCode(self.node.exit_status, self.node.exit_message, invalidates_cache=True)
-        return self.exit_codes[failure.label].format(reason=str(failure).rstrip("."))
+    def _attach_cost(self, folder: Path) -> None:
+        node: Any = self.node
+        if (seconds := read_seconds(folder)) is not None:
+            self.out(
+                "core_seconds", orm.Float(seconds * cores_of(node.computer, node.get_option("resources")))
+            )
 
-    def attach_blocks(self, blocks: Blocks) -> None:
+    def _cause(self, folder: Path) -> errors.StepFailure | None:
+        """Why the output ends early, where something other than the program knows."""
+        for kind in (errors.OutOfMemory, errors.OutOfTime, errors.NodeLost):
+            if self.node.exit_status == kind.status:
+                return kind("so says the scheduler")
+        if not any(folder.iterdir()):
+            return errors.FolderPurged(f"nothing is left in {self.node.get_remote_workdir()}")
+        return cause_in_stderr(folder / str(self.node.get_option("scheduler_stderr")))
+
+    def attach_blocks(self, port: str, blocks: Blocks) -> None:
         """Attach the blocks, marked with the seed and the wavefunction of this job."""
         inputs = self.node.inputs
-        digest = hashlib.sha256(inputs.orbitals.base.repository.hash().encode())
-        if "jastrow" in inputs:
-            digest.update(inputs.jastrow.base.repository.hash().encode())
-        marked = replace(blocks, seeds=(inputs.parameters["seed"],), wavefunction=digest.hexdigest())
-        self.out("blocks", BlocksData.from_model(marked))
+        digest = wavefunction_digest(inputs.orbitals, inputs.jastrow if "jastrow" in inputs else None)
+        marked = replace(blocks, seeds=(inputs.parameters["seed"],), wavefunction=digest)
+        self.out(port, BlocksData.from_model(marked))

@@ -4,8 +4,7 @@ from pathlib import Path
 
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import CorrectionsData, JastrowData
-from aiida_vmclagrange.errors import OptimizationNotConverged
-from aiida_vmclagrange.formats.job_files import ORBITALS, RESULT, read_status
+from aiida_vmclagrange.formats.job_files import CHECKPOINT, ORBITALS, RESULT, read_status
 from aiida_vmclagrange.formats.records import read_record
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.jastrow import Jastrow
@@ -20,21 +19,20 @@ class ScfParser(StepParser):
 
 class OptimizeParser(StepParser):
     def attach(self, folder: Path) -> None:
-        def jastrow() -> JastrowData:
-            return JastrowData.from_model(Jastrow.from_record(read_record(folder / RESULT)))
+        read_status(folder)
+        self.out("jastrow", JastrowData.from_model(Jastrow.from_record(read_record(folder / RESULT))))
 
-        try:
-            read_status(folder)
-        except OptimizationNotConverged:
-            self.out("checkpoint", jastrow())
-            raise
-        self.out("jastrow", jastrow())
+    def attach_checkpoint(self, folder: Path) -> None:
+        self.out("checkpoint", JastrowData.from_model(Jastrow.from_record(read_record(folder / CHECKPOINT))))
 
 
 class SampleParser(StepParser):
     def attach(self, folder: Path) -> None:
         read_status(folder)
-        self.attach_blocks(Blocks.from_record(read_record(folder / RESULT)))
+        self.attach_blocks("blocks", Blocks.from_record(read_record(folder / RESULT)))
+
+    def attach_checkpoint(self, folder: Path) -> None:
+        self.attach_blocks("checkpoint", Blocks.from_record(read_record(folder / CHECKPOINT)))
 
 
 class ResponseParser(StepParser):

@@ -1,7 +1,8 @@
 """Optimisation of the Jastrow factor by stochastic reconfiguration, with the step length measured."""
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Generator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ from aiida_vmclagrange.model.record import Array
 _SAMPLES_PER_PARAMETER = 4
 _COARSE_SHARE = 0.25
 _WINDOW = 10
+_FEWEST_AVERAGED = 4
+_COLUMNS = ("energy", "energy_error", "devmax")
 _PROBE_STEPS = 3
 _PROBE_LENGTH = 3e-3
 _LONGEST_STEP = 0.4
@@ -97,24 +100,21 @@ def _settled(trace: list[tuple[float, float, float]], window: int, parameters: i
     return bool(flat and np.median(devmax) <= devmax_limit(parameters))
 
 
-def optimize(
-    orbitals: Orbitals,
-    start: Jastrow,
-    parameters: dict[str, Any],
-    cores: int,
-    progress: Callable[[float], None] = lambda _: None,
-) -> Outcome:
-    """Settle with few samples, then with all; the result is the mean over the last settled iterations."""
+def optimize_in_rounds(
+    orbitals: Orbitals, start: Jastrow, parameters: dict[str, Any], cores: int
+) -> Generator[tuple[float, Outcome], None, None]:
+    """The fraction done and the outcome after each iteration.
+
+    It settles with few samples, then with all; the result is the mean over the last settled iterations.
+    With `resume`, `start` is a checkpoint of this same optimisation, and its trace still counts.
+    """
     wavefunction, vector = Wavefunction(orbitals, start), start.vector()
     nonlinear = 1 + len(start.exponents)
     samples = max(parameters["samples"], _SAMPLES_PER_PARAMETER * len(vector))
-    trace: list[tuple[float, float, float]] = []
-    vectors: list[Array] = []
-    coarse_iterations: int | None = None
-    converged = False
+    trace, coarse_iterations = _history(start) if parameters.get("resume") else ([], None)
+    vectors: deque[Array] = deque(maxlen=2 * _WINDOW - 2)
     with Crew(wavefunction, parameters["seed"], cores) as crew:
-        while len(trace) < parameters["max_iterations"] and not converged:
-            progress(_fraction_done(len(trace), coarse_iterations))
+        for _ in range(parameters["max_iterations"]):
             steps = math.ceil(samples * (1 if coarse_iterations else _COARSE_SHARE) / crew.walkers)
             direction = natural_gradient(_joined(crew.run(_collect, wavefunction, steps)), nonlinear)
             trace.append((direction.energy, direction.energy_error, direction.devmax))
@@ -122,13 +122,27 @@ def optimize(
             vector = vector + _step(crew, wavefunction, direction, nonlinear, parameters["caution"])
             vectors.append(vector)
             wavefunction = wavefunction.with_jastrow(start.with_vector(vector))
-            if coarse_iterations:
-                converged = _settled(trace[coarse_iterations:], _WINDOW, len(vector))
-            elif _settled(trace, _WINDOW, len(vector)):
+            settled = _settled(trace[coarse_iterations:], _WINDOW, len(vector))
+            converged = bool(coarse_iterations) and settled and len(vectors) >= _FEWEST_AVERAGED
+            if settled and not coarse_iterations:
                 coarse_iterations = len(trace)
-    result = start.with_vector(np.mean(vectors[-2 * _WINDOW + 2 :], axis=0) if converged else vector)
-    columns = dict(zip(("energy", "energy_error", "devmax"), np.array(trace).T, strict=True))
-    return Outcome(replace(result, trace=columns), converged)
+            columns = dict(zip(_COLUMNS, np.array(trace).T, strict=True))
+            columns["coarse_iterations"] = np.array([coarse_iterations or 0])
+            result = replace(
+                start.with_vector(np.mean(vectors, axis=0) if converged else vector), trace=columns
+            )
+            yield _fraction_done(len(trace), coarse_iterations), Outcome(result, converged)
+            if converged:
+                return
+
+
+def optimize(orbitals: Orbitals, start: Jastrow, parameters: dict[str, Any], cores: int) -> Outcome:
+    return deque(optimize_in_rounds(orbitals, start, parameters, cores), maxlen=1)[0][1]
+
+
+def _history(checkpoint: Jastrow) -> tuple[list[tuple[float, float, float]], int | None]:
+    rows = list(zip(*(checkpoint.trace[name] for name in _COLUMNS), strict=True))
+    return rows, int(checkpoint.trace["coarse_iterations"][0]) or None
 
 
 def _joined(batches: list[Samples]) -> Samples:

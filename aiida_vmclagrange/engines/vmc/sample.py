@@ -1,7 +1,8 @@
 """The run that measures energy, forces and B."""
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.record import Array
 
-_STEPS_PER_ROUND = 200
+_ROUND_WORK = 30000
+_ROUND_STEPS = 4, 200
 _FEWEST_STEPS = 50
 
 
@@ -45,21 +47,26 @@ def _measure(walkers: Walkers, wavefunction: Wavefunction, steps: int) -> dict[s
     return totals
 
 
-def sample(
-    orbitals: Orbitals,
-    jastrow: Jastrow | None,
-    parameters: dict[str, Any],
-    cores: int,
-    progress: Callable[[float], None] = lambda _: None,
-) -> Blocks:
-    """A block is one walker's whole walk, so blocks are independent however long the autocorrelation."""
+def sample_in_rounds(
+    orbitals: Orbitals, jastrow: Jastrow | None, parameters: dict[str, Any], cores: int
+) -> Generator[tuple[float, Blocks], None, None]:
+    """The fraction done and the blocks so far, about once a second; any of them is a valid result.
+
+    A block is one walker's whole walk, so blocks are independent however long the autocorrelation.
+    """
     wavefunction = Wavefunction(orbitals, jastrow)
+    # By the system's size and not by the clock, which would make a seed's result depend on the load.
+    per_round = int(np.clip(_ROUND_WORK // sum(orbitals.electrons) ** 2, *_ROUND_STEPS))
     totals: dict[str, Array] = {}
     with Crew(wavefunction, parameters["seed"], cores) as crew:
         steps = max(math.ceil(parameters["samples"] / crew.walkers), _FEWEST_STEPS)
-        for done in range(0, steps, _STEPS_PER_ROUND):
-            progress(done / steps)
-            batches = crew.run(_measure, wavefunction, min(_STEPS_PER_ROUND, steps - done))
+        for done in range(0, steps, per_round):
+            batches = crew.run(_measure, wavefunction, min(per_round, steps - done))
             _add(totals, {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]})
-            Blocks(totals).to_record().require_finite()
-    return Blocks(totals, (parameters["seed"],), crew.core_seconds).regrouped(parameters["blocks"])
+            blocks = Blocks(dict(totals), (parameters["seed"],), crew.core_seconds)
+            blocks.to_record().require_finite()
+            yield min(1.0, (done + per_round) / steps), blocks.regrouped(parameters["blocks"])
+
+
+def sample(orbitals: Orbitals, jastrow: Jastrow | None, parameters: dict[str, Any], cores: int) -> Blocks:
+    return deque(sample_in_rounds(orbitals, jastrow, parameters, cores), maxlen=1)[0][1]

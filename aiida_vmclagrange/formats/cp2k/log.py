@@ -6,6 +6,8 @@ from pathlib import Path
 
 from aiida_vmclagrange.errors import (
     NotFinite,
+    OutOfMemory,
+    OutOfTime,
     OutputCutShort,
     OutputInconsistent,
     ProgramFailed,
@@ -70,15 +72,17 @@ def read_log(path: Path) -> str:
     prose, abort = " ".join(text.replace("***", " ").split()), _abort_message(text)
     _check_program(text, prose, abort)
     if "exceeded requested execution time" in prose:
-        raise OutputCutShort("CP2K reached its time limit")
+        raise OutOfTime("CP2K reached its time limit")
     steps = _SCF_STEP.findall(text)
     if any(re.search(r"NaN|Infinity", step) for step in steps):
         raise NotFinite("it is the SCF energy")
     if "SCF run NOT converged" in prose or "outer SCF loop FAILED" in prose:
         raise ScfNotConverged(f"CP2K stopped after {len(steps)} iterations")
+    if lack := re.search(r"Error allocating \d+ bytes|Allocation would exceed memory limit", text):
+        raise OutOfMemory(f"CP2K says '{lack[0]}'")
     if abort:
         raise ProgramFailed(f"CP2K aborted with: {abort}")
-    if crash := re.search(r"Program received signal \w+|Fortran runtime error.*", text):
+    if crash := re.search(r"Program received signal SIG(?!TERM)\w+|Fortran runtime error.*", text):
         raise ProgramFailed(f"CP2K crashed with: {crash[0]}")
     if "PROGRAM ENDED AT" not in text:
         raise OutputCutShort("CP2K's output ends before the run does")

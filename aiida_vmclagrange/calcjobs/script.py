@@ -1,0 +1,25 @@
+"""What every job's script has, whatever its engine: a thread count, a clock and a time limit."""
+
+from typing import Any
+
+from aiida.common import CalcInfo
+
+from aiida_vmclagrange.formats.job_end import CLOCK
+
+
+def time_limit(options: Any) -> int | None:
+    """When a program should stop by itself. `core.direct` enforces no walltime, and the others kill."""
+    seconds = options.get("max_wallclock_seconds")
+    return max(1, int(0.95 * seconds)) if seconds else None
+
+
+def with_bookkeeping(job: CalcInfo, options: Any) -> CalcInfo:
+    threads = options.get("resources", {}).get("num_cores_per_mpiproc") or 1
+    lines = [
+        f"export OMP_NUM_THREADS=${{OMP_NUM_THREADS:-{threads}}}",
+        f"SECONDS=0; trap 'echo $SECONDS > {CLOCK}' EXIT",
+    ]
+    job.prepend_text = "\n".join([*lines, job.prepend_text or ""])
+    # If not even the script comes back, the folder has been purged.
+    job.retrieve_temporary_list = [*job.retrieve_temporary_list, CLOCK, options["submit_script_filename"]]
+    return job

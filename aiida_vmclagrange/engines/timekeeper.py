@@ -1,0 +1,42 @@
+"""What a long step does between its rounds: report progress, save a checkpoint, watch the clock."""
+
+import time
+from pathlib import Path
+
+from aiida_vmclagrange.errors import OutOfTime
+from aiida_vmclagrange.formats import job_files
+from aiida_vmclagrange.formats.records import write_record
+from aiida_vmclagrange.model.record import Recordable
+
+_STARTED = time.monotonic()
+# Checkpoints take no more than this share of the time.
+_SAVING_SHARE = 0.01
+
+
+class Timekeeper:
+    """`seconds` is the job's time limit, counted from the start of the program."""
+
+    def __init__(self, folder: Path, seconds: float | None) -> None:
+        self._folder, self._seconds = folder, seconds
+        self._first: tuple[float, float] | None = None
+        self._previous = self._next_save = 0.0
+
+    def save(self, state: Recordable) -> None:
+        before = time.monotonic()
+        write_record(self._folder / job_files.CHECKPOINT, state.to_record())
+        self._next_save = before + (time.monotonic() - before) / _SAVING_SHARE
+
+    def end_round(self, fraction: float, state: Recordable) -> None:
+        """Raises `OutOfTime` if another round like the last would not fit."""
+        now = time.monotonic()
+        # The first round includes compilation and warm-up, so rates are taken from its end.
+        duration = now - self._previous if self._first else 0.0
+        self._first, self._previous = self._first or (now, fraction), now
+        gained = fraction - self._first[1]
+        left = (now - self._first[0]) * (1 - fraction) / gained if gained > 0 else None
+        job_files.write_progress(self._folder, fraction, left)
+        late = self._seconds is not None and fraction < 1 and now + 1.5 * duration - _STARTED > self._seconds
+        if late or now >= self._next_save:
+            self.save(state)
+        if late:
+            raise OutOfTime(f"it stopped in time, {fraction:.0%} of the way")
