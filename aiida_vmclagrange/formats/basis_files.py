@@ -12,6 +12,7 @@ from pathlib import Path
 from ase.data import atomic_numbers
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.limits import MAX_BASIS_BYTES
 from aiida_vmclagrange.formats.text import read_text
 from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet, EcpTerm, Shell
 
@@ -66,7 +67,7 @@ class _Block:
 
 
 def _lines(path: Path) -> list[_Line]:
-    rows = (re.split("[#!]", row)[0].split() for row in read_text(path).lower().split("\n"))
+    rows = (re.split("[#!]", row)[0].split() for row in read_text(path, MAX_BASIS_BYTES).lower().split("\n"))
     return [_Line(path, number, words) for number, words in enumerate(rows, start=1) if words]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import yaml
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.limits import MAX_SETTINGS_BYTES
 from aiida_vmclagrange.formats.text import read_text
 
 
@@ -25,7 +26,7 @@ class _Loader(yaml.SafeLoader):
 
 def read_settings(path: Path) -> dict[str, Any]:
     try:
-        settings = yaml.load(read_text(path).expandtabs(2), _Loader)
+        settings = yaml.load(read_text(path, MAX_SETTINGS_BYTES).expandtabs(2), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}.") from None

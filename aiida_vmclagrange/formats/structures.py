@@ -1,52 +1,113 @@
-"""One structure from a user's file."""
+"""Structures and trajectories from a user's file, in Å."""
 
-import io
-import warnings
 from pathlib import Path
 
-import ase.io
+import numpy as np
 from ase import Atoms
-from ase.io.formats import UnknownFileTypeError, filetype, ioformats
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.data import covalent_radii
+from ase.neighborlist import neighbor_list
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.text import read_text
-from aiida_vmclagrange.formats.xyz import read_xyz
+from aiida_vmclagrange.formats import ase_files, limits
+from aiida_vmclagrange.formats.md17 import Md17Frames
+from aiida_vmclagrange.formats.selection import select
+from aiida_vmclagrange.formats.text import line_error, read_text
+from aiida_vmclagrange.formats.xyz.frames import XyzFrames, starts_like_xyz
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 
-_TEXT_FORMATS = ("cif", "vasp", "proteindatabank")
+UNITS = ("angstrom", "bohr")
+# The shortest bond over the sum of covalent radii is 0.77 in N2 and 1.19 in H2; in bohr, 1.46 and 2.26.
+_STRETCH_OF_BOHR = (1.4, 2.5)
+
+_Frames = XyzFrames | Md17Frames | list[Atoms]
 
 
-def read_structure(path: Path) -> Atoms:
+def read_structure(path: Path, unit: str | None = None) -> Atoms:
+    """The one structure of a file. `unit` is that of its lengths; by default Å, or what the file declares."""
+    frames = _open(path, at_most=2)
+    if len(frames) > 1:
+        if isinstance(frames, XyzFrames):
+            raise line_error(
+                path, frames.line_of(1), "a second frame starts here, but one structure is wanted"
+            )
+        raise InputError(f"{path} holds several structures, but one is wanted.")
+    return _checked(frames[0], str(path), unit)
+
+
+def read_frames(path: Path, selection: str | None = None, unit: str | None = None) -> list[Atoms]:
+    """The frames that `selection` names, such as "0:100:10" or "3,7,20:25", counted from 0; by default all.
+
+    `info["frame"]` is a frame's index in the file. Energies and forces in the file are kept, where
+    `get_potential_energy` and `get_forces` find them.
+    """
+    frames = _open(path, at_most=limits.MAX_FRAMES + 1)
+    limits.check_frames(path, len(frames))
+    chosen = []
+    for index in select(selection, len(frames), path):
+        chosen.append(_checked(frames[index], f"{path}, frame {index}", unit))
+        chosen[-1].info["frame"] = index
+    return chosen
+
+
+def _open(path: Path, at_most: int) -> _Frames:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    if path.suffix.lower() in (".xyz", ".extxyz"):
-        return read_xyz(path)
-    frames = _read_with_ase(path)
-    if len(frames) != 1:
-        raise InputError(
-            f"{path} holds {'several structures' if frames else 'no structure'}, but one is wanted."
-        )
-    occupancies = [share for site in frames[0].info.get("occupancy", {}).values() for share in site.values()]
-    if any(isinstance(share, float) and abs(share - 1) > 1e-3 for share in occupancies):
-        raise InputError(f"{path} has partial occupancies.")
-    return frames[0]
+    limits.check_bytes(path, path.stat().st_size, limits.MAX_STRUCTURE_BYTES)
+    frames: _Frames
+    kind = "npz" if path.suffix.lower() == ".npz" else ase_files.format_of(path)
+    if kind == "npz":
+        frames = Md17Frames(path)
+    elif kind in ("xyz", "extxyz", None):
+        text = read_text(path, limits.MAX_STRUCTURE_BYTES)
+        if kind is None and text.strip() and not starts_like_xyz(text):
+            raise InputError(f"The format of {path} is not known; name it .xyz, .cif, .pdb, .npz or POSCAR.")
+        frames = XyzFrames(path, text)
+    else:
+        frames = ase_files.read_with_ase(path, str(kind), at_most)
+    if not len(frames):
+        raise InputError(f"{path} holds no structure.")
+    return frames
 
 
-def _read_with_ase(path: Path) -> list[Atoms]:
-    try:
-        kind = filetype(str(path.resolve()))
-        if kind not in ioformats or not ioformats[kind].can_read or kind in ("py", "postgresql", "mysql"):
-            raise UnknownFileTypeError
-    except UnknownFileTypeError:
-        raise InputError(
-            f"The format of {path} is not known; name it .xyz, .extxyz, .cif, .pdb or POSCAR."
-        ) from None
-    source = io.StringIO(read_text(path)) if kind in _TEXT_FORMATS else path
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return list(ase.io.read(source, index=":2", format=kind, do_not_split_by_at_sign=True))
-    except Exception as error:  # noqa: BLE001  (ASE's readers raise whatever the bad line happens to cause)
-        cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":.")
-        raise InputError(f"{path} cannot be read as {kind} ({cause}).") from None
+def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
+    limits.check_atoms(place, len(atoms))
+    shares = [share for site in atoms.info.get("occupancy", {}).values() for share in site.values()]
+    for failed, cause in (
+        (not len(atoms), "there are no atoms"),
+        (not atoms.numbers.all(), "an atom is not an element"),
+        (not np.isfinite([*atoms.positions, *atoms.cell.array]).all(), "a coordinate is not a finite number"),
+        (atoms.pbc.any() and not atoms.pbc.all(), "the cell is periodic in only some directions"),
+        (any(isinstance(s, float) and abs(s - 1) > 1e-3 for s in shares), "there are partial occupancies"),
+    ):
+        if failed:
+            raise InputError(f"{place}: {cause}.")
+    return _in_angstrom(atoms, place, unit)
+
+
+def _in_angstrom(atoms: Atoms, place: str, unit: str | None) -> Atoms:
+    if unit not in (None, *UNITS):
+        raise InputError(f"Unknown unit '{unit}': choose from {', '.join(UNITS)}.")
+    declared = atoms.info.pop("length_unit", None)
+    if unit and declared in UNITS and unit != declared:
+        raise InputError(f"{place}: the file gives its lengths in {declared}, not in {unit}.")
+    if (unit or declared) == "bohr":
+        labels = atoms.calc.results if atoms.calc else None
+        atoms.positions *= BOHR_IN_ANGSTROM
+        atoms.cell.array[:] *= BOHR_IN_ANGSTROM
+        atoms.info = {key: value for key, value in atoms.info.items() if str(value).lower() != "bohr"}
+        # ASE drops the labels of atoms that have moved.
+        atoms.calc = SinglePointCalculator(atoms, **labels) if labels else None
+    return atoms
+
+
+def looks_like_bohr(atoms: Atoms) -> bool:
+    """True if no two atoms are bonded, but some would be if the lengths were in bohr."""
+    if atoms.pbc.any() and atoms.cell.volume < 1:
+        return False
+    radii = covalent_radii[atoms.numbers]
+    first, second, distances = neighbor_list("ijd", atoms, list(_STRETCH_OF_BOHR[1] * radii))
+    return len(distances) > 0 and (distances / (radii[first] + radii[second])).min() > _STRETCH_OF_BOHR[0]
 
 
 def electronic_state(atoms: Atoms) -> dict[str, float]:
@@ -56,10 +117,11 @@ def electronic_state(atoms: Atoms) -> dict[str, float]:
     """
     info = atoms.info
     state = {"charge": info["charge"]} if "charge" in info else {}
-    if multiplicity := info.get("multiplicity", info.get("mult")):
-        state["spin"] = multiplicity - 1
+    if "multiplicity" in info:
+        state["spin"] = info["multiplicity"] - 1
     elif "spin" in info:
-        state["spin"] = max(
-            info["spin"] - (atoms.numbers.sum() - info.get("charge", 0) - info["spin"]) % 2, 0
+        is_multiplicity = (
+            info["spin"] > 0 and (atoms.numbers.sum() - info.get("charge", 0) - info["spin"]) % 2
         )
+        state["spin"] = info["spin"] - bool(is_multiplicity)
     return state

@@ -1,17 +1,49 @@
 """Text files, however an editor saved them."""
 
+import bz2
 import codecs
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.limits import check_bytes
 
+_PACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\x1a": None})
+# What word processors, PDFs and web pages put in place of the plain characters.
+_LOOKALIKES = {
+    " ": "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000",
+    "-": "\u2010\u2011\u2012\u2013\u2212",
+    '"': "\u201c\u201d",
+    "'": "\u2018\u2019",
+    "": "\ufeff\u200b\x1a",
+}
+
+
+def line_error(path: Path, number: int, cause: object) -> InputError:
+    return InputError(f"{path}, line {number}: {cause}.")
+
+
+def _content(path: Path, limit: int) -> bytes:
+    try:
+        check_bytes(path, path.stat().st_size, limit)
+        with path.open("rb") as file:
+            start = file.peek(8)
+            unpack = next((opener for magic, opener in _PACKERS.items() if start.startswith(magic)), None)
+            content = (unpack(file) if unpack else file).read(limit + 1)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+    check_bytes(path, len(content), limit)
+    return content
 
 
 def _encoding(content: bytes) -> str:
@@ -23,14 +55,19 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path) -> str:
-    """The text with Unix line ends. Other code pages differ only in comments, so Latin-1 serves for all."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+def read_text(path: Path, limit: int) -> str:
+    """The text with Unix line ends, unpacked if need be; `limit` is in bytes.
+
+    Legacy code pages differ only in comments and titles, so that of Windows serves for all.
+    """
+    content = _content(path, limit)
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    for plain, lookalikes in _LOOKALIKES.items():
+        for lookalike in lookalikes:
+            text = text.replace(lookalike, plain)
+    if "\0" in (text := text.rstrip("\0")):
+        raise InputError(f"{path} is not a text file, or it is damaged.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

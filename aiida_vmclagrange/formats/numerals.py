@@ -1,0 +1,18 @@
+"""Real numbers as people, Fortran and Mathematica write them."""
+
+import math
+import re
+
+# Fortran drops the E to make room for an exponent of three digits.
+_REAL = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})",
+    re.ASCII | re.IGNORECASE,
+)
+
+
+def to_real(word: str) -> float | None:
+    """None unless the whole word is a finite number: `float` also takes "nan", "inf" and "1_0"."""
+    if not (match := _REAL.fullmatch(word)):
+        return None
+    value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
+    return value if math.isfinite(value) else None

@@ -1,0 +1,26 @@
+"""Which frames of a file are meant."""
+
+import re
+from pathlib import Path
+
+from aiida_vmclagrange.errors import InputError
+
+_INDEX = r"(-?[0-9]{1,12})"
+_RANGE = re.compile(f"{_INDEX}?:{_INDEX}?(?::{_INDEX}?)?")
+
+
+def select(selection: str | None, count: int, path: Path) -> list[int]:
+    """Indices and Python slices such as "3,7,20:25", in the order given and each frame once."""
+    chosen: list[int] = []
+    for part in (":" if selection is None else selection).split(","):
+        part = re.sub(r"\s*:\s*", ":", part.strip())
+        if re.fullmatch(_INDEX, part):
+            indices = [int(part) % count] if -count <= int(part) < count else []
+        elif (match := _RANGE.fullmatch(part)) and int(match[3] or 1):
+            indices = list(range(count)[slice(*(int(word) if word else None for word in match.groups()))])
+        else:
+            raise InputError(f"'{selection}' does not select frames: write it like 0:100:10 or 3,7,20:25.")
+        if not indices:
+            raise InputError(f"'{part}' selects no frame of {path}, whose frames are 0 to {count - 1}.")
+        chosen += indices
+    return list(dict.fromkeys(chosen))

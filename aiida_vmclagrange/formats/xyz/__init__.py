@@ -1,0 +1,1 @@
+"""XYZ and extended XYZ. ASE's own reader names no line, and reads past a wrong atom count."""

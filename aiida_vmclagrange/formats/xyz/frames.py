@@ -1,0 +1,138 @@
+"""An XYZ file as a sequence of frames, each of which is parsed only when it is asked for."""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.text import line_error
+from aiida_vmclagrange.formats.xyz.header import read_header
+from aiida_vmclagrange.formats.xyz.rows import looks_like_atom, plain_columns, read_row, split_row
+
+_COUNT = re.compile(r"""[\s"]*([0-9]{1,12})"?(?:[\s,;]*|\s*[#!].*|\s+[^\s\d.+-]+(?:\s+\D.*)?\s*)""")
+_BLANK = re.compile(r"""[\s,;"]*(?:[#!].*)?""")
+_VECTOR = re.compile(r"\s*(?:vec[123]|tv)\b", re.IGNORECASE)
+_QM9_FOOTER_LINES = 3
+
+
+class _Extent(NamedTuple):
+    """Indices of lines: the count, the comment (if any), the first row, and the next frame's count."""
+
+    start: int
+    comment: int | None
+    first: int
+    end: int
+
+
+def starts_like_xyz(text: str) -> bool:
+    return bool(_COUNT.fullmatch(text[:4096].lstrip().partition("\n")[0]))
+
+
+class XyzFrames:
+    def __init__(self, path: Path, text: str) -> None:
+        self._path, self._lines = path, text.split("\n")
+        self._extents: list[_Extent] = []
+        start = self._next_filled(0)
+        while start < len(self._lines):
+            self._extents.append(self._extent(start))
+            limits.check_frames(path, len(self._extents))
+            start = self._extents[-1].end
+
+    def __len__(self) -> int:
+        return len(self._extents)
+
+    def line_of(self, frame: int) -> int:
+        return self._extents[frame].start + 1
+
+    def _next_filled(self, index: int) -> int:
+        while index < len(self._lines) and _BLANK.fullmatch(self._lines[index]):
+            index += 1
+        return index
+
+    def _extent(self, start: int) -> _Extent:
+        lines = self._lines
+        if not (match := _COUNT.fullmatch(lines[start])):
+            raise line_error(self._path, start + 1, "an XYZ file starts with its number of atoms")
+        count = int(match[1])
+        limits.check_atoms(f"{self._path}, line {start + 1}", count)
+        end = min(start + 2, len(lines))
+        while end < len(lines) and not _COUNT.fullmatch(lines[end]):
+            end += 1
+        comment, first = self._comment(start, end)
+        rows = self._rows(first, end)
+        found = sum(not _VECTOR.match(lines[index]) for index in rows)
+        if comment is not None and re.match(r"gdb \d", lines[comment]) and found == count + _QM9_FOOTER_LINES:
+            for index in rows[count:]:
+                lines[index] = ""
+        elif found > count and not looks_like_atom(split_row(lines[rows[count]])):
+            cause = f"this follows the {count} atoms that line {start + 1} announces, but starts no frame"
+            raise line_error(self._path, rows[count] + 1, cause)
+        elif found != count or not count:
+            raise line_error(self._path, start + 1, f"it says {count} atoms, but {found} follow")
+        return _Extent(start, comment, first, end)
+
+    def _comment(self, start: int, end: int) -> tuple[int | None, int]:
+        """People drop an empty comment line, or leave blank lines before a full one."""
+        index = start + 1
+        while index < end and not self._lines[index].strip(' \t,;"'):
+            index += 1
+        if index >= end:
+            return None, end
+        words = split_row(self._lines[index])
+        # Right after the count, a row of bare numbers is more often a step, a time and energies than an atom.
+        is_atom = looks_like_atom(words) and (
+            index > start + 1 or bool(re.fullmatch(r"[A-Za-z]{1,2}\d*", words[0]))
+        )
+        return (None, index) if is_atom else (index, index + 1)
+
+    def _rows(self, first: int, end: int) -> list[int]:
+        return [index for index in range(first, end) if not _BLANK.fullmatch(self._lines[index])]
+
+    def __getitem__(self, frame: int) -> Atoms:
+        start, comment, first, end = self._extents[frame]
+        rows = {index: split_row(self._lines[index]) for index in self._rows(first, end)}
+        vectors = {index: rows.pop(index) for index in list(rows) if _VECTOR.match(self._lines[index])}
+        index = start if comment is None else comment
+        try:
+            header = read_header("" if comment is None else self._lines[comment])
+            if vectors:
+                index = min(vectors)
+                lattice = " ".join(word for words in vectors.values() for word in words[1:])
+                if len(vectors) != 3 or header.cell is not None:
+                    raise ValueError("a cell needs three vectors, and no Lattice beside them")
+                header = header._replace(cell=read_header(f'Lattice="{lattice}"').cell, periodic=True)
+            index = min(rows)
+            columns = header.columns or plain_columns(list(rows.values()))
+            table = []
+            for index in rows:
+                table.append(read_row(rows[index], columns, declared=header.columns is not None))
+        except ValueError as error:
+            raise line_error(self._path, index + 1, error) from None
+        arrays = {
+            column.name: np.array(values if column.width > 1 else [value[0] for value in values])
+            for column, values in zip(columns, zip(*table, strict=True), strict=True)
+        }
+        atoms = Atoms(arrays.pop("species"), arrays.pop("pos"), cell=header.cell, pbc=header.periodic)
+        _attach(atoms, arrays, header.info)
+        return atoms
+
+
+def _attach(atoms: Atoms, arrays: dict[str, Any], info: dict[str, Any]) -> None:
+    """Put labels where ASE's own reader does."""
+    results = {}
+    for name in ("energy", "free_energy"):
+        if isinstance(info.get(name), np.number):
+            results[name] = float(info.pop(name))
+    if np.shape(info.get("stress")) == (3, 3):
+        results["stress"] = full_3x3_to_voigt_6_stress(info.pop("stress"))
+    if np.shape(arrays.get("forces", ())) == (len(atoms), 3) and arrays["forces"].dtype.kind == "f":
+        results["forces"] = arrays.pop("forces")
+    atoms.info = info
+    atoms.arrays = arrays | atoms.arrays
+    if results:
+        atoms.calc = SinglePointCalculator(atoms, **results)
