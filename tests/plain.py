@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.special import eval_legendre
+from scipy.stats import norm
 
 from aiida_vmclagrange.model.basis import Shell
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
@@ -32,6 +33,12 @@ class PlainWavefunction:
         first = np.linalg.slogdet(aos[:up] @ self.orbitals.occupied[0])
         second = np.linalg.slogdet(aos[up:] @ self.orbitals.occupied[-1])
         return first[0] * second[0], first[1] + second[1] + self._exponent(electrons)
+
+    def nearness(self, electrons):
+        """The squared norm of the inverse Slater matrices, with each electron's row normalised."""
+        aos, up = self.aos(electrons), self.orbitals.electrons[0]
+        matrices = aos[:up] @ self.orbitals.occupied[0], aos[up:] @ self.orbitals.occupied[-1]
+        return sum((np.linalg.inv(m / np.linalg.norm(m, axis=1)[:, None]) ** 2).sum() for m in matrices)
 
     def _exponent(self, electrons):
         if not self.jastrow:
@@ -77,3 +84,27 @@ class PlainWavefunction:
                         angular * [ratio(i, nucleus + r * u) for u in grid]
                     )
         return energy
+
+
+def sweep(wavefunction, proposal, guide_scale, jump, electrons, noise, uniforms):
+    """One Metropolis-Hastings move of each electron in turn, with everything computed afresh."""
+
+    def density(points):
+        return np.exp(2 * wavefunction.sign_and_log(points)[1]) * (
+            1 + wavefunction.nearness(points) / guide_scale
+        )
+
+    def width(point):
+        return proposal.step * np.sqrt(0.15 + min(4, *((proposal.nuclei - point) ** 2).sum(axis=1)))
+
+    def chance(start, end):
+        if jump:
+            return proposal.shares @ norm.pdf(end, proposal.nuclei, proposal.widths[:, None]).prod(axis=1)
+        return norm.pdf(end, start, width(start)).prod()
+
+    for i, old in enumerate(electrons):
+        moved = electrons.copy()
+        moved[i] = new = noise[i] if jump else old + width(old) * noise[i]
+        if uniforms[i] * density(electrons) * chance(old, new) < density(moved) * chance(new, old):
+            electrons = moved
+    return electrons

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.blas import dsyrk
 
+from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.record import Array
 
 _SHIFT = 1e-3
@@ -50,6 +51,8 @@ def natural_gradient(samples: Samples, nonlinear: int) -> Direction:
     """Solve `S x = -dE/dp`. The first `nonlinear` parameters are logarithms. Overwrites `samples.logs`."""
     weights, logs = samples.weights / samples.weights.sum(), samples.logs
     energy = float((weights * samples.energies).sum())
+    if not np.isfinite(energy):
+        raise OptimizationDiverged("the energy is a NaN")
     excess = samples.energies - energy
     logs -= np.einsum("sw,swk->k", weights, logs).astype(logs.dtype)
 

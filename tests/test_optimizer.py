@@ -1,0 +1,72 @@
+"""The optimisation of the Jastrow factor."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from aiida_vmclagrange.analysis.jackknife import estimate
+from aiida_vmclagrange.engines.vmc import optimize as optimizer
+from aiida_vmclagrange.engines.vmc.sample import sample
+from aiida_vmclagrange.errors import OptimizationDiverged
+from aiida_vmclagrange.model.jastrow import Jastrow
+from tests import exact
+
+ETHANOL = ("C", "C", "O", *"HHHHHH")
+PARAMETERS = exact.DEFAULTS["optimize"] | {"seed": 1}
+
+
+def optimize(name, start=None, **changes):
+    orbitals = exact.case_orbitals(name)
+    start = start or Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
+    return optimizer.optimize(orbitals, start, PARAMETERS | changes, 1)
+
+
+@pytest.mark.parametrize(
+    ("size", "four_body", "count"),
+    [
+        ("small", False, 148),
+        ("small", True, 715),
+        ("medium", False, 587),
+        ("medium", True, 3422),
+        ("large", True, 13394),
+    ],
+)
+def test_parameter_counts_are_the_papers(size, four_body, count):
+    """The paper also counts one constant, which changes nothing."""
+    assert len(Jastrow.initial(ETHANOL, size, "pade", four_body).vector()) + 1 == count
+
+
+def test_water_converges_from_zero():
+    name = "water-lda-cc-pvdz"
+    outcome = optimize(name)
+    assert outcome.converged
+    parameters = exact.DEFAULTS["sample"] | {"samples": 100_000, "seed": 2}
+    blocks = sample(exact.case_orbitals(name), outcome.jastrow, parameters, 1)
+    energy, error = estimate(blocks.energies(), blocks.sums["weight"])
+    assert energy + 2 * error < -17.19
+    assert outcome.jastrow.trace["energy"][0] > -17.0
+
+
+def test_too_few_iterations_are_not_converged():
+    outcome = optimize("h2-lda-cc-pvdz", max_iterations=5)
+    assert not outcome.converged
+    assert len(outcome.jastrow.trace["devmax"]) == 5
+
+
+def test_standing_still_away_from_the_minimum_is_not_converged():
+    assert not optimize("h2-lda-cc-pvdz", max_iterations=60, caution=30, samples=4000).converged
+
+
+def test_going_uphill_is_divergence(monkeypatch):
+    step = optimizer._step
+    monkeypatch.setattr(optimizer, "_step", lambda *arguments: -3 * step(*arguments))
+    with pytest.raises(OptimizationDiverged, match="the energy went from"):
+        optimize("h2-lda-cc-pvdz")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_nan_is_divergence():
+    start = Jastrow.initial(("H", "H"), "small", "pade", True)
+    with pytest.raises(OptimizationDiverged, match="NaN"):
+        optimize("h2-lda-cc-pvdz", replace(start, one_body=np.full_like(start.one_body, np.nan)))
