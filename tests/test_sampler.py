@@ -92,14 +92,14 @@ def test_a_missing_pulay_term_would_show():
     blocks, corrections = measure_case(SENSITIVE)
     dropped = {name: 0 * blocks.sums[name] for name in ("positions_log", "positions_log_energy")}
     result = assemble(("H", "H"), replace(blocks, sums=blocks.sums | dropped), corrections)
-    with pytest.raises(AssertionError, match="^biased"):
+    with pytest.raises(AssertionError, match=r"^biased"):
         assert_exact(result, exact.CASES[SENSITIVE])
 
 
 def test_a_missing_correction_would_show():
     blocks, corrections = measure_case(SENSITIVE)
     result = assemble(("H", "H"), blocks, Corrections(0 * corrections.forces))
-    with pytest.raises(AssertionError, match="^unbiased"):
+    with pytest.raises(AssertionError, match=r"^unbiased"):
         assert_exact(result, exact.CASES[SENSITIVE] | {"correction": 0.0})
 
 

@@ -12,7 +12,7 @@ from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 BATCH = 64
-# Under a bare determinant Q averages n^2 for n electrons, so a share 1 / (1 + this) of the walk goes to nodes.
+# For a bare determinant of n electrons Q averages n^2, so 1 / (1 + this) of the walk goes to nodes.
 GUIDE_SCALE = 3.0
 LOCAL_SWEEPS = 3
 JUMP_SWEEPS = 1
