@@ -1,6 +1,7 @@
 """`show` and `list`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 from aiida import orm
@@ -10,12 +11,13 @@ from aiida_vmclagrange.cli.output import report, require_writable
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.workflows import results
 from aiida_vmclagrange.workflows.profile import open_profile
+from aiida_vmclagrange.workflows.queries import find_runs, load_run
 
 
 def show_command(identifier: str | None, json_path: Path | None, profile: str | None) -> None:
     require_writable(json_path)
     open_profile(profile)
-    runs = [results.load_run(identifier)] if identifier else results.recent_runs(1)
+    runs = [load_run(identifier)] if identifier else find_runs(limit=1)
     if not runs:
         raise InputError("This profile has no runs yet.")
     report(runs[0], json_path)
@@ -35,11 +37,12 @@ def _row(node: orm.WorkChainNode) -> list[str]:
         "{xc}/{basis}/{jastrow}".format(**results.method(node)),
         f"failed [{node.exit_status}]" if node.is_failed else state,
         *figures,
+        " ".join(node.label.split()),
     ]
 
 
-def list_command(limit: int, profile: str | None) -> None:
+def list_command(profile: str | None, **conditions: Any) -> None:
     open_profile(profile)
-    headers = ["PK", "UUID", "started", "formula", "method", "state", "energy/Ha", "force error/(Ha/bohr)"]
-    rows = [_row(node) for node in results.recent_runs(limit)]
-    click.echo(tabulate(rows, headers, disable_numparse=True) if rows else "No runs yet.")
+    headers = ["PK", "UUID", "started", "formula", "method", "state", "energy/Ha", "error/(Ha/bohr)", "label"]
+    rows = [_row(node) for node in find_runs(**conditions)]
+    click.echo(tabulate(rows, headers, disable_numparse=True) if rows else "No runs found.")

@@ -2,17 +2,13 @@
 
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
 import click
 
 from aiida_vmclagrange import __version__
+from aiida_vmclagrange.cli import options as shared
 from aiida_vmclagrange.errors import InputError
-
-_FILE = click.Path(path_type=Path, dir_okay=False)
-_profile = click.option("--profile", "-p", help="The AiiDA profile, if not the default one.")
-_json = click.option("--json", "json_path", type=_FILE, help="Also write the result to this file.")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -22,31 +18,28 @@ def cli() -> None:
 
 
 @cli.command()
-@click.argument("structure", type=_FILE)
-@click.option(
-    "--protocol", default="fast", metavar="NAME", help="fast (default), balanced, stringent or paper."
-)
-@click.option("--xc", metavar="NAME", help="Functional of the orbitals: lda, pbe, pbe0, b3lyp or hf.")
-@click.option("--basis", metavar="NAME|FILE", help="cc-pvdz, cc-pvtz, ... or a basis file.")
-@click.option("--ecp", metavar="NAME|FILE", help="ccecp, or a file of core potentials.")
-@click.option("--charge", type=int, help="Total charge.")
-@click.option("--spin", type=int, help="Up minus down electrons.")
-@click.option("--jastrow", metavar="SIZE", help="none, small, medium or large.")
-@click.option("--force-error", type=float, help="Target for the largest error bar, in hartree/bohr.")
-@click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="N", help="Random by default.")
-@click.option("--scf-code", metavar="CODE", help="AiiDA code for SCF and response; by default PySCF.")
-@click.option("--vmc-code", metavar="CODE", help="AiiDA code for VMC; by default the built-in sampler.")
-@click.option("--cores", type=int, help="Cores for each job; by default all.")
-@click.option("--settings", "settings_path", type=_FILE, help="YAML file of changes to the protocol.")
-@_json
-@click.option("--dry-run", is_flag=True, help="Check and print the input, and run nothing.")
-@click.option("--submit", is_flag=True, help="Hand the run to the AiiDA daemon and return.")
-@_profile
+@click.argument("structure", type=shared.FILE)
+@shared.physics
+@click.option("--jastrow-from", metavar="RUN", help="Start from the Jastrow factor of this run.")
+@shared.effort
+@shared.dry_run
+@shared.launching
 def run(**options: Any) -> None:
     """Compute the forces on STRUCTURE."""
     from aiida_vmclagrange.cli.run import run_command
 
     run_command(**options)
+
+
+@cli.command()
+@click.argument("identifier", metavar="RUN")
+@shared.effort
+@shared.launching
+def refine(**options: Any) -> None:
+    """Go on from RUN to a smaller error bar, or after it failed, without repeating its work."""
+    from aiida_vmclagrange.cli.run import refine_command
+
+    refine_command(**options)
 
 
 @cli.command()
@@ -56,9 +49,11 @@ def run(**options: Any) -> None:
 @click.option("--computer", metavar="LABEL", help="The AiiDA computer that has them; by default this one.")
 @click.option("--mpi", is_flag=True, help="Start CP2K and TurboRVB through MPI.")
 @click.option("--prepend-text", default="", help="Shell lines to run first, such as `module load`.")
-@click.option("--label", help="The code's label; by default the engine's name.")
-@click.option("--settings", "settings_path", type=_FILE, help="YAML file with `options` for the trial jobs.")
-@_profile
+@click.option("--suffix", default="", help="Added to the labels, as in turborvb-mpi.")
+@click.option(
+    "--settings", "settings_path", type=shared.FILE, help="YAML file with `options` for the trial jobs."
+)
+@shared.profile
 def setup(**options: Any) -> None:
     """Register programs as codes, and prove each with a short job.
 
@@ -71,8 +66,8 @@ def setup(**options: Any) -> None:
 
 @cli.command()
 @click.argument("identifier", metavar="[RUN]", required=False)
-@_json
-@_profile
+@shared.json_file
+@shared.profile
 def show(**options: Any) -> None:
     """Print the result of RUN, a PK or UUID; by default the latest."""
     from aiida_vmclagrange.cli.browse import show_command
@@ -81,8 +76,8 @@ def show(**options: Any) -> None:
 
 
 @cli.command("list")
-@click.option("--limit", type=click.IntRange(1), default=50, show_default=True, help="Runs to list.")
-@_profile
+@shared.search
+@shared.profile
 def list_runs(**options: Any) -> None:
     """List the latest runs."""
     from aiida_vmclagrange.cli.browse import list_command

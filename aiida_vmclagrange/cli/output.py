@@ -76,6 +76,9 @@ def report(node: orm.WorkChainNode, json_path: Path | None) -> None:
             json_path.write_text(json.dumps(result, indent=1) + "\n")
     if not node.is_finished_ok:
         state = node.process_state.value if node.process_state else "unknown"
+        if node.is_killed:
+            cause = (node.process_status or "It was killed").rstrip(".")
+            raise click.ClickException(f"{cause}; `aiida-vmclagrange refine {node.pk}` goes on from there.")
         raise click.ClickException(
             node.exit_message
             or f"Run {node.pk} is {state} and has no result (see `verdi process report {node.pk}`)."

@@ -37,12 +37,12 @@ class ProgressDisplay:
     def update(self, node: orm.ProcessNode, activity: Activity | None) -> None:
         logs = orm.Log.collection.get_logs_for(node, order_by=[{"id": "asc"}])
         for log in logs[self._reports :]:
-            if "|assemble]" in log.message:
-                self._console.print(log.message.split("]: ", 1)[1])
+            if "|_end]" not in log.message:  # the command itself says how the run ended
+                self._console.print(log.message.split("]: ", 1)[-1])
         self._reports = len(logs)
         if activity is None:
             return
-        text = _TITLES[activity.step]
+        text = _TITLES.get(activity.step, activity.step.capitalize())
         if activity.job != self._job:
             self._job, self._next_line = activity.job, 0.0
             self._console.print(f"{text} (job {activity.job})")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from ase.formula import Formula
 
 from aiida_vmclagrange.model.record import Array, Record
 
@@ -53,6 +54,7 @@ class Forces:
             "blocks": self.blocks,
             "core_seconds": self.core_seconds,
             # Copies of array values, so that queries can filter on them.
+            "formula": Formula.from_list(list(self.symbols)).format("hill"),
             "energy": float(self.energy.value),
             "largest_error": self.largest_error,
         }

@@ -68,6 +68,13 @@ class Jastrow:
             pair=np.zeros((functions, functions)),
         )
 
+    @property
+    def size(self) -> str:
+        """Its name in `SIZES`."""
+        return next(
+            size for size in SIZES if self.initial(self.symbols, size, "", True).shells == self.shells
+        )
+
     def placed_shells(self) -> list[tuple[int, int]]:
         """(atom, index into `shells`) in the order of the functions."""
         return [

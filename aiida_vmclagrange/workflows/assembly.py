@@ -16,6 +16,15 @@ def merge_blocks(most: orm.Int, **runs: BlocksData) -> BlocksData:
     return BlocksData.from_model(merged.regrouped(most.value))
 
 
+def numbered(runs: list[BlocksData]) -> dict[str, BlocksData]:
+    """Link labels that sort in the order of the list."""
+    return {f"run_{index:05d}": blocks for index, blocks in enumerate(runs)}
+
+
+def merge_runs(runs: list[BlocksData], most: int) -> BlocksData:
+    return merge_blocks(orm.Int(most), **numbered(runs))
+
+
 @calcfunction
 def assemble_forces(
     structure: orm.StructureData, blocks: BlocksData, corrections: CorrectionsData

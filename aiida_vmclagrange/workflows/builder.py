@@ -1,20 +1,27 @@
 """Between a protocol's settings and the inputs of the forces WorkChain, in both directions."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from aiida import orm
+from aiida.engine import ProcessBuilder
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.engines import ROLES, Engine, Role, engine_of
+from aiida_vmclagrange.calcjobs.engines import ROLES, STEPS, Engine, engine_of
 from aiida_vmclagrange.data.basis import BasisData, EcpData, site_symbols
+from aiida_vmclagrange.data.records import JastrowData
+from aiida_vmclagrange.data.resources import ranks_of
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.workflows import previous
 from aiida_vmclagrange.workflows.checks import check_run, checked_system, load_basis_and_ecp
-from aiida_vmclagrange.workflows.codes import default_options
-from aiida_vmclagrange.workflows.settings import Settings, resolve
+from aiida_vmclagrange.workflows.codes import default_options, find_code
+from aiida_vmclagrange.workflows.settings import Settings, resolve, shorthand
 
-_SCALARS = ("force_error", "energy_error", "max_sampling_jobs")
+_SCALARS = ("force_error", "energy_error", "max_core_hours", "max_rounds", "max_parallel_jobs", "job_hours")
+# A scheduler plugin pastes these into the job script as they are.
+_NAMES_IN_SCRIPT = ("queue_name", "account", "qos", "priority")
 
 
 def to_structure(atoms: Atoms) -> orm.StructureData:
@@ -30,24 +37,73 @@ def to_atoms(structure: orm.StructureData) -> Atoms:
     return Atoms(site_symbols(structure), positions, cell=structure.cell, pbc=structure.pbc)
 
 
-def make_inputs(
-    structure: orm.StructureData, settings: Settings, codes: dict[Role, orm.AbstractCode]
+def filled(process: Any, inputs: dict[str, Any], seed: int | None) -> ProcessBuilder:
+    check_inputs(inputs)
+    builder = process.get_builder()
+    builder._update(inputs | ({} if seed is None else {"seed": seed}))
+    return builder
+
+
+def _split_codes(options: dict[str, Any]) -> tuple[Settings, dict[str, orm.AbstractCode]]:
+    """A code may be given as a node, which no setting can hold."""
+    nodes = {name: code for name, code in options.items() if isinstance(code, orm.AbstractCode)}
+    return shorthand(**{name: value for name, value in options.items() if name not in nodes}), nodes
+
+
+def protocol_inputs(
+    structure: orm.StructureData | Atoms,
+    protocol: str,
+    overrides: Settings | None,
+    options: dict[str, Any],
+    initial_jastrow: JastrowData | None,
 ) -> dict[str, Any]:
+    changes, codes = _split_codes(options)
+    start = {} if initial_jastrow is None else {"initial_jastrow": initial_jastrow}
+    form = {"optimize": previous.jastrow_settings(initial_jastrow.get_model())} if initial_jastrow else {}
+    settings = resolve(protocol, form, overrides, changes)
+    structure = to_structure(structure) if isinstance(structure, Atoms) else structure
     basis, ecps = load_basis_and_ecp(to_atoms(structure).get_chemical_symbols(), settings)
-    inputs: dict[str, Any] = {
+    system = {
+        "protocol": orm.Str(protocol),
         "structure": structure,
         "basis": BasisData.from_model(basis, _name(settings["basis"])),
         "ecp": EcpData.from_model(ecps, _name(settings["ecp"])),
-        "scf_code": codes["scf"],
-        "vmc_code": codes["vmc"],
+    }
+    return system | start | _run_inputs(settings, codes)
+
+
+def continued_inputs(run: Any, overrides: Settings | None, options: dict[str, Any]) -> dict[str, Any]:
+    """The run's own settings and resources, unless they are changed. A budget is not carried over."""
+    if not run.is_terminated:
+        raise InputError(f"Run {run.pk} has not ended: wait for it, or kill it, before going on from it.")
+    earlier = run.base.links.get_incoming().nested()
+    changes, codes = _split_codes(options)
+    before = settings_of(earlier) | {"max_core_hours": None, "scf_code": "", "vmc_code": ""}
+    settings = resolve("fast", before, overrides, changes)
+    if any(settings[name] != before[name] for name in ("basis", "ecp")):
+        raise InputError("A run cannot go on with another basis or ECP.")
+    for step, role in ROLES.items():
+        port = f"{role}_code"
+        if not settings[port] and codes.setdefault(port, earlier[port]) is earlier[port]:
+            kept = earlier[step]["options"].get_dict()
+            if settings["cores"]:
+                kept.pop("resources", None)
+            settings[step]["options"] = kept | settings[step]["options"]
+    carried = ("protocol", "structure", "basis", "ecp", "initial_jastrow")
+    system = {name: earlier[name] for name in carried if name in earlier}
+    return system | previous.work_of(run) | _run_inputs(settings, codes)
+
+
+def _run_inputs(settings: Settings, codes: dict[str, orm.AbstractCode]) -> dict[str, Any]:
+    inputs: dict[str, Any] = {
+        f"{role}_code": find_code(codes.get(f"{role}_code") or settings[f"{role}_code"], role)
+        for role in STEPS
     }
     inputs |= {name: orm.to_aiida_type(settings[name]) for name in _SCALARS if settings[name] is not None}
     for step, role in ROLES.items():
-        parameters = dict(settings[step])
-        options = default_options(codes[role], engine_of(codes[role], role), settings["cores"])
-        options |= parameters.pop("options")
+        parameters, code = dict(settings[step]), inputs[f"{role}_code"]
+        options = default_options(code, engine_of(code, role), settings["cores"]) | parameters.pop("options")
         inputs[step] = {"parameters": orm.Dict(parameters), "options": orm.Dict(options)}
-    check_inputs(inputs)
     return inputs
 
 
@@ -61,7 +117,9 @@ def engines_of(inputs: Mapping[str, Any]) -> tuple[Engine, Engine]:
 
 def settings_of(inputs: Mapping[str, Any]) -> Settings:
     """The checked settings that a WorkChain's inputs stand for."""
-    given = {name: inputs[name].value if name in inputs else None for name in _SCALARS}
+    given: Settings = {"force_error": None} | {
+        name: inputs[name].value for name in _SCALARS if name in inputs
+    }
     given |= {"basis": inputs["basis"].name, "ecp": inputs["ecp"].name}
     return resolve("fast", given | {step: inputs[step]["parameters"].get_dict() for step in ROLES})
 
@@ -70,12 +128,14 @@ def check_inputs(inputs: Mapping[str, Any]) -> None:
     system = checked_system(
         to_atoms(inputs["structure"]), inputs["basis"].get_model(), inputs["ecp"].get_model()
     )
-    check_run(system, settings_of(inputs), *engines_of(inputs))
+    settings = settings_of(inputs)
+    check_run(system, settings, *engines_of(inputs))
+    previous.check(inputs, settings)
     for step, role in ROLES.items():
-        _check_options(step, inputs[f"{role}_code"], inputs[step]["options"].get_dict())
+        check_options(step, inputs[f"{role}_code"], inputs[step]["options"].get_dict())
 
 
-def _check_options(step: str, code: orm.AbstractCode, options: dict[str, Any]) -> None:
+def check_options(step: str, code: orm.AbstractCode, options: dict[str, Any]) -> None:
     """A mistake in the last step's options must not wait for the steps before it."""
     ports = engine_of(code, ROLES[step]).calculation(step).spec().inputs["metadata"]["options"]
     if unknown := sorted(set(options) - set(ports)):
@@ -83,10 +143,10 @@ def _check_options(step: str, code: orm.AbstractCode, options: dict[str, Any]) -
     for name, value in options.items():
         if problem := ports[name].validate(value):
             raise InputError(f"'{step}.options.{name}' is not valid: {problem.message}.")
+        if name in _NAMES_IN_SCRIPT and not re.fullmatch(r"[\w.,:@+=/-]+", value):
+            raise InputError(f"'{step}.options.{name}' must be one word, not {value!r}.")
     computer: Any = code.computer
-    scheduler, resources = computer.get_scheduler(), dict(options.get("resources", {}))
     try:
-        scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
-        scheduler.validate_resources(**resources)
+        ranks_of(computer, options.get("resources", {}))
     except (ValueError, TypeError) as error:
         raise InputError(f"'{step}.options.resources' does not suit {computer.label}: {error}.") from None

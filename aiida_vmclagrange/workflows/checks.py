@@ -65,7 +65,8 @@ def _check_electrons(system: System, charge: int, spin: int) -> None:
         )
     if (electrons + spin) // 2 > system.ao_count:
         raise InputError(
-            f"A charge of {charge} and a spin of {spin} need more orbitals than the {system.ao_count} of the basis."
+            f"A charge of {charge} and a spin of {spin} need more orbitals "
+            f"than the {system.ao_count} of the basis."
         )
 
 

@@ -1,6 +1,7 @@
 """Codes for the engines, and the resources that their jobs get by default."""
 
 import os
+import shutil
 import sys
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from aiida_vmclagrange.calcjobs.engines import EMBEDDED, Engine, Role
 from aiida_vmclagrange.errors import InputError
 
 _QUEUE_SECONDS = 12 * 3600
+_QUEUE_JOBS = 16
 
 
 def runs_here(computer: orm.Computer) -> bool:
@@ -46,13 +48,37 @@ def local_computer() -> orm.Computer:
     return computer
 
 
+def find_computer(label: str | None) -> orm.Computer:
+    if label is None:
+        return local_computer()
+    try:
+        computer = orm.load_computer(label)
+    except NotExistent:
+        raise InputError(f"There is no computer '{label}': add it with `verdi computer setup`.") from None
+    if not computer.is_configured:
+        raise InputError(f"The computer '{label}' is not configured: run `verdi computer configure`.")
+    return computer
+
+
+def find_executable(path: str, computer: orm.Computer) -> str:
+    """On another computer, or after a `module load`, a bare name is left to the job's shell."""
+    if computer.transport_type == "core.local":
+        if found := shutil.which(Path(path).expanduser() if "/" in path else path):
+            return str(Path(found).absolute())
+        if "/" in path:
+            raise InputError(f"There is no executable file {path}.")
+    elif "/" in path and not path.startswith("/"):
+        raise InputError(f"The path of a program on {computer.label} must be absolute, and {path} is not.")
+    return path
+
+
 def embedded_code(engine: Engine) -> orm.InstalledCode:
     """This interpreter as a code. A profile that outlives an environment gets one code for each."""
     computer = local_computer()
     filters = {"dbcomputer_id": computer.pk, "attributes.input_plugin": engine.plugin}
     codes = orm.QueryBuilder().append(orm.InstalledCode, filters=filters).all(flat=True)
     for code in codes:
-        if str(code.filepath_executable) == sys.executable:
+        if str(code.filepath_executable) == sys.executable and not code.is_hidden:
             return code
     label = f"{engine.name}-{len(codes) + 1}" if codes else engine.name
     return new_code(engine, label, computer, sys.executable).store()
@@ -110,3 +136,25 @@ def default_options(code: orm.AbstractCode, engine: Engine, cores: int | None) -
     if computer.scheduler_type != "core.direct":
         options["max_wallclock_seconds"] = _QUEUE_SECONDS
     return options
+
+
+def parallel_jobs(code: Any, wanted: int | None) -> int:
+    """Without a queue, one job already has all the cores."""
+    return wanted or (1 if code.computer.scheduler_type == "core.direct" else _QUEUE_JOBS)
+
+
+def with_more_memory(code: Any, options: dict[str, Any]) -> tuple[str, dict[str, Any]] | None:
+    """What to try after a job ran out of memory, in words and as changes to its options."""
+    if options.get("max_memory_kb"):
+        return "twice the memory", {"max_memory_kb": 2 * options["max_memory_kb"]}
+    resources = options["resources"]
+    ranks, threads = (
+        resources.get(f"num_{name}") or 1 for name in ("mpiprocs_per_machine", "cores_per_mpiproc")
+    )
+    if code.computer.scheduler_type == "core.slurm" and "max_memory_kb" not in options:
+        return "all the memory of its nodes", {"max_memory_kb": 0}
+    if ranks > 1:
+        return "half the ranks", {"resources": resources | {"num_mpiprocs_per_machine": ranks // 2}}
+    if threads > 1:
+        return "half the cores", {"resources": resources | {"num_cores_per_mpiproc": threads // 2}}
+    return None

@@ -10,24 +10,33 @@ from ase import Atoms
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.engines import ROLES
 from aiida_vmclagrange.data.orbitals import OrbitalsData
-from aiida_vmclagrange.data.records import BlocksData, ForcesData, JastrowData
+from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData, JastrowData
+from aiida_vmclagrange.data.resources import core_seconds, cores_of
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.workflows import builder, steps
-from aiida_vmclagrange.workflows.assembly import assemble_forces, merge_blocks
-from aiida_vmclagrange.workflows.codes import find_code
+from aiida_vmclagrange.workflows import account, admission, builder, previous, steps
+from aiida_vmclagrange.workflows.assembly import assemble_forces, merge_runs
+from aiida_vmclagrange.workflows.codes import parallel_jobs
+from aiida_vmclagrange.workflows.plan import Limits, Round, plan_round
 from aiida_vmclagrange.workflows.seeds import derive_seed
-from aiida_vmclagrange.workflows.settings import Settings, resolve, shorthand
+from aiida_vmclagrange.workflows.settings import Settings
 
-# An error bar is itself noisy, and one more round costs a response job.
-_SAMPLING_MARGIN = 1.15
-_SMALLEST_GROWTH = 1.2
-_LARGEST_GROWTH = 100
+_FEWEST_BLOCKS_PER_JOB = 16
 
 _STEP_CHAINS = {
     "scf": steps.ScfWorkChain,
     "optimize": steps.OptimizeWorkChain,
     "sample": steps.SampleWorkChain,
     "response": steps.ResponseWorkChain,
+}
+_SCALAR_PORTS = {
+    "protocol": (orm.Str, "The name of the protocol that filled the inputs, for queries."),
+    "seed": (orm.Int, "By default it follows from the UUID."),
+    "force_error": (orm.Float, "Target for the largest error bar of a force."),
+    "energy_error": (orm.Float, "Target for the energy's error bar."),
+    "max_core_hours": (orm.Float, "The budget for all jobs."),
+    "max_rounds": (orm.Int, "Rounds of sampling to try, the pilot included."),
+    "max_parallel_jobs": (orm.Int, "Sampling jobs in one round."),
+    "job_hours": (orm.Float, "How long a sampling job should take."),
 }
 
 
@@ -51,37 +60,30 @@ class ForcesWorkChain(WorkChain):
         for step in _STEP_CHAINS:
             spec.input(f"{step}.parameters", valid_type=orm.Dict, help="This step's section of the protocol.")
             spec.input(f"{step}.options", valid_type=orm.Dict, help="The `metadata.options` of its jobs.")
-        optional = {"required": False, "serializer": orm.to_aiida_type}
-        spec.input("force_error", valid_type=orm.Float, help="Target for the largest error bar.", **optional)
-        spec.input(
-            "energy_error", valid_type=orm.Float, help="Target for the energy's error bar.", **optional
-        )
-        spec.input("seed", valid_type=orm.Int, help="By default it follows from the UUID.", **optional)
-        spec.input(
-            "max_sampling_jobs", valid_type=orm.Int, serializer=orm.to_aiida_type, help="Rounds to try."
-        )
+        for name, (kind, text) in _SCALAR_PORTS.items():
+            spec.input(name, valid_type=kind, help=text, required=False, serializer=orm.to_aiida_type)
+        previous.define_ports(spec)
         spec.inputs.validator = _validate
 
         spec.output("forces", valid_type=ForcesData, help="Energy, forces and pressure, with errors.")
         spec.output("orbitals", valid_type=OrbitalsData, help="The determinant.")
         spec.output("jastrow", valid_type=JastrowData, required=False, help="The optimised Jastrow factor.")
         spec.output("blocks", valid_type=BlocksData, help="The merged blocks behind `forces`.")
+        spec.output("corrections", valid_type=CorrectionsData, help="The response to each of those blocks.")
         for status, step in enumerate(_STEP_CHAINS, start=401):
             spec.exit_code(status, f"ERROR_{step.upper()}_FAILED", message="{reason}")
-        spec.exit_code(
-            501,
-            "ERROR_TARGET_MISSED",
-            message="The error bars are still {excess:.2f} times their target after {jobs} sampling jobs.",
-        )
+        missed = "The target was missed: {state} after {limit}."
+        spec.exit_code(501, "ERROR_TARGET_MISSED", message=missed)
+        spec.exit_code(502, "ERROR_BUDGET_SPENT", message=missed)
 
         own: Any = cls
+        respond = own.run_response, own.inspect_step, own.assemble
         spec.outline(
-            own.run_scf,
-            own.inspect_step,
-            if_(own.has_jastrow)(own.run_optimize, own.inspect_step),
-            while_(own.needs_samples)(
-                own.run_sample, own.inspect_step, own.run_response, own.inspect_step, own.assemble
-            ),
+            own.setup,
+            if_(own.needs_orbitals)(own.run_scf, own.inspect_step, own.keep_orbitals),
+            if_(own.needs_jastrow)(own.run_optimize, own.inspect_step, own.keep_jastrow),
+            if_(own.has_unassembled_samples)(*respond),
+            while_(own.needs_samples)(own.run_sample, own.keep_samples, *respond),
             own.results,
         )
 
@@ -91,132 +93,203 @@ class ForcesWorkChain(WorkChain):
         structure: orm.StructureData | Atoms,
         protocol: str = "fast",
         *,
-        scf_code: orm.AbstractCode | str | None = None,
-        vmc_code: orm.AbstractCode | str | None = None,
-        xc: str | None = None,
-        basis: str | None = None,
-        charge: int | None = None,
-        spin: int | None = None,
-        jastrow: str | None = None,
-        force_error: float | None = None,
         seed: int | None = None,
+        initial_jastrow: JastrowData | None = None,
         overrides: Settings | None = None,
+        **options: Any,
     ) -> ProcessBuilder:
         """A builder that is ready to run; raises `InputError` for what could not.
 
-        The arguments are the options of `aiida-vmclagrange run`, and `overrides` is its `--settings`.
+        `options` are those of `aiida-vmclagrange run`: `xc`, `basis`, `ecp`, `charge`, `spin`, `jastrow`,
+        `force_error`, `max_core_hours`, `cores`, `scf_code` and `vmc_code`. `overrides` is its `--settings`.
         """
-        options = shorthand(
-            xc=xc, basis=basis, charge=charge, spin=spin, jastrow=jastrow, force_error=force_error
-        )
-        settings = resolve(protocol, overrides, options)
-        structure = builder.to_structure(structure) if isinstance(structure, Atoms) else structure
-        codes: Any = {"scf": find_code(scf_code, "scf"), "vmc": find_code(vmc_code, "vmc")}
-        filled = cls.get_builder()
-        filled._update(
-            builder.make_inputs(structure, settings, codes) | ({} if seed is None else {"seed": seed})
-        )
-        return filled
+        inputs = builder.protocol_inputs(structure, protocol, overrides, options, initial_jastrow)
+        return builder.filled(cls, inputs, seed)
 
-    def _launch(self, step: str, changes: Settings, **inputs: Any) -> None:
+    @classmethod
+    def get_builder_from_run(
+        cls,
+        run: orm.WorkChainNode,
+        *,
+        seed: int | None = None,
+        overrides: Settings | None = None,
+        **options: Any,
+    ) -> ProcessBuilder:
+        """A builder that goes on from a run that has ended, and repeats nothing that it had finished.
+
+        `options` may be `force_error`, `max_core_hours`, `cores`, `scf_code` and `vmc_code`.
+        """
+        return builder.filled(cls, builder.continued_inputs(run, overrides, options), seed)
+
+    async def step_until_terminated(self) -> None:
+        async with admission.gate(self.inputs.vmc_code.computer, self._parallel_jobs()):
+            await super().step_until_terminated()
+
+    @property
+    def _settings(self) -> Settings:
+        return builder.settings_of(self.inputs)
+
+    def _parallel_jobs(self) -> int:
+        return parallel_jobs(self.inputs.vmc_code, self._settings["max_parallel_jobs"])
+
+    def _launch(self, step: str, changes: Settings, key: str | None = None, **inputs: Any) -> None:
         given = self.inputs[step].parameters
-        complete = builder.settings_of(self.inputs)[step] | changes
+        complete = self._settings[step] | changes
         del complete["options"]
-        inputs |= {
+        defaults = {
             "parameters": given if complete == given.get_dict() else orm.Dict(complete),
             "options": self.inputs[step].options,
             "code": self.inputs[f"{ROLES[step]}_code"],
             "metadata": {"call_link_label": step},
         }
         self.ctx.step = step
-        self.to_context(**{step: self.submit(_STEP_CHAINS[step], **inputs)})
+        self.to_context(**{key or step: self.submit(_STEP_CHAINS[step], **defaults | inputs)})
 
     def _system(self) -> dict[str, orm.Data]:
         return {name: self.inputs[name] for name in ("structure", "basis", "ecp")}
 
-    def _wavefunction(self) -> dict[str, orm.Data]:
-        jastrow = {"jastrow": self.ctx.optimize.outputs.jastrow} if "optimize" in self.ctx else {}
-        return {"orbitals": self.ctx.scf.outputs.orbitals} | jastrow
-
     def _seed(self, *purpose: int | str) -> int:
         return derive_seed(seed_of(self.node), *purpose)
 
+    def _core_seconds_left(self) -> float:
+        budget = self._settings["max_core_hours"]
+        return math.inf if budget is None else 3600 * budget - core_seconds(self.node)
+
+    def _end(self, exit_code: ExitCode | None) -> ExitCode | None:
+        """However the run ends, it gives the last forces that it has."""
+        if self.ctx.forces is not None:
+            sources = self.ctx.forces.creator.inputs
+            self.out_many({"forces": self.ctx.forces, "blocks": sources.blocks})
+            self.out("corrections", sources.corrections)
+        self.report(account.ending(exit_code, core_seconds(self.node)))
+        return exit_code
+
+    def _failure(self, chain: Any) -> ExitCode:
+        if chain.exit_status == self.exit_codes.ERROR_BUDGET_SPENT.status:
+            return self._budget_spent("the Jastrow factor had not converged")
+        state = f"The step was {chain.process_state.value} (see `verdi process report {chain.pk}`)."
+        step = chain.process_class.step_name
+        return self.exit_codes[f"ERROR_{step.upper()}_FAILED"].format(reason=chain.exit_message or state)
+
+    def _budget_spent(self, state: str) -> ExitCode:
+        limit = f"the budget of {self._settings['max_core_hours']:g} core-hours"
+        return self.exit_codes.ERROR_BUDGET_SPENT.format(state=state, limit=limit)
+
     def inspect_step(self) -> ExitCode | None:
-        node = self.ctx[self.ctx.step]
-        if node.is_finished_ok:
-            return None
-        reason = (
-            node.exit_message
-            or f"The step was {node.process_state.value} (see `verdi process report {node.pk}`)."
-        )
-        self.report(reason)
-        return self.exit_codes[f"ERROR_{self.ctx.step.upper()}_FAILED"].format(reason=reason)
+        chain = self.ctx[self.ctx.step]
+        return None if chain.is_finished_ok else self._end(self._failure(chain))
+
+    def setup(self) -> None:
+        earlier = self.inputs.get("previous", {})
+        self.ctx.wavefunction = {name: earlier[name] for name in ("orbitals", "jastrow") if name in earlier}
+        self.ctx.runs = [blocks for _, blocks in sorted(earlier.get("blocks", {}).items())]
+        self.ctx.forces, self.ctx.rounds, self.ctx.failed = earlier.get("forces"), 0, None
+        self.out_many(self.ctx.wavefunction)
+        self.report(account.opening(self.inputs, self._settings))
+
+    def needs_orbitals(self) -> bool:
+        return "orbitals" not in self.ctx.wavefunction
 
     def run_scf(self) -> None:
-        self.ctx.runs = []
         self._launch("scf", {}, **self._system())
 
-    def has_jastrow(self) -> bool:
-        return builder.settings_of(self.inputs)["optimize"]["size"] != "none"
+    def keep_orbitals(self) -> None:
+        self.ctx.wavefunction["orbitals"] = orbitals = self.ctx.scf.outputs.orbitals
+        self.out("orbitals", orbitals)
+        self.report(account.scf(orbitals))
+
+    def needs_jastrow(self) -> bool:
+        return self._settings["optimize"]["size"] != "none" and "jastrow" not in self.ctx.wavefunction
 
     def run_optimize(self) -> None:
-        self._launch("optimize", {"seed": self._seed("optimize")}, **self._wavefunction())
+        inputs = dict(self.ctx.wavefunction)
+        if "initial_jastrow" in self.inputs:
+            inputs["jastrow"] = self.inputs.initial_jastrow
+        if "max_core_hours" in self.inputs:
+            inputs["max_core_hours"] = orm.Float(self._core_seconds_left() / 3600)
+        self._launch("optimize", {"seed": self._seed("optimize")}, **inputs)
+
+    def keep_jastrow(self) -> None:
+        self.ctx.wavefunction["jastrow"] = jastrow = self.ctx.optimize.outputs.jastrow
+        self.out("jastrow", jastrow)
+        self.report(account.optimization(jastrow.get_model()))
+
+    def has_unassembled_samples(self) -> bool:
+        return bool(self.ctx.runs) and self.ctx.forces is None
 
     def _excess(self) -> float:
         """The error bar that is furthest from its target, over that target."""
         forces = self.ctx.forces.get_model()
         errors = {"force_error": forces.largest_error, "energy_error": float(forces.energy.error)}
-        return max(
-            (error / self.inputs[name].value for name, error in errors.items() if name in self.inputs),
-            default=0,
-        )
+        ratios = [error / self.inputs[name].value for name, error in errors.items() if name in self.inputs]
+        return max(ratios, default=0)
+
+    def _next_round(self) -> Round | None:
+        """The first round is the pilot, which measures the error bars and the cost of a sample."""
+        settings, options = self._settings, self.inputs.sample.options.get_dict()
+        walltime = options.get("max_wallclock_seconds")
+        if self.ctx.forces is None:
+            return Round(1, settings["sample"]["samples"], walltime)
+        forces = self.ctx.forces.get_model()
+        # The response to the new samples is paid from the budget too.
+        reserve = core_seconds(self.ctx.response) if "response" in self.ctx else 0.0
+        cores = cores_of(self.inputs.vmc_code.computer, options["resources"])
+        left = self._core_seconds_left() - reserve
+        limits = Limits(cores, self._parallel_jobs(), 3600 * settings["job_hours"], walltime, left)
+        return plan_round(forces.samples, forces.core_seconds, self._excess(), limits)
 
     def needs_samples(self) -> bool:
-        return not self.ctx.runs or (
-            self._excess() > 1 and len(self.ctx.runs) < self.inputs.max_sampling_jobs.value
-        )
+        if self.ctx.forces is None:
+            return True
+        allowed = self.ctx.failed is None and self.ctx.rounds < self._settings["max_rounds"]
+        return allowed and self._excess() > 1 and self._next_round() is not None
 
     def run_sample(self) -> None:
-        changes = {"seed": self._seed("sample", len(self.ctx.runs))}
-        if self.ctx.runs:
-            growth = min(max(_SAMPLING_MARGIN * self._excess() ** 2, _SMALLEST_GROWTH), _LARGEST_GROWTH)
-            changes["samples"] = math.ceil((growth - 1) * self.ctx.forces.get_model().samples)
-        self._launch("sample", changes, **self._wavefunction())
+        plan = self._next_round()
+        assert plan is not None
+        self.ctx.rounds, self.ctx.jobs = self.ctx.rounds + 1, plan.jobs
+        self.report(account.sampling(plan, pilot=self.ctx.forces is None))
+        options = self.inputs.sample.options
+        if plan.walltime != options.get("max_wallclock_seconds"):
+            options = orm.Dict(options.get_dict() | {"max_wallclock_seconds": plan.walltime}).store()
+        blocks = max(math.ceil(self._settings["sample"]["blocks"] / plan.jobs), _FEWEST_BLOCKS_PER_JOB)
+        # Told apart by the seeds used so far, which holds also when a run is continued with its own seed.
+        used = previous.seeds_of(self.ctx.runs)
+        for job in range(plan.jobs):
+            changes = {"seed": self._seed("sample", *used, job), "samples": plan.samples, "blocks": blocks}
+            self._launch("sample", changes, f"sample_{job}", options=options, **self.ctx.wavefunction)
+
+    def keep_samples(self) -> ExitCode | None:
+        """Jobs that failed for good end the sampling only if they are most of their round."""
+        chains = [self.ctx.pop(f"sample_{job}") for job in range(self.ctx.jobs)]
+        sampled = [chain.outputs.blocks for chain in chains if "blocks" in chain.outputs]
+        self.ctx.runs += sampled
+        failed = [chain for chain in chains if not chain.is_finished_ok]
+        if 2 * len(failed) > len(chains):
+            self.ctx.failed = failed[-1]
+        return None if sampled else self._end(self._failure(failed[-1]))
 
     def run_response(self) -> None:
-        self.ctx.runs.append(self.ctx.sample.outputs.blocks)
         most = builder.engines_of(self.inputs)[0].calculation("response").max_blocks
-        runs = {f"run_{index:04d}": blocks for index, blocks in enumerate(self.ctx.runs)}
-        self.ctx.blocks = merge_blocks(orm.Int(most), **runs)
-        orbitals = self.ctx.scf.outputs.orbitals
-        scf_parameters = orbitals.creator.inputs.parameters
-        self._launch(
-            "response",
-            {},
-            orbitals=orbitals,
-            blocks=self.ctx.blocks,
-            scf_parameters=scf_parameters,
-            **self._system(),
-        )
+        self.ctx.blocks, orbitals = merge_runs(self.ctx.runs, most), self.ctx.wavefunction["orbitals"]
+        inputs = {"orbitals": orbitals, "scf_parameters": orbitals.creator.inputs.parameters}
+        self._launch("response", {}, blocks=self.ctx.blocks, **inputs, **self._system())
 
     def assemble(self) -> None:
-        self.ctx.forces = assemble_forces(
-            self.inputs.structure, self.ctx.blocks, self.ctx.response.outputs.corrections
-        )
-        forces = self.ctx.forces.get_model()
-        self.report(
-            f"After {forces.samples:,} samples the energy is {forces.energy.value:.5f} +- {forces.energy.error:.5f} "
-            f"hartree and the largest force error {forces.largest_error:.2e} hartree/bohr."
-        )
+        corrections = self.ctx.response.outputs.corrections
+        self.ctx.forces = assemble_forces(self.inputs.structure, self.ctx.blocks, corrections)
+        self.report(account.assembly(self.ctx.forces.get_model()))
 
     def results(self) -> ExitCode | None:
-        for name, node in (
-            self._wavefunction() | {"forces": self.ctx.forces, "blocks": self.ctx.blocks}
-        ).items():
-            self.out(name, node)
-        if self._excess() > 1:
-            return self.exit_codes.ERROR_TARGET_MISSED.format(excess=self._excess(), jobs=len(self.ctx.runs))
-        return None
+        if self._excess() <= 1:
+            return self._end(None)
+        state = f"the error bars are still {self._excess():.2f} times too large"
+        if self.ctx.failed is not None:
+            return self._end(self._failure(self.ctx.failed))
+        if self._next_round() is None:
+            return self._end(self._budget_spent(state))
+        rounds = f"{self.ctx.rounds} round(s) of sampling"
+        return self._end(self.exit_codes.ERROR_TARGET_MISSED.format(state=state, limit=rounds))
 
 
 def seed_of(node: orm.ProcessNode) -> int:

@@ -1,13 +1,18 @@
 """Run a WorkChain here while watching it, or hand it to the daemon."""
 
-from collections.abc import Callable
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aiida import orm
-from aiida.engine import ProcessBuilder, submit
+from aiida.common.log import AIIDA_LOGGER
+from aiida.engine import Process, ProcessBuilder, Runner, submit
 from aiida.engine.daemon.client import DaemonException, get_daemon_client
 from aiida.manage import get_manager
+from plumpy import KilledError
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.job_files import read_progress
@@ -24,45 +29,99 @@ class Activity(NamedTuple):
     seconds_left: float | None
 
 
-def _activity(node: orm.ProcessNode) -> Activity | None:
-    for job in node.called_descendants:
-        if isinstance(job, orm.CalcJobNode) and not job.is_terminated:
-            folder = job.get_remote_workdir()
-            here = job.computer is not None and job.computer.transport_type == "core.local"
-            progress = read_progress(Path(folder)) if folder and here else None
-            return Activity(
-                str(job.process_type).rsplit(".", 1)[-1], job.pk or 0, *(progress or (None, None))
-            )
-    return None
+class _LocalRunner(Runner):
+    """Knows its processes. Without a broker, AiiDA cannot pass a kill on to the children."""
+
+    def __init__(self) -> None:
+        super().__init__(poll_interval=0.1, persister=get_manager().get_persister())
+        self._processes: list[Process] = []
+
+    def instantiate_process(self, process: Any, **inputs: Any) -> Process:
+        self._processes.append(super().instantiate_process(process, **inputs))
+        return self._processes[-1]
+
+    def alive(self) -> list[Process]:
+        """Parents before their children."""
+        self._processes = [process for process in self._processes if not process.has_terminated()]
+        return list(self._processes)
+
+    def kill_all(self) -> None:
+        for process in self.alive():
+            process.kill("The command that ran it has ended")
+        self.loop.run_until_complete(asyncio.sleep(0.5))
+
+
+def _activity(job: orm.CalcJobNode) -> Activity:
+    folder = job.get_remote_workdir()
+    here = job.computer is not None and job.computer.transport_type == "core.local"
+    progress = read_progress(Path(folder)) if folder and here else None
+    return Activity(str(job.process_type).rsplit(".", 1)[-1], job.pk or 0, *(progress or (None, None)))
+
+
+@contextlib.contextmanager
+def _quiet_console() -> Iterator[None]:
+    """AiiDA's log still goes to the database, where `verdi process report` finds it."""
+    loggers = AIIDA_LOGGER, logging.getLogger("plumpy")
+    consoles = {h: h.level for log in loggers for h in log.handlers if isinstance(h, logging.StreamHandler)}
+    for handler in consoles:
+        handler.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for handler, level in consoles.items():
+            handler.setLevel(level)
 
 
 def run_here(
-    builder: ProcessBuilder, watch: Callable[[orm.ProcessNode, Activity | None], None]
+    builder: ProcessBuilder,
+    watch: Callable[[orm.ProcessNode, Activity | None], None] = lambda *_: None,
+    created: Callable[[orm.ProcessNode], None] = lambda _: None,
 ) -> orm.ProcessNode:
-    """Needs no broker and no daemon, whatever the profile has."""
-    manager = get_manager()
-    runner = manager.create_runner(communicator=None, poll_interval=0.2)
-    manager.set_runner(runner)
+    """Needs no broker and no daemon, whatever the profile has. An interrupt ends the jobs too."""
+    runner = _LocalRunner()
+    get_manager().set_runner(runner)
     process = runner.instantiate_process(builder)
+    created(process.node)
 
     def poll() -> None:
-        if not process.node.is_terminated:
-            watch(process.node, _activity(process.node))
-            runner.loop.call_later(_POLL_SECONDS, poll)
+        if process.has_terminated():
+            return
+        jobs = [job for job in runner.alive() if isinstance(job.node, orm.CalcJobNode)]
+        watch(process.node, _activity(jobs[0].node) if jobs else None)  # type: ignore[arg-type]
+        # AiiDA pauses a job whose computer keeps failing it, and nothing could wake it here.
+        if stuck := next((job for job in jobs if job.paused), None):
+            process.kill(f"Job {stuck.node.pk} could not go on (see `verdi process report {stuck.node.pk}`)")
+        runner.loop.call_later(_POLL_SECONDS, poll)
 
     runner.loop.call_soon(poll)
-    runner.run(process)
+    with _quiet_console():
+        try:
+            with contextlib.suppress(KilledError):
+                runner.run(process)
+        finally:
+            if runner.alive():
+                runner.kill_all()
     return process.node
+
+
+def _make_room(client: Any, announce: Callable[[str], None]) -> None:
+    """Runs that wait for their turn hold a slot each. With every slot so held, none could finish."""
+    waiting = orm.QueryBuilder().append(orm.WorkChainNode, filters={"attributes.process_state": "created"})
+    room = get_manager().get_option("daemon.worker_process_slots") // 2
+    if (count := waiting.count()) >= room and count >= room * client.get_number_of_workers():
+        client.increase_workers(1)
+        announce(f"Added a worker to the AiiDA daemon, since {count} runs are waiting.")
 
 
 def hand_to_daemon(builder: ProcessBuilder, announce: Callable[[str], None]) -> orm.ProcessNode:
     if get_manager().get_broker() is None:
         raise InputError("This profile has no broker, so it cannot submit: run without --submit.")
     client = get_daemon_client()
-    if not client.is_daemon_running:
-        try:
+    try:
+        if not client.is_daemon_running:
             client.start_daemon()
-        except DaemonException as error:
-            raise InputError(f"The AiiDA daemon did not start: {error}") from None
-        announce("Started the AiiDA daemon; `verdi daemon stop` ends it.")
+            announce("Started the AiiDA daemon; `verdi daemon stop` ends it.")
+        _make_room(client, announce)
+    except DaemonException as error:
+        raise InputError(f"The AiiDA daemon does not answer: {error}") from None
     return submit(builder)

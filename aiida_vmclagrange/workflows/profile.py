@@ -9,14 +9,24 @@ from aiida.plugins import BrokerFactory
 from aiida_vmclagrange.errors import InputError
 
 _NAME = "vmclagrange"
+_NO_PROFILE = "There is no AiiDA profile yet: `aiida-vmclagrange run` or `setup` makes one."
+_OPTIONS = {
+    "runner.poll.interval": 5,
+    "daemon.worker_process_slots": 4000,
+    # The waits double, so a job outlasts about six hours without its computer before it is paused.
+    "transport.task_maximum_attempts": 11,
+    "warnings.development_version": False,
+}
 
 
-def open_profile(name: str | None, announce: Callable[[str], None] | None = None) -> None:
+def open_profile(
+    name: str | None, announce: Callable[[str], None] | None = None, missing: str = _NO_PROFILE
+) -> None:
     """Load a profile. If `announce` is given and there is none at all, make one and say so."""
     config = get_config(create=True)
     if not config.profile_names and name is None:
         if announce is None:
-            raise InputError("There is no AiiDA profile yet: `aiida-vmclagrange run` or `setup` makes one.")
+            raise InputError(missing)
         broker = BrokerFactory("core.zeromq")
         create_profile(
             config,
@@ -27,8 +37,8 @@ def open_profile(name: str | None, announce: Callable[[str], None] | None = None
             broker_backend="core.zeromq",
             broker_config=broker.get_default_config(),  # type: ignore[union-attr]
         )
-        config.set_option("runner.poll.interval", 1, scope=_NAME)
-        config.set_option("warnings.development_version", False, scope=_NAME)
+        for option, value in _OPTIONS.items():
+            config.set_option(option, value, scope=_NAME)
         config.set_default_profile(_NAME)
         config.store()
         announce(

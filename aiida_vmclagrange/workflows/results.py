@@ -3,34 +3,12 @@
 from typing import Any
 
 from aiida import orm
-from aiida.common import MultipleObjectsError, NotExistent
-from aiida.orm.utils.loaders import NodeEntityLoader
 
+from aiida_vmclagrange.data.resources import core_seconds
 from aiida_vmclagrange.data.versions import UNITS
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.workflows.builder import to_atoms
 from aiida_vmclagrange.workflows.forces import seed_of
-
-PROCESS_TYPE = "aiida.workflows:vmclagrange.forces"
-
-
-def recent_runs(limit: int) -> list[orm.WorkChainNode]:
-    """Oldest first."""
-    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"process_type": PROCESS_TYPE}, tag="run")
-    return query.order_by({"run": {"ctime": "desc"}}).limit(limit).all(flat=True)[::-1]
-
-
-def load_run(identifier: str) -> orm.WorkChainNode:
-    """By PK, UUID (or its start) or label."""
-    try:
-        node = NodeEntityLoader.load_entity(identifier)
-    except (NotExistent, ValueError, OverflowError):
-        raise InputError(f"There is no run '{identifier}' in this profile.") from None
-    except MultipleObjectsError:
-        raise InputError(f"'{identifier}' fits more than one node.") from None
-    if node.process_type != PROCESS_TYPE:
-        raise InputError(f"Node {identifier} is a {type(node).__name__}, not a run of vmclagrange.forces.")
-    return node
 
 
 def formula(node: orm.WorkChainNode) -> str:
@@ -50,12 +28,15 @@ def method(node: orm.WorkChainNode) -> dict[str, Any]:
         "jastrow": node.inputs.optimize.parameters.get("size"),
         "scf_code": node.inputs.scf_code.full_label,
         "vmc_code": node.inputs.vmc_code.full_label,
+        "protocol": node.inputs.protocol.value if "protocol" in node.inputs else None,
         "seed": seed_of(node),
     }
 
 
 def summary(node: orm.WorkChainNode) -> dict[str, Any]:
     """What `--json` writes."""
+    if "forces" not in node.outputs:
+        raise InputError(f"Run {node.pk} has no forces.")
     result = node.outputs.forces.get_model()
     content = {
         "uuid": node.uuid,
@@ -65,6 +46,7 @@ def summary(node: orm.WorkChainNode) -> dict[str, Any]:
         "sampling": {"samples": result.samples, "core_seconds": result.core_seconds, "blocks": result.blocks},
         "forces": {part: estimate.as_json() for part, estimate in result.forces.items()},
         "method": method(node),
+        "core_hours": core_seconds(node) / 3600,
         "target_met": node.is_finished_ok,
     }
     if result.pressure:

@@ -91,7 +91,7 @@ def _checked(name: str, value: Any, default: Any) -> Any:
             return copy.deepcopy(value)
     if value is None and (default is None or name in _TARGETS):
         return None
-    return _number(name, value, whole=isinstance(default, int) or name == "cores")
+    return _number(name, value, whole=isinstance(default, int) or name in ("cores", "max_parallel_jobs"))
 
 
 def _number(name: str, value: Any, whole: bool) -> float:

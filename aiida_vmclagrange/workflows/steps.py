@@ -9,17 +9,14 @@ from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, p
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.engines import ROLES, engine_of
+from aiida_vmclagrange.data.resources import core_seconds, cores_of
+from aiida_vmclagrange.workflows.assembly import merge_runs
+from aiida_vmclagrange.workflows.codes import with_more_memory
 from aiida_vmclagrange.workflows.seeds import derive_seed
 
-_OWN_PORTS = (
-    "metadata",
-    "options",
-    "max_iterations",
-    "clean_workdir",
-    "handler_overrides",
-    "on_unhandled_failure",
-    "pause_on_max_iterations",
-)
+# A job that got somewhere before its walltime is no setback, and counts only towards `max_iterations`.
+_MOST_SETBACKS = 3
+_MOST_JOBS = 20
 
 
 def handles(*kinds: type[errors.StepFailure]) -> Any:
@@ -38,7 +35,9 @@ class StepWorkChain(BaseRestartWorkChain):
         cls.define_ports(spec)
         spec.input("code", valid_type=orm.AbstractCode, help="The program, which chooses the engine.")
         spec.input("options", valid_type=orm.Dict, help="The `metadata.options` of each job.")
-        spec.inputs["max_iterations"].default = lambda: orm.Int(3)
+        spec.input("max_core_hours", valid_type=orm.Float, required=False, help="For all its jobs together.")
+        spec.inputs["max_iterations"].default = lambda: orm.Int(_MOST_JOBS)
+        spec.exit_code(502, "ERROR_BUDGET_SPENT", message="The budget ran out before the step had finished.")
         outline: Any = cls
         spec.outline(
             outline.setup,
@@ -52,38 +51,99 @@ class StepWorkChain(BaseRestartWorkChain):
             return None
         return engine_of(self.inputs.code, ROLES[self.step_name]).calculation(self.step_name)
 
-    def setup(self) -> None:
-        super().setup()
-        self.ctx.inputs = {name: node for name, node in self.inputs.items() if name not in _OWN_PORTS}
-        self.ctx.inputs["metadata"] = {"options": self.inputs.options.get_dict()}
-
-    def inspect_process(self) -> ExitCode | None:
-        exit_code = super().inspect_process()
-        if not (exit_code and exit_code.status):
-            return None
-        job = self.ctx.children[-1]
-        cause = job.exit_message or f"The job was {job.process_state.value}."
-        where = f"verdi calcjob outputcat {job.pk}" if job.exit_status else f"verdi process report {job.pk}"
-        return ExitCode(job.exit_status or exit_code.status, f"{cause.rstrip('.')} (see `{where}`).")
-
-    def get_outputs(self, node: orm.CalcJobNode) -> dict[str, orm.Node]:
-        return {name: node.outputs[name] for name in self.spec().outputs if name in node.outputs}
-
     @property
     def parameters(self) -> dict[str, Any]:
         return self.ctx.inputs["parameters"].get_dict()
 
-    def retry(self, node: orm.CalcJobNode, action: str, **changes: Any) -> ProcessHandlerReport:
+    @property
+    def job_options(self) -> dict[str, Any]:
+        return self.ctx.inputs["metadata"]["options"]
+
+    def setup(self) -> None:
+        super().setup()
+        job_ports = set(self.process_class.spec().inputs) - {"metadata"}
+        self.ctx.inputs = {name: node for name, node in self.inputs.items() if name in job_ports}
+        self.ctx.inputs["metadata"] = {"options": self.inputs.options.get_dict()}
+        self.ctx.setbacks = 0
+
+    def run_process(self) -> Any:
+        if "max_core_hours" in self.inputs:
+            left = 3600 * self.inputs.max_core_hours.value - core_seconds(self.node)
+            seconds = int(left / cores_of(self.inputs.code.computer, self.job_options["resources"]))
+            if seconds < 1:
+                return self.exit_codes.ERROR_BUDGET_SPENT
+            given = self.job_options.get("max_wallclock_seconds", seconds)
+            self.job_options["max_wallclock_seconds"] = min(given, seconds)
+        return super().run_process()
+
+    def inspect_process(self) -> ExitCode | None:
+        job = self.ctx.children[-1]
+        if "checkpoint" in job.outputs:
+            self.keep_checkpoint(job.outputs.checkpoint)
+        # The base class would give up on a killed job without asking a handler.
+        exit_code = self.retry(job, "the job again").exit_code if job.is_killed else super().inspect_process()
+        if not (exit_code and exit_code.status):
+            return None
+        if not job.exit_status:
+            return ExitCode(exit_code.status, f"{_cause(job)} (see `verdi process report {job.pk}`).")
+        log = f"{job.get_option('output_filename')} with `verdi calcjob outputcat {job.pk}`"
+        return ExitCode(job.exit_status, f"{_cause(job)} (read {log}).")
+
+    def get_outputs(self, node: orm.CalcJobNode) -> dict[str, orm.Node]:
+        names = set(self.spec().outputs) - {"core_seconds", "checkpoint"}
+        return {name: node.outputs[name] for name in names if name in node.outputs}
+
+    def keep_checkpoint(self, checkpoint: Any) -> None:
+        """Make the next job go on from what an unfinished one has left."""
+
+    def change(self, **parameters: Any) -> None:
+        self.ctx.inputs["parameters"] = orm.Dict(self.parameters | parameters)
+
+    def retry(self, node: orm.CalcJobNode, action: str, setback: bool = True, **changes: Any) -> Any:
         """Run again with changed parameters, and with a new seed where there is one."""
+        self.ctx.setbacks += setback
+        if self.ctx.setbacks >= _MOST_SETBACKS:
+            return ProcessHandlerReport(do_break=True, exit_code=ExitCode(node.exit_status or 302))
         if "seed" in self.parameters:
             changes["seed"] = derive_seed(self.parameters["seed"], "retry")
-        self.ctx.inputs["parameters"] = orm.Dict(self.parameters | changes)
-        self.report(f"{node.exit_message} Next: {action}.")
+        if changes:
+            self.change(**changes)
+        kept = ", from its checkpoint" * ("checkpoint" in node.outputs)
+        self.report(f"{_cause(node)}. Next: {action}{kept}.")
         return ProcessHandlerReport(do_break=True)
+
+    @handles(errors.OutOfTime)
+    def handle_out_of_walltime(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        if "checkpoint" in node.outputs:
+            return self.retry(node, "another job", setback=False)
+        if "max_wallclock_seconds" not in self.job_options:
+            return None
+        self.job_options["max_wallclock_seconds"] *= 2
+        return self.retry(node, "twice the walltime")
+
+    @handles(errors.OutOfMemory)
+    def handle_out_of_memory(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        if (remedy := with_more_memory(self.inputs.code, self.job_options)) is None:
+            return None
+        action, changes = remedy
+        self.job_options.update(changes)
+        return self.retry(node, action)
+
+    @handles(errors.JobKilled, errors.NodeLost)
+    def handle_killed(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        return self.retry(node, "the job again")
 
     @handles(errors.OutputCutShort)
     def handle_output_cut_short(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
-        return self.retry(node, "the same job again")
+        return self.retry(node, "the job again")
+
+    @handles(errors.FolderPurged)
+    def handle_folder_purged(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        return self.retry(node, "the job again, whose inputs are all stored")
+
+
+def _cause(job: Any) -> str:
+    return (job.exit_message or f"The job was {job.process_state.value}").rstrip(".")
 
 
 class ScfWorkChain(StepWorkChain):
@@ -101,10 +161,13 @@ class OptimizeWorkChain(StepWorkChain):
 
     step_name, define_ports = "optimize", staticmethod(ports.define_optimize)
 
+    def keep_checkpoint(self, checkpoint: Any) -> None:
+        self.ctx.inputs["jastrow"] = checkpoint
+        self.change(resume=True)
+
     @handles(errors.OptimizationNotConverged)
     def handle_not_converged(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
-        self.ctx.inputs["jastrow"] = node.outputs.checkpoint
-        return self.retry(node, "going on from where it stopped")
+        return self.retry(node, "more iterations")
 
     @handles(errors.OptimizationDiverged, errors.NotFinite)
     def handle_diverged(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -112,13 +175,35 @@ class OptimizeWorkChain(StepWorkChain):
 
 
 class SampleWorkChain(StepWorkChain):
-    """Measure energy, forces and B."""
+    """Measure energy, forces and B. Even if it fails, `blocks` holds what its jobs had finished."""
 
     step_name, define_ports = "sample", staticmethod(ports.define_sample)
+
+    def keep_checkpoint(self, checkpoint: Any) -> None:
+        self.change(samples=max(self.parameters["samples"] - checkpoint.get_model().samples, 1))
+
+    def _sampled(self) -> dict[str, orm.Node]:
+        runs = [blocks for job in self.ctx.children if (blocks := blocks_of(job)) is not None]
+        if len(runs) > 1:
+            return {"blocks": merge_runs(runs, self.parameters["blocks"])}
+        return {"blocks": runs[0]} if runs else {}
+
+    def inspect_process(self) -> ExitCode | None:
+        if exit_code := super().inspect_process():
+            self.out_many(self._sampled())
+        return exit_code
+
+    def get_outputs(self, node: orm.CalcJobNode) -> dict[str, orm.Node]:
+        return self._sampled()
 
     @handles(errors.NotFinite)
     def handle_not_finite(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
         return self.retry(node, "another seed")
+
+
+def blocks_of(job: Any) -> Any:
+    """What a sampling job has measured, finished or not; None if nothing."""
+    return next((job.outputs[port] for port in ("blocks", "checkpoint") if port in job.outputs), None)
 
 
 class ResponseWorkChain(StepWorkChain):
@@ -129,3 +214,7 @@ class ResponseWorkChain(StepWorkChain):
     @handles(errors.ResponseNotConverged)
     def handle_not_converged(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
         return self.retry(node, "twice the iterations", max_iterations=2 * self.parameters["max_iterations"])
+
+    @handles(errors.NotFinite)
+    def handle_not_finite(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        return self.retry(node, "the job again")

@@ -4,5 +4,3 @@ force_error: 1.0e-3
 optimize:
   size: medium
   samples: 60000
-sample:
-  samples: 200000

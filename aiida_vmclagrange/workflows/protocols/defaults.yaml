@@ -3,8 +3,14 @@ basis: cc-pvdz
 ecp: ccecp
 force_error: 3.0e-3
 energy_error: null
-max_sampling_jobs: 12
-cores: null
+
+scf_code: pyscf
+vmc_code: builtin
+cores: null  # for each job; by default those of one machine
+max_core_hours: null
+max_rounds: 12
+max_parallel_jobs: null  # by default 16 in a queue, else 1
+job_hours: 1.0  # what a sampling job should take
 
 scf:
   xc: lda
@@ -31,7 +37,7 @@ optimize:
   options: {}
 
 sample:
-  samples: 60000
+  samples: 60000  # of the pilot
   blocks: 128
   keywords: {}
   options: {}

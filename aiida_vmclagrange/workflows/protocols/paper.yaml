@@ -7,5 +7,3 @@ optimize:
   size: medium
   samples: 100000
   max_iterations: 300
-sample:
-  samples: 1000000

@@ -4,5 +4,3 @@ force_error: 3.0e-4
 optimize:
   size: medium
   samples: 400000
-sample:
-  samples: 1000000

@@ -1,0 +1,66 @@
+"""Options that several commands share. Nothing heavy is imported, so that `--help` is quick."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+FILE = click.Path(path_type=Path, dir_okay=False)
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+profile = click.option("--profile", "-p", help="The AiiDA profile, if not the default one.")
+json_file = click.option("--json", "json_path", type=FILE, help="Also write the result to this file.")
+dry_run = click.option("--dry-run", is_flag=True, help="Check and print the input, and run nothing.")
+
+physics = together(
+    click.option(
+        "--protocol", default="fast", metavar="NAME", help="fast (default), balanced, stringent or paper."
+    ),
+    click.option("--xc", metavar="NAME", help="Functional of the orbitals: lda, pbe, pbe0, b3lyp or hf."),
+    click.option("--basis", metavar="NAME|FILE", help="cc-pvdz, cc-pvtz, ... or a basis file."),
+    click.option("--ecp", metavar="NAME|FILE", help="ccecp, or a file of core potentials."),
+    click.option("--charge", type=int, help="Total charge."),
+    click.option("--spin", type=int, help="Up minus down electrons."),
+    click.option("--jastrow", metavar="SIZE", help="none, small, medium or large."),
+)
+
+effort = together(
+    click.option("--force-error", type=float, help="Target for the largest error bar, in hartree/bohr."),
+    click.option("--max-core-hours", type=float, help="Stop a run with what it has when this is spent."),
+    click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="N", help="Random by default."),
+    click.option("--scf-code", metavar="CODE", help="AiiDA code for SCF and response; by default PySCF."),
+    click.option("--vmc-code", metavar="CODE", help="AiiDA code for VMC; by default the built-in sampler."),
+    click.option("--cores", type=int, help="Cores for each job; by default all."),
+    click.option("--settings", "settings_path", type=FILE, help="YAML file of changes to the protocol."),
+)
+
+launching = together(
+    json_file,
+    click.option("--submit", is_flag=True, help="Hand the run to the AiiDA daemon and return."),
+    click.option("--label", metavar="TEXT", help="A label for the run."),
+    click.option("--group", metavar="TEXT", help="An AiiDA group to put it in, made if need be."),
+    profile,
+)
+
+search = together(
+    click.option("--formula", metavar="TEXT", help="Only runs on this formula."),
+    click.option("--xc", metavar="NAME", help="Only with this functional."),
+    click.option("--basis", metavar="NAME", help="Only in this basis."),
+    click.option("--jastrow", metavar="SIZE", help="Only with this Jastrow factor."),
+    click.option("--protocol", metavar="NAME", help="Only with this protocol."),
+    click.option("--group", metavar="TEXT", help="Only in this group."),
+    click.option("--max-error", type=float, help="Only results with no larger error bar, in hartree/bohr."),
+    click.option(
+        "--limit", type=click.IntRange(1), default=50, show_default=True, help="The latest so many."
+    ),
+)

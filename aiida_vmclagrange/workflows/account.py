@@ -1,0 +1,55 @@
+"""The sentences of `verdi process report`."""
+
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+from aiida.engine import ExitCode
+
+from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.model.forces import Forces
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.workflows.plan import Round
+from aiida_vmclagrange.workflows.settings import Settings
+
+
+def opening(inputs: Mapping[str, Any], settings: Settings) -> str:
+    earlier = ", ".join(sorted(inputs.get("previous", {})))
+    return (
+        f"Forces on {inputs['structure'].get_formula()}: {settings['scf']['xc']}/{settings['basis']} "
+        f"orbitals from {inputs['scf_code'].full_label}, "
+        f"Jastrow factor {settings['optimize']['size']}, sampled by "
+        f"{inputs['vmc_code'].full_label}."
+        + (f" Taken over from an earlier run: {earlier}." if earlier else "")
+    )
+
+
+def scf(orbitals: OrbitalsData) -> str:
+    return f"The SCF converged at {orbitals.base.attributes.get('scf_energy'):.6f} hartree."
+
+
+def optimization(jastrow: Jastrow) -> str:
+    energies = jastrow.trace["energy"]
+    return (
+        f"The Jastrow factor's {len(jastrow.vector()):,} parameters converged in {len(energies)} iterations, "
+        f"from {energies[0]:.3f} to {energies[-10:].mean():.3f} hartree."
+    )
+
+
+def sampling(plan: Round, pilot: bool) -> str:
+    jobs = "A pilot job" if pilot else "One more job" if plan.jobs == 1 else f"Each of {plan.jobs} more jobs"
+    walltime = f", with a walltime of {timedelta(seconds=plan.walltime)}" if plan.walltime else ""
+    return f"{jobs} takes {plan.samples:,} samples{walltime}."
+
+
+def assembly(forces: Forces) -> str:
+    return (
+        f"After {forces.samples:,} samples the energy is {forces.energy.value:.5f} +- "
+        f"{forces.energy.error:.5f} hartree, and the largest force error "
+        f"{forces.largest_error:.2e} hartree/bohr."
+    )
+
+
+def ending(exit_code: ExitCode | None, core_seconds: float) -> str:
+    verdict = exit_code.message if exit_code else "Finished."
+    return f"{verdict} All jobs took {core_seconds / 3600:.3g} core-hours."

@@ -1,0 +1,104 @@
+"""What a run can take over from an earlier one, and the checks that it is the same wavefunction."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+
+from aiida_vmclagrange.calcjobs.engines import engine_of
+from aiida_vmclagrange.data.basis import site_symbols
+from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.data.records import BlocksData, ForcesData, JastrowData, wavefunction_digest
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.workflows.assembly import numbered
+from aiida_vmclagrange.workflows.settings import Settings
+from aiida_vmclagrange.workflows.steps import blocks_of
+
+
+def define_ports(spec: Any) -> None:
+    spec.input(
+        "initial_jastrow", valid_type=JastrowData, required=False, help="Where the optimisation starts."
+    )
+    spec.input_namespace("previous", required=False, populate_defaults=False, help="Work not to repeat.")
+    for name, kind in {"orbitals": OrbitalsData, "jastrow": JastrowData, "forces": ForcesData}.items():
+        spec.input(f"previous.{name}", valid_type=kind, required=False, help="From an earlier run.")
+    spec.input_namespace(
+        "previous.blocks", valid_type=BlocksData, dynamic=True, required=False, help="Its sampling jobs."
+    )
+
+
+def jobs_of(run: orm.ProcessNode, step: str) -> list[Any]:
+    """In the order in which they were made."""
+    chains = [chain for chain in run.called if chain.process_type == f"aiida.workflows:vmclagrange.{step}"]
+    jobs = [job for chain in chains for job in chain.called if isinstance(job, orm.CalcJobNode)]
+    return sorted(jobs, key=lambda job: job.ctime)
+
+
+def work_of(run: orm.WorkChainNode) -> dict[str, Any]:
+    """The inputs that carry over all that a run had finished, however it ended."""
+    inputs = run.base.links.get_incoming().nested()
+    previous = dict(inputs.get("previous", {}))
+    previous |= {name: run.outputs[name] for name in ("orbitals", "jastrow", "forces") if name in run.outputs}
+    sampled = [blocks for job in jobs_of(run, "sample") if (blocks := blocks_of(job)) is not None]
+    runs = [blocks for _, blocks in sorted(previous.pop("blocks", {}).items())] + sampled
+    if runs:
+        previous["blocks"] = numbered(runs)
+    if "forces" in previous and not _covers(previous["forces"], runs):
+        del previous["forces"]
+    checkpoints = [job.outputs.checkpoint for job in jobs_of(run, "optimize") if "checkpoint" in job.outputs]
+    start = {"initial_jastrow": checkpoints[-1]} if checkpoints and "jastrow" not in previous else {}
+    return start | ({"previous": previous} if previous else {})
+
+
+def seeds_of(runs: list[BlocksData]) -> list[int]:
+    return sorted(seed for run in runs for seed in run.base.attributes.get("seeds"))
+
+
+def _covers(forces: Any, runs: list[BlocksData]) -> bool:
+    return forces.creator is not None and seeds_of([forces.creator.inputs.blocks]) == seeds_of(runs)
+
+
+def jastrow_settings(jastrow: Jastrow) -> Settings:
+    return {"size": jastrow.size, "two_body": jastrow.two_body_form, "four_body": jastrow.four_body}
+
+
+def _check_jastrow(jastrow: Jastrow, structure: orm.StructureData, settings: Settings) -> None:
+    if list(jastrow.symbols) != site_symbols(structure):
+        raise InputError(f"The stored Jastrow factor is for other atoms: {' '.join(jastrow.symbols)}.")
+    for name, value in jastrow_settings(jastrow).items():
+        if value != (wanted := settings["optimize"][name]):
+            raise InputError(f"The stored Jastrow factor has {name} {value}, but the run asks for {wanted}.")
+
+
+def _check_orbitals(orbitals: Any, inputs: Mapping[str, Any], settings: Settings) -> None:
+    """The response has to repeat the very SCF that gave the orbitals."""
+    scf = orbitals.creator.inputs if isinstance(orbitals.creator, orm.CalcJobNode) else None
+    if (
+        scf is None
+        or any(scf[name].uuid != inputs[name].uuid for name in ("structure", "basis", "ecp"))
+        or any(scf.parameters[name] != settings["scf"][name] for name in ("xc", "charge", "spin"))
+        or engine_of(scf.code, "scf") != engine_of(inputs["scf_code"], "scf")
+    ):
+        raise InputError("The earlier orbitals come from another structure, basis, ECP, method or program.")
+
+
+def check(inputs: Mapping[str, Any], settings: Settings) -> None:
+    previous = inputs.get("previous", {})
+    for jastrow in (inputs.get("initial_jastrow"), previous.get("jastrow")):
+        if jastrow is not None:
+            _check_jastrow(jastrow.get_model(), inputs["structure"], settings)
+    if not previous:
+        return
+    if "orbitals" not in previous:
+        raise InputError("Earlier work can only be taken over together with its orbitals.")
+    _check_orbitals(previous["orbitals"], inputs, settings)
+    runs = list(previous.get("blocks", {}).values())
+    digest = wavefunction_digest(previous["orbitals"], previous.get("jastrow"))
+    to_optimize = "jastrow" not in previous and settings["optimize"]["size"] != "none"
+    if any(to_optimize or run.base.attributes.get("wavefunction") != digest for run in runs):
+        raise InputError("Blocks that were sampled from different wavefunctions cannot be merged.")
+    if len(seeds := seeds_of(runs)) > len(set(seeds)):
+        raise InputError("Blocks from runs with the same seed cannot be merged.")
+    if "forces" in previous and not _covers(previous["forces"], runs):
+        raise InputError("The earlier forces were not assembled from the earlier blocks.")
