@@ -9,10 +9,11 @@ from aiida_cp2k.calculations import Cp2kCalculation
 from aiida_cp2k.utils import Cp2kInput
 
 from aiida_vmclagrange.calcjobs import ports
-from aiida_vmclagrange.calcjobs.script import time_limit, with_bookkeeping
+from aiida_vmclagrange.calcjobs.script import with_bookkeeping
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.formats.cp2k import data_files, deck, limits, names, potentials, sources
 from aiida_vmclagrange.formats.cp2k.keywords import Section
+from aiida_vmclagrange.formats.job_end import time_limit
 from aiida_vmclagrange.model.orbitals import System
 
 # Ports of aiida-cp2k that would bypass the stored basis and ECP, or the checks on keywords.
@@ -70,7 +71,6 @@ class Cp2kScfCalculation(_Cp2kStep):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         ports.define_scf(spec)
-        spec.default_output_node = "orbitals"
 
     @classmethod
     def check(cls, system: System, settings: dict[str, Any]) -> None:
@@ -96,7 +96,6 @@ class Cp2kResponseCalculation(_Cp2kStep):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         ports.define_response(spec)
-        spec.default_output_node = "corrections"
 
     @classmethod
     def check(cls, system: System, settings: dict[str, Any]) -> None:

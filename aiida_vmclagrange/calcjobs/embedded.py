@@ -9,9 +9,10 @@ from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
 from aiida_vmclagrange.calcjobs.ports import cores_given
-from aiida_vmclagrange.calcjobs.script import time_limit, with_bookkeeping
+from aiida_vmclagrange.calcjobs.script import with_bookkeeping
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import job_files
+from aiida_vmclagrange.formats.job_end import time_limit
 from aiida_vmclagrange.formats.records import write_record
 from aiida_vmclagrange.model.orbitals import System
 

@@ -1,16 +1,10 @@
-"""What every job's script has, whatever its engine: a thread count, a clock and a time limit."""
+"""What every job's script has, whatever its engine: a thread count and a clock."""
 
 from typing import Any
 
 from aiida.common import CalcInfo
 
 from aiida_vmclagrange.formats.job_end import CLOCK
-
-
-def time_limit(options: Any) -> int | None:
-    """When a program should stop by itself. `core.direct` enforces no walltime, and the others kill."""
-    seconds = options.get("max_wallclock_seconds")
-    return max(1, int(0.95 * seconds)) if seconds else None
 
 
 def with_bookkeeping(job: CalcInfo, options: Any) -> CalcInfo:

@@ -10,9 +10,10 @@ from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
 from aiida_vmclagrange.calcjobs import ports
-from aiida_vmclagrange.calcjobs.script import time_limit, with_bookkeeping
+from aiida_vmclagrange.calcjobs.script import with_bookkeeping
 from aiida_vmclagrange.data.resources import mpi_ranks
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.job_end import time_limit
 from aiida_vmclagrange.formats.turborvb import convergence, limits, names, plans
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
 from aiida_vmclagrange.formats.turborvb.iterations import cusp_only
@@ -159,8 +160,10 @@ class TurborvbSampleCalculation(_TurborvbStep):
         if orbitals.system.cell is not None and not pressure:
             self.logger.warning("No pressure is measured: TurboRVB's is right only in a box along the axes.")
         job = self._write_job(path, orbitals, self._given_jastrow(), overrides, plan=plan, pressure=pressure)
-        rule = (plan.warm_up, plans.SHORTEST_BLOCK, most)
-        job.append_text = _perl_command(path, names.REDUCER, names.RECORDS, names.BLOCKS, *rule)
+        measured = overrides["simulation"].get("ngen", plan.generations) - plan.warm_up
+        rule = (plan.warm_up, measured, plans.SHORTEST_BLOCK, most)
+        follow = _perl_command(path, names.REDUCER, names.RECORDS, names.BLOCKS, names.OVER, *rule)
+        job.prepend_text, job.append_text = f"{follow} &\nREDUCER=$!", f"touch {names.OVER}\nwait $REDUCER"
         job.retrieve_list = [names.LOG, names.LAYOUT]
         job.retrieve_temporary_list = [names.BLOCKS]
         return with_bookkeeping(job, self.options)

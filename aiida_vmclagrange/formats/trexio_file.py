@@ -43,7 +43,9 @@ def write_trexio(
     path.unlink(missing_ok=True)
     with trexio.File(str(path), "w", trexio.TREXIO_HDF5) as file:
         for name, value in fields.items():
-            getattr(trexio, f"write_{name}")(file, value)
+            # The wrapper would take an array with one element for a scalar.
+            single = isinstance(value, np.ndarray) and value.size == 1
+            getattr(trexio, f"write_{name}")(file, np.ravel(value).tolist() if single else value)
 
 
 def _cell_fields(system: System) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from aiida.parsers import Parser
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.data.records import BlocksData, wavefunction_digest
 from aiida_vmclagrange.data.resources import cores_of
-from aiida_vmclagrange.formats.job_end import cause_in_stderr, read_seconds
+from aiida_vmclagrange.formats.job_end import cause_in_stderr, read_seconds, time_limit
 from aiida_vmclagrange.model.blocks import Blocks
 
 
@@ -38,8 +38,7 @@ class StepParser(Parser):
                 if isinstance(failure, errors.Interruption | errors.OptimizationNotConverged):
                     with contextlib.suppress(errors.StepFailure):
                         self.attach_checkpoint(folder)
-                cause = self._cause(folder) if isinstance(failure, errors.OutputCutShort) else None
-                cause = cause or failure
+                cause = self._cause(folder, failure)
                 return self.exit_codes[cause.label].format(reason=str(cause).rstrip("."))
         return ExitCode(0)
 
@@ -50,14 +49,20 @@ class StepParser(Parser):
                 "core_seconds", orm.Float(seconds * cores_of(node.computer, node.get_option("resources")))
             )
 
-    def _cause(self, folder: Path) -> errors.StepFailure | None:
-        """Why the output ends early, where something other than the program knows."""
+    def _cause(self, folder: Path, failure: errors.StepFailure) -> errors.StepFailure:
+        """Why a job did not finish, where something other than its program knows better."""
+        if not isinstance(
+            failure, errors.OutputCutShort | errors.JobKilled | errors.OptimizationNotConverged
+        ):
+            return failure
         for kind in (errors.OutOfMemory, errors.OutOfTime, errors.NodeLost):
             if self.node.exit_status == kind.status:
                 return kind("so says the scheduler")
         if not any(folder.iterdir()):
             return errors.FolderPurged(f"nothing is left in {self.node.get_remote_workdir()}")
-        return cause_in_stderr(folder / str(self.node.get_option("scheduler_stderr")))
+        if (limit := time_limit(self.node.get_options())) and (read_seconds(folder) or 0) >= limit:
+            return errors.OutOfTime(f"it reached its limit of {limit} s")
+        return cause_in_stderr(folder / str(self.node.get_option("scheduler_stderr"))) or failure
 
     def attach_blocks(self, port: str, blocks: Blocks) -> None:
         """Attach the blocks, marked with the seed and the wavefunction of this job."""

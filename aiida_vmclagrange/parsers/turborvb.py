@@ -1,30 +1,42 @@
 """Parsers of the TurboRVB jobs."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.resources import mpi_ranks
-from aiida_vmclagrange.errors import OptimizationNotConverged
-from aiida_vmclagrange.formats.turborvb.iterations import cusp_only, read_optimization
-from aiida_vmclagrange.formats.turborvb.samples import read_blocks
+from aiida_vmclagrange.formats.turborvb.iterations import cusp_only, read_last_iteration, read_optimization
+from aiida_vmclagrange.formats.turborvb.samples import read_blocks, read_finished_blocks
+from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.parsers.base import StepParser
 
 
 class TurborvbOptimizeParser(StepParser):
-    def attach(self, folder: Path) -> None:
+    def _start_and_electrons(self) -> tuple[Jastrow, int]:
         inputs = self.node.inputs
-        attributes = inputs.orbitals.base.attributes
+        attributes, parameters = inputs.orbitals.base.attributes, inputs.parameters.get_dict()
         if "jastrow" in inputs:
             start = inputs.jastrow.get_model()
         else:
-            start = cusp_only(tuple(attributes.get("symbols")), inputs.parameters.get_dict())
-        jastrow, unsettled = read_optimization(folder, start, sum(attributes.get("electrons")))
-        self.out("checkpoint" if unsettled else "jastrow", JastrowData.from_model(jastrow))
-        if unsettled:
-            raise OptimizationNotConverged(unsettled)
+            start = cusp_only(tuple(attributes.get("symbols")), parameters)
+        return start if parameters.get("resume") else replace(start, trace={}), sum(
+            attributes.get("electrons")
+        )
+
+    def attach(self, folder: Path) -> None:
+        self.out("jastrow", JastrowData.from_model(read_optimization(folder, *self._start_and_electrons())))
+
+    def attach_checkpoint(self, folder: Path) -> None:
+        self.out(
+            "checkpoint", JastrowData.from_model(read_last_iteration(folder, *self._start_and_electrons()))
+        )
 
 
 class TurborvbSampleParser(StepParser):
     def attach(self, folder: Path) -> None:
-        inputs = self.node.inputs
-        self.attach_blocks("blocks", read_blocks(folder, inputs.orbitals.get_model(), mpi_ranks(self.node)))
+        orbitals = self.node.inputs.orbitals.get_model()
+        self.attach_blocks("blocks", read_blocks(folder, orbitals, mpi_ranks(self.node)))
+
+    def attach_checkpoint(self, folder: Path) -> None:
+        orbitals = self.node.inputs.orbitals.get_model()
+        self.attach_blocks("checkpoint", read_finished_blocks(folder, orbitals, mpi_ranks(self.node))[0])

@@ -1,34 +1,47 @@
-# Sums TurboRVB's records over blocks, one record in memory at a time, and then deletes them.
-# A row of the output is: generations, sum of w, and the sums of w times every further field.
+# Follows TurboRVB's records as they are written and sums them over blocks, so that a job that is killed
+# leaves its finished blocks. One record is in memory at a time, and at the end the records are deleted.
+# The output starts with the number of generations that the blocks should hold. Then each row is:
+# seconds since the start, generations, sum of w, and the sums of w times every further field.
 # No module is loaded, so the smallest Perl that a distribution ships will do.
 
-my ($records_name, $blocks_name, $warm_up, $shortest, $most) = @ARGV;
+my ($records_name, $blocks_name, $over_name, $warm_up, $generations, $shortest, $most) = @ARGV;
 
-open(my $records, '<:raw', $records_name) or exit;
+my $job = getppid();
+
+# Wait until the records have so many bytes. False if they never will.
+sub await_size {
+    my ($size) = @_;
+    until (-s $records_name >= $size) {
+        return -s $records_name >= $size if -e $over_name || getppid() != $job;
+        select(undef, undef, undef, 0.05);
+    }
+    return 1;
+}
+
+await_size(4) or exit;
+open(my $records, '<:raw', $records_name) or die "$records_name: $!\n";
 # Fortran puts the length of a record before and after it.
-read($records, my $marker, 4) == 4 or exit;
+sysread($records, my $marker, 4);
 my $stride = unpack('l', $marker) + 8;
+sysseek($records, $warm_up * $stride, 0);
 
-# Counted from the file, because a run that reaches its time limit has fewer than planned.
-my $generations = int((-s $records) / $stride) - $warm_up;
 my $blocks = int($generations / $shortest);
 $blocks = $most if $blocks > $most;
-
-open(my $output, '>:raw', "$blocks_name.part") or die "$blocks_name.part: $!\n";
-seek($records, $warm_up * $stride, 0);
+open(my $output, '>:raw', $blocks_name) or die "$blocks_name: $!\n";
+syswrite($output, pack('d<', $generations));
 my $done = 0;
 for my $block (1 .. $blocks) {
-    my ($length, $total, @sums) = (int($generations * $block / $blocks) - $done, 0);
-    for (1 .. $length) {
-        read($records, my $record, $stride) == $stride or die "$records_name ends within a record\n";
+    my ($end, $length, $total, @sums) = (int($generations * $block / $blocks), 0, 0);
+    while ($done < $end && await_size(($warm_up + $done + 1) * $stride)) {
+        sysread($records, my $record, $stride) == $stride or die "$records_name ends within a record\n";
         my (undef, $weight, @fields) = unpack('d*', substr($record, 4, -4));
         my $column = 0;
         $sums[$column++] += $weight * $_ for @fields;
-        $total += $weight;
+        ($total, $length, $done) = ($total + $weight, $length + 1, $done + 1);
     }
-    print $output pack('d<*', $length, $total, @sums);
-    $done += $length;
+    last if $length < $shortest;
+    my $row = pack('d<*', time - $^T, $length, $total, @sums);
+    syswrite($output, $row) == length($row) or die "$blocks_name: $!\n";
 }
-close($output) or die "$blocks_name.part: $!\n";
-rename("$blocks_name.part", $blocks_name) or die "$blocks_name: $!\n";
+select(undef, undef, undef, 0.05) until -e $over_name || getppid() != $job;
 unlink($records_name);

@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from aiida_vmclagrange.errors import OptimizationDiverged, OutputCutShort, OutputInconsistent, ProgramFailed
+from aiida_vmclagrange.errors import (
+    OptimizationDiverged,
+    OptimizationNotConverged,
+    OutputCutShort,
+    OutputInconsistent,
+    ProgramFailed,
+)
 from aiida_vmclagrange.formats.turborvb import convergence, names
 from aiida_vmclagrange.formats.turborvb.jastrow import with_parameters
 from aiida_vmclagrange.formats.turborvb.log import read_log, read_trace, require_finished
@@ -19,13 +25,11 @@ def cusp_only(symbols: tuple[str, ...], parameters: dict[str, Any]) -> Jastrow:
     return Jastrow.initial(symbols, parameters["size"], parameters["two_body"], parameters["four_body"])
 
 
-def _read_parameters(path: Path, count: int, iterations: int) -> Array:
-    """The parameters after each iteration."""
+def _read_parameters(path: Path, count: int) -> Array:
+    """The parameters after each iteration that the file holds in full."""
     record = np.dtype([("length", "<i4"), ("weights", "<f8", 2), ("values", "<f8", count), ("end", "<i4")])
     content = path.read_bytes() if path.is_file() else b""
-    if not iterations or len(content) < iterations * record.itemsize:
-        raise OutputCutShort(f"{path.name} lacks iterations")
-    records = np.frombuffer(content, record, iterations)
+    records = np.frombuffer(content, record, len(content) // record.itemsize)
     if (records["length"] != record.itemsize - 8).any():
         raise OutputInconsistent("TurboRVB optimised other parameters than those it was given")
     if not np.isfinite(records["values"]).all():
@@ -33,8 +37,13 @@ def _read_parameters(path: Path, count: int, iterations: int) -> Array:
     return records["values"]
 
 
-def read_optimization(folder: Path, start: Jastrow, electrons: int) -> tuple[Jastrow, str | None]:
-    """The factor averaged over the converged tail and None, or the last one and why it is not converged."""
+def _averaged(start: Jastrow, parameters: Array, trace: dict[str, Array], electrons: int) -> Jastrow:
+    history = {name: np.concatenate([start.trace.get(name, []), values]) for name, values in trace.items()}
+    return replace(with_parameters(start, parameters.mean(axis=0), electrons), trace=history)
+
+
+def read_optimization(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
+    """The factor averaged over the converged tail. Its trace goes on from that of `start`."""
     log = read_log(folder / names.LOG)
     trace = read_trace(log)
     convergence.require_stable(trace)
@@ -45,9 +54,19 @@ def read_optimization(folder: Path, start: Jastrow, electrons: int) -> tuple[Jas
         if iterations and "sing Det" in str(failure):
             raise OptimizationDiverged("a step made the wavefunction vanish") from failure
         raise
-    parameters = _read_parameters(folder / names.RECORDS, count, iterations)
-    reason = convergence.unsettled(trace, count)
-    tail = 1 if reason else convergence.tail_length(iterations)
-    jastrow = with_parameters(start, parameters[-tail:].mean(axis=0), electrons)
-    history = {name: np.concatenate([start.trace.get(name, []), values]) for name, values in trace.items()}
-    return replace(jastrow, trace=history), reason
+    parameters = _read_parameters(folder / names.RECORDS, count)[:iterations]
+    if len(parameters) < iterations:
+        raise OutputCutShort(f"{names.RECORDS} lacks iterations")
+    if reason := convergence.unsettled(trace, count):
+        raise OptimizationNotConverged(reason)
+    return _averaged(start, parameters[-convergence.tail_length(iterations) :], trace, electrons)
+
+
+def read_last_iteration(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
+    """Where a job that has not converged got to."""
+    trace = read_trace(read_log(folder / names.LOG))
+    parameters = _read_parameters(folder / names.RECORDS, len(start.vector()))[: len(trace["energy"])]
+    if not len(parameters):
+        raise OutputCutShort("TurboRVB finished no iteration")
+    done = {name: values[: len(parameters)] for name, values in trace.items()}
+    return _averaged(start, parameters[-1:], done, electrons)

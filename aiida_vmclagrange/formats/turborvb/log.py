@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_vmclagrange.errors import OutputCutShort, ProgramFailed, ProgramUnsuitable
+from aiida_vmclagrange.errors import OutOfMemory, OutputCutShort, ProgramFailed, ProgramUnsuitable
 from aiida_vmclagrange.model.record import Array
 
 _FINISHED = "All files written correctly"
 _ERROR = re.compile(r"^.*\bERROR\b.*$", re.MULTILINE)
 _CRASH = re.compile(
     r"^.*(Fortran runtime error|forrtl: severe|Program received signal SIG(SEGV|ILL|FPE|BUS|ABRT)"
-    r"|Error allocating|error while loading shared|command not found|No such file|Permission denied).*$",
+    r"|error while loading shared|command not found|No such file|Permission denied).*$",
     re.MULTILINE,
 )
 
@@ -28,6 +28,8 @@ def require_finished(log: str) -> None:
         raise ProgramUnsuitable("a serial TurboRVB was started on several MPI ranks")
     if _FINISHED in log:
         return
+    if lack := re.search(r"Error allocating \d+ bytes|Allocation would exceed memory limit", log):
+        raise OutOfMemory(f"TurboRVB says '{lack[0]}'")
     if found := _ERROR.search(log) or _CRASH.search(log):
         message = found.group()
         if "ERROR #" in message:

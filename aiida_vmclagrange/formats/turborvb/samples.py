@@ -2,16 +2,17 @@
 
 A row is a record of `fort.12`, times its weight and summed over the block's generations:
 
-    generations, w, E, E, O_k, (O_a, dE_L/da, O_a E_L) for each a, E^2, O_k E_L
+    seconds, generations, w, E, E, O_k, (O_a, dE_L/da, O_a E_L) for each a, E^2, O_k E_L
 
 with k the orbital coefficients, and a the nuclear coordinates and then the volume.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from aiida_vmclagrange.errors import NotFinite, OutputCutShort, OutputInconsistent, ProgramFailed
+from aiida_vmclagrange.errors import NotFinite, OutputCutShort, OutputInconsistent
 from aiida_vmclagrange.formats.turborvb import names
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
 from aiida_vmclagrange.formats.turborvb.log import core_seconds_per_rank, read_log, require_finished
@@ -33,18 +34,16 @@ def _read_layout(path: Path) -> tuple[int, int, int]:
         raise OutputCutShort(f"{path.name} cannot be read") from error
 
 
-def _read_rows(path: Path, width: int) -> Array:
-    if not path.is_file():
-        raise ProgramFailed(f"{names.REDUCER}, which needs perl on the compute node, left no {path.name}")
-    content = path.read_bytes()
-    if len(content) % (8 * width):
-        raise OutputCutShort(f"{path.name} ends within a block")
-    rows = np.frombuffer(content, "<f8").reshape(-1, width)
-    if len(rows) < 2:
-        raise OutputCutShort("TurboRVB stopped before it had sampled two blocks")
+def _read_rows(path: Path, width: int) -> tuple[Array, float]:
+    """The complete rows, and the number of generations that they should hold."""
+    content = path.read_bytes() if path.is_file() else b""
+    count = (len(content) // 8 - 1) // width
+    if count < 1:
+        raise OutputCutShort(f"{path.name} holds no block")
+    rows = np.frombuffer(content, "<f8", count * width, offset=8).reshape(count, width)
     if not np.isfinite(rows).all():
         raise NotFinite("it is in TurboRVB's samples")
-    return rows
+    return rows, np.frombuffer(content, "<f8", 1)[0]
 
 
 def _check_orbital_derivatives(orbitals: Orbitals, blocks: Blocks) -> None:
@@ -61,15 +60,23 @@ def read_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> Blocks:
     """The result of a sampling job whose files are in `folder`."""
     log = read_log(folder / names.LOG)
     require_finished(log)
+    blocks, share = read_finished_blocks(folder, orbitals, ranks)
+    if share < 1:
+        raise OutputCutShort(f"{names.BLOCKS} holds only {share:.0%} of the samples")
+    return replace(blocks, core_seconds=ranks * core_seconds_per_rank(log))
+
+
+def read_finished_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> tuple[Blocks, float]:
+    """The blocks that a job has left, however it ended, and their share of those that it should have."""
     system, order = orbitals.system, orbital_order(orbitals)
     contraction = Primitives.of(system).contraction
     parameters, components, walkers = _read_layout(folder / names.LAYOUT)
     expected = len(contraction) * len(order), system.positions.size + measures_pressure(system)
     if (parameters, components) != expected:
         raise OutputInconsistent("TurboRVB measured other derivatives than those it was asked for")
-    rows = _read_rows(folder / names.BLOCKS, 5 + 2 * parameters + 3 * components)
-    head, log_part, triplets, squares, log_energy = np.split(
-        rows, np.cumsum([4, parameters, 3 * components, 1]), axis=1
+    rows, planned = _read_rows(folder / names.BLOCKS, 6 + 2 * parameters + 3 * components)
+    seconds, head, log_part, triplets, squares, log_energy = np.split(
+        rows, np.cumsum([1, 4, parameters, 3 * components, 1]), axis=1
     )
 
     def over_aos(sums: Array) -> Array:
@@ -92,7 +99,7 @@ def read_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> Blocks:
             sums[f"volume_{term}"] = terms[:, -1]
     blocks = Blocks(
         {name: np.ascontiguousarray(walkers * values) for name, values in sums.items()},
-        core_seconds=ranks * core_seconds_per_rank(log),
+        core_seconds=ranks * float(seconds[-1, 0]),
     )
     _check_orbital_derivatives(orbitals, blocks)
-    return blocks
+    return blocks, head[:, 0].sum() / planned
