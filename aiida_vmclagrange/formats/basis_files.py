@@ -3,7 +3,6 @@
 Both formats are a series of blocks: a heading that starts with an element, then rows of numbers.
 """
 
-import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -13,11 +12,11 @@ from ase.data import atomic_numbers
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.limits import MAX_BASIS_BYTES
-from aiida_vmclagrange.formats.text import read_text
+from aiida_vmclagrange.formats.numerals import to_real
+from aiida_vmclagrange.formats.text import line_error, read_text
 from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet, EcpTerm, Shell
 
 _MOMENTA = {letter: momentum for momentum, letter in enumerate("spdfghi")}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.ASCII)
 _HIGHEST_POWER = 4
 
 
@@ -28,11 +27,11 @@ class _Line:
     words: list[str]
 
     def error(self, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self.number}: {cause}.")
+        return line_error(self.path, self.number, cause)
 
     def real(self, index: int) -> float:
         word = self.words[index]
-        if not _NUMBER.fullmatch(word) or not math.isfinite(value := float(word.replace("d", "e"))):
+        if (value := to_real(word)) is None:
             raise self.error(f"{word!r} is not a finite number")
         return value
 
@@ -51,10 +50,14 @@ class _Line:
 
 @dataclass
 class _Block:
-    """`part` is what the surrounding lines say it is: "basis", "cartesian", "ecp" or "so"."""
+    """`part` is what the surrounding lines say it is: "basis", "cartesian", "ecp" or "so".
+
+    `section` counts the BASIS lines before it.
+    """
 
     heading: _Line
     part: str
+    section: int
     rows: list[_Line] = field(default_factory=list)
 
     @property
@@ -74,17 +77,18 @@ def _lines(path: Path) -> list[_Line]:
 def _blocks(path: Path) -> list[_Block]:
     lines = _lines(path)
     blocks: list[_Block] = []
-    part, current = "basis", None
+    part, section, current = "basis", 0, None
     for line, following in zip(lines, [*lines[1:], None], strict=False):
         first = line.words[0]
         if first in ("basis", "ecp", "so", "end"):
             part, current = "basis" if first == "end" else first, None
+            section += first == "basis"
             if first == "basis" and "cartesian" in line.words:
                 part = "cartesian"
         elif first.capitalize() in atomic_numbers:
             if line.words[1:2] == ["nelec"]:
                 part = "ecp"
-            blocks.append(current := _Block(line, part))
+            blocks.append(current := _Block(line, part, section))
         elif current and first[0] in "+-.0123456789":
             current.rows.append(line)
         elif first[0].isalpha() and following and following.words[1:2] == ["nelec"] and len(line.words) == 1:
@@ -149,14 +153,17 @@ def _is_cp2k(block: _Block) -> bool:
 
 def _shells(blocks: list[_Block]) -> tuple[Shell, ...]:
     """The shells in the blocks of one element."""
-    if len(blocks) > 1 and any(map(_is_cp2k, blocks)):
-        raise blocks[1].heading.error(f"this is a second basis for {blocks[1].element}, so keep only one")
+    for block in blocks[1:]:
+        if _is_cp2k(block) or _is_cp2k(blocks[0]) or block.section != blocks[0].section:
+            raise block.heading.error(f"this is a second basis for {block.element}, so keep only one")
     shells: list[Shell] = []
     for block in blocks:
         for shell in _cp2k_shells(block) if _is_cp2k(block) else _nwchem_shells(block):
-            if shell in shells:
-                raise block.heading.error(f"{block.element} has the same shell twice")
-            shells.append(shell)
+            # Published files may repeat a primitive, but a repeated contraction marks a second basis.
+            if shell not in shells:
+                shells.append(shell)
+            elif len(shell.exponents) > 1:
+                raise block.heading.error(f"{block.element} has the same contraction twice")
     return tuple(sorted(shells, key=lambda shell: shell.momentum))
 
 

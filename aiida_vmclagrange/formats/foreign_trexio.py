@@ -66,9 +66,7 @@ def read_foreign_trexio(path: Path) -> ForeignFile:
         by_spin = [coefficients[:, written & (spins == spin)] for spin in np.unique(spins)]
         deviation = require_orthonormal(system, by_spin, str(path))
     except OutputInconsistent as error:
-        raise InputError(
-            f"{str(error).replace('the', 'The', 1)}, so its functions are not ordered or normalised as it says."
-        ) from None
+        raise InputError(f"The order or norm of the functions is not as declared: {error}.") from None
     orbitals = _tidy(system, [coefficients[:, indices] for indices in columns], fields)
     return ForeignFile(orbitals, _facts(path, fields, deviation), _notes(fields, orbitals.system))
 
@@ -119,7 +117,9 @@ def _symbol(label: str) -> str:
 def _check_system(system: System, charges: Array) -> None:
     if set(system.shell_atoms) != set(range(len(charges))) or not all(s.exponents for s in system.shells):
         raise OutputInconsistent("an atom has no basis functions, or a shell no primitives")
-    for symbol, ecp, valence, charge in zip(system.symbols, system.ecps, system.charges, charges, strict=True):
+    for symbol, ecp, valence, charge in zip(
+        system.symbols, system.ecps, system.charges, charges, strict=True
+    ):
         # Writers differ on whether the core is taken off.
         if charge not in (valence, valence + ecp.core_electrons):
             raise OutputInconsistent(
@@ -127,7 +127,9 @@ def _check_system(system: System, charges: Array) -> None:
             )
         # No overlap matrix shows a wrong ECP, but a potential that cancels -Z/r shows its convention.
         shifted = (valence, 1) in [term[:2] for term in ecp.local] and min(term[1] for term in ecp.local) >= 0
-        if shifted or any(not -2 <= term[1] <= 4 for channel in (ecp.local, *ecp.channels) for term in channel):
+        if shifted or any(
+            not -2 <= term[1] <= 4 for channel in (ecp.local, *ecp.channels) for term in channel
+        ):
             raise OutputInconsistent(f"the ECP of {symbol} does not have TREXIO's powers of r, from -2 to 4")
 
 

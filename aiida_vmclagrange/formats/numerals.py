@@ -16,3 +16,10 @@ def to_real(word: str) -> float | None:
         return None
     value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
     return value if math.isfinite(value) else None
+
+
+def real(word: str) -> float:
+    """As `to_real`, but raises a ValueError that can be shown to the user."""
+    if (value := to_real(word)) is None:
+        raise ValueError(f"'{word[:40]}' is not a number")
+    return value

@@ -1,5 +1,7 @@
 """Structures and trajectories from a user's file, in Å."""
 
+import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +11,16 @@ from ase.data import covalent_radii
 from ase.neighborlist import neighbor_list
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import ase_files, limits
-from aiida_vmclagrange.formats.md17 import Md17Frames
-from aiida_vmclagrange.formats.selection import select
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.geometry import other
+from aiida_vmclagrange.formats.geometry.cif import read_cif
+from aiida_vmclagrange.formats.geometry.cp2k_restart import read_restart
+from aiida_vmclagrange.formats.geometry.md17 import Md17Frames
+from aiida_vmclagrange.formats.geometry.pdb import read_pdb
+from aiida_vmclagrange.formats.geometry.poscar import read_poscar
+from aiida_vmclagrange.formats.geometry.selection import select
+from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames, starts_like_xyz
 from aiida_vmclagrange.formats.text import line_error, read_text
-from aiida_vmclagrange.formats.xyz.frames import XyzFrames, starts_like_xyz
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 
 UNITS = ("angstrom", "bohr")
@@ -21,6 +28,23 @@ UNITS = ("angstrom", "bohr")
 _STRETCH_OF_BOHR = (1.4, 2.5)
 
 _Frames = XyzFrames | Md17Frames | list[Atoms]
+_TEXT_READERS: dict[str, Callable[[Path, str], _Frames]] = {
+    "extxyz": XyzFrames,
+    "cif": read_cif,
+    "proteindatabank": read_pdb,
+    "vasp": read_poscar,
+    "cp2k-restart": read_restart,
+}
+_SUFFIXES = {
+    "xyz": "extxyz",
+    "extxyz": "extxyz",
+    "cif": "cif",
+    "pdb": "proteindatabank",
+    "ent": "proteindatabank",
+    "vasp": "vasp",
+    "restart": "cp2k-restart",
+    "npz": "npz",
+}
 
 
 def read_structure(path: Path, unit: str | None = None) -> Atoms:
@@ -50,21 +74,28 @@ def read_frames(path: Path, selection: str | None = None, unit: str | None = Non
     return chosen
 
 
+def _kind(path: Path) -> str | None:
+    """ASE's name of the format: by the file's name in any case, else as ASE finds it."""
+    name = re.sub(r"\.(gz|bz2|xz)$|\.bak-\d+$", "", path.name.lower())
+    suffix = name.rpartition(".")[2]
+    return _SUFFIXES.get(suffix) or ("vasp" if re.search("poscar|contcar", name) else other.format_of(path))
+
+
 def _open(path: Path, at_most: int) -> _Frames:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     limits.check_bytes(path, path.stat().st_size, limits.MAX_STRUCTURE_BYTES)
     frames: _Frames
-    kind = "npz" if path.suffix.lower() == ".npz" else ase_files.format_of(path)
+    kind = _kind(path)
     if kind == "npz":
         frames = Md17Frames(path)
-    elif kind in ("xyz", "extxyz", None):
+    elif kind in _TEXT_READERS or kind is None:
         text = read_text(path, limits.MAX_STRUCTURE_BYTES)
         if kind is None and text.strip() and not starts_like_xyz(text):
             raise InputError(f"The format of {path} is not known; name it .xyz, .cif, .pdb, .npz or POSCAR.")
-        frames = XyzFrames(path, text)
+        frames = _TEXT_READERS[kind or "extxyz"](path, text) if text.strip() else []
     else:
-        frames = ase_files.read_with_ase(path, str(kind), at_most)
+        frames = other.read_with_ase(path, kind, at_most)
     if not len(frames):
         raise InputError(f"{path} holds no structure.")
     return frames
@@ -72,12 +103,14 @@ def _open(path: Path, at_most: int) -> _Frames:
 
 def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
     limits.check_atoms(place, len(atoms))
-    shares = [share for site in atoms.info.get("occupancy", {}).values() for share in site.values()]
+    sites = atoms.info["occupancy"].values() if isinstance(atoms.info.get("occupancy"), dict) else []
+    shares = [share for site in sites if isinstance(site, dict) for share in site.values()]
     for failed, cause in (
         (not len(atoms), "there are no atoms"),
         (not atoms.numbers.all(), "an atom is not an element"),
         (not np.isfinite([*atoms.positions, *atoms.cell.array]).all(), "a coordinate is not a finite number"),
         (atoms.pbc.any() and not atoms.pbc.all(), "the cell is periodic in only some directions"),
+        (atoms.pbc.any() and atoms.cell.volume < 1e-3, "the cell has no volume"),
         (any(isinstance(s, float) and abs(s - 1) > 1e-3 for s in shares), "there are partial occupancies"),
     ):
         if failed:

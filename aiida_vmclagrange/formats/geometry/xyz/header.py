@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.io.extxyz import key_val_str_to_dict
 
+from aiida_vmclagrange.formats.geometry.xyz.rows import Column
 from aiida_vmclagrange.formats.numerals import to_real
-from aiida_vmclagrange.formats.xyz.rows import Column
 
 _VALUE = r"""("[^"]*"|'[^']*'|\[\s*\[.*?\]\s*\]|\[[^\]]*\]|\{[^}]*\}|\S*)"""
 _GEOMETRY = re.compile(rf"(?<![\w-])(lattice|pbc|properties)\s*=\s*{_VALUE}", re.IGNORECASE)
@@ -89,7 +89,7 @@ def _pairs(comment: str) -> dict[str, Any]:
         pairs = key_val_str_to_dict(comment) if keys else {}
     except (ValueError, IndexError):
         return {}
-    return {"energy" if key.lower() == "energy" else key: pairs[key] for key in pairs if key in keys}
+    return {key: pairs[key] for key in pairs if key in keys}
 
 
 def _electronic(comment: str) -> dict[str, int]:

@@ -10,9 +10,9 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.geometry.xyz.header import read_header
+from aiida_vmclagrange.formats.geometry.xyz.rows import looks_like_atom, plain_columns, read_row, split_row
 from aiida_vmclagrange.formats.text import line_error
-from aiida_vmclagrange.formats.xyz.header import read_header
-from aiida_vmclagrange.formats.xyz.rows import looks_like_atom, plain_columns, read_row, split_row
 
 _COUNT = re.compile(r"""[\s"]*([0-9]{1,12})"?(?:[\s,;]*|\s*[#!].*|\s+[^\s\d.+-]+(?:\s+\D.*)?\s*)""")
 _BLANK = re.compile(r"""[\s,;"]*(?:[#!].*)?""")

@@ -1,0 +1,133 @@
+"""CIF files. ASE parses them; here its guesses are checked, or made needless."""
+
+import io
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from ase.data import chemical_symbols
+from ase.io.cif import CIFBlock, parse_cif
+from ase.io.cif_unicode import format_unicode
+from ase.spacegroup.spacegroup import Spacegroup, SpacegroupError
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.elements import atomic_number
+from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.numerals import to_real
+from aiida_vmclagrange.formats.text import line_error
+
+_OPERATIONS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
+_NAMES = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
+_NUMBERS = ("_space_group_it_number", "_symmetry_int_tables_number")
+_SETTING = "_symmetry_space_group_setting"
+_SYMBOLS = "_atom_site_type_symbol"
+_ORIGINS = {"1": 1, "s": 1, "2": 2, "z": 2}
+
+
+class _Fault(Exception):
+    """A cause, and the words by which to find its line."""
+
+
+def read_cif(path: Path, text: str) -> list[Atoms]:
+    with failures_of_ase(path, "CIF") as warnings:
+        try:
+            blocks = list(parse_cif(io.StringIO(re.sub(r"(?m)^[ \t]+$", "", text))))
+            for warning in warnings:
+                # ASE drops such a row, and with it an atom.
+                if str(warning.message).startswith("Wrong number"):
+                    words = re.findall(r"'([\w.()+-]+)'", str(warning.message))
+                    raise _Fault("the row does not have one value for each column of its loop", *words)
+            tags = [{tag.replace(".", "_"): value for tag, value in block.items()} for block in blocks]
+            return [_atoms(path, own) for own in tags if {_SYMBOLS, "_atom_site_label"} & own.keys()]
+        except _Fault as fault:
+            cause, *words = map(str, fault.args)
+            for number, line in enumerate(format_unicode(text).lower().split("\n"), start=1):
+                if words and {word.lower() for word in words} <= {word.strip("'\"") for word in line.split()}:
+                    raise line_error(path, number, cause) from None
+            raise InputError(f"{path}: {cause}.") from None
+
+
+def _column(tags: dict[str, Any], name: str) -> list[Any]:
+    """A structure of one atom needs no loop."""
+    return tags[name] if isinstance(tags[name], list) else [tags[name]]
+
+
+def _real(value: Any) -> float:
+    if (number := to_real(re.sub(r"\(\d+\)$", "", str(value)))) is None:
+        raise _Fault(f"'{value}' is not a number", value)
+    return number
+
+
+def _atoms(path: Path, tags: dict[str, Any]) -> Atoms:
+    labels = _column(tags, _SYMBOLS if _SYMBOLS in tags else "_atom_site_label")
+    limits.check_atoms(path, len(labels))
+    for label in labels:
+        if atomic_number(str(label)) is None:  # ASE would read CL as carbon
+            raise _Fault(f"'{label}' is not an element", label)
+    clean: dict[str, Any] = {_SYMBOLS: [chemical_symbols[atomic_number(str(x)) or 0] for x in labels]}
+    sites = _column(tags, "_atom_site_label") if "_atom_site_label" in tags else labels
+    shares = _column(tags, "_atom_site_occupancy") if "_atom_site_occupancy" in tags else []
+    for site, share in zip(sites, shares, strict=False):
+        if share not in (".", "?") and abs(_real(share) - 1) > 1e-3:
+            raise _Fault(f"{site} has a partial occupancy of {share}", site)
+    kind = "fract" if "_atom_site_fract_x" in tags else "cartn"
+    needed = [f"_atom_site_{kind}_{axis}" for axis in "xyz"]
+    has_cell = kind == "fract" or any(tag in tags for tag in CIFBlock.cell_tags)
+    for tag in needed + CIFBlock.cell_tags * has_cell:
+        if tag not in tags:
+            raise _Fault(f"{tag} is missing")
+        clean[tag] = [_real(value) for value in _column(tags, tag)] if tag in needed else _real(tags[tag])
+    if has_cell:
+        clean |= _symmetry(tags, clean["_cell_angle_gamma"])
+    atoms = CIFBlock("", clean).get_atoms()
+    _check_formula(atoms, str(tags.get("_chemical_formula_sum", "")))
+    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=has_cell)
+
+
+def _first(tags: dict[str, Any], names: tuple[str, ...]) -> str | None:
+    return next((name for name in names if tags.get(name) not in (None, ".", "?", [])), None)
+
+
+def _symmetry(tags: dict[str, Any], gamma: float) -> dict[str, Any]:
+    """The operations, if they are listed; else the group, if it has one meaning."""
+    if listed := _first(tags, _OPERATIONS):
+        return {_NUMBERS[0]: 1, _OPERATIONS[0]: [str(row).lower() for row in _column(tags, listed)]}
+    if not (tag := _first(tags, _NAMES + _NUMBERS)):
+        if _first(tags, ("_space_group_name_hall", "_symmetry_space_group_name_hall")):
+            raise _Fault("a Hall symbol alone is not read, so list the symmetry operations")
+        return {}
+    name, origin = re.split(r"\s*:\s*|\s+(?=[SZHR]$)|$", str(tags[tag]), maxsplit=1)
+    unclear = _Fault(f"the space group '{tags[tag]}' has several settings, so list its operations", tag)
+    try:
+        group = Spacegroup(int(name) if tag in _NUMBERS else name)
+    except SpacegroupError:
+        raise unclear from None
+    setting = int(tags.get(_SETTING, _ORIGINS.get(origin.lower(), 0)))
+    if group.symbol.startswith("R"):
+        setting = 1 if abs(gamma - 120) < 1e-3 else 2
+    if not setting and _has_second_setting(group.no):
+        raise unclear
+    return {_NUMBERS[0]: group.no, _SETTING: setting or 1}
+
+
+def _has_second_setting(number: int) -> bool:
+    try:
+        Spacegroup(number, 2)
+    except SpacegroupError:
+        return False
+    return True
+
+
+def _check_formula(atoms: Atoms, formula: str) -> None:
+    """Diffraction often leaves hydrogen out, and a file may be cut between two rows."""
+    stated: Counter[int | None] = Counter()
+    if re.fullmatch(r"\s*([A-Z][a-z]?\d*\s*)+", formula):
+        for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*)", formula):
+            stated[atomic_number(symbol)] += int(count or 1)
+    found = Counter(atoms.numbers.tolist())
+    if None not in stated and any(found[z] * stated.total() != stated[z] * len(atoms) for z in found):
+        cause = f"the sites make {atoms.get_chemical_formula()}, against the formula {formula}"
+        raise _Fault(cause, "_chemical_formula_sum")

@@ -1,0 +1,78 @@
+"""PDB files. ASE's reader takes an alpha carbon for calcium, and the cell of no crystal for one of 1 Å."""
+
+import re
+from pathlib import Path
+
+from ase import Atoms
+from ase.cell import Cell
+
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.elements import atomic_number
+from aiida_vmclagrange.formats.numerals import real
+from aiida_vmclagrange.formats.text import line_error
+
+_CELL_COLUMNS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
+
+
+def read_pdb(path: Path, text: str) -> list[Atoms]:
+    frames: list[Atoms] = []
+    rows: list[tuple[int, list[float]]] = []
+    cell = None
+    for number, line in enumerate([*text.upper().split("\n"), "END"], start=1):
+        line = line.lstrip()
+        try:
+            if line.startswith("CRYST1"):
+                cell = _cell(line)
+            elif line.startswith(("ATOM", "HETATM")):
+                rows.append(_atom(line))
+        except ValueError as error:
+            raise line_error(path, number, error) from None
+        limits.check_atoms(path, len(rows))
+        if rows and line.startswith(("END", "MODEL")):
+            frames.append(Atoms(*zip(*rows, strict=True), cell=cell, pbc=cell is not None))
+            limits.check_frames(path, len(frames))
+            rows = []
+    return frames
+
+
+def _cell(line: str) -> Cell | None:
+    words = line.split()[1:7]
+    if len(words) < 6 or any(word.count(".") > 1 for word in words):
+        words = [line[start:end].strip() for start, end in _CELL_COLUMNS]
+    parameters = [real(word) for word in words]
+    if parameters[:3] in ([0, 0, 0], [1, 1, 1]):
+        return None
+    if not re.fullmatch(r"\s*(P ?1(\s+\d+)?\s*)?", re.split(r"\.\d*", line)[-1]):
+        raise ValueError("the space group is not P 1, and the other atoms of the cell are not generated")
+    try:
+        return Cell.fromcellpar(parameters)
+    except AssertionError:
+        raise ValueError("no cell has these angles") from None
+
+
+def _atom(line: str) -> tuple[int, list[float]]:
+    fields = [line[start : start + 8] for start in (30, 38, 46)]
+    if "\t" in line or not all(re.fullmatch(r" *[+-]?\d*\.\d+", f) and len(f) == 8 for f in fields):
+        raise ValueError("PDB has its three coordinates in columns 31 to 54, and they are not there")
+    # Programs that know no occupancy write 0.
+    if line[16] != " " or 0 < real(line[54:60].strip() or "0") < 0.999:
+        raise ValueError("the atom has a partial occupancy")
+    return _element(line), [real(field.strip()) for field in fields]
+
+
+def _element(line: str) -> int:
+    if word := line[76:78].strip():
+        number = atomic_number(word)
+    else:
+        # By the standard only a symbol of two letters starts in column 13, but not all writers keep to it.
+        word = line[12:16].strip()
+        letters = re.sub(r"^\d*([A-Z]*).*", r"\1", word)
+        short, long = atomic_number(letters[:1]), atomic_number(letters[:2])
+        if short and long and short != long and (line[12] == " " or len(word) == 4):
+            raise ValueError(
+                f"'{word}' may be either of two elements, so give its symbol in columns 77 and 78"
+            )
+        number = long or short
+    if number is None:
+        raise ValueError(f"'{word}' is not an element")
+    return number

@@ -1,0 +1,90 @@
+"""VASP's POSCAR. The lines are checked here, as ASE reads past a wrong count; it then applies the scales."""
+
+import io
+import re
+from pathlib import Path
+
+from ase import Atoms
+from ase.data import chemical_symbols
+from ase.io.vasp import read_vasp
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.elements import atomic_number
+from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.numerals import real, to_real
+from aiida_vmclagrange.formats.text import line_error
+
+
+class _Lines:
+    """The words of each line that has any. `number` is that of the last line taken."""
+
+    def __init__(self, text: str) -> None:
+        rows = [re.split("[!#]", line)[0].replace(", ", " ").split() for line in text.split("\n")]
+        self._rows = [(number, words) for number, words in enumerate(rows, start=1) if words][::-1]
+        self.number = 1
+
+    def peek(self) -> tuple[int, list[str]]:
+        return self._rows[-1] if self._rows else (0, [])
+
+    def take(self, wanted: str) -> list[str]:
+        if not self._rows:
+            raise ValueError(f"the file ends here, before {wanted}")
+        self.number, words = self._rows.pop()
+        return words
+
+    def vector(self, wanted: str) -> str:
+        words = self.take(wanted)
+        if len(words) < 3:
+            raise ValueError(f"three numbers are expected for {wanted}")
+        return " ".join(repr(real(word)) for word in words[:3])
+
+
+def read_poscar(path: Path, text: str) -> list[Atoms]:
+    lines = _Lines(text)
+    try:
+        clean = _clean(path, lines)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise line_error(path, lines.number, error) from None
+    with failures_of_ase(path, "POSCAR"):
+        return [read_vasp(io.StringIO("\n".join(clean) + "\n"))]
+
+
+def _clean(path: Path, lines: _Lines) -> list[str]:
+    # An empty title leaves no words, and some files have blank lines before theirs.
+    number, words = lines.peek()
+    title = lines.take("the title") if number <= 1 or to_real(words[0]) is None else []
+    words = lines.take("the scale")
+    scale = [real(word) for word in words[: 3 if len(words) > 2 and to_real(words[1]) is not None else 1]]
+    if 0 in scale:
+        raise ValueError("the scale is zero")
+    cell = [lines.vector("a lattice vector") for _ in range(3)]
+    names = counts = lines.take("the elements")
+    if names[0].isdecimal():
+        names = title
+        if len(title) != len(counts) or not all(word.isalpha() and atomic_number(word) for word in title):
+            raise ValueError("the line of elements before these counts is missing")
+    else:
+        for name in names:
+            if not atomic_number(name.split("/")[0]):
+                raise ValueError(f"'{name}' is not an element")
+        counts = lines.take("the counts of atoms")
+    if len(counts) != len(names) or not all(re.fullmatch("[0-9]{1,12}", count) for count in counts):
+        raise ValueError(f"a count is expected for each of {' '.join(names)}")
+    total = sum(map(int, counts))
+    limits.check_atoms(f"{path}, line {lines.number}", total)
+    mode = lines.take("Direct or Cartesian")[0]
+    if mode[0] in "sS":
+        mode = lines.take("Direct or Cartesian")[0]
+    if mode[0] not in "cCkKdDfF":
+        raise ValueError("Direct or Cartesian is expected")
+    positions = [lines.vector(f"atom {atom} of {total}") for atom in range(1, total + 1)]
+    # Velocities may follow, but only after a line of their own.
+    number, words = lines.peek()
+    if number == lines.number + 1 and to_real(words[0]) is not None:
+        lines.number = number
+        raise ValueError(f"there are more positions than the {total} that the counts announce")
+    symbols = [chemical_symbols[atomic_number(name.split("/")[0]) or 0] for name in names]
+    return ["", " ".join(map(repr, scale)), *cell, " ".join(symbols), " ".join(counts), mode, *positions]
