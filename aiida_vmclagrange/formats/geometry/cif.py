@@ -99,10 +99,10 @@ def _symmetry(tags: dict[str, Any], gamma: float) -> dict[str, Any]:
         if _first(tags, ("_space_group_name_hall", "_symmetry_space_group_name_hall")):
             raise _Fault("a Hall symbol alone is not read, so list the symmetry operations")
         return {}
-    name, origin = re.split(r"\s*:\s*|\s+(?=[SZHR]$)|$", str(tags[tag]), maxsplit=1)
+    name, origin = re.split(r"\s*:\s*|\s+(?=[SZHR]$)|$", str(tags[tag]).upper(), maxsplit=1)
     unclear = _Fault(f"the space group '{tags[tag]}' has several settings, so list its operations", tag)
     try:
-        group = Spacegroup(int(name) if tag in _NUMBERS else name)
+        group = Spacegroup(int(name) if tag in _NUMBERS else name.capitalize())
     except SpacegroupError:
         raise unclear from None
     setting = int(tags.get(_SETTING, _ORIGINS.get(origin.lower(), 0)))

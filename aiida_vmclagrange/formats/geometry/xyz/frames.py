@@ -14,7 +14,7 @@ from aiida_vmclagrange.formats.geometry.xyz.header import read_header
 from aiida_vmclagrange.formats.geometry.xyz.rows import looks_like_atom, plain_columns, read_row, split_row
 from aiida_vmclagrange.formats.text import line_error
 
-_COUNT = re.compile(r"""[\s"]*([0-9]{1,12})"?(?:[\s,;]*|\s*[#!].*|\s+[^\s\d.+-]+(?:\s+\D.*)?\s*)""")
+_COUNT = re.compile(r"""[\s"]*([0-9]{1,12})"?(?:[\s,;]*|\s*[#!].*|\s+[^\s\d.+-]+(?:\s+[^\s\d.+-].*)?\s*)""")
 _BLANK = re.compile(r"""[\s,;"]*(?:[#!].*)?""")
 _VECTOR = re.compile(r"\s*(?:vec[123]|tv)\b", re.IGNORECASE)
 _QM9_FOOTER_LINES = 3

@@ -1,0 +1,131 @@
+"""Other programs' TREXIO files must give the orbitals that PySCF had, point by point, or be refused."""
+
+import numpy as np
+import pytest
+import trexio
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.cartesian import times_r_squared
+from aiida_vmclagrange.formats.foreign_trexio import read_foreign_trexio
+from aiida_vmclagrange.formats.library import library_ecp
+from aiida_vmclagrange.model.integrals import ao_order, to_mole
+from tests.foreign_files import fields_of, solved, write
+
+POINTS = np.random.default_rng(0).normal(size=(200, 3))
+
+
+def assert_orbitals(orbitals, mole, expected):
+    ours = to_mole(orbitals.system).eval_gto("GTOval_sph", POINTS)[:, ao_order(orbitals.system)]
+    for found, matrix in zip(orbitals.occupied, expected, strict=True):
+        np.testing.assert_allclose(ours @ found, mole.eval_gto("GTOval", POINTS) @ matrix, rtol=0, atol=1e-9)
+
+
+@pytest.fixture
+def read(tmp_path):
+    return lambda fields, *back_end: read_foreign_trexio(write(tmp_path / "theirs", fields, *back_end))
+
+
+@pytest.mark.parametrize("back_end", [trexio.TREXIO_HDF5, trexio.TREXIO_TEXT], ids=["hdf5", "text"])
+@pytest.mark.parametrize("cartesian", [False, True], ids=["spherical", "cartesian"])
+def test_back_ends_and_kinds_of_function(read, back_end, cartesian):
+    solution = solved(cartesian=cartesian)
+    found = read(fields_of(solution), back_end)
+    assert_orbitals(found.orbitals, solution.mol, [solution.mo_coeff[:, :4]])
+    assert found.orbitals.system.ecps == tuple(library_ecp("ccecp", "OH").values())
+    assert ("lower-l parts" in " ".join(found.notes)) == cartesian
+
+
+@pytest.mark.parametrize(("times", "tolerance"), [(1, 1e-13), (2, 1e-11), (3, 1e-9)])
+def test_powers_of_r_hold_to_rounding(times, tolerance):
+    """The stencil's weights grow by a factor of about 50 with each power, and the rounding with them."""
+    squares = np.linspace(0, 10, 500) ** 2
+    exponents, weights = times_r_squared(np.array([0.7]), np.array([1.0]), times)
+    exact = squares**times * np.exp(-0.7 * squares)
+    assert np.abs(weights @ np.exp(-np.outer(exponents, squares)) - exact).max() < tolerance * exact.max()
+
+
+def test_spherical_orbitals_in_cartesian_form_gain_no_shells(read):
+    spherical, cartesian = solved(), solved(cartesian=True).copy()
+    cartesian.mo_coeff = np.zeros_like(cartesian.mo_coeff)
+    cartesian.mo_coeff[:, :4] = spherical.mol.cart2sph_coeff() @ spherical.mo_coeff[:, :4]
+    found = read(fields_of(cartesian))
+    assert (found.orbitals.system.ao_count, found.notes) == (spherical.mol.nao, [])
+    assert_orbitals(found.orbitals, spherical.mol, [spherical.mo_coeff[:, :4]])
+
+
+@pytest.mark.parametrize("cartesian", [False, True], ids=["spherical", "cartesian"])
+def test_factors_may_sit_anywhere(read, cartesian):
+    solution, rng = solved(cartesian=cartesian), np.random.default_rng(1)
+    fields = fields_of(solution)
+    by_shell, by_ao = (rng.uniform(0.2, 5, n) * rng.choice([-1, 1], n) for n in (solution.mol.nbas, fields["ao_num"]))
+    fields |= {
+        "basis_coefficient": fields["basis_coefficient"] * fields["basis_prim_factor"],
+        "basis_prim_factor": None,
+        "basis_shell_factor": by_shell,
+        "ao_normalization": fields["ao_normalization"] * by_ao,
+        "mo_coefficient": fields["mo_coefficient"] / (by_ao * by_shell[fields["ao_shell"]]),
+        "nucleus_label": ["o", "H2"],
+        "nucleus_charge": [8.0, 1.0],
+    }
+    assert_orbitals(read(fields).orbitals, solution.mol, [solution.mo_coeff[:, :4]])
+
+
+@pytest.mark.parametrize("method", ["UHF", "ROHF"])
+def test_open_shells(read, method):
+    solution = solved(method=method, charge=0, highest=1)
+    up, down = solution.mo_coeff if method == "UHF" else [solution.mo_coeff] * 2
+    assert_orbitals(read(fields_of(solution)).orbitals, solution.mol, [up[:, :4], down[:, :3]])
+
+
+def test_which_orbitals_are_filled(read, tmp_path):
+    solution = solved()
+    fields, orbitals = fields_of(solution) | {"mo_occupation": None}, solution.mo_coeff
+    found = read(fields)
+    assert_orbitals(found.orbitals, solution.mol, [orbitals[:, :4]])
+    assert "no occupations" in found.notes[0]
+    excited = write(tmp_path / "excited", fields | {"determinants": [([0, 1, 2, 5], [0, 1, 2, 3])]})
+    assert_orbitals(read_foreign_trexio(excited).orbitals, solution.mol, [orbitals[:, [0, 1, 2, 5]], orbitals[:, :4]])
+
+
+def with_first_g_functions_swapped(fields):
+    """The occupied orbitals hold so little g that only the empty ones show this."""
+    first = fields["ao_shell"].index(fields["basis_shell_ang_mom"].index(4))
+    coefficients = fields["mo_coefficient"].copy()
+    coefficients[:, [first, first + 1]] = coefficients[:, [first + 1, first]]
+    return {"mo_coefficient": coefficients}
+
+
+FAULTS = {
+    "miss orthonormality": with_first_g_functions_swapped,
+    "not as declared": lambda f: {"ao_normalization": np.ones(f["ao_num"])},
+    "do not match the shells": lambda f: {"ao_cartesian": 1},
+    "lacks the field ao_cartesian": lambda f: {"ao_cartesian": None},
+    "mo_coefficient holds a NaN": lambda f: {"mo_coefficient": f["mo_coefficient"] * np.nan},
+    "complex": lambda f: {"mo_coefficient_im": f["mo_coefficient"]},
+    "fractional": lambda f: {"mo_occupation": 0.9 * f["mo_occupation"]},
+    r"do not hold its 4 \+ 4": lambda f: {"mo_occupation": np.roll(f["mo_occupation"], 1) * (f["mo_occupation"] > 0)},
+    "2 terms": lambda f: {"determinants": [([0, 1, 2, 3], [0, 1, 2, 3]), ([0, 1, 2, 4], [0, 1, 2, 4])]},
+    "Slater": lambda f: {"basis_type": "Slater"},
+    "O has a charge of 6": lambda f: {name: None for name in f if name.startswith("ecp")},
+    "TREXIO's powers": lambda f: {"ecp_power": f["ecp_power"] + 2},
+    "'X' is not an element": lambda f: {"nucleus_label": ["O", "X"]},
+}
+
+
+@pytest.mark.parametrize("message", FAULTS)
+def test_what_is_refused(read, message):
+    fields = fields_of(solved())
+    with pytest.raises(InputError, match=message) as refusal:
+        read(fields | FAULTS[message](fields))
+    assert "theirs" in str(refusal.value)
+
+
+@pytest.mark.parametrize("back_end", [trexio.TREXIO_HDF5, trexio.TREXIO_TEXT], ids=["hdf5", "text"])
+def test_a_damaged_file_gives_one_sentence_and_nothing_else(tmp_path, capfd, back_end):
+    path = write(tmp_path / "theirs", fields_of(solved()), back_end)
+    victim = path / "mo.txt" if path.is_dir() else path
+    victim.write_bytes(victim.read_bytes()[: victim.stat().st_size // 2])
+    capfd.readouterr()
+    with pytest.raises(InputError, match=r"theirs (is not a TREXIO file, or it is damaged|lacks the field)"):
+        read_foreign_trexio(path)
+    assert capfd.readouterr() == ("", "")
