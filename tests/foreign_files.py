@@ -64,7 +64,10 @@ def _ecp(mole):
         "ecp_num": len(rows),
         "ecp_z_core": [mole.atom_nelec_core(atom) for atom in range(mole.natm)],
         "ecp_max_ang_mom_plus_1": locals_,
-        **{f"ecp_{name}": np.array(column) for name, column in zip(names, zip(*rows, strict=True), strict=True)},
+        **{
+            f"ecp_{name}": np.array(column)
+            for name, column in zip(names, zip(*rows, strict=True), strict=True)
+        },
     }
 
 
@@ -82,7 +85,9 @@ def fields_of(solution):
         **basis,
         **_ecp(mole),
         "mo_num": len(occupations),
-        "mo_coefficient": np.hstack(np.reshape(solution.mo_coeff, (-1, mole.nao, mole.nao))).T[:, order].copy(),
+        "mo_coefficient": np.hstack(np.reshape(solution.mo_coeff, (-1, mole.nao, mole.nao)))
+        .T[:, order]
+        .copy(),
         "mo_occupation": occupations,
         "mo_spin": np.arange(len(occupations)) // mole.nao,
     }
@@ -96,5 +101,7 @@ def write(path, fields, back_end=trexio.TREXIO_HDF5):
                 bits = [np.concatenate([trexio.to_bitfield_list(1, spin) for spin in pair]) for pair in value]
                 trexio.write_determinant_list(file, 0, len(bits), np.array(bits))
             elif value is not None:
-                getattr(trexio, f"write_{name}")(file, np.ascontiguousarray(value) if np.ndim(value) > 1 else value)
+                getattr(trexio, f"write_{name}")(
+                    file, np.ascontiguousarray(value) if np.ndim(value) > 1 else value
+                )
     return path

@@ -98,7 +98,11 @@ def test_pyscf_reads_its_own_nwchem_files_alike():
         (read_basis_file, BARE_BASIS.replace("C d", "C x"), "line 9: an element and a shell"),
         (read_basis_file, BARE_BASIS * 2, "line 11: C has the same contraction twice"),
         (read_basis_file, BARE_BASIS.replace("C ", "N "), "no basis functions for C"),
-        (read_basis_file, NWCHEM.replace("SPHERICAL", "CARTESIAN"), "line 12: the basis is declared Cartesian"),
+        (
+            read_basis_file,
+            NWCHEM.replace("SPHERICAL", "CARTESIAN"),
+            "line 12: the basis is declared Cartesian",
+        ),
         (read_basis_file, NWCHEM + 'BASIS "cd basis"\nC S\n9.0 1.0\nEND', "line 32: this is a second basis"),
         (read_basis_file, CP2K.split("3 2 2")[0], "line 6: the basis of C ends before its counts"),
         (read_basis_file, CP2K.replace("    2\n", "    1\n"), "line 7: the basis of C has more rows"),

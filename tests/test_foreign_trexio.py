@@ -57,7 +57,9 @@ def test_spherical_orbitals_in_cartesian_form_gain_no_shells(read):
 def test_factors_may_sit_anywhere(read, cartesian):
     solution, rng = solved(cartesian=cartesian), np.random.default_rng(1)
     fields = fields_of(solution)
-    by_shell, by_ao = (rng.uniform(0.2, 5, n) * rng.choice([-1, 1], n) for n in (solution.mol.nbas, fields["ao_num"]))
+    by_shell, by_ao = (
+        rng.uniform(0.2, 5, n) * rng.choice([-1, 1], n) for n in (solution.mol.nbas, fields["ao_num"])
+    )
     fields |= {
         "basis_coefficient": fields["basis_coefficient"] * fields["basis_prim_factor"],
         "basis_prim_factor": None,
@@ -84,7 +86,9 @@ def test_which_orbitals_are_filled(read, tmp_path):
     assert_orbitals(found.orbitals, solution.mol, [orbitals[:, :4]])
     assert "no occupations" in found.notes[0]
     excited = write(tmp_path / "excited", fields | {"determinants": [([0, 1, 2, 5], [0, 1, 2, 3])]})
-    assert_orbitals(read_foreign_trexio(excited).orbitals, solution.mol, [orbitals[:, [0, 1, 2, 5]], orbitals[:, :4]])
+    assert_orbitals(
+        read_foreign_trexio(excited).orbitals, solution.mol, [orbitals[:, [0, 1, 2, 5]], orbitals[:, :4]]
+    )
 
 
 def with_first_g_functions_swapped(fields):
@@ -103,7 +107,9 @@ FAULTS = {
     "mo_coefficient holds a NaN": lambda f: {"mo_coefficient": f["mo_coefficient"] * np.nan},
     "complex": lambda f: {"mo_coefficient_im": f["mo_coefficient"]},
     "fractional": lambda f: {"mo_occupation": 0.9 * f["mo_occupation"]},
-    r"do not hold its 4 \+ 4": lambda f: {"mo_occupation": np.roll(f["mo_occupation"], 1) * (f["mo_occupation"] > 0)},
+    r"do not hold its 4 \+ 4": lambda f: {
+        "mo_occupation": np.roll(f["mo_occupation"], 1) * (f["mo_occupation"] > 0)
+    },
     "2 terms": lambda f: {"determinants": [([0, 1, 2, 3], [0, 1, 2, 3]), ([0, 1, 2, 4], [0, 1, 2, 4])]},
     "Slater": lambda f: {"basis_type": "Slater"},
     "O has a charge of 6": lambda f: {name: None for name in f if name.startswith("ecp")},

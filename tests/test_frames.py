@@ -64,7 +64,9 @@ def test_labels_and_info_are_kept(tmp_path, frames, name):
 
 
 def test_other_columns_are_kept(trajectory, frames):
-    np.testing.assert_allclose(read_frames(trajectory)[5].arrays["shares"], frames[5].arrays["shares"], atol=1e-8)
+    np.testing.assert_allclose(
+        read_frames(trajectory)[5].arrays["shares"], frames[5].arrays["shares"], atol=1e-8
+    )
 
 
 def test_a_unit_scales_lengths_and_keeps_labels(trajectory, frames):

@@ -176,7 +176,9 @@ def test_lengths_in_bohr(read):
 )
 def test_bohr_is_noticed(atoms):
     assert not looks_like_bohr(atoms)
-    assert looks_like_bohr(Atoms(atoms.numbers, atoms.positions / Bohr, cell=atoms.cell / Bohr, pbc=atoms.pbc))
+    assert looks_like_bohr(
+        Atoms(atoms.numbers, atoms.positions / Bohr, cell=atoms.cell / Bohr, pbc=atoms.pbc)
+    )
 
 
 def test_a_file_beyond_the_limit_is_not_read(tmp_path, monkeypatch, read):
@@ -191,11 +193,22 @@ def test_a_file_beyond_the_limit_is_not_read(tmp_path, monkeypatch, read):
 
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("a.extxyz", 1e-7), ("a.cif", 1e-7), ("POSCAR", 1e-12), ("a.pdb", 2e-3), ("a.traj", 0), ("a.xsf", 1e-12)],
+    [
+        ("a.extxyz", 1e-7),
+        ("a.cif", 1e-7),
+        ("POSCAR", 1e-12),
+        ("a.pdb", 2e-3),
+        ("a.traj", 0),
+        ("a.xsf", 1e-12),
+    ],
 )
 def test_what_ase_writes(tmp_path, name, tolerance):
-    crystal = Atoms("OClH", scaled_positions=[[0.1, 0.2, 0.3], [0.5, 0.6, 0.4], [0.9, 0.1, 0.7]], pbc=True,
-                    cell=[4, 5, 6, 80, 95, 105])
+    crystal = Atoms(
+        "OClH",
+        scaled_positions=[[0.1, 0.2, 0.3], [0.5, 0.6, 0.4], [0.9, 0.1, 0.7]],
+        pbc=True,
+        cell=[4, 5, 6, 80, 95, 105],
+    )
     ase.io.write(tmp_path / name, crystal)
     assert_same(read_structure(tmp_path / name), crystal, tolerance)
 

@@ -33,7 +33,9 @@ class _Loader(yaml.SafeLoader):
 
     path: Path
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
-        None: [(_TAG + kind, re.compile(f"({form})$", re.IGNORECASE)) for kind, form in _PLAIN_SCALARS.items()]
+        None: [
+            (_TAG + kind, re.compile(f"({form})$", re.IGNORECASE)) for kind, form in _PLAIN_SCALARS.items()
+        ]
     }
 
     def construct_placed(self, node: yaml.MappingNode) -> PlacedDict:
