@@ -132,6 +132,8 @@ def test_a_damaged_file_gives_one_sentence_and_nothing_else(tmp_path, capfd, bac
     victim = path / "mo.txt" if path.is_dir() else path
     victim.write_bytes(victim.read_bytes()[: victim.stat().st_size // 2])
     capfd.readouterr()
-    with pytest.raises(InputError, match=r"theirs (is not a TREXIO file, or it is damaged|lacks the field)"):
+    with pytest.raises(
+        InputError, match=r"theirs( is not a TREXIO file, or it is damaged|/mo.txt is cut short)"
+    ):
         read_foreign_trexio(path)
     assert capfd.readouterr() == ("", "")

@@ -7,10 +7,13 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from aiida import orm
 from ase import Atoms
 from ase.build import bulk, molecule
 from ase.units import Bohr
 
+from aiida_vmclagrange.cli.main import cli
+from aiida_vmclagrange.cli.structure import load_structure
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.structures import electronic_state, looks_like_bohr, read_structure
@@ -353,3 +356,28 @@ def test_cp2k_restart_file(read):
 def test_faults_of_other_formats(read, name, text, message):
     with pytest.raises(InputError, match=f"{name}.*{message}"):
         read(text, name)
+
+
+def test_the_command_line_warns_of_bohr_and_takes_a_unit(tmp_path, capsys):
+    (tmp_path / "long.xyz").write_text("2\n\nH 0 0 0\nH 0 0 1.4\n")
+    command = ["run", str(tmp_path / "long.xyz"), "--dry-run"]
+    cli(command, standalone_mode=False)
+    assert "--unit bohr" in capsys.readouterr().err
+    cli([*command, "--unit", "bohr"], standalone_mode=False)
+    out, err = capsys.readouterr()
+    assert "0.74084810" in out and not err
+
+
+def test_a_node_is_used_as_it_is(aiida_profile):
+    node = orm.StructureData(ase=SALT, label="salt-for-this-test").store()
+    for identifier in (str(node.pk), node.uuid[:13], node.label):
+        atoms, source = load_structure(identifier, None, aiida_profile.name)
+        assert_same(atoms, SALT)
+        assert source.uuid == node.uuid
+    for identifier, unit, message in (
+        (str(node.pk), "bohr", "always in angstrom"),
+        (str(orm.Int(1).store().pk), None, "not a StructureData"),
+        ("nothing", None, "no file or node 'nothing'"),
+    ):
+        with pytest.raises(InputError, match=message):
+            load_structure(identifier, unit, aiida_profile.name)

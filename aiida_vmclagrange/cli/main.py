@@ -18,14 +18,15 @@ def cli() -> None:
 
 
 @cli.command()
-@click.argument("structure", type=shared.FILE)
+@click.argument("structure")
+@shared.unit
 @shared.physics
 @click.option("--jastrow-from", metavar="RUN", help="Start from the Jastrow factor of this run.")
 @shared.effort
 @shared.dry_run
 @shared.launching
 def run(**options: Any) -> None:
-    """Compute the forces on STRUCTURE."""
+    """Compute the forces on STRUCTURE, a file or the PK, UUID or label of a StructureData."""
     from aiida_vmclagrange.cli.run import run_command
 
     run_command(**options)

@@ -21,6 +21,11 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 profile = click.option("--profile", "-p", help="The AiiDA profile, if not the default one.")
 json_file = click.option("--json", "json_path", type=FILE, help="Also write the result to this file.")
 dry_run = click.option("--dry-run", is_flag=True, help="Check and print the input, and run nothing.")
+unit = click.option(
+    "--unit",
+    type=click.Choice(["angstrom", "bohr"], case_sensitive=False),
+    help="Of the lengths in the file; by default angstrom.",
+)
 
 physics = together(
     click.option(
@@ -35,7 +40,9 @@ physics = together(
 )
 
 effort = together(
-    click.option("--force-error", type=float, help="Target for the largest error bar, in hartree/bohr."),
+    click.option(
+        "--force-error", metavar="SIZE", help='Largest error bar, in hartree/bohr or as "50 meV/A".'
+    ),
     click.option("--max-core-hours", type=float, help="Stop a run with what it has when this is spent."),
     click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="N", help="Random by default."),
     click.option("--scf-code", metavar="CODE", help="AiiDA code for SCF and response; by default PySCF."),

@@ -7,8 +7,8 @@ import click
 
 from aiida_vmclagrange.cli.output import announce, report, require_writable
 from aiida_vmclagrange.cli.request import checked_settings, launch, understood
+from aiida_vmclagrange.cli.structure import load_structure
 from aiida_vmclagrange.formats.settings_file import read_settings
-from aiida_vmclagrange.formats.structures import read_structure
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.previous import jastrow_settings
 from aiida_vmclagrange.workflows.profile import open_profile
@@ -16,7 +16,8 @@ from aiida_vmclagrange.workflows.queries import load_jastrow, load_run
 
 
 def run_command(
-    structure: Path,
+    structure: str,
+    unit: str | None,
     protocol: str,
     seed: int | None,
     jastrow_from: str | None,
@@ -28,7 +29,8 @@ def run_command(
     profile: str | None,
     **options: Any,
 ) -> None:
-    atoms, start, form = read_structure(structure), None, None
+    atoms, source = load_structure(structure, unit, profile)
+    start = form = None
     if jastrow_from:
         open_profile(profile)
         start = load_jastrow(jastrow_from)
@@ -40,7 +42,7 @@ def run_command(
         return
     open_profile(profile, announce)
     builder = ForcesWorkChain.get_builder_from_protocol(
-        atoms, protocol, seed=seed, initial_jastrow=start, overrides=settings
+        source, protocol, seed=seed, initial_jastrow=start, overrides=settings
     )
     if node := launch(builder, submit, json_path, label, group):
         report(node, json_path)

@@ -81,6 +81,8 @@ def _fields(path: Path) -> Fields:
         with tempfile.TemporaryDirectory() as copy:
             for member in members:
                 shutil.copyfile(member, Path(copy) / member.name)
+                if member.suffix == ".txt" and member.read_bytes()[-1:] not in (b"", b"\n"):
+                    raise InputError(f"{member} is cut short.")
             fields = read_fields_apart(Path(copy))
     else:
         fields = read_fields_apart(path)
@@ -151,7 +153,7 @@ def _occupied_columns(fields: Fields, spins: Array) -> list[Array]:
         columns = [pool[:count] for pool, count in zip(pools, counts, strict=True)]
     if [len(indices) for indices in columns] != counts or not any(counts):
         raise OutputInconsistent("the occupied orbitals do not hold its {} + {} electrons".format(*counts))
-    return columns[:1] if np.array_equal(*columns) else sorted(columns, key=len, reverse=True)
+    return columns[:1] if np.array_equal(columns[0], columns[1]) else sorted(columns, key=len, reverse=True)
 
 
 def _tidy(system: System, occupied: list[Array], fields: Fields) -> Orbitals:

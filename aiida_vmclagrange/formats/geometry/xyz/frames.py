@@ -128,7 +128,7 @@ def _attach(atoms: Atoms, arrays: dict[str, Any], info: dict[str, Any]) -> None:
     for name in ("energy", "free_energy"):
         if isinstance(info.get(name), np.number):
             results[name] = float(info.pop(name))
-    if np.shape(info.get("stress")) == (3, 3):
+    if np.shape(info.get("stress", ())) == (3, 3):
         results["stress"] = full_3x3_to_voigt_6_stress(info.pop("stress"))
     if np.shape(arrays.get("forces", ())) == (len(atoms), 3) and arrays["forces"].dtype.kind == "f":
         results["forces"] = arrays.pop("forces")

@@ -1,0 +1,42 @@
+"""The STRUCTURE argument: a file, or a node of the profile."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from aiida import orm
+from ase import Atoms
+
+from aiida_vmclagrange.cli.output import announce
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.structures import looks_like_bohr, read_structure
+from aiida_vmclagrange.workflows.builder import to_atoms
+from aiida_vmclagrange.workflows.profile import open_profile
+from aiida_vmclagrange.workflows.queries import load_node
+
+
+class Structure(NamedTuple):
+    """`source` is what a builder takes: the very node that was named, so that its provenance is kept."""
+
+    atoms: Atoms
+    source: Atoms | orm.StructureData
+
+
+def warn_of_bohr(atoms: Atoms, path: Path, unit: str | None) -> None:
+    if unit is None and looks_like_bohr(atoms):
+        announce(f"Warning: the distances in {path} look like bohr. If they are, give --unit bohr.")
+
+
+def load_structure(argument: str | Path, unit: str | None, profile: str | None) -> Structure:
+    """A file comes first. An argument with a suffix or a folder is never taken for a node."""
+    path = Path(argument)
+    if path.exists() or path.suffix or len(path.parts) != 1:
+        atoms = read_structure(path, unit)
+        warn_of_bohr(atoms, path, unit)
+        return Structure(atoms, atoms)
+    open_profile(profile, missing=f"There is no file {argument}.")
+    node = load_node(str(argument), "file or node")
+    if not isinstance(node, orm.StructureData):
+        raise InputError(f"Node {argument} is a {type(node).__name__}, not a StructureData.")
+    if unit == "bohr":
+        raise InputError("A StructureData is always in angstrom, so --unit bohr does not apply.")
+    return Structure(to_atoms(node), node)
