@@ -15,3 +15,12 @@ def cli(tmp_path):
 
     with Shell(tmp_path) as shell:
         yield shell
+
+
+@pytest.fixture
+def new_nodes(aiida_profile):
+    """A function that counts the nodes stored since the test began."""
+    from aiida import orm
+
+    before = orm.QueryBuilder().append(orm.Node).count()
+    return lambda: orm.QueryBuilder().append(orm.Node).count() - before

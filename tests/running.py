@@ -42,8 +42,9 @@ def distances(result, name=H2):
     }
 
 
-def assert_exact(result, name=H2):
-    assert max(distances(result, name).values()) < 4, distances(result, name)
+def assert_exact(result, name=H2, parts=("energy", "biased", "correction", "unbiased")):
+    found = distances(result, name)
+    assert max(found[part] for part in parts) < 4, found
 
 
 def wait_until(condition, seconds=120):
@@ -98,3 +99,16 @@ class Shell:
 
     def __call__(self, *arguments, check=True):
         return self.call("aiida-vmclagrange", *arguments, check=check)
+
+    def wait_for(self, *uuids):
+        """Until the daemon has ended these runs."""
+        script = (
+            "import sys, time, aiida, aiida.orm; aiida.load_profile()\n"
+            "while not all(aiida.orm.load_node(uuid).is_terminated for uuid in sys.argv[1:]): time.sleep(0.5)"
+        )
+        self.call("python", "-c", script, *uuids, timeout=600)
+
+    def jobs_at_work(self, text):
+        """The folders of the sampling jobs that have a checkpoint, and this text in their request."""
+        folders = [path.parent for path in self.folder.rglob("checkpoint.npz")]
+        return [folder for folder in folders if text in (folder / "request.json").read_text()]

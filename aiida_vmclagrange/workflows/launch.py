@@ -78,6 +78,7 @@ def run_here(
     created: Callable[[orm.ProcessNode], None] = lambda _: None,
 ) -> orm.ProcessNode:
     """Needs no broker and no daemon, whatever the profile has. An interrupt ends the jobs too."""
+    get_manager().reset_runner()  # closes its loop, which a new runner must not have picked up
     runner = _LocalRunner()
     get_manager().set_runner(runner)
     process = runner.instantiate_process(builder)

@@ -1,0 +1,34 @@
+# `make run` and `make test` need only Python 3.11: the first use makes an environment in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+ARGS ?= examples/water.xyz
+
+.PHONY: run test lint live
+
+run: $(VENV)/.installed
+	@$(BIN)/aiida-vmclagrange run $(ARGS)
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not live"
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The tests on the real CP2K and TurboRVB, which also renew the recordings. See docs/development.md.
+live: $(VENV)/.installed-dev
+	VMCLAGRANGE_RENEW=1 $(BIN)/pytest -m live -s
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable . >&2
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]" >&2
+	@touch $@ $(VENV)/.installed

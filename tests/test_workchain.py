@@ -1,0 +1,157 @@
+"""The forces WorkChain on the embedded engines."""
+
+import numpy as np
+import pytest
+from aiida import orm
+from aiida.common import LinkType
+from aiida.tools.graph.graph_traversers import traverse_graph
+
+from aiida_vmclagrange.api import ForcesWorkChain, InputError, find_runs, summary
+from aiida_vmclagrange.workflows.launch import run_here
+from aiida_vmclagrange.workflows.plan import Limits, plan_round
+from aiida_vmclagrange.workflows.previous import jobs_of, seeds_of
+from tests.running import assert_exact, case_atoms, forces_builder, run_forces
+
+SHORT = {"optimize": {"samples": 4000}, "sample": {"samples": 20000}}
+EXIT = ForcesWorkChain.exit_codes
+
+
+@pytest.fixture(scope="module")
+def optimised(aiida_profile):
+    node = run_forces(jastrow="small", overrides=SHORT)
+    assert node.is_finished_ok, node.exit_message
+    return node
+
+
+@pytest.fixture(scope="module")
+def bare(aiida_profile):
+    return run_forces(overrides=SHORT)
+
+
+def refined(node, **options):
+    return run_here(ForcesWorkChain.get_builder_from_run(node, **options))
+
+
+def test_jastrow_factor_lowers_the_energy(optimised, bare):
+    assert_exact(summary(bare))
+    assert summary(optimised)["energy"]["value"] < summary(bare)["energy"]["value"] - 0.03
+
+
+def test_forces_trace_back_to_the_structure_through_every_job(optimised):
+    links = [LinkType.CREATE, LinkType.INPUT_CALC]
+    ancestors = traverse_graph([optimised.outputs.forces.pk], links_backward=links)["nodes"]
+    jobs = [job for step in ("scf", "optimize", "sample", "response") for job in jobs_of(optimised, step)]
+    assert len(jobs) == 4
+    assert {node.pk for node in (*jobs, optimised.inputs.structure, optimised.inputs.basis)} <= ancestors
+
+
+def test_report_is_an_account_of_the_run(optimised):
+    report = " ".join(log.message for log in orm.Log.collection.get_logs_for(optimised))
+    phrases = "Forces on H2", "SCF converged", "parameters converged", "pilot", "largest force error", "hours"
+    places = [report.index(phrase) for phrase in phrases]
+    assert places == sorted(places)
+
+
+def test_same_seed_and_cores_give_the_same_result(optimised):
+    again = run_forces(jastrow="small", overrides=SHORT)
+    assert summary(again)["forces"] == summary(optimised)["forces"]
+
+
+def test_refining_fans_out_and_repeats_nothing(bare):
+    before = bare.outputs.forces.get_model()
+    target = before.largest_error / 2
+    fan_out = {"max_parallel_jobs": 3, "job_hours": 1e-9}
+    node = refined(bare, force_error=target, seed=bare.inputs.seed.value, overrides=fan_out)
+    after, jobs = node.outputs.forces.get_model(), jobs_of(node, "sample")
+    assert node.is_finished_ok and after.largest_error <= target
+    assert not jobs_of(node, "scf") and len(jobs) % 3 == 0
+    assert after.samples == before.samples + sum(job.outputs.blocks.get_model().samples for job in jobs)
+    assert len(set(seeds_of([node.outputs.blocks]))) == 1 + len(jobs)
+    assert_exact(summary(node))
+
+
+def test_refining_to_a_target_that_is_met_runs_no_job(optimised):
+    node = refined(optimised)
+    assert node.is_finished_ok and not node.called
+    assert node.outputs.forces.uuid == optimised.outputs.forces.uuid
+
+
+def test_budget_stops_a_run_with_what_it_has(optimised):
+    node = refined(optimised, force_error=1e-7, max_core_hours=2 / 3600)
+    assert node.exit_status == EXIT.ERROR_BUDGET_SPENT.status and "target was missed" in node.exit_message
+    result = summary(node)
+    assert not result["target_met"] and not jobs_of(node, "optimize")
+    assert result["sampling"]["samples"] > summary(optimised)["sampling"]["samples"]
+    assert result["sampling"]["core_seconds"] - summary(optimised)["sampling"]["core_seconds"] < 3600 * 2e-3
+
+
+def test_budget_that_cannot_pay_for_the_optimisation_gives_no_forces(aiida_profile):
+    node = run_forces(jastrow="small", max_core_hours=1e-6)
+    assert node.exit_status == EXIT.ERROR_BUDGET_SPENT.status
+    assert "orbitals" in node.outputs and "forces" not in node.outputs
+
+
+def test_rounds_are_bounded(aiida_profile):
+    node = run_forces(force_error=1e-7, overrides=SHORT | {"max_rounds": 1})
+    assert node.exit_status == EXIT.ERROR_TARGET_MISSED.status and "forces" in node.outputs
+
+
+def test_stored_jastrow_factor_is_where_the_optimisation_starts(optimised):
+    atoms = case_atoms("h2-lda-cc-pvdz")
+    atoms.positions *= 1.02
+    options = {"initial_jastrow": optimised.outputs.jastrow, "cores": 1, "force_error": 1, "seed": 2}
+    node = run_here(ForcesWorkChain.get_builder_from_protocol(atoms, overrides=SHORT, **options))
+    warm, cold = (run.outputs.jastrow.get_model().trace["energy"] for run in (node, optimised))
+    assert warm[0] < cold[0] - 0.01
+    with pytest.raises(InputError, match="has size small"):
+        ForcesWorkChain.get_builder_from_protocol(atoms, jastrow="medium", **options)
+    with pytest.raises(InputError, match="other atoms"):
+        ForcesWorkChain.get_builder_from_protocol(case_atoms("water-lda-cc-pvdz"), **options)
+
+
+def test_blocks_of_another_wavefunction_or_the_same_seed_are_refused(optimised, bare):
+    for stranger, cause in ((bare, "different wavefunctions"), (optimised, "same seed")):
+        builder = ForcesWorkChain.get_builder_from_run(optimised)
+        builder.previous.blocks = dict(builder.previous.blocks) | {"extra": stranger.outputs.blocks}
+        with pytest.raises(ValueError, match=cause):
+            run_here(builder)
+    with pytest.raises(InputError, match="another structure, basis, ECP, method or program"):
+        ForcesWorkChain.get_builder_from_run(optimised, overrides={"scf": {"xc": "pbe"}})
+
+
+def test_queries(optimised, bare):
+    group = orm.Group("it's a group").store()
+    group.add_nodes([optimised, bare])
+    error = optimised.outputs.forces.get_model().largest_error
+
+    def found(**conditions):
+        return [run.pk for run in find_runs(group=group.label, **conditions)]
+
+    assert set(found(formula="HH", xc="LDA", basis="cc-pVDZ", protocol="fast")) == {optimised.pk, bare.pk}
+    assert found(jastrow="none") == [bare.pk]
+    assert optimised.pk in found(max_error=error * 1.01) and optimised.pk not in found(max_error=error * 0.99)
+    assert found(formula="H2O") == found(xc="' OR 1=1 --") == found(protocol="paper") == []
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"queue": "short"}, "not an option"),
+        ({"queue_name": "short\ntouch pwned"}, "one word"),
+        ({"max_wallclock_seconds": "long"}, "not valid"),
+        ({"resources": {"nodes": 2}}, "does not suit"),
+    ],
+)
+def test_bad_options_of_the_last_step_are_refused_before_the_first(aiida_profile, options, cause):
+    with pytest.raises(InputError, match=cause):
+        forces_builder(overrides={"response": {"options": options}})
+
+
+def test_plan_follows_the_pilot_the_queue_and_the_budget():
+    limits = Limits(cores=10, parallel_jobs=50, job_seconds=1000, walltime=7200, core_seconds=np.inf)
+    plan = plan_round(samples=1000, core_seconds=1000, excess=10, limits=limits)
+    assert 1000 * 10**2 < plan.jobs * plan.samples < 1.2 * 1000 * 10**2
+    assert plan.samples / 10 <= 1000 < plan.walltime < 7200
+    assert plan_round(1000, 1000, 10, limits._replace(parallel_jobs=1)).walltime == 7200
+    assert plan_round(1000, 1000, 10, limits._replace(core_seconds=500))[:2] == (1, 500)
+    assert plan_round(1000, 1000, 10, limits._replace(core_seconds=5)) is None
