@@ -1,10 +1,7 @@
-"""The real TurboRVB against exact results. With VMCLAGRANGE_RENEW set, the recordings are renewed."""
+"""The real TurboRVB against exact results."""
 
 import os
-import re
-import shutil
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +9,7 @@ import pytest
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.vmc.sample import sample
+from aiida_vmclagrange.errors import OutOfTime
 from aiida_vmclagrange.formats.turborvb import names
 from aiida_vmclagrange.formats.turborvb.pseudo import most_overlapping_cores, pseudo_text
 from aiida_vmclagrange.formats.turborvb.wavefunction import wavefunction_text
@@ -19,17 +17,14 @@ from aiida_vmclagrange.model.basis import Shell
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals, System
-from tests import exact, turborvb_crystal
-from tests.turborvb_jobs import (
-    RECORDED,
-    RECORDINGS,
+from tests import exact
+from tests.live import turborvb_crystal
+from tests.live.turborvb_jobs import (
     assert_agrees,
     assert_b_agrees,
     make_code,
     measured,
-    recorded_orbitals,
     run_job,
-    script_code,
 )
 
 SERIAL, PARALLEL = os.environ.get("VMCLAGRANGE_TURBORVB"), os.environ.get("VMCLAGRANGE_TURBORVB_MPI")
@@ -173,7 +168,11 @@ def test_crystal_is_optimised(serial):
 
 def test_time_limit_leaves_the_samples_taken_so_far(serial):
     parameters = {"samples": 10**7, "blocks": 10**4}
-    blocks = sampled(serial, exact.case_orbitals("h2-lda-cc-pvdz"), parameters, max_wallclock_seconds=4)
+    node = run_job(
+        "sample", serial, exact.case_orbitals("h2-lda-cc-pvdz"), parameters, max_wallclock_seconds=4
+    )
+    assert node.exit_status == OutOfTime.status
+    blocks = node.outputs.checkpoint.get_model()
     assert blocks.samples < 10**6
     assert_agrees("energy", measured(blocks, "energy"), exact.CASES["h2-lda-cc-pvdz"]["energy"])
 
@@ -210,32 +209,3 @@ def test_serial_binary_on_two_ranks_gives_no_result(parallel):
     code = make_code(parallel.computer, SERIAL, with_mpi=True)
     node = run_job("sample", code, exact.case_orbitals("h2-lda-cc-pvdz"), {"samples": 2000}, ranks=2)
     assert node.exit_status == node.process_class.exit_codes.ERROR_PROGRAM_UNSUITABLE.status
-
-
-@pytest.mark.skipif(not os.environ.get("VMCLAGRANGE_RENEW"), reason="VMCLAGRANGE_RENEW is not set")
-def test_renew_recordings(serial, tmp_path):
-    shutil.rmtree(RECORDINGS, ignore_errors=True)
-    RECORDINGS.mkdir()
-    stored = {name: exact.case_orbitals(f"{name}-lda-cc-pvdz") for name in ("h2", "nh2")}
-    for name, orbitals in (stored | {"box": turborvb_crystal.crystal_orbitals("box")}).items():
-        turborvb_crystal.write_orbitals(RECORDINGS / f"{name}.h5", orbitals)
-    wrapped = {
-        "killed": f'timeout -s KILL 0.5 "{SERIAL}"',
-        "raw-records": f'"{SERIAL}"; cp {names.RECORDS} raw',
-    }
-    for name, (step, orbitals, parameters) in RECORDED.items():
-        code = script_code(serial.computer, tmp_path / name, wrapped[name]) if name in wrapped else serial
-        source = Path(run_job(step, code, recorded_orbitals(orbitals), parameters).get_remote_workdir())
-        target = RECORDINGS / name
-        target.mkdir()
-        log = (source / names.LOG).read_text()
-        (target / names.LOG).write_text(re.sub(r"(?im)(path *:).*$", r"\1 .", log))
-        kept = [names.DECK, names.RECORDS] if step == "optimize" else [names.DECK, names.LAYOUT, names.BLOCKS]
-        for file in kept:
-            if (source / file).exists() and not (name in wrapped and file == names.BLOCKS):
-                shutil.copy(source / file, target)
-        if name == "raw-records":
-            shutil.copy(source / "raw", target / names.RECORDS)
-        if name == "open-shell":
-            shutil.copy(source / names.WAVEFUNCTION, target)
-            shutil.copy(source / names.PSEUDO, target)

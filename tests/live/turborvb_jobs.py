@@ -1,8 +1,7 @@
-"""Running TurboRVB jobs in tests, and the runs whose real outputs are kept."""
+"""Running TurboRVB jobs in tests."""
 
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from aiida import engine, orm
@@ -11,53 +10,14 @@ from aiida.plugins import CalculationFactory
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import JastrowData
-from aiida_vmclagrange.formats.trexio_file import read_trexio
 from tests import exact
-from tests.turborvb_crystal import write_orbitals
-
-RECORDINGS = Path(__file__).parent / "data" / "turborvb"
-
-
-class Recording(NamedTuple):
-    step: str
-    orbitals: str
-    parameters: dict
-
-
-RECORDED = {
-    "crystal": Recording("sample", "box", {"samples": 32000, "blocks": 50}),
-    "open-shell": Recording("sample", "nh2", {"samples": 20000, "blocks": 16}),
-    "raw-records": Recording("sample", "h2", {"samples": 200, "blocks": 3}),
-    "killed": Recording("sample", "h2", {"samples": 10**6, "blocks": 4000}),
-    "unknown-keyword": Recording("sample", "h2", {"keywords": {"vmc": {"step": 2.0}}}),
-    "converged": Recording("optimize", "h2", {"samples": 4000}),
-    "not-converged": Recording("optimize", "nh2", {"samples": 2000, "max_iterations": 8}),
-    "diverged": Recording(
-        "optimize",
-        "nh2",
-        {
-            "samples": 1000,
-            "max_iterations": 8,
-            "keywords": {"simulation": {"itestr4": -5}, "optimization": {"epsi": 100.0}},
-        },
-    ),
-}
-
-
-def recorded_orbitals(name):
-    return read_trexio(RECORDINGS / f"{name}.h5")
+from tests.live.turborvb_crystal import write_orbitals
 
 
 def make_code(computer, executable, with_mpi=False):
     computer.set_minimum_job_poll_interval(0.1)
     computer.set_mpirun_command(["mpirun", "-np", "{tot_num_mpiprocs}"])
     return orm.InstalledCode(computer, str(executable), with_mpi=with_mpi).store()
-
-
-def script_code(computer, path, commands):
-    path.write_text(f"#!/bin/sh\n{commands}\n")
-    path.chmod(0o755)
-    return make_code(computer, path)
 
 
 def run_job(step, code, orbitals, parameters, jastrow=None, ranks=1, dry_run=False, **options):

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
-import trexio
 from pyscf.pbc import scf
 
 from aiida_vmclagrange.formats.library import library_ecp
@@ -86,8 +85,3 @@ def write_orbitals(path, orbitals):
     filling = 2.0 if orbitals.restricted else 1.0
     ones = [np.ones(matrix.shape[1]) for matrix in orbitals.occupied]
     write_trexio(path, orbitals.system, list(orbitals.occupied), ones, [filling * one for one in ones])
-    if orbitals.system.cell is not None:
-        with trexio.File(str(path), "u", trexio.TREXIO_HDF5) as file:
-            trexio.write_pbc_periodic(file, 1)
-            for axis, vector in zip("abc", orbitals.system.cell, strict=True):
-                getattr(trexio, f"write_cell_{axis}")(file, vector)

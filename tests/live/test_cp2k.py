@@ -1,0 +1,122 @@
+"""The real CP2K against exact results, and against PySCF."""
+
+import numpy as np
+import pytest
+from aiida import orm
+from ase import Atoms
+from ase.io import read
+
+from aiida_vmclagrange.api import ForcesWorkChain, summary
+from aiida_vmclagrange.data.records import BlocksData
+from aiida_vmclagrange.engines.pyscf.response import force_corrections
+from aiida_vmclagrange.model.blocks import Blocks
+from aiida_vmclagrange.model.integrals import overlap
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+from aiida_vmclagrange.workflows.launch import run_here
+from aiida_vmclagrange.workflows.steps import ResponseWorkChain, ScfWorkChain
+from tests import exact
+from tests.live.programs import code
+from tests.running import ROOT, assert_exact, case_atoms, distances, run_forces
+
+pytestmark = [pytest.mark.live, pytest.mark.usefixtures("aiida_profile")]
+
+
+class Cp2k:
+    """The SCF of a structure, and the response to any B."""
+
+    def __init__(self, atoms, **options):
+        codes = {"scf_code": code("cp2k"), "vmc_code": code("turborvb" if atoms.pbc.any() else "builtin")}
+        self._builder = ForcesWorkChain.get_builder_from_protocol(atoms, cores=1, **codes, **options)
+        self._node = self._run(ScfWorkChain).orbitals
+        self.orbitals = self._node.get_model()
+
+    def _run(self, chain, **inputs):
+        builder, given = chain.get_builder(), self._builder
+        system = {name: given[name] for name in ("structure", "basis", "ecp")}
+        builder._update(system | dict(given[chain.step_name]) | inputs | {"code": given.scf_code})
+        node = run_here(builder)
+        assert node.is_finished_ok, node.exit_message
+        return node.outputs
+
+    def corrections(self, *gradients):
+        blocks = BlocksData.from_model(Blocks.from_orbital_gradients(np.array(gradients)))
+        inputs = {"orbitals": self._node, "scf_parameters": orm.Dict(self._builder.scf.parameters.get_dict())}
+        return self._run(ResponseWorkChain, blocks=blocks, **inputs).corrections.get_model()
+
+
+def assert_close(name, found, expected):
+    print(f"{name}: largest {np.abs(expected).max():.5f}, off by {np.abs(found - expected).max():.1e}")
+    np.testing.assert_allclose(found, expected, atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", [name for name, case in exact.CASES.items() if not case["spin"]])
+def test_exact_b_gives_the_exact_correction(name):
+    case = exact.CASES[name]
+    cp2k = Cp2k(case_atoms(name), xc=case["xc"], basis=case["basis"])
+    b = exact.exact_b(cp2k.orbitals)
+    # The second goes through CP2K's error samples, which Cl2's degenerate orbitals must survive.
+    main, sample = cp2k.corrections(b, -2 * b).forces
+    assert_close(name, np.array([main, sample / -2]), np.array(case["correction"]))
+
+
+def test_distant_molecules_lose_no_block():
+    first = case_atoms("water-lda-cc-pvdz")
+    second = first.copy()
+    second.rotate(70, (1, 2, 3))
+    second.translate(8 / np.sqrt(3) * np.ones(3))
+    cp2k = Cp2k(Atoms(first + second))
+    theirs = exact.solve(cp2k.orbitals.system, exact.DEFAULTS["scf"])
+    metric, (ours,) = overlap(theirs.system), cp2k.orbitals.occupied
+    # Noise, as in a sampled B, fills the blocks between the molecules, where the exact one has nothing.
+    noise = np.random.default_rng(0).normal(scale=0.02, size=ours.shape)
+    gradients = np.array([exact.exact_b(cp2k.orbitals), noise - metric @ ours @ ours.T @ noise])
+    rotated = gradients @ ours.T @ metric @ theirs.occupied[0]
+    expected = force_corrections(theirs, rotated, exact.DEFAULTS["scf"], exact.DEFAULTS["response"])
+    assert_close("two waters", cp2k.corrections(*gradients).forces, expected)
+
+
+@pytest.mark.parametrize("name", ["water-lda-cc-pvdz", "cl2-lda-cc-pvdz"])
+@pytest.mark.parametrize("vmc", ["builtin", "turborvb"])
+@pytest.mark.parametrize("scf", ["pyscf", "cp2k"])
+def test_every_pair_of_engines_is_exact(name, scf, vmc):
+    sampling = {"sample": {"samples": 200000, "blocks": 16 if scf == "cp2k" else 128}}
+    node = run_forces(name, scf_code=code(scf), vmc_code=code(vmc), overrides=sampling)
+    assert node.is_finished_ok, node.exit_message
+    print(name, scf, vmc, distances(summary(node), name), node.outputs.forces.get_model().largest_error)
+    assert_exact(summary(node), name)
+
+
+def test_crystal_corrections_are_those_of_displaced_and_strained_runs():
+    atoms, basis = read(ROOT / "examples" / "cbn.extxyz"), {"basis": "dzvp-molopt-sr-gth"}
+    coarse = {"optimize": {"samples": 1000}, "sample": {"samples": 4000, "blocks": 16}}
+    codes = {"scf_code": code("cp2k"), "vmc_code": code("turborvb")}
+    options = {"jastrow": "none", "force_error": 1.0, "cores": 1, "seed": 1, "overrides": coarse}
+    node = run_here(ForcesWorkChain.get_builder_from_protocol(atoms, **codes, **basis, **options))
+    assert node.is_finished_ok, node.exit_message
+    result, orbitals, blocks = (node.outputs[name].get_model() for name in ("forces", "orbitals", "blocks"))
+    print(summary(node))
+    b = np.average(blocks.gradients("orbitals"), axis=0, weights=blocks.sums["weight"])
+    half = b @ (overlap(orbitals.system) @ orbitals.occupied[0]).T
+
+    def correction(moved):
+        """`-tr(D dP)` between two structures."""
+        ahead, behind = (
+            exact.projectors(Cp2k(moved(sign), **basis).orbitals).sum(axis=0) for sign in (1, -1)
+        )
+        return -np.sum((half + half.T) / 4 * (ahead - behind))
+
+    def displaced(sign):
+        return Atoms(atoms.numbers, atoms.positions + sign * step * direction, cell=atoms.cell, pbc=True)
+
+    def strained(sign):
+        scale = 1 + sign * step
+        return Atoms(atoms.numbers, scale * atoms.positions, cell=scale * atoms.cell, pbc=True)
+
+    # Along the correction itself, so that one pair of runs tests all its components.
+    step, forces = 2e-3, result.forces["correction"].value
+    direction = forces / np.linalg.norm(forces)
+    growth = (strained(1).get_volume() - strained(-1).get_volume()) / BOHR_IN_ANGSTROM**3
+    expected = correction(displaced) / (2 * step / BOHR_IN_ANGSTROM), correction(strained) / growth
+    found = np.linalg.norm(forces), float(result.pressure["correction"].value)
+    print("c-BN", found, expected)
+    np.testing.assert_allclose(found, expected, rtol=0.02)

@@ -1,0 +1,190 @@
+"""Whole runs on CP2K and TurboRVB. The live tests record them, and the others play them back."""
+
+import getpass
+import gzip
+import re
+import shutil
+import socket
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from aiida import orm
+from ase import Atoms
+
+from aiida_vmclagrange import errors
+from aiida_vmclagrange.api import ForcesWorkChain, summary
+from aiida_vmclagrange.calcjobs.engines import CP2K, TURBORVB
+from aiida_vmclagrange.workflows.codes import local_computer, new_code
+from aiida_vmclagrange.workflows.launch import run_here
+from aiida_vmclagrange.workflows.previous import jobs_of
+from aiida_vmclagrange.workflows.steps import blocks_of
+from tests.playback import LOGS
+from tests.running import H2, assert_exact, case_atoms
+
+RECORDINGS = Path(__file__).parent / "data" / "recorded"
+STEPS = ("scf", "optimize", "sample", "response")
+_INPUTS = "aiida.inp basis.txt ecp.txt guess.wfn cp2k.dEdP.dat samples.dat turborvb.in fort.10 pseudo.dat"
+_OUTPUTS = (*LOGS, "cp2k.h5", "response.txt", "fort.12", "parminimized.d", "blocks.bin")
+
+WATER = "water-lda-cc-pvdz"
+CRYSTAL = Atoms("H2", [[0.1, 0.2, 0.3], [0.7, 0.6, 0.5]], cell=[2.6, 2.8, 3.0], pbc=True)
+COARSE = {"cutoff": 100, "padding": 6.0}
+FEW = {"samples": 4000, "blocks": 16}
+
+
+class Scenario(NamedTuple):
+    """`statuses` are the exit codes of each step's jobs.
+
+    `faults` maps a job's number to shell commands that take its place, in which `run` is the program.
+    `cp2k` names the environment variable with the binary.
+    """
+
+    statuses: dict
+    settings: dict
+    structure: str | Atoms = H2
+    exact: bool = False
+    cause: str = ""
+    faults: dict = {}  # noqa: RUF012
+    cp2k: str = "VMCLAGRANGE_CP2K"
+
+
+def _ends(*kinds):
+    return [kind.status if kind else 0 for kind in kinds]
+
+
+def _killed_when(condition):
+    return f"run <&0 & until {condition}; do sleep 0.01; done; kill -9 $!"
+
+
+_PLAIN = {"scf": [0], "sample": [0], "response": [0]}
+_WITH_JASTROW = {"size": "small", "samples": 4000}
+
+SCENARIOS = {
+    "water": Scenario(_PLAIN, {"scf": {}, "sample": {"samples": 200000, "blocks": 16}}, WATER, exact=True),
+    "jastrow": Scenario(
+        _PLAIN | {"optimize": [0]},
+        {"optimize": _WITH_JASTROW},
+        # With the records kept, a playback forms the blocks too.
+        faults={2: "(run); cp fort.12 kept.12"},
+    ),
+    "crystal": Scenario(_PLAIN, {"basis": "dzvp-molopt-sr-gth"}, CRYSTAL),
+    "cut-short": Scenario(
+        {step: _ends(errors.OutputCutShort, None) for step in (*_PLAIN, "optimize")},
+        {"optimize": _WITH_JASTROW, "sample": {"samples": 100000, "blocks": 16}},
+        faults={
+            0: _killed_when("grep -q ' 2 .*Diag' aiida.out"),
+            2: _killed_when("[ $(grep -c 'devmax par Normal' turborvb.out) -ge 5 ]"),
+            4: _killed_when("[ $(cat blocks.bin 2>&1 | wc -c) -gt 2000 ]"),
+            6: _killed_when("[ $(grep -c 'linear solver converged' aiida.out) -ge 2 ]"),
+        },
+    ),
+    "scf-not-converged": Scenario(
+        {"scf": _ends(*[errors.ScfNotConverged] * 3)},
+        {"scf": COARSE | {"max_iterations": 1, "tolerance": 1e-12}},
+        cause="SCF did not converge",
+    ),
+    "scf-rescued": Scenario(
+        {"scf": _ends(errors.ScfNotConverged, None), "sample": [0], "response": [0]},
+        {"scf": COARSE | {"max_iterations": 5}},
+    ),
+    "response-not-converged": Scenario(
+        _PLAIN | {"response": _ends(*[errors.ResponseNotConverged] * 3)},
+        {"response": {"max_iterations": 1, "tolerance": 1e-12}},
+        cause="response did not converge",
+    ),
+    "optimisation-not-converged": Scenario(
+        {"scf": [0], "optimize": _ends(*[errors.OptimizationNotConverged] * 3)},
+        {"optimize": _WITH_JASTROW | {"max_iterations": 3}},
+        cause="too few to tell",
+    ),
+    "diverged": Scenario(
+        _PLAIN | {"optimize": _ends(errors.OptimizationDiverged, None)},
+        {"optimize": _WITH_JASTROW},
+        faults={1: "sed 's/tpar = .*/tpar = 30.0/; s/epsi = .*/epsi = 100.0/' turborvb.in | run"},
+    ),
+    "failed-with-status-0": Scenario(
+        {"scf": [0], "sample": _ends(errors.ProgramFailed)},
+        {"sample": FEW | {"keywords": {"vmc": {"no_such_keyword": 2.0}}}},
+        cause="TurboRVB says",
+    ),
+    "cp2k-aborts": Scenario(
+        {"scf": _ends(errors.ProgramFailed)},
+        {"scf": COARSE | {"keywords": {"FORCE_EVAL": {"DFT": {"NO_SUCH_KEYWORD": 1}}}}},
+        cause="NO_SUCH_KEYWORD",
+    ),
+    "cp2k-too-old": Scenario(
+        {"scf": _ends(errors.ProgramUnsuitable)}, {}, cause="2026.2 or later", cp2k="VMCLAGRANGE_CP2K_OLD"
+    ),
+    "cp2k-without-trexio": Scenario(
+        {"scf": _ends(errors.ProgramUnsuitable)},
+        {},
+        cause="without TREXIO",
+        cp2k="VMCLAGRANGE_CP2K_NO_TREXIO",
+    ),
+}
+
+
+def script_code(engine, path, commands):
+    path.write_text(f"#!/bin/bash\n{commands}\n")
+    path.chmod(0o755)
+    return new_code(engine, engine.name, local_computer(), str(path)).store()
+
+
+def run(scenario, folder, cp2k_commands, turborvb_commands, **options):
+    structure = scenario.structure
+    return run_here(
+        ForcesWorkChain.get_builder_from_protocol(
+            case_atoms(structure) if isinstance(structure, str) else structure,
+            scf_code=script_code(CP2K, folder / "cp2k", cp2k_commands),
+            vmc_code=script_code(TURBORVB, folder / "turborvb", turborvb_commands),
+            overrides={"scf": COARSE, "sample": FEW, "optimize": {"size": "none"}} | scenario.settings,
+            **{"force_error": 1.0, "cores": 1, "seed": 1} | options,
+        )
+    )
+
+
+def check(name, node):
+    scenario = SCENARIOS[name]
+    statuses = {step: [job.exit_status for job in jobs_of(node, step)] for step in STEPS}
+    assert {step: found for step, found in statuses.items() if found} == scenario.statuses, node.exit_message
+    if scenario.cause:
+        assert scenario.cause in node.exit_message and "forces" not in node.outputs
+        return
+    result = summary(node)
+    print(name, result["energy"], result["forces"]["correction"], result.get("pressure"))
+    assert node.is_finished_ok
+    assert result["sampling"]["samples"] == sum(
+        blocks_of(j).get_model().samples for j in jobs_of(node, "sample")
+    )
+    np.testing.assert_allclose(np.sum(result["forces"]["unbiased"]["value"], axis=0), 0, atol=1e-7)
+    assert set(result.get("pressure", {})) == ({*result["forces"]} if name == "crystal" else set())
+    if scenario.exact:
+        assert_exact(result, scenario.structure)
+    if "optimize" in scenario.statuses:
+        assert result["energy"]["value"] < -1.16 + 4 * result["energy"]["error"]
+
+
+def _without_this_machine(log):
+    text = log.decode(errors="replace")
+    text = re.sub(r"(PROGRAM (?:STARTED|STOPPED) IN).*\n(?: {40,}\S+\n)*", r"\1 .\n", text)
+    text = re.sub(r"(?<=[ :'])/[\w.-]+/[^\s']*", ".", text)
+    return re.sub(rf"\b({socket.gethostname()}|{getpass.getuser()})\b", "x", text).encode()
+
+
+def record(name, node):
+    shutil.rmtree(RECORDINGS / name, ignore_errors=True)
+    jobs = sorted(
+        (job for job in node.called_descendants if isinstance(job, orm.CalcJobNode)), key=lambda j: j.pk
+    )
+    for number, job in enumerate(jobs):
+        source = Path(job.get_remote_workdir())
+        if (source / "kept.12").exists():
+            (source / "kept.12").rename(source / "fort.12")
+            (source / "blocks.bin").unlink()
+        for side, names in (("in", _INPUTS.split()), ("out", _OUTPUTS)):
+            target = RECORDINGS / name / str(number) / side
+            target.mkdir(parents=True)
+            for path in filter(Path.exists, (source / file for file in names)):
+                content = _without_this_machine(path.read_bytes()) if path.name in LOGS else path.read_bytes()
+                (target / f"{path.name}.gz").write_bytes(gzip.compress(content, mtime=0))
