@@ -1,15 +1,19 @@
 """Other programs' TREXIO files must give the orbitals that PySCF had, point by point, or be refused."""
 
+import json
+
 import numpy as np
 import pytest
 import trexio
+from aiida import orm
 
+from aiida_vmclagrange.cli.main import cli
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.cartesian import times_r_squared
 from aiida_vmclagrange.formats.foreign_trexio import read_foreign_trexio
 from aiida_vmclagrange.formats.library import library_ecp
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
-from tests.foreign_files import fields_of, solved, write
+from tests.foreign_files import HYDROGEN, fields_of, solved, write
 
 POINTS = np.random.default_rng(0).normal(size=(200, 3))
 
@@ -137,3 +141,39 @@ def test_a_damaged_file_gives_one_sentence_and_nothing_else(tmp_path, capfd, bac
     ):
         read_foreign_trexio(path)
     assert capfd.readouterr() == ("", "")
+
+
+def test_show_describes_a_file(tmp_path, capsys):
+    path = write(tmp_path / "theirs.h5", fields_of(solved(cartesian=True)))
+    cli(["show", str(path), "--json", str(tmp_path / "facts.json")], standalone_mode=False)
+    printed, facts = capsys.readouterr().out, json.loads((tmp_path / "facts.json").read_text())
+    assert f"{solved(cartesian=True).mol.nao} Cartesian functions, up to l = 4" in printed
+    assert (facts["electrons"], facts["charge"], facts["core_electrons"]) == ([4, 4], -1, [2, 0])
+    np.testing.assert_allclose(facts["positions"], solved().mol.atom_coords("angstrom"), rtol=1e-7)
+
+
+def test_sampling_gives_the_hartree_fock_result_marked_as_biased(aiida_profile, tmp_path, capsys):
+    """Without a Jastrow factor these orbitals are optimal, so PySCF's gradient is the exact answer."""
+    solution = solved(HYDROGEN, charge=0, cartesian=True, highest=2)
+    path, target = write(tmp_path / "theirs", fields_of(solution), trexio.TREXIO_TEXT), 0.0015
+    (tmp_path / "pilot.yaml").write_text("sample: {samples: 20000}")
+    options = f"--jastrow none --seed 1 --cores 1 --force-error {target} -p {aiida_profile.name}".split()
+    files = ["--settings", str(tmp_path / "pilot.yaml"), "--json", str(tmp_path / "result.json")]
+    cli(["sample", str(path), *options, *files], standalone_mode=False)
+    printed, text = capsys.readouterr().out, (tmp_path / "result.json").read_text()
+    assert "BIASED" in printed and "unbiased" not in text
+
+    result = json.loads(text)
+    energy, forces = result["energy"], result["forces"]["biased"]
+    assert abs(energy["value"] - solution.e_tot) < 4 * energy["error"]
+    assert (np.abs(forces["value"] + solution.Gradients().kernel()) < 4 * np.array(forces["error"])).all()
+    assert np.max(forces["error"]) <= target and result["sampling"]["samples"] > 24000
+
+    run = orm.load_node(result["uuid"])
+    assert (
+        run.outputs.orbitals.creator.inputs.trexio.get_object_content("mo.txt")
+        == (path / "mo.txt").read_text()
+    )
+    capsys.readouterr()
+    cli(["show", str(run.pk), "-p", aiida_profile.name], standalone_mode=False)
+    assert capsys.readouterr().out == printed

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 import click
@@ -44,6 +45,19 @@ def refine(**options: Any) -> None:
 
 
 @cli.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@shared.protocol
+@shared.jastrow
+@shared.sampling
+@shared.launching
+def sample(**options: Any) -> None:
+    """Measure the energy and the biased forces of the determinant in a TREXIO FILE."""
+    from aiida_vmclagrange.cli.foreign import sample_command
+
+    sample_command(**options)
+
+
+@cli.command()
 @click.option("--cp2k", metavar="PATH", help="A CP2K binary, 2026.2 or later, linked with TREXIO.")
 @click.option("--turborvb", metavar="PATH", help="A TurboRVB binary.")
 @click.option("--python", metavar="PATH", help="A Python that has this package, for PySCF and the sampler.")
@@ -66,11 +80,11 @@ def setup(**options: Any) -> None:
 
 
 @cli.command()
-@click.argument("identifier", metavar="[RUN]", required=False)
+@click.argument("identifier", metavar="[RUN|FILE]", required=False)
 @shared.json_file
 @shared.profile
 def show(**options: Any) -> None:
-    """Print the result of RUN, a PK or UUID; by default the latest."""
+    """Print the result of RUN, a PK or UUID; by default the latest. Or describe a TREXIO FILE."""
     from aiida_vmclagrange.cli.browse import show_command
 
     show_command(**options)

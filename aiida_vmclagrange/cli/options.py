@@ -27,28 +27,35 @@ unit = click.option(
     help="Of the lengths in the file; by default angstrom.",
 )
 
+protocol = click.option(
+    "--protocol", default="fast", metavar="NAME", help="fast (default), balanced, stringent or paper."
+)
+jastrow = click.option("--jastrow", metavar="SIZE", help="none, small, medium or large.")
+
 physics = together(
-    click.option(
-        "--protocol", default="fast", metavar="NAME", help="fast (default), balanced, stringent or paper."
-    ),
+    protocol,
     click.option("--xc", metavar="NAME", help="Functional of the orbitals: lda, pbe, pbe0, b3lyp or hf."),
     click.option("--basis", metavar="NAME|FILE", help="cc-pvdz, cc-pvtz, ... or a basis file."),
     click.option("--ecp", metavar="NAME|FILE", help="ccecp, or a file of core potentials."),
     click.option("--charge", type=int, help="Total charge."),
     click.option("--spin", type=int, help="Up minus down electrons."),
-    click.option("--jastrow", metavar="SIZE", help="none, small, medium or large."),
+    jastrow,
 )
 
-effort = together(
+sampling = together(
     click.option(
         "--force-error", metavar="SIZE", help='Largest error bar, in hartree/bohr or as "50 meV/A".'
     ),
     click.option("--max-core-hours", type=float, help="Stop a run with what it has when this is spent."),
     click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="N", help="Random by default."),
-    click.option("--scf-code", metavar="CODE", help="AiiDA code for SCF and response; by default PySCF."),
     click.option("--vmc-code", metavar="CODE", help="AiiDA code for VMC; by default the built-in sampler."),
     click.option("--cores", type=int, help="Cores for each job; by default all."),
     click.option("--settings", "settings_path", type=FILE, help="YAML file of changes to the protocol."),
+)
+
+effort = together(
+    click.option("--scf-code", metavar="CODE", help="AiiDA code for SCF and response; by default PySCF."),
+    sampling,
 )
 
 launching = together(

@@ -35,14 +35,15 @@ def _with_error(value: float, error: float, decimals: int) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f} +- {error:.{decimals}f}"
 
 
-def result_text(result: dict[str, Any]) -> str:
-    forces, energy, sampling = result["forces"], result["energy"], result["sampling"]
-    decimals = _decimals(forces["unbiased"]["error"]) + 1
+def estimate_lines(result: dict[str, Any]) -> list[str]:
+    forces, energy = result["forces"], result["energy"]
+    parts = [part for part in PARTS if part in forces]
+    decimals = _decimals(forces[parts[-1]]["error"]) + 1
     rows = [
         [f"{atom + 1} {symbol}" if axis == 0 else "", name]
         + [
             _with_error(forces[p]["value"][atom][axis], forces[p]["error"][atom][axis], decimals)
-            for p in PARTS
+            for p in parts
         ]
         for atom, symbol in enumerate(result["symbols"])
         for axis, name in enumerate("xyz")
@@ -51,13 +52,19 @@ def result_text(result: dict[str, Any]) -> str:
         f"Energy: {_with_error(energy['value'], energy['error'], _decimals(energy['error']))} hartree",
         "",
         "Forces in hartree/bohr",
-        tabulate(rows, ["atom", "", *PARTS], colalign=("left", "left", "right", "right", "right")),
+        tabulate(rows, ["atom", "", *parts], colalign=("left", "left", *["right"] * len(parts))),
         "",
     ]
     for part, estimate in result.get("pressure", {}).items():
         value, error = (estimate[key] * ATOMIC_PRESSURE_IN_GPA for key in ("value", "error"))
         lines.append(f"Pressure, {part}: {_with_error(value, error, _decimals(error))} GPa")
-    lines += [
+    return lines
+
+
+def result_text(result: dict[str, Any]) -> str:
+    sampling = result["sampling"]
+    lines = [
+        *estimate_lines(result),
         "{xc}/{basis}, {ecp}, Jastrow factor {jastrow}, charge {charge}, spin {spin}, seed {seed}".format(
             **result["method"]
         ),

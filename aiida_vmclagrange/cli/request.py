@@ -22,7 +22,7 @@ from aiida_vmclagrange.workflows.profile import open_profile
 from aiida_vmclagrange.workflows.settings import Settings, resolve, shorthand
 
 
-def _engine(settings: Settings, role: Role, profile: str | None) -> Engine:
+def chosen_engine(settings: Settings, role: Role, profile: str | None) -> Engine:
     """The embedded engines are known without a profile, so bad input or a dry run never makes one."""
     if (code := settings[f"{role}_code"]) == EMBEDDED[role].name:
         return EMBEDDED[role]
@@ -42,7 +42,7 @@ def checked_settings(
     from_header = shorthand(**electronic_state(atoms))
     from_file = read_settings(settings_path) if settings_path else None
     settings = resolve(protocol, base, from_header, from_file, shorthand(**options))
-    engines = _engine(settings, "scf", profile), _engine(settings, "vmc", profile)
+    engines = chosen_engine(settings, "scf", profile), chosen_engine(settings, "vmc", profile)
     system = checks.checked_system(atoms, *checks.load_basis_and_ecp(atoms.get_chemical_symbols(), settings))
     checks.check_run(system, settings, *engines)
     if from_header:

@@ -14,7 +14,7 @@ class OrbitalsData(orm.SinglefileData):
     """A TREXIO file (HDF5) with geometry, basis, ECP and orbitals."""
 
     @classmethod
-    def from_file(cls, path: Path, scf_energy: float) -> Self:
+    def from_file(cls, path: Path, scf_energy: float | None) -> Self:
         """Raises a `StepFailure` unless the file holds orthonormal orbitals."""
         orbitals = read_trexio(path)
         node = cls(file=path.resolve())

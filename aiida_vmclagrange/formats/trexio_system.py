@@ -1,7 +1,6 @@
 """The `System` that the fields of a TREXIO file describe."""
 
 import numpy as np
-from scipy import sparse
 
 from aiida_vmclagrange.errors import OutputInconsistent
 from aiida_vmclagrange.formats.cartesian import spherical_parts, times_r_squared
@@ -35,7 +34,8 @@ def read_system(fields: Fields) -> tuple[System, Array]:
         shells=tuple(shells),
         shell_atoms=tuple(atoms),
     )
-    return system, sparse.block_diag(blocks, "csr") @ (fields["mo_coefficient"] * scales).T[by_shell]
+    rows = np.split((fields["mo_coefficient"] * scales).T[by_shell], np.cumsum(np.bincount(file_shells))[:-1])
+    return system, np.vstack([block @ own for block, own in zip(blocks, rows, strict=True)])
 
 
 def _shell(fields: Fields, index: int, momentum: int, r_squares: int) -> Shell:

@@ -101,10 +101,14 @@ def _run_inputs(settings: Settings, codes: dict[str, orm.AbstractCode]) -> dict[
     }
     inputs |= {name: orm.to_aiida_type(settings[name]) for name in _SCALARS if settings[name] is not None}
     for step, role in ROLES.items():
-        parameters, code = dict(settings[step]), inputs[f"{role}_code"]
-        options = default_options(code, engine_of(code, role), settings["cores"]) | parameters.pop("options")
-        inputs[step] = {"parameters": orm.Dict(parameters), "options": orm.Dict(options)}
+        inputs[step] = step_inputs(step, settings, inputs[f"{role}_code"])
     return inputs
+
+
+def step_inputs(step: str, settings: Settings, code: orm.AbstractCode) -> dict[str, orm.Dict]:
+    parameters = dict(settings[step])
+    options = default_options(code, engine_of(code, ROLES[step]), settings["cores"])
+    return {"options": orm.Dict(options | parameters.pop("options")), "parameters": orm.Dict(parameters)}
 
 
 def _name(setting: str) -> str:

@@ -28,7 +28,7 @@ _STEP_CHAINS = {
     "sample": steps.SampleWorkChain,
     "response": steps.ResponseWorkChain,
 }
-_SCALAR_PORTS = {
+SCALAR_PORTS = {
     "protocol": (orm.Str, "The name of the protocol that filled the inputs, for queries."),
     "seed": (orm.Int, "By default it follows from the UUID."),
     "force_error": (orm.Float, "Target for the largest error bar of a force."),
@@ -60,7 +60,7 @@ class ForcesWorkChain(WorkChain):
         for step in _STEP_CHAINS:
             spec.input(f"{step}.parameters", valid_type=orm.Dict, help="This step's section of the protocol.")
             spec.input(f"{step}.options", valid_type=orm.Dict, help="The `metadata.options` of its jobs.")
-        for name, (kind, text) in _SCALAR_PORTS.items():
+        for name, (kind, text) in SCALAR_PORTS.items():
             spec.input(name, valid_type=kind, help=text, required=False, serializer=orm.to_aiida_type)
         previous.define_ports(spec)
         spec.inputs.validator = _validate
