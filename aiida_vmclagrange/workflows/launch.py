@@ -33,12 +33,19 @@ class _LocalRunner(Runner):
     """Knows its processes. Without a broker, AiiDA cannot pass a kill on to the children."""
 
     def __init__(self) -> None:
-        super().__init__(poll_interval=0.1, persister=get_manager().get_persister())
+        super().__init__(poll_interval=1, persister=get_manager().get_persister())
         self._processes: list[Process] = []
 
     def instantiate_process(self, process: Any, **inputs: Any) -> Process:
         self._processes.append(super().instantiate_process(process, **inputs))
         return self._processes[-1]
+
+    def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
+        """At once and for free, where AiiDA would poll the database."""
+        if process := next((process for process in self.alive() if process.pid == pk), None):
+            process.future().add_done_callback(lambda done: (done.cancelled() or done.exception(), callback()))
+        else:
+            super().call_on_process_finish(pk, callback)
 
     def alive(self) -> list[Process]:
         """Parents before their children."""

@@ -4,3 +4,6 @@ force_error: 1.0e-3
 optimize:
   size: medium
   samples: 60000
+scf:
+  cutoff: 600
+  padding: 8.0

@@ -20,8 +20,8 @@ scf:
   max_iterations: 100
   rescue: 0
   grid_level: 5
-  cutoff: 600  # CP2K: plane waves of the density, in Ry
-  padding: 8.0  # CP2K: vacuum on each side of a molecule, in bohr
+  cutoff: 300  # CP2K: plane waves of the density, in Ry
+  padding: 7.0  # CP2K: vacuum on each side of a molecule, in bohr
   separable_ecp: true  # CP2K: in a crystal, expand the ECP in projectors, which is far faster
   keywords: {}
   options: {}
@@ -43,7 +43,7 @@ sample:
   options: {}
 
 response:
-  tolerance: 1.0e-6
+  tolerance: 1.0e-4  # of the residual, relative to B
   max_iterations: 50
   keywords: {}
   options: {}

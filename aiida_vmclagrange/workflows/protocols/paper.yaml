@@ -7,3 +7,6 @@ optimize:
   size: medium
   samples: 100000
   max_iterations: 300
+scf:
+  cutoff: 600
+  padding: 8.0

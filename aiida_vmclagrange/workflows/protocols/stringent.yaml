@@ -4,3 +4,8 @@ force_error: 3.0e-4
 optimize:
   size: medium
   samples: 400000
+scf:
+  cutoff: 600
+  padding: 8.0
+response:
+  tolerance: 1.0e-6
