@@ -43,7 +43,9 @@ class _LocalRunner(Runner):
     def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
         """At once and for free, where AiiDA would poll the database."""
         if process := next((process for process in self.alive() if process.pid == pk), None):
-            process.future().add_done_callback(lambda done: (done.cancelled() or done.exception(), callback()))
+            process.future().add_done_callback(
+                lambda done: (done.cancelled() or done.exception(), callback())
+            )
         else:
             super().call_on_process_finish(pk, callback)
 

@@ -1,0 +1,154 @@
+"""The how-to, and faults done to live runs, on the cluster that `.ci/cluster` starts."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import uuid
+
+import psutil
+import psycopg
+import pytest
+
+from tests.running import ROOT, Shell, assert_exact, wait_until
+
+CLUSTER = os.environ.get("VMCLAGRANGE_CLUSTER")
+pytestmark = pytest.mark.skipif(not CLUSTER, reason="VMCLAGRANGE_CLUSTER is not set")
+
+DATABASE = {"host": "127.0.0.1", "port": 25432, "user": "aiida", "password": "aiida"}
+SAMPLES = 2_000_000
+
+
+def cluster_shell(folder):
+    """A terminal whose home knows the cluster, with a new database and the how-to's variables."""
+    name = f"qmc_{uuid.uuid4().hex}"
+    with psycopg.connect(**DATABASE, dbname="postgres", autocommit=True) as connection:
+        connection.execute(f"CREATE DATABASE {name}")
+    shell = Shell(folder)
+    shell.environment |= {
+        "HOME": f"{CLUSTER}/home",
+        "SLURM_CONF": f"{CLUSTER}/slurm.conf",
+        "WORKDIR": str(folder / "scratch"),
+        "PYTHON": sys.executable,
+        "DB_NAME": name,
+        "DB_PORT": str(DATABASE["port"]),
+        "DB_USER": DATABASE["user"],
+        "DB_PASSWORD": DATABASE["password"],
+        "AMQP_PORT": "25662",
+    }
+    return shell
+
+
+@pytest.fixture(scope="module")
+def how_to(tmp_path_factory):
+    setup, computer, *rest = re.findall(
+        r"```bash\n(.*?)```", (ROOT / "docs/cluster.md").read_text(), re.DOTALL
+    )
+    with cluster_shell(tmp_path_factory.mktemp("cluster")) as shell:
+        shutil.copytree(ROOT / "examples", shell.folder / "examples")
+        # Polls as patient as a shared cluster deserves would only make the test slow.
+        impatient = (
+            "verdi config set transport.task_retry_initial_interval 2\n"
+            "python -c 'import aiida, aiida.orm; aiida.load_profile(); "
+            'aiida.orm.load_computer("cluster").set_minimum_job_poll_interval(1)\'\n'
+        )
+        computer = computer.replace("aiida-vmclagrange setup", impatient + "aiida-vmclagrange setup")
+        yield shell, shell.call("bash", "-euc", "".join([setup, computer, *rest])).stdout
+
+
+def test_how_to_gives_the_main_job_and_finds_it(how_to):
+    shell, output = how_to
+    result = shell.json("water.json")
+    assert result["target_met"] and result["energy"]["value"] < -17.19
+    assert result["method"]["vmc_code"] == "builtin@cluster"
+    assert f"{result['uuid']} {result['forces']['unbiased']['value']}" in output
+    assert re.search(rf"{result['uuid'][:8]} .* H2O +lda/cc-pvdz/small +finished", output)
+    scripts = [path.read_text() for path in shell.folder.glob("scratch/*/*/*/_aiidasubmit.sh")]
+    assert any("--partition=long" in text and "--account=qmc" in text for text in scripts)
+    assert any("--partition=short" in text and "--account" not in text for text in scripts)
+
+
+def test_archive_shows_the_same_in_a_new_profile(how_to, cli):
+    shell, _ = how_to
+    cli.call("verdi", "presto", "--use-zeromq")
+    cli.call("verdi", "archive", "import", shell.folder / "water.aiida")
+    cli("show", shell.json("water.json")["uuid"], "--json", "water.json")
+    assert cli.json("water.json") == shell.json("water.json")
+
+
+class Victim:
+    """A submitted run of H2, whose sampling job is held still once it has a checkpoint."""
+
+    def __init__(self, shell, name, number, **options):
+        self.shell, self.name, self._samples = shell, name, SAMPLES + number
+        settings = {
+            step: {"options": {"max_wallclock_seconds": 600}} for step in ("scf", "sample", "response")
+        }
+        settings["sample"] = {"samples": self._samples, "options": settings["sample"]["options"] | options}
+        file = shell.write(f"{name}.yaml", json.dumps(settings))
+        codes = "--scf-code", "pyscf@cluster", "--vmc-code", "builtin@cluster"
+        how = "--jastrow", "none", "--cores", 1, "--seed", number, "--settings", file
+        self.uuid = shell("run", "h2.xyz", *codes, *how, "--submit").stdout.strip()
+
+    def hold(self):
+        (self.folder,) = wait_until(lambda: self.shell.jobs_at_work(str(self._samples)), 300)
+        (self.engine,) = (
+            process
+            for process in psutil.process_iter(["cwd", "cmdline"])
+            if process.info["cwd"] == str(self.folder) and "-m" in process.info["cmdline"]
+        )
+        self.engine.suspend()
+        self.job = self.engine.environ()["SLURM_JOB_ID"]
+        return self
+
+    def assert_exact(self, cause=None):
+        self.shell.wait_for(self.uuid)
+        self.shell("show", self.uuid, "--json", f"{self.name}.json")
+        result, report = self.shell.json(f"{self.name}.json"), self.report()
+        assert_exact(result, parts=("energy", "unbiased"))
+        # No sample was lost, and none was taken twice.
+        assert self._samples <= result["sampling"]["samples"] < 1.02 * self._samples
+        assert re.search(cause, report) if cause else "Next:" not in report, report
+
+    def report(self):
+        return self.shell.call("verdi", "process", "report", self.uuid).stdout
+
+
+def test_walltime_hits_and_job_is_killed(how_to):
+    shell, _ = how_to
+    # SLURM looks at its clock twice a minute, so the other fault is done meanwhile.
+    late = Victim(how_to[0], "late", 1).hold()
+    shell.call("scontrol", "update", f"JobId={late.job}", "EndTime=now+2")
+    killed = Victim(how_to[0], "killed", 2).hold()
+    shell.call("scancel", killed.job)
+    killed.assert_exact("job was killed.*from its checkpoint")
+    late.assert_exact("out of walltime.*DUE TO TIME LIMIT.*from its checkpoint")
+
+
+def test_output_is_cut_short_while_the_daemon_is_stopped(how_to):
+    shell, _ = how_to
+    victim = Victim(how_to[0], "cut", 3).hold()
+    shell.call("verdi", "daemon", "stop")
+    victim.engine.resume()
+    wait_until((victim.folder / "seconds.txt").exists)
+    os.truncate(victim.folder / "result.npz", 3000)
+    shell.call("verdi", "daemon", "start")
+    victim.assert_exact("cut short.*from its checkpoint")
+
+
+def test_sshd_goes_away_and_comes_back(how_to):
+    victim = Victim(how_to[0], "sshd", 4).hold()
+    subprocess.run([ROOT / ".ci/cluster", "stop-sshd", CLUSTER], check=True)
+    try:
+        victim.engine.resume()
+        log = next(victim.shell.folder.glob("aiida/.aiida/daemon/log/aiida-*.log"))
+        wait_until(lambda: "retrying after" in log.read_text())
+    finally:
+        subprocess.run([ROOT / ".ci/cluster", "start-sshd", CLUSTER], check=True)
+    victim.assert_exact()
+
+
+def test_job_that_runs_out_of_memory_gets_more(how_to):
+    Victim(how_to[0], "memory", 5, max_memory_kb=130_000).assert_exact("out of memory.*twice the memory")
