@@ -33,7 +33,7 @@ class _LocalRunner(Runner):
     """Knows its processes. Without a broker, AiiDA cannot pass a kill on to the children."""
 
     def __init__(self) -> None:
-        super().__init__(poll_interval=1, persister=get_manager().get_persister())
+        super().__init__(poll_interval=1)  # no checkpoints: nothing could resume them, and `refine` needs none
         self._processes: list[Process] = []
 
     def instantiate_process(self, process: Any, **inputs: Any) -> Process:
@@ -90,7 +90,8 @@ def run_here(
     get_manager().reset_runner()  # closes its loop, which a new runner must not have picked up
     runner = _LocalRunner()
     get_manager().set_runner(runner)
-    process = runner.instantiate_process(builder)
+    with _quiet_console():
+        process = runner.instantiate_process(builder)
     created(process.node)
 
     def poll() -> None:
