@@ -307,6 +307,11 @@ def test_pdb_as_programs_write_it(read, text):
     assert_same(read(text, "input.pdb"), SALT)
 
 
+@pytest.mark.parametrize(("names", "element"), [(" CA  GLY", "C"), (" CA   CA", "Ca"), ("CA   UNK", "Ca")])
+def test_pdb_atom_names(read, names, element):
+    assert read(PDB.replace("CL    CL", names)[:-5], "input.pdb")[1].symbol == element
+
+
 def test_the_placeholder_cell_of_a_pdb_file_is_no_cell(read):
     assert not read(re.sub(r"[456]\.000", "1.000", PDB), "input.pdb").pbc.any()
 
@@ -345,6 +350,8 @@ def test_cp2k_restart_file(read):
         ("a.pdb", PDB.replace("P 1 ", "P 21"), "line 1: the space group is not P 1"),
         ("a.pdb", PDB.replace(" CL A", "CL A"), "line 3: PDB has its three coordinates in columns"),
         ("a.pdb", PDB.replace("2 CL ", "2  CA")[:-5], "line 3: 'CA' may be either of two elements"),
+        ("a.pdb", PDB.replace("HETATM    2", "> HETATM    2"), "line 3: the line does not start with"),
+        ("a.pdb", PDB.replace("90.00 P", " 0.00 P"), "line 1: no cell has these angles"),
         ("a.pdb", f"{PDB}END\n{PDB}", "several structures"),
         ("a.restart", RESTART.split("&END COORD")[0], "cut short"),
         ("a.restart", RESTART.replace("NONE", "XY"), "line 35: PERIODIC must be XYZ or NONE"),

@@ -9,6 +9,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import covalent_radii
 from ase.neighborlist import neighbor_list
+from scipy.spatial import KDTree
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import limits
@@ -22,6 +23,7 @@ from aiida_vmclagrange.formats.geometry.selection import select
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames, starts_like_xyz
 from aiida_vmclagrange.formats.text import line_error, read_text
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+from aiida_vmclagrange.model.record import Array
 
 UNITS = ("angstrom", "bohr")
 # The shortest bond over the sum of covalent radii is 0.77 in N2 and 1.19 in H2; in bohr, 1.46 and 2.26.
@@ -108,7 +110,10 @@ def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
     for failed, cause in (
         (not len(atoms), "there are no atoms"),
         (not atoms.numbers.all(), "an atom is not an element"),
-        (not np.isfinite([*atoms.positions, *atoms.cell.array]).all(), "a coordinate is not a finite number"),
+        (
+            not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()),
+            "a coordinate is not a finite number",
+        ),
         (atoms.pbc.any() and not atoms.pbc.all(), "the cell is periodic in only some directions"),
         (atoms.pbc.any() and atoms.cell.volume < 1e-3, "the cell has no volume"),
         (any(isinstance(s, float) and abs(s - 1) > 1e-3 for s in shares), "there are partial occupancies"),
@@ -134,13 +139,23 @@ def _in_angstrom(atoms: Atoms, place: str, unit: str | None) -> Atoms:
     return atoms
 
 
+def close_pairs(atoms: Atoms, cutoff: float) -> tuple[Array, Array, Array]:
+    """The two indices and the distance of each pair within `cutoff`."""
+    if atoms.pbc.any():
+        return neighbor_list("ijd", atoms, cutoff)
+    # Without a cell to divide, ASE's search takes memory for all pairs.
+    first, second = KDTree(atoms.positions).query_pairs(cutoff, output_type="ndarray").T
+    return first, second, np.linalg.norm(atoms.positions[first] - atoms.positions[second], axis=1)
+
+
 def looks_like_bohr(atoms: Atoms) -> bool:
     """True if no two atoms are bonded, but some would be if the lengths were in bohr."""
     if atoms.pbc.any() and atoms.cell.volume < 1:
         return False
     radii = covalent_radii[atoms.numbers]
-    first, second, distances = neighbor_list("ijd", atoms, list(_STRETCH_OF_BOHR[1] * radii))
-    return len(distances) > 0 and (distances / (radii[first] + radii[second])).min() > _STRETCH_OF_BOHR[0]
+    first, second, distances = close_pairs(atoms, 2 * _STRETCH_OF_BOHR[1] * radii.max())
+    stretch = (distances / (radii[first] + radii[second])).min(initial=np.inf)
+    return bool(_STRETCH_OF_BOHR[0] < stretch < _STRETCH_OF_BOHR[1])
 
 
 def electronic_state(atoms: Atoms) -> dict[str, float]:

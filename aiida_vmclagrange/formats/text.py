@@ -55,16 +55,20 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
+def _as_windows_would(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error(__name__, _as_windows_would)
+
+
 def read_text(path: Path, limit: int) -> str:
     """The text with Unix line ends, unpacked if need be; `limit` is in bytes.
 
-    Legacy code pages differ only in comments and titles, so that of Windows serves for all.
+    Bytes that are not UTF-8 occur only in comments and titles, so Windows' code page serves for all.
     """
     content = _content(path, limit)
-    try:
-        text = content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = content.decode(_encoding(content), errors=__name__)
     for plain, lookalikes in _LOOKALIKES.items():
         for lookalike in lookalikes:
             text = text.replace(lookalike, plain)

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.neighborlist import neighbor_list
 
 from aiida_vmclagrange.calcjobs.engines import STEPS, Engine
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.structures import close_pairs
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, System
 from aiida_vmclagrange.workflows.settings import Settings
@@ -48,7 +48,7 @@ def _check_geometry(atoms: Atoms) -> None:
         raise InputError("The cell is periodic in only some directions; it must be in all or in none.")
     if atoms.pbc.any() and atoms.cell.volume < 1e-3:
         raise InputError("The structure is marked periodic, but its cell has no volume.")
-    for first, second, distance in zip(*neighbor_list("ijd", atoms, _CLOSEST_ANGSTROM), strict=True):
+    for first, second, distance in sorted(zip(*close_pairs(atoms, _CLOSEST_ANGSTROM), strict=True)):
         names = " and ".join(f"{index + 1} ({atoms.symbols[index]})" for index in (first, second))
         raise InputError(f"Atoms {names} overlap: they are {distance:.3f} Å apart.")
 

@@ -82,7 +82,10 @@ def _atoms(path: Path, tags: dict[str, Any]) -> Atoms:
         clean[tag] = [_real(value) for value in _column(tags, tag)] if tag in needed else _real(tags[tag])
     if has_cell:
         clean |= _symmetry(tags, clean["_cell_angle_gamma"])
-    atoms = CIFBlock("", clean).get_atoms()
+    block = CIFBlock("", clean)
+    # ASE compares every site with every other, even where there is no symmetry to apply.
+    symmetric = clean.get(_NUMBERS[0], 1) > 1 or len(clean.get(_OPERATIONS[0], ())) > 1
+    atoms = block.get_atoms() if symmetric else block.get_unsymmetrized_structure()
     _check_formula(atoms, str(tags.get("_chemical_formula_sum", "")))
     return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=has_cell)
 

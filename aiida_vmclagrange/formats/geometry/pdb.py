@@ -11,6 +11,7 @@ from aiida_vmclagrange.formats.elements import atomic_number
 from aiida_vmclagrange.formats.numerals import real
 from aiida_vmclagrange.formats.text import line_error
 
+_AMINO_ACIDS = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL"
 _CELL_COLUMNS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
 
 
@@ -25,6 +26,8 @@ def read_pdb(path: Path, text: str) -> list[Atoms]:
                 cell = _cell(line)
             elif line.startswith(("ATOM", "HETATM")):
                 rows.append(_atom(line))
+            elif line and not re.match(r"[A-Z]{3}|#", line):
+                raise ValueError("the line does not start with the name of a record")
         except ValueError as error:
             raise line_error(path, number, error) from None
         limits.check_atoms(path, len(rows))
@@ -44,10 +47,10 @@ def _cell(line: str) -> Cell | None:
         return None
     if not re.fullmatch(r"\s*(P ?1(\s+\d+)?\s*)?", re.split(r"\.\d*", line)[-1]):
         raise ValueError("the space group is not P 1, and the other atoms of the cell are not generated")
-    try:
-        return Cell.fromcellpar(parameters)
-    except AssertionError:
-        raise ValueError("no cell has these angles") from None
+    angles = parameters[3:]
+    if not 2 * max(angles) < sum(angles) < 360:
+        raise ValueError("no cell has these angles")
+    return Cell.fromcellpar(parameters)
 
 
 def _atom(line: str) -> tuple[int, list[float]]:
@@ -68,10 +71,11 @@ def _element(line: str) -> int:
         word = line[12:16].strip()
         letters = re.sub(r"^\d*([A-Z]*).*", r"\1", word)
         short, long = atomic_number(letters[:1]), atomic_number(letters[:2])
-        if short and long and short != long and (line[12] == " " or len(word) == 4):
-            raise ValueError(
-                f"'{word}' may be either of two elements, so give its symbol in columns 77 and 78"
-            )
+        residue = line[17:20].strip()
+        if residue in _AMINO_ACIDS.split():
+            long = None
+        elif short and long and short != long and residue != word and (line[12] == " " or len(word) == 4):
+            raise ValueError(f"'{word}' may be either of two elements, so give its symbol in columns 77-78")
         number = long or short
     if number is None:
         raise ValueError(f"'{word}' is not an element")

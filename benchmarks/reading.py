@@ -1,0 +1,64 @@
+"""CPU seconds to read trajectories of ethanol, and to refuse files beyond the limits.
+
+Run it as `python benchmarks/reading.py`.
+"""
+
+import io
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase.build import molecule
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.structures import read_frames
+
+COUNTS = (10_000, 100_000)
+
+
+def seconds(path: Path, selection: str | None = None) -> float:
+    start = time.process_time()
+    read_frames(path, selection)
+    return time.process_time() - start
+
+
+def write_trajectories(folder: Path, count: int) -> None:
+    atoms, frame = molecule("CH3CH2OH"), io.StringIO()
+    atoms.calc = SinglePointCalculator(atoms, energy=-4209.6, forces=atoms.positions)
+    ase.io.write(frame, atoms, format="extxyz")
+    (folder / f"{count}.extxyz").write_text(frame.getvalue() * count)
+    coords = np.tile(atoms.positions, (count, 1, 1))
+    labels = {"energies": np.zeros(count), "forces": coords}
+    np.savez(folder / f"{count}.npz", nuclear_charges=atoms.numbers, coords=coords, **labels)
+
+
+def write_oversized(folder: Path) -> None:
+    with (folder / "bytes.xyz").open("wb") as file:
+        file.truncate(limits.MAX_STRUCTURE_BYTES + 1)
+    (folder / "atoms.xyz").write_text(f"{100 * limits.MAX_ATOMS}\n\n" + "H 0 0 0\n" * 100 * limits.MAX_ATOMS)
+    (folder / "frames.xyz").write_text("1\n\nH 0 0 0\n" * (limits.MAX_FRAMES + 1))
+
+
+def main(folder: Path) -> None:
+    for count in COUNTS:
+        write_trajectories(folder, count)
+    for suffix, selection in (("extxyz", None), ("extxyz", "::100"), ("npz", None)):
+        few, many = (seconds(folder / f"{count}.{suffix}", selection) for count in COUNTS)
+        print(f"{suffix:7}{selection or 'all':6}{few:7.2f} s{many:7.2f} s   ratio {many / few:.1f}")
+    write_oversized(folder)
+    for name in ("bytes", "atoms", "frames"):
+        start = time.process_time()
+        with suppress(InputError):
+            read_frames(folder / f"{name}.xyz")
+            raise SystemExit(f"A file with too many {name} was read.")
+        print(f"too many {name:7}{time.process_time() - start:7.2f} s")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
