@@ -33,7 +33,9 @@ class _LocalRunner(Runner):
     """Knows its processes. Without a broker, AiiDA cannot pass a kill on to the children."""
 
     def __init__(self) -> None:
-        super().__init__(poll_interval=1)  # no checkpoints: nothing could resume them, and `refine` needs none
+        super().__init__(
+            poll_interval=1
+        )  # no checkpoints: nothing could resume them, and `refine` needs none
         self._processes: list[Process] = []
 
     def instantiate_process(self, process: Any, **inputs: Any) -> Process:
