@@ -29,7 +29,7 @@ _OUTPUTS = (*LOGS, "cp2k.h5", "response.txt", "fort.12", "parminimized.d", "bloc
 
 WATER = "water-lda-cc-pvdz"
 CRYSTAL = Atoms("H2", [[0.1, 0.2, 0.3], [0.7, 0.6, 0.5]], cell=[2.6, 2.8, 3.0], pbc=True)
-COARSE = {"cutoff": 100, "padding": 6.0}
+COARSE = {"cutoff": 200, "padding": 6.0}
 FEW = {"samples": 4000, "blocks": 16}
 
 

@@ -101,8 +101,10 @@ def test_stored_jastrow_factor_is_where_the_optimisation_starts(optimised):
     atoms.positions *= 1.02
     options = {"initial_jastrow": optimised.outputs.jastrow, "cores": 1, "force_error": 1, "seed": 2}
     node = run_here(ForcesWorkChain.get_builder_from_protocol(atoms, overrides=SHORT, **options))
-    warm, cold = (run.outputs.jastrow.get_model().trace["energy"] for run in (node, optimised))
-    assert warm[0] < cold[0] - 0.01
+    assert jobs_of(node, "optimize")[0].inputs.jastrow.uuid == optimised.outputs.jastrow.uuid
+    warm, cold = (run.outputs.jastrow.get_model().trace for run in (node, optimised))
+    assert abs(warm["energy"][0] - warm["energy"][-10:].mean()) < 4 * warm["energy_error"][0]
+    assert warm["energy_error"][0] < cold["energy_error"][0]
     with pytest.raises(InputError, match="has size small"):
         ForcesWorkChain.get_builder_from_protocol(atoms, jastrow="medium", **options)
     with pytest.raises(InputError, match="other atoms"):
@@ -138,7 +140,7 @@ def test_queries(optimised, bare):
     [
         ({"queue": "short"}, "not an option"),
         ({"queue_name": "short\ntouch pwned"}, "one word"),
-        ({"max_wallclock_seconds": "long"}, "not valid"),
+        ({"withmpi": "please"}, "not valid"),
         ({"resources": {"nodes": 2}}, "does not suit"),
     ],
 )

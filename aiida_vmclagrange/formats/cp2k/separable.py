@@ -19,7 +19,7 @@ from aiida_vmclagrange.model.record import Array
 # The exponent of the Gaussian charge that CP2K puts on its grid for the tail -Z/r.
 CORE_EXPONENT = 3.0
 
-_LOCAL_TERMS = 12
+_LOCAL_TERMS = 10  # the size of an array that CP2K fills without a check
 _PROJECTORS = 4
 _RADII = np.geomspace(1e-4, 30.0, 1500)
 _WEIGHTS = _RADII**3 * math.log(_RADII[1] / _RADII[0])

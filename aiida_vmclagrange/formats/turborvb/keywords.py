@@ -31,7 +31,7 @@ _REFUSED_IN_SAMPLING = {
     "the forces are those of variational Monte Carlo": "itestr4",
     "the forces need the Pulay terms": "yespulay add_pulay scalepulay",
     "the forces need the space warp": "warp powerwarp",
-    "the forces need the reweighting near the nodes": "epscuttype change_epscut epstlrat",
+    "the forces need the reweighting near the nodes": "epscuttype epstlrat",
 }
 
 
@@ -81,4 +81,6 @@ def read_overrides(keywords: Any, optimising: bool) -> Namelists:
             if keyword in overrides[name]:
                 raise InputError(f"The TurboRVB keyword {keyword} is given twice.")
             overrides[name][keyword] = value
+    if "change_epscut" in overrides["vmc"] and "epscut" not in overrides["vmc"] and not optimising:
+        raise InputError("The TurboRVB keyword change_epscut needs epscut: the forces need the reweighting.")
     return overrides

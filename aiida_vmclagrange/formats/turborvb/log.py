@@ -5,10 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_vmclagrange.errors import OutOfMemory, OutputCutShort, ProgramFailed, ProgramUnsuitable
+from aiida_vmclagrange.errors import (
+    OutOfMemory,
+    OutputCutShort,
+    OutputInconsistent,
+    ProgramFailed,
+    ProgramUnsuitable,
+)
 from aiida_vmclagrange.model.record import Array
 
 _FINISHED = "All files written correctly"
+# It takes about a dozen to find the cutoff, during the warm-up.
+_MOST_GUIDE_CHANGES = 40
 _ERROR = re.compile(r"^.*\bERROR\b.*$", re.MULTILINE)
 _CRASH = re.compile(
     r"^.*(Fortran runtime error|forrtl: severe|Program received signal SIG(SEGV|ILL|FPE|BUS|ABRT)"
@@ -37,6 +45,15 @@ def require_finished(log: str) -> None:
             message = log[found.end() :].strip().partition("\n")[0]
         raise ProgramFailed(f"TurboRVB says '{' '.join(message.split())}'")
     raise OutputCutShort(f"TurboRVB did not print '{_FINISHED}'")
+
+
+def require_settled_guide(log: str) -> None:
+    """After each change of the reweighting's cutoff the walkers lag behind, which biases a few samples."""
+    if (changes := log.count("Warning changing epscut/reweight")) > _MOST_GUIDE_CHANGES:
+        raise OutputInconsistent(
+            f"TurboRVB changed the cutoff of its reweighting {changes} times, so fix it with the keywords "
+            "epscut and change_epscut"
+        )
 
 
 def _number(word: str) -> float:

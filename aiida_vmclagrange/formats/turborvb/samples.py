@@ -15,7 +15,12 @@ import numpy as np
 from aiida_vmclagrange.errors import NotFinite, OutputCutShort, OutputInconsistent
 from aiida_vmclagrange.formats.turborvb import names
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
-from aiida_vmclagrange.formats.turborvb.log import core_seconds_per_rank, read_log, require_finished
+from aiida_vmclagrange.formats.turborvb.log import (
+    core_seconds_per_rank,
+    read_log,
+    require_finished,
+    require_settled_guide,
+)
 from aiida_vmclagrange.formats.turborvb.primitives import Primitives
 from aiida_vmclagrange.formats.turborvb.wavefunction import orbital_order
 from aiida_vmclagrange.model.blocks import Blocks
@@ -68,6 +73,7 @@ def read_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> Blocks:
 
 def read_finished_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> tuple[Blocks, float]:
     """The blocks that a job has left, however it ended, and their share of those that it should have."""
+    require_settled_guide(read_log(folder / names.LOG))
     system, order = orbitals.system, orbital_order(orbitals)
     contraction = Primitives.of(system).contraction
     parameters, components, walkers = _read_layout(folder / names.LAYOUT)
