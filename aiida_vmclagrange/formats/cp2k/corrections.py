@@ -14,14 +14,14 @@ from aiida_vmclagrange.model.record import Array
 
 # Per atom, for a B of unit norm. The corrections of such a B are near 1e-2.
 _NET_FORCE_TOLERANCE = 2e-3
-# The lines of DEBUG_STRESS that add up to a solve's pressure, in GPa.
-_PRESSURE_TERMS = (
-    "Wz",
-    "VOL 1st v_H[n_z]*n_in",
-    "VOL 2nd v_H[n_in]*n_z",
-    "VOL 1st eps_XC[n_in]*n_z",
-    "Stress Response",
-)
+# The lines of DEBUG_STRESS that add up to a solve's pressure, in GPa. The Hartree terms are printed halved.
+_PRESSURE_TERMS = {
+    "Wz": 1,
+    "VOL 1st v_H[n_z]*n_in": 2,
+    "VOL 2nd v_H[n_in]*n_z": 2,
+    "VOL 1st eps_XC[n_in]*n_z": 1,
+    "Stress Response": 1,
+}
 
 
 def _require_converged(log: str, count: int) -> None:
@@ -57,13 +57,13 @@ def _without_net_force(forces: Array) -> Array:
 def _pressures(log: str, result: str, count: int) -> Array:
     """CP2K writes the stress of the main right-hand side only, which here checks the sum of terms."""
     pressures = np.zeros(count)
-    for term in _PRESSURE_TERMS:
+    for term, weight in _PRESSURE_TERMS.items():
         values = re.findall(rf"^ STRESS\| {re.escape(term)} +(\S+) +\S+$", log, re.MULTILINE)
         if len(values) != count:
             raise OutputCutShort(
                 f"CP2K printed the stress term '{term}' {len(values)} times for {count} blocks"
             )
-        pressures += [number(value) for value in values]
+        pressures += [weight * number(value) for value in values]
     rows = result.partition("RESPONSE PRESSURE [GPa]\n")[2].splitlines()[:3]
     if len(rows) != 3:
         raise OutputCutShort("CP2K's result file has no pressure")
