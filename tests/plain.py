@@ -86,25 +86,35 @@ class PlainWavefunction:
         return energy
 
 
-def sweep(wavefunction, proposal, guide_scale, jump, electrons, noise, uniforms):
-    """One Metropolis-Hastings move of each electron in turn, with everything computed afresh."""
+def guide(wavefunction, proposal, electrons):
+    return 1 + wavefunction.nearness(electrons) / proposal.guide_scale
+
+
+def sweep(wavefunction, proposal, electrons, normals, uniforms):
+    """Metropolis-Hastings moves of each electron in turn, with everything computed afresh."""
 
     def density(points):
-        return np.exp(2 * wavefunction.sign_and_log(points)[1]) * (
-            1 + wavefunction.nearness(points) / guide_scale
-        )
+        return np.exp(2 * wavefunction.sign_and_log(points)[1]) * guide(wavefunction, proposal, points)
 
     def width(point):
         return proposal.step * np.sqrt(0.15 + min(4, *((proposal.nuclei - point) ** 2).sum(axis=1)))
 
-    def chance(start, end):
+    def chance(jump, start, end):
         if jump:
             return proposal.shares @ norm.pdf(end, proposal.nuclei, proposal.widths[:, None]).prod(axis=1)
         return norm.pdf(end, start, width(start)).prod()
 
-    for i, old in enumerate(electrons):
+    for i, attempt in np.ndindex(normals.shape[:2]):
+        jump, old, noise = attempt < proposal.jumps, electrons[i], normals[i, attempt]
+        if jump:
+            atom = np.searchsorted(np.cumsum(proposal.shares), uniforms[i, normals.shape[1] + attempt])
+            new = proposal.nuclei[atom] + proposal.widths[atom] * noise
+        else:
+            new = old + width(old) * noise
         moved = electrons.copy()
-        moved[i] = new = noise[i] if jump else old + width(old) * noise[i]
-        if uniforms[i] * density(electrons) * chance(old, new) < density(moved) * chance(new, old):
+        moved[i] = new
+        if uniforms[i, attempt] * density(electrons) * chance(jump, old, new) < density(moved) * chance(
+            jump, new, old
+        ):
             electrons = moved
     return electrons

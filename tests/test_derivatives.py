@@ -6,8 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.engines.vmc import ecp, gaussians
-from aiida_vmclagrange.engines.vmc.local import LocalEnergy
+from aiida_vmclagrange.engines.vmc import gaussians, warp
+from aiida_vmclagrange.engines.vmc.lanes import WIDTH, by_walker, grouped
+from aiida_vmclagrange.engines.vmc.local import Meter
+from aiida_vmclagrange.engines.vmc.parameters import log_by_parameters
+from aiida_vmclagrange.engines.vmc.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.walkers import Walkers
 from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
@@ -17,9 +20,13 @@ from tests import exact
 from tests.plain import PlainWavefunction
 
 GEOMETRY = [[0.1, 0.0, -0.2], [0.9, 0.7, 0.3], [-0.6, 0.8, -0.5]]
+# Walkers from two groups, so that anything left over from the first would show.
+CHECKED = [3, 2 * WIDTH - 1]
 SETUPS = {
     "g functions": (["O", "H", "H"], "cc-pvqz", (4,), "medium", "pade", True),
     "open shell, s and p channels": (["Cl", "N", "H"], "cc-pvdz", (7, 5), "small", "exponential", False),
+    "i functions": (["O", "H", "H"], "cc-pv6z", (2,), None, None, None),
+    "one electron": (["Li", "H", "H"], "cc-pvdz", (1, 0), "small", "pade", True),
     "no down electron": (["H", "H", "H"], "cc-pvdz", (3, 0), "small", "pade", True),
     "no Jastrow factor": (["C", "H", "H"], "cc-pvtz", (3,), None, None, None),
 }
@@ -36,23 +43,26 @@ def state(request):
     if jastrow:
         jastrow = jastrow.with_vector(jastrow.vector() + rng.normal(scale=0.03, size=len(jastrow.vector())))
     wavefunction = Wavefunction(orbitals, jastrow)
-    walkers = Walkers(wavefunction, np.random.SeedSequence(0), count=2)
-    positions = list(walkers.walk(wavefunction, 3))[-1].positions
-    positions[0] = system.positions[0][:, None] + rng.normal(scale=0.25, size=(3, 2))  # inside the core
-    grids = ecp.random_grids(wavefunction.potentials, rng, 2)
-    local = LocalEnergy(wavefunction, positions, grids)
-    return SimpleNamespace(orbitals=orbitals, jastrow=jastrow, positions=positions, grids=grids, local=local)
+    walkers = Walkers(wavefunction, np.random.SeedSequence(0), 2 * WIDTH)
+    walkers.advance(wavefunction, 10)
+    positions, turns, _ = next(walkers.walk(wavefunction, 1))
+    positions = by_walker(positions)
+    positions[CHECKED, 0] = system.positions[0] + rng.normal(scale=0.25, size=(2, 3))  # inside the core
+    local = Meter(wavefunction, forces=True, orbitals=True, parameters=True)(grouped(positions), turns)
+    return SimpleNamespace(orbitals=orbitals, jastrow=jastrow, positions=positions, turns=turns, local=local)
 
 
 def energy(state, orbitals=None, positions=None):
-    wavefunction = Wavefunction(orbitals or state.orbitals, state.jastrow)
-    return LocalEnergy(wavefunction, state.positions if positions is None else positions, state.grids).energy
+    meter = Meter(Wavefunction(orbitals or state.orbitals, state.jastrow))
+    return meter(grouped(state.positions if positions is None else positions), state.turns).energy.ravel()[
+        CHECKED
+    ]
 
 
 def log_psi(state, orbitals=None, positions=None, jastrow=None):
     plain = PlainWavefunction(orbitals or state.orbitals, jastrow or state.jastrow)
     positions = state.positions if positions is None else positions
-    return np.array([plain.sign_and_log(walker)[1] for walker in positions.transpose(2, 0, 1)])
+    return np.array([plain.sign_and_log(walker)[1] for walker in positions[CHECKED]])
 
 
 def with_nuclei_moved(state, shift):
@@ -61,64 +71,81 @@ def with_nuclei_moved(state, shift):
 
 
 def check(analytic, function, count=None, step=1e-6):
-    """`analytic` is (..., walker); `function` takes a shift of the leading shape."""
-    indices = list(np.ndindex(analytic.shape[:-1]))
+    """`analytic` is (walker, ...); `function` takes a shift of the trailing shape."""
+    indices = list(np.ndindex(analytic.shape[1:]))
     for index in indices[:: max(1, len(indices) // (count or len(indices)))]:
-        shift = np.zeros(analytic.shape[:-1])
+        shift = np.zeros(analytic.shape[1:])
         shift[index] = step
         numeric = (function(shift) - function(-shift)) / (2 * step)
-        np.testing.assert_allclose(analytic[index], numeric, rtol=1e-5, atol=1e-6, err_msg=str(index))
+        np.testing.assert_allclose(
+            analytic[CHECKED, *index], numeric, rtol=1e-5, atol=1e-6, err_msg=str(index)
+        )
+
+
+def log_and_energy(derivatives):
+    return by_walker(derivatives[:, LOG]), by_walker(derivatives[:, ENERGY])
 
 
 def test_gaussians_equal_pyscf_up_to_i_functions():
     system = exact.make_system(["O", "H"], GEOMETRY[:2], "cc-pv6z")
     basis = Wavefunction(Orbitals(system, (np.ones((system.ao_count, 1)),))).determinant.basis
-    points = np.random.default_rng(0).normal(size=(9, 3))
-    theirs = to_mole(system).eval_gto("GTOval_sph_deriv2", points)[:, :, ao_order(system)]
-    expected = np.array([*theirs[:4], theirs[[4, 7, 9]].sum(axis=0)]).transpose(0, 2, 1)
+    points = np.random.default_rng(0).normal(size=(WIDTH, 3))
+    expected = to_mole(system).eval_gto("GTOval_sph", points)[:, ao_order(system)]
     assert max(shell.momentum for shell in system.shells) == 6
-    np.testing.assert_allclose(gaussians.evaluate(basis, points.T[None], 5)[0], expected, atol=1e-10)
+    np.testing.assert_allclose(gaussians.evaluate(basis, points), expected, atol=1e-12)
 
 
 def test_local_energy_equals_the_plain_twin(state):
-    plain = PlainWavefunction(state.orbitals, state.jastrow)
-    expected = [plain.local_energy(state.positions[..., w], state.grids[..., w]) for w in range(2)]
-    np.testing.assert_allclose(state.local.energy, expected, atol=2e-4)
+    plain, grid = (
+        PlainWavefunction(state.orbitals, state.jastrow),
+        Wavefunction(state.orbitals).potentials.grid,
+    )
+    expected = [plain.local_energy(state.positions[w], grid @ state.turns[w].T) for w in CHECKED]
+    np.testing.assert_allclose(state.local.energy.ravel()[CHECKED], expected, atol=2e-4)
+    np.testing.assert_allclose(energy(state), expected, atol=2e-4)
+
+
+def test_a_walker_does_not_feel_its_neighbours(state):
+    meter = Meter(Wavefunction(state.orbitals, state.jastrow), forces=True, orbitals=True, parameters=True)
+    order = np.random.default_rng(0).permutation(len(state.positions))
+    shuffled = meter(grouped(state.positions[order]), state.turns[order])
+    for ours, theirs in zip(state.local[:5], shuffled[:5], strict=True):
+        np.testing.assert_allclose(by_walker(ours)[order], by_walker(theirs), rtol=1e-9, atol=1e-9)
 
 
 def test_by_electrons(state):
-    check(
-        state.local.log_gradient().electrons, lambda d: log_psi(state, None, state.positions + d[..., None])
-    )
-    check(
-        state.local.energy_gradient().electrons, lambda d: energy(state, None, state.positions + d[..., None])
-    )
+    by_log, by_energy = log_and_energy(state.local.by_electrons)
+    check(by_log, lambda d: log_psi(state, None, state.positions + d))
+    check(by_energy, lambda d: energy(state, None, state.positions + d))
 
 
 def test_by_nuclei(state):
-    check(state.local.log_gradient().nuclei, lambda d: log_psi(state, with_nuclei_moved(state, d)))
-    check(state.local.energy_gradient().nuclei, lambda d: energy(state, with_nuclei_moved(state, d)))
+    by_log, by_energy = log_and_energy(state.local.by_nuclei)
+    check(by_log, lambda d: log_psi(state, with_nuclei_moved(state, d)))
+    check(by_energy, lambda d: energy(state, with_nuclei_moved(state, d)))
 
 
 def test_by_orbitals(state):
     def shifted(shift):
         parts = zip(state.orbitals.occupied, state.orbitals.split(shift), strict=True)
-        return log_psi(state, replace(state.orbitals, occupied=tuple(c + d for c, d in parts)))
+        return replace(state.orbitals, occupied=tuple(c + d for c, d in parts))
 
-    check(state.local.determinant.log_by_coefficients().transpose(1, 2, 0), shifted, count=60)
+    by_log, by_energy = log_and_energy(state.local.by_coefficients)
+    check(by_log, lambda d: log_psi(state, shifted(d)), count=60)
+    check(by_energy, lambda d: energy(state, shifted(d)), count=60)
 
 
 def test_by_parameters(state):
     if not state.jastrow:
         pytest.skip("no parameters")
-    vector, analytic = state.jastrow.vector(), state.local.log_by_parameters().T
+    vector, analytic = state.jastrow.vector(), log_by_parameters(state.jastrow, state.local)
 
     def shifted(shift):
         return log_psi(
             state, jastrow=state.jastrow.with_vector(vector + np.pad(shift, (0, len(vector) - len(shift))))
         )
 
-    check(analytic[: 1 + len(state.jastrow.exponents)], shifted)
+    check(analytic[:, : 1 + len(state.jastrow.exponents)], shifted)
     check(analytic, shifted, count=100)
 
 
@@ -126,20 +153,21 @@ def test_space_warp(state):
     nuclei = state.orbitals.system.positions
 
     def dragged(shift, positions=state.positions):
-        shares = np.linalg.norm(positions[:, None] - nuclei[:, :, None], axis=2) ** -4.0
-        return np.einsum("iaw,ac->icw", shares / shares.sum(axis=1, keepdims=True), shift)
+        shares = np.linalg.norm(positions[:, :, None] - nuclei, axis=3) ** -4.0
+        return shares / shares.sum(axis=2, keepdims=True) @ shift
 
     def log_with_jacobian(shift):
-        nudges = 1e-5 * np.eye(3)[:, :, None]
         divergence = sum(
-            (dragged(shift, state.positions + nudge) - dragged(shift, state.positions - nudge))[:, axis]
+            (dragged(shift, state.positions + nudge) - dragged(shift, state.positions - nudge))[..., axis]
             / 2e-5
-            for axis, nudge in enumerate(nudges)
+            for axis, nudge in enumerate(1e-5 * np.eye(3))
         )
         moved = state.positions + dragged(shift)
-        return log_psi(state, with_nuclei_moved(state, shift), moved) + 0.5 * divergence.sum(axis=0)
+        return log_psi(state, with_nuclei_moved(state, shift), moved) + 0.5 * divergence[CHECKED].sum(axis=1)
 
-    by_energy, by_log = state.local.warped_gradients()
+    by_log, by_energy = log_and_energy(
+        state.local.by_nuclei + warp.dragged(nuclei, grouped(state.positions), state.local.by_electrons)
+    )
     check(by_energy, lambda d: energy(state, with_nuclei_moved(state, d), state.positions + dragged(d)))
     check(by_log, log_with_jacobian)
-    np.testing.assert_allclose([by_energy.sum(axis=0), by_log.sum(axis=0)], 0, atol=1e-8)
+    np.testing.assert_allclose([by_energy.sum(axis=1), by_log.sum(axis=1)], 0, atol=1e-8)

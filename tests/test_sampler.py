@@ -8,10 +8,10 @@ import pytest
 
 from aiida_vmclagrange.analysis.jackknife import assemble, estimate
 from aiida_vmclagrange.engines.pyscf.response import force_corrections
-from aiida_vmclagrange.engines.vmc import gaussians, moves
-from aiida_vmclagrange.engines.vmc.determinant import invert
+from aiida_vmclagrange.engines.vmc import moves
+from aiida_vmclagrange.engines.vmc.lanes import WIDTH, by_walker, empty, grouped
 from aiida_vmclagrange.engines.vmc.sample import sample
-from aiida_vmclagrange.engines.vmc.walkers import Walkers, _orbital_values
+from aiida_vmclagrange.engines.vmc.walkers import Walkers
 from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
 from aiida_vmclagrange.model.blocks import Corrections
 from aiida_vmclagrange.model.forces import PARTS
@@ -20,7 +20,7 @@ from tests import exact, plain
 
 # The correction stands out from the noise here, so this case can show what a missing term does.
 SENSITIVE = "h2-lda-cc-pvdz"
-SAMPLES = {SENSITIVE: 1_500_000, "water-lda-cc-pvtz": 200_000}
+SAMPLES = {SENSITIVE: 1_500_000}
 
 
 def run(orbitals, samples, seed=1, cores=1, jastrow=None):
@@ -38,7 +38,7 @@ def measure(orbitals, scf_parameters, samples):
 @functools.cache
 def measure_case(name):
     parameters = exact.scf_parameters(exact.CASES[name])
-    return measure(exact.case_orbitals(name), parameters, SAMPLES.get(name, 100_000))
+    return measure(exact.case_orbitals(name), parameters, SAMPLES.get(name, 300_000))
 
 
 def result_of(name):
@@ -56,7 +56,7 @@ def assert_exact(result, expected):
         assert error_bars_off(result.forces[part], expected[part]) < 4, part
     # Agreement means nothing within huge error bars.
     assert result.energy.error < 0.01
-    assert result.largest_error < 0.015
+    assert result.largest_error < 0.005
 
 
 @pytest.mark.parametrize("name", exact.CASES)
@@ -111,7 +111,7 @@ def test_missing_weights_would_show(monkeypatch):
 
     monkeypatch.setattr(Walkers, "walk", unweighted)
     name = "water-lda-cc-pvdz"
-    blocks, corrections = measure(exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name]), 100_000)
+    blocks, corrections = measure(exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name]), 300_000)
     with pytest.raises(AssertionError):
         assert_exact(assemble(("O", "H", "H"), blocks, corrections), exact.CASES[name])
 
@@ -127,27 +127,25 @@ def test_same_seed_and_cores_give_the_same_result(cores):
     assert len(np.unique(first.sums["energy"])) == len(first), "two walkers share a random stream"
 
 
-@pytest.mark.parametrize("jump", [False, True])
 @pytest.mark.parametrize("form", [None, "pade", "exponential"])
-def test_sweep_equals_the_plain_twin(form, jump):
-    rng, lanes, guide_scale = np.random.default_rng(0), 16, 20.0
+def test_sweeps_equal_the_plain_twin(form):
+    rng, count, sweeps, tries = np.random.default_rng(0), 2 * WIDTH, 2, 3
     orbitals = exact.case_orbitals("nh2-lda-cc-pvdz")
     jastrow = form and Jastrow.initial(orbitals.system.symbols, "medium", form, True)
     if jastrow:
         jastrow = jastrow.with_vector(jastrow.vector() + rng.normal(scale=0.03, size=len(jastrow.vector())))
-    wavefunction = Wavefunction(orbitals, jastrow)
-    walkers = Walkers(wavefunction, np.random.SeedSequence(0), lanes)
-    start, values = walkers.positions.copy(), _orbital_values(wavefunction, walkers.positions)
-    chain = walkers._chain(wavefunction, values, invert(wavefunction, values))
-    noise, uniforms = rng.normal(size=start.shape), rng.random((len(start), lanes))
-    tables = wavefunction.determinant, wavefunction.jastrow_tables
-    work = tuple(gaussians.scratch_for(table.basis, lanes) for table in tables)
-    accepted = moves.sweep(*tables, work, walkers.proposal, chain, guide_scale, jump, noise, uniforms)
-    assert 0.1 < accepted / uniforms.size < 0.9
-    twin = plain.PlainWavefunction(orbitals, jastrow)
-    for w in range(lanes):
-        expected = plain.sweep(
-            twin, walkers.proposal, guide_scale, jump, start[..., w], noise[..., w], uniforms[:, w]
-        )
-        np.testing.assert_allclose(chain.positions[..., w], expected, atol=1e-12)
-        assert chain.nearness[:, w].sum() == pytest.approx(twin.nearness(expected))
+    wavefunction, twin = Wavefunction(orbitals, jastrow), plain.PlainWavefunction(orbitals, jastrow)
+    walkers, electrons = Walkers(wavefunction, np.random.SeedSequence(0), count), wavefunction.electrons
+    proposal, start = walkers.proposal._replace(jumps=1), by_walker(walkers.positions)
+    normals = rng.normal(size=(count, sweeps, electrons, tries, 3))
+    uniforms = rng.random((count, sweeps, electrons, tries + 1))
+    path = moves.Path(empty(sweeps, 2, electrons, 3), empty(sweeps, 2), empty(sweeps, 2))
+    tables, chain = (wavefunction.determinant, wavefunction.jastrow_tables), moves.chain_for(wavefunction)
+    moves.sweeps(*tables, proposal, chain, grouped(start), grouped(normals), grouped(uniforms), path)
+    assert 0.2 < path.accepted.mean() / (electrons * (tries - 1)) < 0.8
+    for w in range(0, count, 5):
+        expected = start[w]
+        for step in range(sweeps):
+            expected = plain.sweep(twin, proposal, expected, normals[w, step], uniforms[w, step])
+            np.testing.assert_allclose(by_walker(path.positions[step])[w], expected, atol=1e-12)
+            assert path.weights[step].flat[w] == pytest.approx(1 / plain.guide(twin, proposal, expected))

@@ -13,6 +13,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from aiida_vmclagrange.engines.vmc.lanes import WIDTH
 from aiida_vmclagrange.engines.vmc.walkers import BATCH, Walkers
 from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
 
@@ -46,11 +47,14 @@ def _run(task: Callable[..., T], walkers: Walkers, arguments: tuple) -> tuple[Wa
 class Crew:
     """Warmed-up walkers, at least one batch to a core. Each batch has its own random stream.
 
-    The measurements run through NumPy under the interpreter's lock, so threads would not scale.
+    The sums run through NumPy under the interpreter's lock, so threads would not scale. `rehearsal`
+    is run once on spare walkers, so that the processes inherit the kernels that it compiles.
     """
 
-    def __init__(self, wavefunction: Wavefunction, seed: int, cores: int) -> None:
-        self._wavefunction, self._cores = wavefunction, cores
+    def __init__(
+        self, wavefunction: Wavefunction, seed: int, cores: int, rehearsal: Callable[[Walkers], object]
+    ) -> None:
+        self._wavefunction, self._cores, self._rehearsal = wavefunction, cores, rehearsal
         self._seeds = np.random.SeedSequence(seed).spawn(max(cores, _FEWEST_BATCHES))
         self._pool: ProcessPoolExecutor | None = None
         self._cleanup = contextlib.ExitStack()
@@ -60,10 +64,8 @@ class Crew:
     def __enter__(self) -> Self:
         _keep_freed_memory()
         with contextlib.ExitStack() as cleanup:
-            # One step compiles the kernels, which the processes then inherit.
-            trial = Walkers(self._wavefunction, np.random.SeedSequence(0), count=2)
-            next(trial.walk(self._wavefunction, 1)).local.warped_gradients()
             cleanup.enter_context(threadpool_limits(1))
+            self._rehearsal(Walkers(self._wavefunction, np.random.SeedSequence(0), WIDTH))
             self._batches = [Walkers(self._wavefunction, seed) for seed in self._seeds]
             if self._cores > 1:
                 context = multiprocessing.get_context("fork")

@@ -1,70 +1,84 @@
 """The determinants' share of the local energy and of its derivatives."""
 
-import numpy as np
-
 from aiida_vmclagrange.engines.vmc import gaussians
-from aiida_vmclagrange.engines.vmc.ecp import Quadrature
-from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
+from aiida_vmclagrange.engines.vmc.algebra import (
+    add_products,
+    add_scaled,
+    add_to,
+    clear,
+    dot,
+    inner,
+    invert,
+    multiply,
+    times,
+    vector,
+)
+from aiida_vmclagrange.engines.vmc.compiled import routine
+from aiida_vmclagrange.engines.vmc.lanes import Lanes
+from aiida_vmclagrange.engines.vmc.terms import DeterminantTerms
+from aiida_vmclagrange.engines.vmc.wavefunction import DeterminantTables
 from aiida_vmclagrange.model.record import Array
 
 
-def invert(wavefunction: Wavefunction, values: Array) -> Array:
-    """For orbital values (electron, orbital, walker), d ln D / d values: the transposed inverses."""
-    inverse = np.zeros_like(values)
-    for spin in wavefunction.spins:
-        count = spin.stop - spin.start
-        inverse[spin, :count] = np.linalg.inv(values[spin, :count].transpose(2, 0, 1)).transpose(2, 1, 0)
-    return inverse
+@routine
+def forward(
+    tables: DeterminantTables,
+    positions: Array,
+    work: gaussians.Scratch,
+    jastrow_gradient: Array,
+    terms: DeterminantTerms,
+) -> Lanes:
+    """The terms of the kinetic energy that hold a derivative of the determinants."""
+    energy = 0.0
+    for spin in range(2):
+        first, stop = tables.bounds[spin], tables.bounds[spin + 1]
+        for i in range(first, stop):
+            aos, acted, pull = terms.aos[i], terms.acted[i], vector(jastrow_gradient, i)
+            gaussians.derivatives(tables.basis, vector(positions, i), work, aos, terms.ao_gradients, acted)
+            for m in range(len(aos)):
+                acted[m] = -0.5 * acted[m] - dot(pull, vector(terms.ao_gradients, m))
+            multiply(tables.to_orbitals[spin], aos, terms.orbitals[i])
+        invert(terms.orbitals[first:stop], terms.elimination, terms.inverse[first:stop])
+        for i in range(first, stop):
+            multiply(tables.to_aos[spin], terms.inverse[i], terms.rows[i])
+            energy += inner(terms.rows[i], terms.acted[i])
+    return energy
 
 
-class DeterminantTerms:
-    """`gradient` and `laplacian` are those of D, over D; `ratios` are D's at the quadrature points."""
+@routine
+def backward(
+    tables: DeterminantTables,
+    positions: Array,
+    work: gaussians.Scratch,
+    jastrow_gradient: Array,
+    terms: DeterminantTerms,
+    pulls: Array,
+    by_electrons: Array,
+    by_nuclei: Array,
+) -> None:
+    """Add to the gradients, once `acted` holds the nonlocal potential too."""
+    inverse, bar_orbitals = terms.inverse, terms.bar_orbitals
+    acted = terms.elimination[0, : inverse.shape[1]]
+    clear(bar_orbitals)
+    for spin in range(2):
+        first, stop = tables.bounds[spin], tables.bounds[spin + 1]
+        for j in range(first, stop):
+            multiply(tables.to_orbitals[spin], terms.acted[j], acted)
+            for i in range(first, stop):
+                add_scaled(bar_orbitals[i], -inner(inverse[i], acted), inverse[j])
+        for i in range(first, stop):
+            multiply(tables.to_aos[spin], bar_orbitals[i], terms.spare)
+            point, along = vector(positions, i), times(-1.0, vector(jastrow_gradient, i))
+            gaussians.pull_back(tables.basis, point, work, terms.rows[i], along, terms.spare, pulls)
+            for kind in range(2):
+                for atom in range(pulls.shape[1]):
+                    add_to(by_electrons[kind], i, 1.0, vector(pulls[kind], atom))
+                    add_to(by_nuclei[kind], atom, -1.0, vector(pulls[kind], atom))
 
-    def __init__(self, wavefunction: Wavefunction, positions: Array, quadrature: Quadrature) -> None:
-        self._wavefunction, self._positions, self._quadrature = wavefunction, positions, quadrature
-        self._basis, coefficients = wavefunction.determinant.basis, wavefunction.electron_coefficients
-        self._aos = gaussians.evaluate(self._basis, positions, 5)
-        self._orbitals = coefficients[:, None] @ self._aos
-        self.values = self._orbitals[:, 0]
-        self.inverse = invert(wavefunction, self.values)
-        derivatives = np.einsum("ickw,ikw->icw", self._orbitals[:, 1:], self.inverse)
-        self.gradient, self.laplacian = derivatives[:, :3], derivatives[:, 3]
-        self._ao_rows = coefficients.transpose(0, 2, 1) @ self.inverse  # d ln D / d AO values
-        self._visit_rows = quadrature.gather(self._ao_rows)
-        self._point_aos = gaussians.evaluate(self._basis, quadrature.points, 1)[:, 0]
-        self.ratios = np.einsum("qmv,mv->qv", self._point_aos, self._visit_rows)
 
-    def log_by_offsets(self) -> Array:
-        return gaussians.offset_gradients(self._basis, self._aos, self._ao_rows)
-
-    def log_by_coefficients(self) -> Array:
-        """d ln D / dC as (walker, AO, the columns of `Orbitals.occupied` side by side)."""
-        aos, inverse = self._aos[:, 0].transpose(2, 1, 0), self.inverse.transpose(2, 0, 1)
-        aos, inverse = np.ascontiguousarray(aos), np.ascontiguousarray(inverse)
-        if self._wavefunction.restricted:
-            return aos @ inverse
-        spins = self._wavefunction.spins
-        return np.concatenate([aos[..., s] @ inverse[:, s, : s.stop - s.start] for s in spins], axis=2)
-
-    def pull_back(self, bar_gradient: Array, bar_ratios: Array) -> tuple[Array, Array]:
-        """Adjoints of the offsets of the electrons, and of the quadrature points, from the atoms.
-
-        The energy is `tr(A^-1 K)`, with A the orbital values and K the Hamiltonian acting on them.
-        """
-        coefficients = self._wavefunction.electron_coefficients
-        projected = self._quadrature.scatter(np.einsum("qv,qmv->mv", bar_ratios, self._point_aos))
-        acted = coefficients @ projected - 0.5 * self._orbitals[:, 4]
-        acted += np.einsum("icw,ickw->ikw", bar_gradient, self._orbitals[:, 1:4])
-        bar_values = np.empty_like(acted)
-        for spin in self._wavefunction.spins:
-            mixed = np.einsum("ilw,jlw->ijw", self.inverse[spin], acted[spin])
-            bar_values[spin] = -np.einsum("ijw,jkw->ikw", mixed, self.inverse[spin])
-        seeds = np.empty_like(self._aos)
-        np.matmul(coefficients.transpose(0, 2, 1), bar_values, out=seeds[:, 0])
-        np.multiply(bar_gradient[:, :, None], self._ao_rows[:, None], out=seeds[:, 1:4])
-        np.multiply(-0.5, self._ao_rows, out=seeds[:, 4])
-        point_seeds = bar_ratios[:, None, None] * self._visit_rows
-        return (
-            gaussians.pull_back(self._basis, self._positions, seeds),
-            gaussians.pull_back(self._basis, self._quadrature.points, point_seeds),
-        )
+@routine
+def add_by_coefficients(tables: DeterminantTables, by_ao: Array, by_orbital: Array, out: Array) -> None:
+    """Add the sum over electrons of the outer products to `out`, which has the shape of B."""
+    for spin in range(2):
+        first, stop = tables.bounds[spin], tables.bounds[spin + 1]
+        add_products(by_ao[first:stop], by_orbital[first:stop], stop - first, out, tables.columns[spin])

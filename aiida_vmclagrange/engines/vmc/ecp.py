@@ -1,14 +1,14 @@
-"""Core potentials: their radial parts, and the quadrature of the nonlocal ones."""
+"""Nuclei and their core potentials: the tables, and all of the potential energy that is local."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
-from scipy.spatial.transform import Rotation
 
-from aiida_vmclagrange.engines.vmc.compiled import kernel
-from aiida_vmclagrange.model.basis import Ecp
+from aiida_vmclagrange.engines.vmc.algebra import add_to, dot, minus, vector
+from aiida_vmclagrange.engines.vmc.compiled import inlined, routine
+from aiida_vmclagrange.engines.vmc.lanes import Lanes, decay, sqrt
+from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
 _NEGLIGIBLE_POTENTIAL = 1e-6
@@ -22,118 +22,87 @@ _ICOSAHEDRON = np.array(
 class Potentials(NamedTuple):
     """Terms are (atom, channel, term, [coefficient, power, exponent]), padded with zeros."""
 
+    nuclei: Array
+    charges: Array
     local: Array
     projected: Array
     reach: Array  # per atom: where its nonlocal channels become negligible
     grid: Array
 
 
-def tabulate(ecps: tuple[Ecp, ...]) -> Potentials:
-    def padded(atoms: list[tuple]) -> Array:
-        longest = max((len(terms) for channels in atoms for terms in channels), default=0)
-        table = np.zeros((len(atoms), max(1, *map(len, atoms)), longest, 3))
-        for atom, channels in enumerate(atoms):
-            for channel, terms in enumerate(channels):
-                table[atom, channel, : len(terms)] = np.reshape(terms, (-1, 3))
-        return table
+def _padded(atoms: list[tuple]) -> Array:
+    longest = max((len(terms) for channels in atoms for terms in channels), default=0)
+    table = np.zeros((len(atoms), max(1, *map(len, atoms)), longest, 3))
+    for atom, channels in enumerate(atoms):
+        for channel, terms in enumerate(channels):
+            table[atom, channel, : len(terms)] = np.reshape(terms, (-1, 3))
+    return table
 
-    projected = padded([ecp.channels for ecp in ecps])
+
+def _curves(terms: Array, radii: Array) -> Array:
+    """(atom, channel, radius)."""
+    coefficients, powers, exponents = np.moveaxis(terms, -1, 0)[..., None]
+    return (coefficients * radii**powers * np.exp(-exponents * radii**2)).sum(axis=2)
+
+
+def tabulate(system: System) -> Potentials:
+    local, projected = _padded([(e.local,) for e in system.ecps]), _padded([e.channels for e in system.ecps])
     radii = np.linspace(0.01, 12, 1200)
-    reach = np.zeros(len(ecps))
-    for atom in range(len(ecps)):
-        size = np.abs(radial(projected, np.full(len(radii), atom), radii)[0]).max(axis=0)
-        reach[atom] = radii[size > _NEGLIGIBLE_POTENTIAL].max(initial=0.0)
+    reach = (radii * (np.abs(_curves(projected, radii)) > _NEGLIGIBLE_POTENTIAL)).max(axis=(1, 2))
     # A randomly turned grid has no bias at any order; a finer one only lowers the variance.
     grid = _OCTAHEDRON if projected.shape[1] == 1 else _ICOSAHEDRON
-    return Potentials(padded([(ecp.local,) for ecp in ecps]), projected, reach, grid)
+    nuclei = np.array(system.positions, dtype=float, order="C")
+    return Potentials(nuclei, system.charges, local, projected, reach, grid)
 
 
-@kernel
-def radial(terms: Array, atoms: Array, radii: Array) -> Array:
-    """Values and radial slopes, (2, channel, point), of each point's atom."""
-    out = np.zeros((2, terms.shape[1], len(radii)))
-    for point in range(len(radii)):
-        r, atom = radii[point], atoms[point]
-        for channel in range(terms.shape[1]):
-            for term in range(terms.shape[2]):
-                coefficient, power = terms[atom, channel, term, 0], terms[atom, channel, term, 1]
-                decay = terms[atom, channel, term, 2] * r * r
-                if coefficient != 0 and decay < 40:
-                    value = coefficient * r ** int(power) * math.exp(-decay)
-                    out[0, channel, point] += value
-                    out[1, channel, point] += value * (power - 2 * decay) / r
-    return out
+def is_bounded(potentials: Potentials) -> bool:
+    """Whether every core potential cancels the divergence at its nucleus, as those made for QMC do."""
+    radius = np.array([1e-6])
+    local = _curves(potentials.local, radius).ravel() - potentials.charges / radius
+    return bool(max(np.abs(local).max(), np.abs(_curves(potentials.projected, radius)).max()) < 1e4)
 
 
-def random_grids(potentials: Potentials, rng: np.random.Generator, walkers: int) -> Array:
-    """The grid turned at random for each walker, (direction, 3, walker)."""
-    turns = Rotation.from_quat(rng.normal(size=(walkers, 4))).as_matrix()
-    return np.ascontiguousarray((turns @ potentials.grid.T).T)
+@inlined
+def radial(terms: Array, r: Lanes, inverse: Lanes) -> tuple[Lanes, Lanes]:
+    """The value of one channel, and r times its slope."""
+    value = slope = 0.0
+    for term in range(len(terms)):
+        if terms[term, 0] != 0:
+            power, exponent = terms[term, 1], terms[term, 2] * r * r
+            size = terms[term, 0] * decay(exponent)
+            for _ in range(int(abs(power))):
+                size *= r if power > 0 else inverse
+            value, slope = value + size, slope + size * (power - 2 * exponent)
+    return value, slope
 
 
-@kernel
-def _gather(source: Array, electrons: Array, walkers: Array) -> Array:
-    out = np.empty((source.shape[1], len(electrons)))
-    for row in range(source.shape[1]):
-        for visit in range(len(electrons)):
-            out[row, visit] = source[electrons[visit], row, walkers[visit]]
-    return out
-
-
-@kernel
-def _scatter(target: Array, electrons: Array, walkers: Array, values: Array) -> None:
-    for row in range(target.shape[1]):
-        for visit in range(len(electrons)):
-            target[electrons[visit], row, walkers[visit]] += values[row, visit]
-
-
-class Quadrature:
-    """The visits of electrons to nonlocal cores, and the points on the sphere through each.
-
-    The nonlocal energy is the sum of `weights` (direction, visit) times the wavefunction's ratio
-    when the visiting electron goes to `points` (direction, 3, visit).
-    """
-
-    def __init__(self, potentials: Potentials, positions: Array, offsets: Array, radii: Array, grids: Array):
-        self._counts = len(positions), positions.shape[2]
-        visits = np.nonzero(radii < potentials.reach[:, None])
-        self.electrons, self.atoms, self.walkers = map(np.ascontiguousarray, visits)
-        self.origins = self.gather(positions)
-        self._radii = radii[visits]
-        offsets = offsets[self.electrons, self.atoms, :, self.walkers].T
-        self._outward = offsets / self._radii
-        self._directions = grids.take(self.walkers, axis=2)
-        self.points = self.origins - offsets + self._radii * self._directions
-        self._cosines = (self._directions * self._outward).sum(axis=1)
-        channels = radial(potentials.projected, self.atoms, self._radii)
-        degeneracy = 2 * np.arange(channels.shape[1])[:, None] + 1
-        self._series, self._series_slopes = channels * degeneracy / len(grids)
-        self.weights = legendre.legval(self._cosines, self._series, tensor=False)
-
-    def gather(self, source: Array) -> Array:
-        """(electron, row, walker) to (row, visit)."""
-        return _gather(np.ascontiguousarray(source), self.electrons, self.walkers)
-
-    def scatter(self, values: Array) -> Array:
-        """(..., visit) summed into (electron, ..., walker)."""
-        return self._sum_into(self._counts[0], self.electrons, values)
-
-    def scatter_to_walkers(self, values: Array) -> Array:
-        """(..., visit) summed into (..., walker)."""
-        return self._sum_into(1, np.zeros_like(self.electrons), values)[0]
-
-    def _sum_into(self, count: int, indices: Array, values: Array) -> Array:
-        rows = math.prod(values.shape[:-1])
-        target = np.zeros((count, rows, self._counts[1]))
-        _scatter(target, indices, self.walkers, np.ascontiguousarray(values).reshape(rows, len(indices)))
-        return target.reshape(count, *values.shape[:-1], self._counts[1])
-
-    def pull_back(self, ratios: Array, bar_points: Array, bar_offsets: Array) -> None:
-        """Add what moves with an electron's offset from its core: the weights, and the sphere."""
-        by_radius = ratios * legendre.legval(self._cosines, self._series_slopes, tensor=False)
-        by_cosine = ratios * legendre.legval(self._cosines, legendre.legder(self._series), tensor=False)
-        by_cosine /= self._radii
-        by_radius += (bar_points * self._directions).sum(axis=1) - by_cosine * self._cosines
-        total = by_radius.sum(axis=0) * self._outward
-        total += (by_cosine[:, None] * self._directions - bar_points).sum(axis=0)
-        bar_offsets[self.electrons, self.atoms, :, self.walkers] += total.T
+@routine
+def local_potential(potentials: Potentials, positions: Array, by_electrons: Array, by_nuclei: Array) -> Lanes:
+    """The Coulomb energy of all pairs and the cores' local channels. Adds its gradients to the two arrays."""
+    nuclei, charges, energy = potentials.nuclei, potentials.charges, 0.0
+    for atom in range(len(nuclei)):
+        for other in range(atom):
+            axis = minus(vector(nuclei, atom), vector(nuclei, other))
+            repulsion = charges[atom] * charges[other] / math.sqrt(dot(axis, axis))
+            energy += repulsion
+            add_to(by_nuclei, atom, -repulsion / dot(axis, axis), axis)
+            add_to(by_nuclei, other, repulsion / dot(axis, axis), axis)
+    for i in range(len(positions)):
+        point = vector(positions, i)
+        for atom in range(len(nuclei)):
+            x = minus(point, vector(nuclei, atom))
+            r = sqrt(dot(x, x))
+            inverse = 1 / r
+            value, slope = radial(potentials.local[atom, 0], r, inverse)
+            energy += value - charges[atom] * inverse
+            pull = (slope + charges[atom] * inverse) * inverse * inverse
+            add_to(by_electrons, i, pull, x)
+            add_to(by_nuclei, atom, -pull, x)
+        for j in range(i):
+            x = minus(point, vector(positions, j))
+            inverse = 1 / sqrt(dot(x, x))
+            energy += inverse
+            pull = inverse * inverse * inverse
+            add_to(by_electrons, i, -pull, x)
+            add_to(by_electrons, j, pull, x)
+    return energy

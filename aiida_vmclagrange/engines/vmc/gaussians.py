@@ -1,7 +1,5 @@
-"""Gaussian functions `S_lm(x) R(|x|^2)` at many points, and the backward pass through them.
+"""Gaussian functions `S_lm(x) R(|x|^2)` at a point, and the backward pass through them.
 
-Points are (group, 3, lane) and results (group, component, function, lane). The lane comes last, so
-every inner loop is a vector loop. One component is the value; five add the gradient and Laplacian.
 R_n stands for (2 d/d|x|^2)^n R, so that grad R_n = x R_(n+1).
 """
 
@@ -10,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.vmc.compiled import exp, kernel
-from aiida_vmclagrange.engines.vmc.harmonics import (
-    GRADIENT_SOURCES,
-    GRADIENT_WEIGHTS,
-    RECURRENCE_SOURCES,
-    RECURRENCE_WEIGHTS,
-)
+from aiida_vmclagrange.engines.vmc import lanes
+from aiida_vmclagrange.engines.vmc.algebra import dot, minus, plus, store, times, vector
+from aiida_vmclagrange.engines.vmc.angular import fill_harmonics, fill_slopes, lower_along
+from aiida_vmclagrange.engines.vmc.compiled import inlined, kernel, routine
+from aiida_vmclagrange.engines.vmc.harmonics import CONSTANT_SLOPES
+from aiida_vmclagrange.engines.vmc.lanes import Lanes, Vector, as_lanes, decay
 from aiida_vmclagrange.model.record import Array
 
 
@@ -56,185 +53,165 @@ def tabulate(centres: Array, shells: Sequence[tuple[int, int, Array, Array]]) ->
             weights += list(coefficients[:, None] * (-2 * alphas[:, None]) ** np.arange(4))
     return Gaussians(
         np.ascontiguousarray(centres, dtype=float),
-        np.array(atoms, dtype=np.int64),
-        np.array(rows, dtype=np.int64).reshape(-1, 4),
+        np.array(atoms, dtype=np.uint32),
+        np.array(rows, dtype=np.uint32).reshape(-1, 4),
         np.array(exponents, dtype=float),
         np.array(weights, dtype=float).reshape(-1, 4),
-        np.array(slots, dtype=np.int64),
-        np.repeat([shell[0] for shell in shells], sizes).astype(np.int64),
+        np.array(slots, dtype=np.uint32),
+        np.repeat([shell[0] for shell in shells], sizes).astype(np.uint32),
     )
 
 
 class Scratch(NamedTuple):
-    """One atom's share of the work for one group of points."""
+    """One atom's share of the work. `bars` holds two adjoints of each harmonic."""
 
-    x: Array  # x, y, z, |x|^2
     exponentials: Array
     harmonics: Array
     slopes: Array
-    radial: Array
+    bars: Array
 
 
-def scratch_for(basis: Gaussians, lanes: int) -> Scratch:
-    harmonics, exponents = basis.atoms[:, 0].max(), (basis.atoms[:, 2] - basis.atoms[:, 1]).max()
-    shapes = (4,), (exponents,), (harmonics,), (harmonics, 3), (4,)
-    return Scratch(*(np.empty((*shape, lanes)) for shape in shapes))
+def scratch_for(*bases: Gaussians) -> Scratch:
+    atoms = np.concatenate([basis.atoms for basis in bases])
+    harmonics, exponents = int(atoms[:, 0].max()), int((atoms[:, 2] - atoms[:, 1]).max())
+    slopes = lanes.empty(max(harmonics, 4), 3)
+    slopes[:4] = CONSTANT_SLOPES[:, :, None]
+    return Scratch(lanes.empty(exponents), lanes.empty(harmonics), slopes, lanes.empty(2, harmonics))
 
 
-@kernel
-def _prepare_atom(basis: Gaussians, atom: int, points: Array, work: Scratch, with_slopes: bool) -> None:
-    x, exponentials, harmonics, slopes = work.x, work.exponentials, work.harmonics, work.slopes
-    lanes = points.shape[1]
-    for axis in range(3):
-        centre = basis.centres[atom, axis]
-        for p in range(lanes):
-            x[axis, p] = points[axis, p] - centre
-    for p in range(lanes):
-        x[3, p] = x[0, p] * x[0, p] + x[1, p] * x[1, p] + x[2, p] * x[2, p]
-        harmonics[0, p] = 1.0
-    first = basis.atoms[atom, 1]
-    for slot in range(basis.atoms[atom, 2] - first):
-        alpha = basis.exponents[first + slot]
-        for p in range(lanes):
-            exponentials[slot, p] = exp(-alpha * x[3, p])
-    for row in range(1, basis.atoms[atom, 0]):
-        a, f, s = RECURRENCE_WEIGHTS[row, 0], RECURRENCE_SOURCES[row, 0, 0], RECURRENCE_SOURCES[row, 0, 1]
-        b, g, t = RECURRENCE_WEIGHTS[row, 1], RECURRENCE_SOURCES[row, 1, 0], RECURRENCE_SOURCES[row, 1, 1]
-        for p in range(lanes):
-            harmonics[row, p] = a * x[f, p] * harmonics[s, p] + b * x[g, p] * harmonics[t, p]
-    for row in range(basis.atoms[atom, 0] if with_slopes else 0):
-        for axis in range(3):
-            a, s = GRADIENT_WEIGHTS[row, axis, 0], GRADIENT_SOURCES[row, axis, 0]
-            b, t = GRADIENT_WEIGHTS[row, axis, 1], GRADIENT_SOURCES[row, axis, 1]
-            for p in range(lanes):
-                slopes[row, axis, p] = a * harmonics[s, p] + b * harmonics[t, p]
+@inlined
+def _prepare_atom(basis: Gaussians, atom: int, point: Vector, work: Scratch) -> tuple[Vector, Lanes]:
+    """Fill the exponentials and harmonics; return the offset from the atom, and its square."""
+    x = minus(point, vector(basis.centres, atom))
+    square, exponents = dot(x, x), basis.exponents[basis.atoms[atom, 1] : basis.atoms[atom, 2]]
+    for slot in range(len(exponents)):
+        work.exponentials[slot] = decay(exponents[slot] * square)
+    fill_harmonics(basis.atoms[atom, 0], x, square, work.harmonics)
+    return x, square
 
 
-@kernel
-def _contract(basis: Gaussians, shell: int, work: Scratch, orders: int) -> None:
-    radial, exponentials = work.radial, work.exponentials
-    first = basis.shells[shell, 2]
-    for order in range(orders):
-        weight, slot = basis.weights[first, order], basis.slots[first]
-        for p in range(radial.shape[1]):
-            radial[order, p] = weight * exponentials[slot, p]
-        for primitive in range(first + 1, basis.shells[shell, 3]):
-            weight, slot = basis.weights[primitive, order], basis.slots[primitive]
-            for p in range(radial.shape[1]):
-                radial[order, p] += weight * exponentials[slot, p]
+@inlined
+def _radial(basis: Gaussians, shell: int, work: Scratch) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """R_0 to R_3. The compiler drops those that a caller ignores."""
+    r0 = r1 = r2 = r3 = 0.0
+    for primitive in range(basis.shells[shell, 2], basis.shells[shell, 3]):
+        value, weights = work.exponentials[basis.slots[primitive]], basis.weights[primitive]
+        r0, r1 = r0 + weights[0] * value, r1 + weights[1] * value
+        r2, r3 = r2 + weights[2] * value, r3 + weights[3] * value
+    return r0, r1, r2, r3
 
 
-@kernel
-def evaluate_group(basis: Gaussians, points: Array, work: Scratch, out: Array) -> None:
-    """`evaluate` for one group, into `out` (component, function, lane)."""
-    x, harmonics, slopes, radial = work.x, work.harmonics, work.slopes, work.radial
-    full, lanes = out.shape[0] > 1, points.shape[1]
+@inlined
+def _span(basis: Gaussians, shell: int) -> tuple[np.int64, np.int64, np.int64]:
+    """The shell's first harmonic, its first function, and how many it has."""
+    momentum = np.int64(basis.shells[shell, 0])
+    return momentum * momentum, np.int64(basis.shells[shell, 1]), 2 * momentum + 1
+
+
+@routine
+def values(basis: Gaussians, point: Vector, work: Scratch, out: Array) -> None:
     for atom in range(len(basis.centres)):
-        _prepare_atom(basis, atom, points, work, full)
+        _prepare_atom(basis, atom, point, work)
         for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
-            _contract(basis, shell, work, 3 if full else 1)
-            momentum = basis.shells[shell, 0]
-            for m in range(2 * momentum + 1):
-                row, f = momentum * momentum + m, basis.shells[shell, 1] + m
-                for p in range(lanes):
-                    out[0, f, p] = harmonics[row, p] * radial[0, p]
-                if not full:
-                    continue
-                for axis in range(3):
-                    for p in range(lanes):
-                        along = harmonics[row, p] * radial[1, p] * x[axis, p]
-                        out[axis + 1, f, p] = along + slopes[row, axis, p] * radial[0, p]
-                for p in range(lanes):
-                    out[4, f, p] = harmonics[row, p] * (
-                        (2 * momentum + 3) * radial[1, p] + x[3, p] * radial[2, p]
-                    )
+            radial = _radial(basis, shell, work)[0]
+            row, first, size = _span(basis, shell)
+            for m in range(size):
+                out[first + m] = work.harmonics[row + m] * radial
 
 
-@kernel
-def _evaluate(basis: Gaussians, points: Array, work: Scratch, out: Array) -> None:
-    for group in range(len(points)):
-        evaluate_group(basis, points[group], work, out[group])
-
-
-def evaluate(basis: Gaussians, points: Array, components: int) -> Array:
-    out = np.empty((len(points), components, len(basis.owners), points.shape[2]))
-    _evaluate(basis, np.ascontiguousarray(points), scratch_for(basis, points.shape[2]), out)
-    return out
-
-
-@kernel
-def _pull_back_shell(
-    basis: Gaussians,
-    shell: int,
-    work: Scratch,
-    seeds: Array,
-    bar_harmonics: Array,
-    outward: Array,
-    out: Array,
+@routine
+def derivatives(
+    basis: Gaussians, point: Vector, work: Scratch, out: Array, gradients: Array, laplacians: Array
 ) -> None:
-    """Add to the adjoints of the harmonics, to `outward` (which multiplies x) and to `out`."""
-    x, harmonics, slopes, radial = work.x, work.harmonics, work.slopes, work.radial
-    momentum, lanes = basis.shells[shell, 0], x.shape[1]
-    for m in range(2 * momentum + 1):
-        row, f = momentum * momentum + m, basis.shells[shell, 1] + m
-        for p in range(lanes):
-            bar_harmonics[row, p] += seeds[0, f, p] * radial[0, p]
-            outward[p] += seeds[0, f, p] * harmonics[row, p] * radial[1, p]
-        if seeds.shape[0] == 1:
-            continue
-        for p in range(lanes):
-            bar_harmonics[row, p] += seeds[4, f, p] * (
-                (2 * momentum + 3) * radial[1, p] + x[3, p] * radial[2, p]
-            )
-        for p in range(lanes):
-            change = (2 * momentum + 5) * radial[2, p] + x[3, p] * radial[3, p]
-            outward[p] += seeds[4, f, p] * harmonics[row, p] * change
-        for axis in range(3):
-            for p in range(lanes):
-                bar_harmonics[row, p] += seeds[axis + 1, f, p] * x[axis, p] * radial[1, p]
-                out[axis, p] += seeds[axis + 1, f, p] * harmonics[row, p] * radial[1, p]
-            for p in range(lanes):
-                change = slopes[row, axis, p] * radial[1, p] + harmonics[row, p] * x[axis, p] * radial[2, p]
-                outward[p] += seeds[axis + 1, f, p] * change
-            for term in range(2):
-                weight, source = GRADIENT_WEIGHTS[row, axis, term], GRADIENT_SOURCES[row, axis, term]
-                for p in range(lanes if weight != 0 else 0):
-                    bar_harmonics[source, p] += weight * seeds[axis + 1, f, p] * radial[0, p]
+    for atom in range(len(basis.centres)):
+        x, square = _prepare_atom(basis, atom, point, work)
+        fill_slopes(basis.atoms[atom, 0], work.harmonics, work.slopes)
+        for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+            r0, r1, r2, _ = _radial(basis, shell, work)
+            row, first, size = _span(basis, shell)
+            bend = (size + 2) * r1 + square * r2
+            for m in range(size):
+                harmonic = work.harmonics[row + m]
+                out[first + m], laplacians[first + m] = harmonic * r0, harmonic * bend
+                store(gradients, first + m, plus(times(harmonic * r1, x), r0, vector(work.slopes, row + m)))
+
+
+@inlined
+def _through_harmonics(count: int, bars: Array, slopes: Array, total: Vector) -> Vector:
+    for row in range(1, count):
+        total = plus(total, bars[row], vector(slopes, row))
+    return total
+
+
+@routine
+def values_and_pull(
+    basis: Gaussians, point: Vector, work: Scratch, seeds: Array, out: Array, pull: Array
+) -> None:
+    """`values`, and in `pull` (atom, 3) the gradient of each atom's share of `seeds . values`."""
+    bars = work.bars[0]
+    for atom in range(len(basis.centres)):
+        x, _ = _prepare_atom(basis, atom, point, work)
+        count, outward = basis.atoms[atom, 0], 0.0
+        for row in range(count):
+            bars[row] = 0.0
+        for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+            r0, r1, _, _ = _radial(basis, shell, work)
+            row, first, size = _span(basis, shell)
+            angular = 0.0
+            for m in range(size):
+                harmonic, seed = work.harmonics[row + m], seeds[first + m]
+                out[first + m] = harmonic * r0
+                bars[row + m] += seed * r0
+                angular += seed * harmonic
+            outward += angular * r1
+        fill_slopes(count, work.harmonics, work.slopes)
+        store(pull, atom, _through_harmonics(count, bars, work.slopes, times(outward, x)))
+
+
+@routine
+def pull_back(
+    basis: Gaussians, point: Vector, work: Scratch, seeds: Array, along: Vector, bars: Array, out: Array
+) -> None:
+    """With F = `seeds . values`, the gradients of each atom's share of two sums, into `out` (2, atom, 3):
+
+    F, and `along . grad F - laplacian F / 2 + bars . values` with `along` held fixed.
+    """
+    plain, acted = work.bars[0], work.bars[1]
+    for atom in range(len(basis.centres)):
+        x, square = _prepare_atom(basis, atom, point, work)
+        count, ahead = basis.atoms[atom, 0], dot(along, x)
+        fill_slopes(count, work.harmonics, work.slopes)
+        plain_outward = acted_outward = 0.0
+        for row in range(count):
+            plain[row], acted[row] = 0.0, 0.0
+        for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+            r0, r1, r2, r3 = _radial(basis, shell, work)
+            row, first, size = _span(basis, shell)
+            action = ahead * r1 - 0.5 * ((size + 2) * r1 + square * r2)
+            action_slope = ahead * r2 - 0.5 * ((size + 4) * r2 + square * r3)
+            angular = others = 0.0
+            for m in range(size):
+                harmonic, seed, bar = work.harmonics[row + m], seeds[first + m], bars[first + m]
+                plain[row + m] += seed * r0
+                acted[row + m] += seed * action + bar * r0
+                angular += seed * harmonic
+                others += bar * harmonic + seed * dot(along, vector(work.slopes, row + m))
+            plain_outward += angular * r1
+            acted_outward += angular * action_slope + others * r1
+        lower_along(count, along, plain, acted)
+        store(out[0], atom, _through_harmonics(count, plain, work.slopes, times(plain_outward, x)))
+        direct = plus(times(acted_outward, x), plain_outward, along)
+        store(out[1], atom, _through_harmonics(count, acted, work.slopes, direct))
 
 
 @kernel
-def _pull_back(basis: Gaussians, points: Array, work: Scratch, seeds: Array, out: Array) -> None:
-    lanes = points.shape[2]
-    bar_harmonics, outward = np.empty_like(work.harmonics), np.empty(lanes)
+def _evaluate(basis: Gaussians, points: Array, memory: Scratch, out: Array) -> None:
     for group in range(len(points)):
-        for atom in range(len(basis.centres)):
-            _prepare_atom(basis, atom, points[group], work, seeds.shape[1] > 0)
-            bar_harmonics.fill(0.0)
-            outward.fill(0.0)
-            target = out[group, atom]
-            for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
-                _contract(basis, shell, work, 4 if seeds.shape[1] > 1 else 2)
-                _pull_back_shell(basis, shell, work, seeds[group], bar_harmonics, outward, target)
-            for axis in range(3):
-                for p in range(lanes):
-                    target[axis, p] += outward[p] * work.x[axis, p]
-                for row in range(1, basis.atoms[atom, 0]):
-                    for p in range(lanes):
-                        target[axis, p] += bar_harmonics[row, p] * work.slopes[row, axis, p]
+        values(basis, vector(as_lanes(points), group), as_lanes(memory), as_lanes(out)[group])
 
 
-def pull_back(basis: Gaussians, points: Array, seeds: Array) -> Array:
-    """The gradient of `sum(seeds * evaluate(...))` by each point's offset from each atom.
-
-    The result is (group, atom, 3, lane).
-    """
-    out = np.zeros((len(points), len(basis.centres), 3, points.shape[2]))
-    work = scratch_for(basis, points.shape[2])
-    _pull_back(basis, np.ascontiguousarray(points), work, np.ascontiguousarray(seeds), out)
-    return out
-
-
-def offset_gradients(basis: Gaussians, functions: Array, seeds: Array) -> Array:
-    """`pull_back` of seeds on the values alone, from five components that are at hand."""
-    owned = (basis.owners == np.arange(len(basis.centres))[:, None]).astype(float)
-    return (owned @ (functions[:, 1:4] * seeds[:, None])).transpose(0, 2, 1, 3)
+def evaluate(basis: Gaussians, points: Array) -> Array:
+    """(point, function) for `points` (point, 3) that fill their groups."""
+    out = lanes.empty(len(points) // lanes.WIDTH, len(basis.owners))
+    _evaluate(basis, lanes.grouped(points), scratch_for(basis), out)
+    return lanes.by_walker(out)

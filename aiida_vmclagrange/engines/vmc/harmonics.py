@@ -25,7 +25,7 @@ def _recurrence() -> tuple[Array, Array]:
             terms[_row(n + 1, m), 0] = (2 * n + 1) * scale, _Z, _row(n, m)
             if abs(m) < n:
                 terms[_row(n + 1, m), 1] = -np.sqrt((n + m) * (n - m)) * scale, _R2, _row(n - 1, m)
-    return terms[..., 0].copy(), terms[..., 1:].astype(np.int64)
+    return terms[..., 0].copy(), terms[..., 1:].astype(np.uint32)
 
 
 RECURRENCE_WEIGHTS, RECURRENCE_SOURCES = _recurrence()
@@ -45,7 +45,7 @@ def _gradients() -> tuple[Array, Array]:
     """A derivative of a row is a sum of two rows of the next lower l; an exact fit finds them."""
     points = np.random.default_rng(0).normal(size=(3, 100))
     values = solid_harmonics(points)
-    weights, sources = np.zeros((len(values), 3, 2)), np.zeros((len(values), 3, 2), dtype=np.int64)
+    weights, sources = np.zeros((len(values), 3, 2)), np.zeros((len(values), 3, 2), dtype=np.uint32)
     for axis in range(3):
         slopes = solid_harmonics(points + 1e-30j * np.eye(3)[:, [axis]]).imag * 1e30
         for row in range(1, len(values)):
@@ -58,3 +58,4 @@ def _gradients() -> tuple[Array, Array]:
 
 
 GRADIENT_WEIGHTS, GRADIENT_SOURCES = _gradients()
+CONSTANT_SLOPES = GRADIENT_WEIGHTS[:4, :, 0]

@@ -1,114 +1,159 @@
-"""The local energy of a batch of walkers, and its derivatives in one backward pass."""
+"""The local energy of many walkers, and its derivatives in one backward pass."""
 
 from typing import NamedTuple
 
-import numpy as np
-
-from aiida_vmclagrange.engines.vmc import ecp
-from aiida_vmclagrange.engines.vmc.determinant import DeterminantTerms
-from aiida_vmclagrange.engines.vmc.many_body import ManyBodyTerms
-from aiida_vmclagrange.engines.vmc.two_body import TwoBodyTerms
-from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
+from aiida_vmclagrange.engines.vmc import determinant, ecp, gaussians, many_body, quadrature, two_body
+from aiida_vmclagrange.engines.vmc.algebra import add_to, clear, dot, vector
+from aiida_vmclagrange.engines.vmc.compiled import kernel
+from aiida_vmclagrange.engines.vmc.lanes import WIDTH, as_lanes, as_numbers, empty
+from aiida_vmclagrange.engines.vmc.terms import (
+    ENERGY,
+    LOG,
+    DeterminantTerms,
+    JastrowTerms,
+    determinant_terms,
+    jastrow_terms,
+)
+from aiida_vmclagrange.engines.vmc.wavefunction import (
+    NO_JASTROW,
+    DeterminantTables,
+    JastrowTables,
+    Wavefunction,
+)
 from aiida_vmclagrange.model.record import Array
 
 
-class Gradient(NamedTuple):
-    """Partial derivatives by the electrons (electron, 3, walker) and the nuclei (atom, 3, walker)."""
+class Local(NamedTuple):
+    """Grouped arrays. The axis after the group is `LOG` (of ln Psi) or `ENERGY` (of the local energy).
 
-    electrons: Array
-    nuclei: Array
+    What was not asked for is empty or not filled in.
+    """
+
+    energy: Array
+    by_electrons: Array  # forces: (2, electron, 3)
+    by_nuclei: Array  # forces: (2, atom, 3), at fixed electrons
+    by_coefficients: Array  # orbitals: (1, *B), or with forces (2, *B)
+    chi: Array  # parameters: (electron, Jastrow function)
+    log_by_shape: Array  # parameters: by ln F, then by each function's exponent
 
 
-def _lengths(vectors: Array) -> Array:
-    return np.sqrt(np.einsum("...cw,...cw->...w", vectors, vectors))
+class _Work(NamedTuple):
+    gaussians: gaussians.Scratch
+    jastrow: JastrowTerms
+    determinant: DeterminantTerms
+    visits: quadrature.Visits
+    pulls: Array
 
 
-class LocalEnergy:
-    """Everything measured at `positions` (electron, 3, walker), with the ECP `grids` held fixed."""
-
-    def __init__(self, wavefunction: Wavefunction, positions: Array, grids: Array) -> None:
-        self._wavefunction = wavefunction
-        self._offsets = positions[:, None] - wavefunction.nuclei[:, :, None]
-        self._radii = _lengths(self._offsets)
-        self._pair_offsets = positions[wavefunction.pairs[0]] - positions[wavefunction.pairs[1]]
-        self._pair_radii = _lengths(self._pair_offsets)
-        self._quadrature = quadrature = ecp.Quadrature(
-            wavefunction.potentials, positions, self._offsets, self._radii, grids
+@kernel
+def _evaluate(
+    potentials: ecp.Potentials,
+    tables: DeterminantTables,
+    jastrow: JastrowTables,
+    all_positions: Array,
+    turns: Array,
+    memory: _Work,
+    forces: bool,
+    results: Local,
+) -> None:
+    work, exponent, slater, visits, pulls = as_lanes(memory)
+    out, form, f = as_lanes(results), jastrow.form, jastrow.two_body
+    for group in range(len(all_positions)):
+        positions, by_electrons, by_nuclei = (
+            as_lanes(all_positions)[group],
+            out.by_electrons[group],
+            out.by_nuclei[group],
         )
-        self.determinant = determinant = DeterminantTerms(wavefunction, positions, quadrature)
-        self._jastrow_gradient, self._jastrow_ratios = (
-            np.zeros_like(positions),
-            np.ones_like(determinant.ratios),
+        clear(by_electrons)
+        clear(by_nuclei)
+        clear(exponent.exponents)
+        clear(exponent.gradient)
+        energy = ecp.local_potential(potentials, positions, by_electrons[ENERGY], by_nuclei[ENERGY])
+        if form != NO_JASTROW:
+            laplacian, by_two_body = two_body.forward(form, f, positions, exponent)
+            laplacian += many_body.forward(jastrow, positions, work, exponent)
+            for i in range(len(positions)):
+                gradient = vector(exponent.gradient, i)
+                laplacian += dot(gradient, gradient)
+                add_to(by_electrons[LOG], i, 1.0, gradient)
+            energy -= 0.5 * laplacian
+            if out.chi.size:
+                out.log_by_shape[group, 0] = by_two_body
+                many_body.log_by_exponents(jastrow.basis, positions, exponent, out.log_by_shape[group, 1:])
+                source, target = exponent.chi.flat, out.chi[group].flat
+                for index in range(exponent.chi.size):
+                    target[index] = source[index]
+        out.energy[group] = energy + determinant.forward(tables, positions, work, exponent.gradient, slater)
+        if forces:
+            clear(exponent.bar_fields)
+            clear(exponent.bar_exponents)
+        quadrature.add_nonlocal(
+            potentials,
+            tables,
+            jastrow,
+            positions,
+            turns[group * WIDTH :],
+            work,
+            visits,
+            slater,
+            exponent,
+            forces,
+            as_numbers(out.energy)[group],
+            by_electrons[ENERGY],
+            by_nuclei[ENERGY],
         )
-        laplacian = determinant.laplacian
-        if wavefunction.jastrow is not None:
-            self._two = TwoBodyTerms(
-                wavefunction, positions, self._pair_offsets, self._pair_radii, quadrature
+        if forces:
+            determinant.backward(
+                tables, positions, work, exponent.gradient, slater, pulls, by_electrons, by_nuclei
             )
-            self._many = ManyBodyTerms(wavefunction, positions, quadrature)
-            self._jastrow_gradient = gradient = self._two.gradient + self._many.gradient
-            self._jastrow_ratios = np.exp(self._two.changes + self._many.changes)
-            laplacian = laplacian + self._two.laplacian + self._many.laplacian
-            laplacian += (gradient * (gradient + 2 * determinant.gradient)).sum(axis=1)
-        self._drift = determinant.gradient + self._jastrow_gradient
-        self._ratios = determinant.ratios * self._jastrow_ratios
-        self._projections = quadrature.weights * self._ratios
-        attraction, self._attraction_slopes = self._attraction()
-        self.energy = wavefunction.repulsion - 0.5 * laplacian.sum(axis=0) + attraction.sum(axis=(0, 1))
-        self.energy += (1 / self._pair_radii).sum(axis=0)
-        self.energy += quadrature.scatter_to_walkers(self._projections.sum(axis=0))
+            if form != NO_JASTROW:
+                many_body.backward(jastrow, positions, work, exponent, pulls, by_electrons, by_nuclei)
+                two_body.backward(form, f, positions, exponent, by_electrons)
+        by_coefficients = out.by_coefficients[group]
+        clear(by_coefficients)
+        if len(by_coefficients) > LOG:
+            determinant.add_by_coefficients(tables, slater.aos, slater.inverse, by_coefficients[LOG])
+        if len(by_coefficients) > ENERGY:
+            determinant.add_by_coefficients(tables, slater.acted, slater.inverse, by_coefficients[ENERGY])
+            determinant.add_by_coefficients(tables, slater.aos, slater.bar_orbitals, by_coefficients[ENERGY])
 
-    def _attraction(self) -> tuple[Array, Array]:
-        """The local potential of each nucleus at each electron, and its radial slope."""
-        radii, charges = self._radii, self._wavefunction.charges
-        atoms = np.broadcast_to(np.arange(len(charges))[:, None], radii.shape).flatten()
-        core = ecp.radial(self._wavefunction.potentials.local, atoms, radii.ravel()).reshape(2, *radii.shape)
-        coulomb = charges[:, None] / radii
-        return core[0] - coulomb, core[1] + coulomb / radii
 
-    def log_gradient(self) -> Gradient:
-        """Of ln Psi."""
-        offsets = self.determinant.log_by_offsets()
-        if self._wavefunction.jastrow is not None:
-            offsets = offsets + self._many.log_by_offsets()
-        return Gradient(self._drift, -offsets.sum(axis=0))
+class Meter:
+    """Measures one wavefunction: the energy, and the derivatives that are named.
 
-    def log_by_parameters(self) -> Array:
-        """d ln Psi / d `Jastrow.vector()`, (walker, parameter)."""
-        assert self._wavefunction.jastrow is not None
-        rest = self._many.log_by_parameters(self._wavefunction.jastrow, self._radii)
-        return np.column_stack([self._two.log_by_parameter(), rest])
+    `forces` are those by electrons and nuclei, `orbitals` by the AO coefficients, and `parameters`
+    what those by the Jastrow factor's parameters are made of.
+    """
 
-    def energy_gradient(self) -> Gradient:
-        """Of the local energy. `bar_x` is its derivative by x."""
-        wavefunction, quadrature = self._wavefunction, self._quadrature
-        bar_offsets, bar_point_offsets = self.determinant.pull_back(
-            -self._jastrow_gradient, quadrature.weights * self._jastrow_ratios
+    def __init__(
+        self,
+        wavefunction: Wavefunction,
+        forces: bool = False,
+        orbitals: bool = False,
+        parameters: bool = False,
+    ) -> None:
+        self._tables = wavefunction.potentials, wavefunction.determinant, wavefunction.jastrow_tables
+        self._forces = forces
+        electrons, atoms = wavefunction.electrons, len(wavefunction.nuclei)
+        functions = len(wavefunction.jastrow_tables.one_body) * parameters
+        self._shapes = (
+            (),
+            (2, electrons, 3),
+            (2, atoms, 3),
+            (orbitals * (1 + forces), *wavefunction.b_shape),
+            (electrons, functions),
+            (1 + functions,),
         )
-        bar_offsets += (self._attraction_slopes / self._radii)[:, :, None] * self._offsets
-        bar_electrons = wavefunction.onto_electrons(self._pair_offsets * (-1 / self._pair_radii**3)[:, None])
-        bar_points = np.zeros_like(quadrature.points)
-        if wavefunction.jastrow is not None:
-            of_electrons, of_points = self._many.pull_back(-self._drift, self._projections)
-            bar_offsets += of_electrons
-            bar_point_offsets += of_points
-            of_electrons, bar_points = self._two.pull_back(-self._drift, self._projections)
-            bar_electrons += of_electrons
-        bar_offsets += quadrature.scatter(bar_point_offsets.sum(axis=0))
-        quadrature.pull_back(self._ratios, bar_points + bar_point_offsets.sum(axis=1), bar_offsets)
-        nuclei = wavefunction.repulsion_gradient[:, :, None] - bar_offsets.sum(axis=0)
-        return Gradient(bar_electrons + bar_offsets.sum(axis=1), nuclei)
+        self._work = _Work(
+            gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis),
+            jastrow_terms(wavefunction),
+            determinant_terms(wavefunction),
+            quadrature.visits_for(wavefunction),
+            empty(2, atoms, 3),
+        )
 
-    def warped_gradients(self) -> tuple[Array, Array]:
-        """dE_L/dR and d ln Psi/dR, (atom, 3, walker), when each nucleus drags the electrons near it.
-
-        The second includes half the logarithm of that map's Jacobian.
-        """
-        inverse_squares = 1 / self._radii**2
-        shares = inverse_squares**2
-        shares /= shares.sum(axis=1, keepdims=True)
-        slopes = (-4 * shares * inverse_squares)[:, :, None] * self._offsets
-        energy, log = self.energy_gradient(), self.log_gradient()
-        dragged = np.stack([energy.electrons, log.electrons - 0.5 * slopes.sum(axis=1)])
-        by_energy, by_log = np.einsum("iaw,kicw->kacw", shares, dragged)
-        return energy.nuclei + by_energy, log.nuclei + by_log + 0.5 * slopes.sum(axis=0)
+    def __call__(self, positions: Array, turns: Array) -> Local:
+        """At the grouped `positions` (electron, 3), with each walker's ECP grid turned by `turns` (3, 3)."""
+        local = Local(*(empty(len(positions), *shape) for shape in self._shapes))
+        _evaluate(*self._tables, positions, turns, self._work, self._forces, local)
+        return local

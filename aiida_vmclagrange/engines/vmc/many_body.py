@@ -1,64 +1,95 @@
-"""The one-, three- and four-body terms of the Jastrow exponent, and their derivatives.
-
-To electron i they are `chi(r_i) . field_i`, with `field_i = one_body + pair . sum_{j != i} chi(r_j)`.
-"""
-
-import numpy as np
+"""The one-, three- and four-body terms of the Jastrow exponent, and their derivatives."""
 
 from aiida_vmclagrange.engines.vmc import gaussians
-from aiida_vmclagrange.engines.vmc.ecp import Quadrature
-from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
-from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.engines.vmc.algebra import (
+    add_scaled,
+    add_to,
+    clear,
+    dot,
+    inner,
+    minus,
+    multiply,
+    plus,
+    times,
+    vector,
+)
+from aiida_vmclagrange.engines.vmc.compiled import inlined, routine
+from aiida_vmclagrange.engines.vmc.lanes import Lanes
+from aiida_vmclagrange.engines.vmc.terms import ENERGY, LOG, JastrowTerms
+from aiida_vmclagrange.engines.vmc.wavefunction import JastrowTables
 from aiida_vmclagrange.model.record import Array
 
 
-def _of_the_others(values: Array) -> Array:
-    return values.sum(axis=0) - values
+@inlined
+def add_up(rows: Array, total: Array) -> None:
+    clear(total)
+    for i in range(len(rows)):
+        add_scaled(total, 1.0, rows[i])
 
 
-class ManyBodyTerms:
-    """`gradient` and `laplacian` of the terms, and their `changes` at the quadrature points."""
+@inlined
+def couple_to_others(pair: Array, total: Array, own: Array, others: Array, out: Array) -> None:
+    for m in range(len(total)):
+        others[m] = total[m] - own[m]
+    multiply(pair, others, out)
 
-    def __init__(self, wavefunction: Wavefunction, positions: Array, quadrature: Quadrature) -> None:
-        self._tables, self._positions, self._quadrature = wavefunction.jastrow_tables, positions, quadrature
-        self._chi = gaussians.evaluate(self._tables.basis, positions, 5)
-        values = self._chi[:, 0]
-        self._fields = self._tables.one_body[:, None] + self._tables.pair @ _of_the_others(values)
-        derivatives = np.einsum("icmw,imw->icw", self._chi[:, 1:], self._fields)
-        self.gradient, self.laplacian = derivatives[:, :3], derivatives[:, 3]
-        self._visit_fields = quadrature.gather(self._fields)
-        self._steps = gaussians.evaluate(self._tables.basis, quadrature.points, 1)[:, 0]
-        self._steps -= quadrature.gather(values)
-        self.changes = np.einsum("qmv,mv->qv", self._steps, self._visit_fields)
 
-    def log_by_offsets(self) -> Array:
-        return gaussians.offset_gradients(self._tables.basis, self._chi, self._fields)
-
-    def log_by_parameters(self, jastrow: Jastrow, radii: Array) -> Array:
-        """(walker, parameter), in the order of `Jastrow.vector` after ln F."""
-        values = self._chi[:, 0]
-        atoms, shells = jastrow.per_function()
-        by_function = np.einsum("imw,imw->wm", radii[:, atoms] ** 2, values * self._fields)
-        by_exponent = -by_function @ np.diag(jastrow.exponents)[shells]
-        by_walker = np.ascontiguousarray(values.transpose(2, 0, 1))
-        totals = by_walker.sum(axis=1)
-        products = by_walker.transpose(0, 2, 1) @ (totals[:, None] - by_walker)
-        rows, columns = jastrow.pair_indices()
-        by_pair = products.reshape(len(totals), -1).take(rows * len(atoms) + columns, axis=1)
-        return np.hstack([by_exponent, totals, by_pair * np.where(rows == columns, 0.5, 1.0)])
-
-    def pull_back(self, bar_gradient: Array, bar_changes: Array) -> tuple[Array, Array]:
-        """Adjoints of the offsets of the electrons, and of the quadrature points, from the atoms."""
-        basis, quadrature = self._tables.basis, self._quadrature
-        bar_fields = quadrature.scatter(np.einsum("qv,qmv->mv", bar_changes, self._steps))
-        bar_fields += np.einsum("icw,icmw->imw", bar_gradient, self._chi[:, 1:4]) - 0.5 * self._chi[:, 4]
-        left_behind = quadrature.scatter(bar_changes.sum(axis=0))[:, None] * self._fields
-        seeds = np.empty_like(self._chi)
-        np.subtract(self._tables.pair @ _of_the_others(bar_fields), left_behind, out=seeds[:, 0])
-        np.multiply(bar_gradient[:, :, None], self._fields[:, None], out=seeds[:, 1:4])
-        np.multiply(-0.5, self._fields, out=seeds[:, 4])
-        point_seeds = bar_changes[:, None, None] * self._visit_fields
-        return (
-            gaussians.pull_back(basis, self._positions, seeds),
-            gaussians.pull_back(basis, quadrature.points, point_seeds),
+@routine
+def forward(tables: JastrowTables, positions: Array, work: gaussians.Scratch, terms: JastrowTerms) -> Lanes:
+    """Add to the exponents and the gradient, and return the Laplacian."""
+    chi, gradients, total = terms.chi, terms.chi_gradients, terms.spare[0]
+    for i in range(len(positions)):
+        gaussians.derivatives(
+            tables.basis, vector(positions, i), work, chi[i], gradients[i], terms.chi_laplacians[i]
         )
+    add_up(chi, total)
+    laplacian = 0.0
+    for i in range(len(positions)):
+        fields, gradient = terms.fields[i], vector(terms.gradient, i)
+        couple_to_others(tables.pair, total, chi[i], terms.spare[1], fields)
+        for m in range(len(fields)):
+            fields[m] += tables.one_body[m]
+            gradient = plus(gradient, fields[m], vector(gradients[i], m))
+        terms.gradient[i, 0], terms.gradient[i, 1], terms.gradient[i, 2] = gradient
+        terms.exponents[i] += inner(fields, chi[i])
+        laplacian += inner(fields, terms.chi_laplacians[i])
+    return laplacian
+
+
+@routine
+def backward(
+    tables: JastrowTables,
+    positions: Array,
+    work: gaussians.Scratch,
+    terms: JastrowTerms,
+    pulls: Array,
+    by_electrons: Array,
+    by_nuclei: Array,
+) -> None:
+    """Add to the gradients, once that of ln Psi by the electrons is complete."""
+    bar_fields, total, bar_chi = terms.bar_fields, terms.spare[0], terms.spare[2]
+    for i in range(len(positions)):
+        drift, bar_exponent = vector(by_electrons[LOG], i), terms.bar_exponents[i]
+        for m in range(len(total)):
+            kinetic = dot(drift, vector(terms.chi_gradients[i], m)) + 0.5 * terms.chi_laplacians[i, m]
+            bar_fields[i, m] += bar_exponent * terms.chi[i, m] - kinetic
+    add_up(bar_fields, total)
+    for i in range(len(positions)):
+        couple_to_others(tables.pair, total, bar_fields[i], terms.spare[1], bar_chi)
+        add_scaled(bar_chi, terms.bar_exponents[i], terms.fields[i])
+        along = times(-1.0, vector(by_electrons[LOG], i))
+        gaussians.pull_back(tables.basis, vector(positions, i), work, terms.fields[i], along, bar_chi, pulls)
+        for atom in range(pulls.shape[1]):
+            add_to(by_nuclei[LOG], atom, -1.0, vector(pulls[LOG], atom))
+            add_to(by_nuclei[ENERGY], atom, -1.0, vector(pulls[ENERGY], atom))
+            add_to(by_electrons[ENERGY], i, 1.0, vector(pulls[ENERGY], atom))
+
+
+@routine
+def log_by_exponents(basis: gaussians.Gaussians, positions: Array, terms: JastrowTerms, out: Array) -> None:
+    """d ln Psi by the exponent of each function, as if none were shared."""
+    clear(out)
+    for i in range(len(positions)):
+        for m in range(len(out)):
+            x = minus(vector(positions, i), vector(basis.centres, basis.owners[m]))
+            out[m] -= dot(x, x) * terms.chi[i, m] * terms.fields[i, m]

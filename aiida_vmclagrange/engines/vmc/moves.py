@@ -1,4 +1,4 @@
-"""Metropolis moves of one electron at a time, for a batch of walkers in step.
+"""Metropolis moves of one electron at a time, for a group of walkers in step.
 
 The walk samples `Psi^2 g`, with `g = 1 + Q / Q0` and Q the squared norm of the inverse Slater
 matrices after each electron's row is normalised. Q grows as the inverse square of the distance to a
@@ -7,185 +7,268 @@ reweighting of Attaccalite and Sorella with a smooth cutoff; normalising the row
 rewarding an electron for leaving the molecule.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from aiida_vmclagrange.engines.vmc.compiled import exp, kernel
-from aiida_vmclagrange.engines.vmc.gaussians import Scratch, evaluate_group
-from aiida_vmclagrange.engines.vmc.two_body import add_pair_sums
-from aiida_vmclagrange.engines.vmc.wavefunction import NO_TWO_BODY, DeterminantTables, JastrowTables
+from aiida_vmclagrange.engines.vmc import gaussians
+from aiida_vmclagrange.engines.vmc.algebra import (
+    add_scaled,
+    dot,
+    inner,
+    invert,
+    minus,
+    multiply,
+    plus,
+    store,
+    vector,
+)
+from aiida_vmclagrange.engines.vmc.compiled import inlined, kernel, routine
+from aiida_vmclagrange.engines.vmc.lanes import Lanes, Vector, as_lanes, decay, empty, if_less, sqrt
+from aiida_vmclagrange.engines.vmc.many_body import add_up, couple_to_others
+from aiida_vmclagrange.engines.vmc.two_body import pair_sum
+from aiida_vmclagrange.engines.vmc.wavefunction import (
+    NO_JASTROW,
+    DeterminantTables,
+    JastrowTables,
+    Wavefunction,
+)
 from aiida_vmclagrange.model.record import Array
 
 # Beyond this a matrix is so near singular that rank-one updates would lose their precision.
-LARGEST_GUIDE = 1e8
-
-
-class Chain(NamedTuple):
-    """What the moves keep up to date. The last axis is the walker."""
-
-    positions: Array  # (electron, 3)
-    inverse: Array  # (electron, orbital)
-    row_norms: Array  # (electron,), squared
-    nearness: Array  # (spin,): Q
-    chi: Array  # (electron, Jastrow function)
+_LARGEST_GUIDE = 1e8
 
 
 class Proposal(NamedTuple):
-    """A local move is Gaussian, and shorter near a nucleus. A jump lands in a cloud around any atom."""
+    """A local move is Gaussian, and shorter near a nucleus. A jump lands in a cloud around any atom.
+
+    On its turn an electron makes several tries, which share the costly part of the Jastrow factor.
+    The first `jumps` of them are jumps.
+    """
 
     nuclei: Array
     shares: Array
     widths: Array
     step: float
+    jumps: int
+    guide_scale: float
 
 
-@kernel
-def _landscape(proposal: Proposal, point: Array, jump: bool, out: Array) -> None:
-    """For a jump the density of the clouds at `point`, else the width of a local move from there."""
-    out.fill(0.0 if jump else 4.0)
-    for atom in range(len(proposal.nuclei)):
-        a, b, c = proposal.nuclei[atom, 0], proposal.nuclei[atom, 1], proposal.nuclei[atom, 2]
-        height, decay = proposal.shares[atom] / proposal.widths[atom] ** 3, -0.5 / proposal.widths[atom] ** 2
-        for p in range(len(out)):
-            square = (point[0, p] - a) ** 2 + (point[1, p] - b) ** 2 + (point[2, p] - c) ** 2
-            out[p] = (
-                out[p] + height * exp(decay * square) if jump else (square if square < out[p] else out[p])
-            )
-    for p in range(0 if jump else len(out)):
-        out[p] = proposal.step * np.sqrt(0.15 + out[p])
+class Chain(NamedTuple):
+    """What the moves of one group keep up to date, and then what they work in."""
+
+    inverse: Array  # (electron, orbital)
+    row_norms: Array  # (electron,), squared
+    nearness: Array  # (spin,): Q
+    chi: Array  # (electron, Jastrow function)
+    chi_total: Array
+    fields: Array
+    new_chi: Array
+    aos: Array
+    orbitals: Array
+    overlaps: Array
+    elimination: Array
+    gaussians: gaussians.Scratch
 
 
-@kernel
-def _propose(proposal: Proposal, old: Array, noise: Array, jump: bool, new: Array, odds: Array) -> None:
-    """Fill `new`, and `odds` with the probability of the way back over that of the way there.
+class Path(NamedTuple):
+    """Grouped arrays (step, group, ...), after each sweep."""
 
-    For a jump `noise` is the place to go to, else a standard normal vector.
-    """
-    before = np.empty(len(odds))
-    _landscape(proposal, old, jump, before)
-    for axis in range(3):
-        for p in range(len(odds)):
-            new[axis, p] = noise[axis, p] if jump else old[axis, p] + before[p] * noise[axis, p]
-    _landscape(proposal, new, jump, odds)
-    for p in range(len(odds)):
-        ratio = before[p] / odds[p]
-        square = noise[0, p] ** 2 + noise[1, p] ** 2 + noise[2, p] ** 2
-        odds[p] = ratio if jump else ratio**3 * exp(0.5 * square * (1 - ratio * ratio))
+    positions: Array
+    weights: Array
+    accepted: Array  # local moves
 
 
-@kernel
-def _update_inverse(
-    chain: Chain, first: int, stop: int, i: int, orbitals: Array, trial: Array, out: Array
-) -> None:
-    """The rank-one update into `trial`; the determinant's ratio, row i's norm and Q into `out`."""
-    inverse, count, lanes = chain.inverse, stop - first, out.shape[1]
-    ratio, norm, nearness, overlap, length = out[0], out[1], out[2], out[3], out[4]
-    out.fill(0.0)
-    for k in range(count):
-        for p in range(lanes):
-            ratio[p] += orbitals[k, p] * inverse[i, k, p]
-            norm[p] += orbitals[k, p] * orbitals[k, p]
-    for j in range(first, stop):
-        overlap.fill(-1.0 if j == i else 0.0)
-        length.fill(0.0)
-        for k in range(count):
-            for p in range(lanes):
-                overlap[p] += orbitals[k, p] * inverse[j, k, p]
-        for p in range(lanes):
-            overlap[p] /= ratio[p]
-        for k in range(count):
-            for p in range(lanes):
-                value = inverse[j, k, p] - overlap[p] * inverse[i, k, p]
-                trial[j, k, p] = value
-                length[p] += value * value
-        norms = norm if j == i else chain.row_norms[j]
-        for p in range(lanes):
-            nearness[p] += norms[p] * length[p]
-
-
-@kernel
-def _jastrow_change(
-    jastrow: JastrowTables, chain: Chain, i: int, new: Array, chi: Array, totals: Array, out: Array
-) -> None:
-    lanes = len(out)
-    movers, before = np.full(lanes, i), np.zeros(lanes)
-    out.fill(0.0)
-    add_pair_sums(jastrow.form, jastrow.two_body, new, chain.positions, movers, out)
-    add_pair_sums(jastrow.form, jastrow.two_body, chain.positions[i], chain.positions, movers, before)
-    fields = np.dot(jastrow.pair, totals)
-    for p in range(lanes):
-        out[p] -= before[p]
-    for m in range(len(chi)):
-        one_body = jastrow.one_body[m]
-        for p in range(lanes):
-            out[p] += (chi[m, p] - chain.chi[i, m, p]) * (one_body + fields[m, p])
-
-
-@kernel
-def _keep(accepted: Array, source: Array, target: Array) -> None:
-    for row in range(len(source)):
-        for p in range(len(accepted)):
-            value, old = source[row, p], target[row, p]
-            target[row, p] = value if accepted[p] else old
-
-
-@kernel
-def _add_rows(scale: float, source: Array, target: Array) -> None:
-    for row in range(len(source)):
-        for p in range(source.shape[1]):
-            target[row, p] += scale * source[row, p]
-
-
-@kernel
-def sweep(
-    determinant: DeterminantTables,
-    jastrow: JastrowTables,
-    work: tuple[Scratch, Scratch],
-    proposal: Proposal,
-    chain: Chain,
-    guide_scale: float,
-    jump: bool,
-    noise: Array,
-    uniforms: Array,
-) -> int:
-    """Try to move each electron once, and return the number of accepted moves."""
-    lanes, functions = uniforms.shape[1], len(jastrow.one_body)
-    new, odds, change, updates = np.empty((3, lanes)), np.empty(lanes), np.zeros(lanes), np.empty((5, lanes))
-    aos, chi = np.empty((1, len(determinant.basis.owners), lanes)), np.empty((1, functions, lanes))
-    trial, accepted, totals = (
-        np.zeros(chain.inverse.shape),
-        np.empty(lanes, np.int64),
-        np.zeros((functions, lanes)),
+def chain_for(wavefunction: Wavefunction) -> Chain:
+    n, (_, k, aos), m = (
+        wavefunction.electrons,
+        wavefunction.coefficients.shape,
+        len(wavefunction.jastrow_tables.one_body),
     )
-    for i in range(len(uniforms)):
-        _add_rows(1.0, chain.chi[i], totals)
-    count = 0
-    for spin in range(2):
-        first, stop = determinant.bounds[spin], determinant.bounds[spin + 1]
-        for i in range(first, stop):
-            _propose(proposal, chain.positions[i], noise[i], jump, new, odds)
-            evaluate_group(determinant.basis, new, work[0], aos)
-            _update_inverse(
-                chain, first, stop, i, np.dot(determinant.coefficients[spin], aos[0]), trial, updates
+    shapes = (n, k), (n,), (2,), (n, m), (m,), (m,), (m,), (aos,), (n, k), (n,), (k, 2 * k)
+    arrays: list[Any] = [empty(*shape) for shape in shapes]
+    arrays.append(gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis))
+    return Chain(*arrays)
+
+
+@inlined
+def _local_width(proposal: Proposal, point: Vector) -> Lanes:
+    nearest = 4.0
+    for atom in range(len(proposal.nuclei)):
+        x = minus(point, vector(proposal.nuclei, atom))
+        nearest = if_less(dot(x, x), nearest, dot(x, x), nearest)
+    return proposal.step * sqrt(0.15 + nearest)
+
+
+@inlined
+def _cloud_density(proposal: Proposal, point: Vector) -> Lanes:
+    density = 0.0
+    for atom in range(len(proposal.nuclei)):
+        x, sharpness = minus(point, vector(proposal.nuclei, atom)), 1 / proposal.widths[atom]
+        density += proposal.shares[atom] * sharpness**3 * decay(0.5 * sharpness**2 * dot(x, x))
+    return density
+
+
+@routine
+def _propose(
+    proposal: Proposal, old: Vector, noise: Vector, choice: Lanes, jump: bool
+) -> tuple[Vector, Lanes]:
+    """The new place, and the probability of the way back over that of the way there."""
+    if jump:
+        new, passed = old, 0.0
+        for atom in range(len(proposal.nuclei)):
+            x, y, z = plus(vector(proposal.nuclei, atom), proposal.widths[atom], noise)
+            new = (
+                if_less(choice, passed, new[0], x),
+                if_less(choice, passed, new[1], y),
+                if_less(choice, passed, new[2], z),
             )
-            _add_rows(-1.0, chain.chi[i], totals)
-            if jastrow.form != NO_TWO_BODY:
-                evaluate_group(jastrow.basis, new, work[1], chi)
-                _jastrow_change(jastrow, chain, i, new, chi[0], totals, change)
-            for p in range(lanes):
-                other = chain.nearness[1 - spin, p]
-                before = min(1 + (other + chain.nearness[spin, p]) / guide_scale, LARGEST_GUIDE)
-                after = min(1 + (other + updates[2, p]) / guide_scale, LARGEST_GUIDE)
-                accepted[p] = (
-                    uniforms[i, p] * before < odds[p] * updates[0, p] ** 2 * exp(2 * change[p]) * after
-                )
-                count += accepted[p]
-            _keep(accepted, new, chain.positions[i])
-            _keep(accepted, chi[0], chain.chi[i])
-            _keep(accepted, updates[1:2], chain.row_norms[i : i + 1])
-            _keep(accepted, updates[2:3], chain.nearness[spin : spin + 1])
-            for j in range(first, stop):
-                _keep(accepted, trial[j], chain.inverse[j])
-            _add_rows(1.0, chain.chi[i], totals)
+            passed += proposal.shares[atom]
+        return new, _cloud_density(proposal, old) / _cloud_density(proposal, new)
+    width = _local_width(proposal, old)
+    new = plus(old, width, noise)
+    ratio = width / _local_width(proposal, new)
+    return new, ratio * ratio * ratio * decay(0.5 * dot(noise, noise) * (ratio * ratio - 1))
+
+
+@inlined
+def _guide(nearness: Lanes, proposal: Proposal) -> Lanes:
+    guide = 1 + nearness * (1 / proposal.guide_scale)
+    return if_less(_LARGEST_GUIDE, guide, _LARGEST_GUIDE, guide)
+
+
+@routine
+def _start(tables: DeterminantTables, jastrow: JastrowTables, positions: Array, chain: Chain) -> None:
+    for spin in range(2):
+        first, stop = tables.bounds[spin], tables.bounds[spin + 1]
+        for i in range(first, stop):
+            gaussians.values(tables.basis, vector(positions, i), chain.gaussians, chain.aos)
+            multiply(tables.to_orbitals[spin], chain.aos, chain.orbitals[i])
+            chain.row_norms[i] = inner(chain.orbitals[i], chain.orbitals[i])
+            gaussians.values(jastrow.basis, vector(positions, i), chain.gaussians, chain.chi[i])
+        invert(chain.orbitals[first:stop], chain.elimination, chain.inverse[first:stop])
+        chain.nearness[spin] = 0.0
+        for i in range(first, stop):
+            chain.nearness[spin] += chain.row_norms[i] * inner(chain.inverse[i], chain.inverse[i])
+    add_up(chain.chi, chain.chi_total)
+
+
+@routine
+def _try_row(
+    inverse: Array, row_norms: Array, i: int, row: Array, overlaps: Array
+) -> tuple[Lanes, Lanes, Lanes]:
+    """For a new row i of one spin's matrix: the determinant's ratio, the row's norm, and Q.
+
+    Row j of the inverse would lose `overlaps[j]` times row i.
+    """
+    ratio, norm = inner(row, inverse[i]), inner(row, row)
+    scale = 1 / ratio
+    nearness = norm * scale * scale * inner(inverse[i], inverse[i])
+    for j in range(len(inverse)):
+        if j != i:
+            overlap, length = scale * inner(row, inverse[j]), 0.0
+            for k in range(len(row)):
+                value = inverse[j, k] - overlap * inverse[i, k]
+                length += value * value
+            overlaps[j] = overlap
+            nearness += row_norms[j] * length
+    return ratio, norm, nearness
+
+
+@inlined
+def _update_inverse(inverse: Array, i: int, overlaps: Array, ratio: Lanes, accepted: Lanes) -> None:
+    for j in range(len(inverse)):
+        if j != i:
+            add_scaled(inverse[j], if_less(0.0, accepted, -overlaps[j], 0.0), inverse[i])
+    scale = if_less(0.0, accepted, 1 / ratio, 1.0)
+    for k in range(inverse.shape[1]):
+        inverse[i, k] *= scale
+
+
+@inlined
+def _keep(accepted: Lanes, new: Lanes, values: Array, index: int) -> None:
+    values[index] = if_less(0.0, accepted, new, values[index])
+
+
+@routine
+def _take_turn(
+    tables: DeterminantTables,
+    jastrow: JastrowTables,
+    proposal: Proposal,
+    positions: Array,
+    chain: Chain,
+    i: int,
+    normals: Array,
+    uniforms: Array,
+) -> Lanes:
+    """All tries of electron i. Returns the number of accepted local moves."""
+    spin = int(i >= tables.bounds[1])
+    first, stop = tables.bounds[spin], tables.bounds[spin + 1]
+    inverse, row, chi = chain.inverse[first:stop], chain.orbitals[0], chain.chi[i]
+    exponent = new_exponent = count = 0.0
+    if jastrow.form != NO_JASTROW:
+        couple_to_others(jastrow.pair, chain.chi_total, chi, chain.chi_total, chain.fields)
+        add_scaled(chain.fields, 1.0, jastrow.one_body)
+        exponent = inner(chain.fields, chi)
+        exponent += pair_sum(jastrow.form, jastrow.two_body, vector(positions, i), positions, i)
+    for attempt in range(len(normals)):
+        jump = attempt < proposal.jumps
+        choice = uniforms[len(normals) + attempt if jump else attempt]
+        new, odds = _propose(proposal, vector(positions, i), vector(normals, attempt), choice, jump)
+        gaussians.values(tables.basis, new, chain.gaussians, chain.aos)
+        multiply(tables.to_orbitals[spin], chain.aos, row)
+        ratio, norm, nearness = _try_row(inverse, chain.row_norms[first:stop], i - first, row, chain.overlaps)
+        if jastrow.form != NO_JASTROW:
+            gaussians.values(jastrow.basis, new, chain.gaussians, chain.new_chi)
+            new_exponent = inner(chain.fields, chain.new_chi)
+            new_exponent += pair_sum(jastrow.form, jastrow.two_body, new, positions, i)
+            fall = 2 * (exponent - new_exponent)
+            odds *= decay(if_less(fall, -600.0, -600.0, fall))
+        other = chain.nearness[1 - spin]
+        before, after = _guide(other + chain.nearness[spin], proposal), _guide(other + nearness, proposal)
+        accepted = if_less(uniforms[attempt] * before, odds * ratio * ratio * after, 1.0, 0.0)
+        _update_inverse(inverse, i - first, chain.overlaps, ratio, accepted)
+        _keep(accepted, norm, chain.row_norms, i)
+        _keep(accepted, nearness, chain.nearness, spin)
+        for axis in range(3):
+            _keep(accepted, new[axis], positions[i], axis)
+        for m in range(len(chi)):
+            _keep(accepted, chain.new_chi[m], chi, m)
+        exponent = if_less(0.0, accepted, new_exponent, exponent)
+        if not jump:
+            count += accepted
+    add_scaled(chain.chi_total, 1.0, chi)
     return count
+
+
+@kernel
+def sweeps(
+    tables: DeterminantTables,
+    jastrow: JastrowTables,
+    proposal: Proposal,
+    memory: Chain,
+    start: Array,
+    normals: Array,
+    uniforms: Array,
+    path: Path,
+) -> None:
+    """Walk on from the grouped positions `start`, which are updated. A sweep gives each electron a turn.
+
+    `normals` is (group, sweep, electron, try, 3). `uniforms` (group, sweep, electron, try + jump) decide
+    on each try, and then choose each jump's atom. The chain is built afresh, so rounding errors end here.
+    """
+    chain, out = as_lanes(memory), as_lanes(path)
+    for group in range(len(start)):
+        positions, noise, chances = (
+            as_lanes(start)[group],
+            as_lanes(normals)[group],
+            as_lanes(uniforms)[group],
+        )
+        _start(tables, jastrow, positions, chain)
+        for sweep in range(len(noise)):
+            count = 0.0
+            for i in range(len(positions)):
+                count += _take_turn(
+                    tables, jastrow, proposal, positions, chain, i, noise[sweep, i], chances[sweep, i]
+                )
+                store(out.positions[sweep, group], i, vector(positions, i))
+            out.weights[sweep, group] = 1 / _guide(chain.nearness[0] + chain.nearness[1], proposal)
+            out.accepted[sweep, group] = count

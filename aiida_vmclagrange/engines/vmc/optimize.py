@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aiida_vmclagrange.engines.vmc.crew import Crew
-from aiida_vmclagrange.engines.vmc.local import LocalEnergy
+from aiida_vmclagrange.engines.vmc.local import Meter
+from aiida_vmclagrange.engines.vmc.parameters import log_by_parameters
 from aiida_vmclagrange.engines.vmc.reconfiguration import Direction, Samples, natural_gradient
 from aiida_vmclagrange.engines.vmc.walkers import Walkers
 from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
@@ -23,6 +24,7 @@ _COARSE_SHARE = 0.25
 _WINDOW = 10
 _FEWEST_AVERAGED = 4
 _COLUMNS = ("energy", "energy_error", "devmax")
+_SETTLING_STEPS = 2
 _PROBE_STEPS = 3
 _PROBE_LENGTH = 3e-3
 _LONGEST_STEP = 0.4
@@ -38,29 +40,29 @@ class Outcome(NamedTuple):
 
 
 def _collect(walkers: Walkers, wavefunction: Wavefunction, steps: int) -> Samples:
-    """The first step is dropped: the walkers come from the previous parameters."""
-    assert wavefunction.jastrow is not None
-    weights, energies = np.empty((2, steps, walkers.count))
-    logs = np.empty((steps, walkers.count, len(wavefunction.jastrow.vector())), dtype=np.float32)
-    walk = walkers.walk(wavefunction, steps + 1)
-    next(walk)
-    for step, snapshot in enumerate(walk):
-        weights[step], energies[step] = snapshot.weights, snapshot.local.energy
-        logs[step] = snapshot.local.log_by_parameters()
-    return Samples(weights, energies, logs)
+    """The first steps are dropped: the walkers come from the previous parameters."""
+    jastrow, meter, parts = wavefunction.jastrow, Meter(wavefunction, parameters=True), []
+    assert jastrow is not None
+    walkers.advance(wavefunction, _SETTLING_STEPS)
+    for positions, turns, weights in walkers.walk(wavefunction, steps):
+        local = meter(positions, turns)
+        logs = log_by_parameters(jastrow, local).astype(np.float32)
+        parts.append((weights, local.energy.reshape(weights.shape), logs.reshape(*weights.shape, -1)))
+    return Samples(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _probe(walkers: Walkers, wavefunction: Wavefunction, shift: Array) -> Array:
     """The sums of the weights, and of the weighted second difference of the local energy along `shift`."""
     jastrow = wavefunction.jastrow
     assert jastrow is not None
-    sides = [
-        wavefunction.with_jastrow(jastrow.with_vector(jastrow.vector() + sign * shift)) for sign in (1, -1)
+    meters = [
+        Meter(wavefunction.with_jastrow(jastrow.with_vector(jastrow.vector() + sign * shift)))
+        for sign in (1, 0, -1)
     ]
     sums = np.zeros(2)
-    for positions, grids, weights, local in walkers.walk(wavefunction, _PROBE_STEPS):
-        ahead, behind = (LocalEnergy(side, positions, grids).energy for side in sides)
-        sums += weights.sum(), weights @ (ahead + behind - 2 * local.energy)
+    for positions, turns, weights in walkers.walk(wavefunction, _PROBE_STEPS):
+        ahead, here, behind = (meter(positions, turns).energy for meter in meters)
+        sums += weights.sum(), np.vdot(weights, ahead + behind - 2 * here)
     return sums
 
 
@@ -113,7 +115,9 @@ def optimize_in_rounds(
     samples = max(parameters["samples"], _SAMPLES_PER_PARAMETER * len(vector))
     trace, coarse_iterations = _history(start) if parameters.get("resume") else ([], None)
     vectors: deque[Array] = deque(maxlen=2 * _WINDOW - 2)
-    with Crew(wavefunction, parameters["seed"], cores) as crew:
+    with Crew(
+        wavefunction, parameters["seed"], cores, lambda spare: _collect(spare, wavefunction, 1)
+    ) as crew:
         for _ in range(parameters["max_iterations"]):
             steps = math.ceil(samples * (1 if coarse_iterations else _COARSE_SHARE) / crew.walkers)
             direction = natural_gradient(_joined(crew.run(_collect, wavefunction, steps)), nonlinear)

@@ -4,33 +4,33 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from aiida_vmclagrange.engines.vmc import ecp, gaussians, moves
-from aiida_vmclagrange.engines.vmc.determinant import invert
-from aiida_vmclagrange.engines.vmc.local import LocalEnergy
+from aiida_vmclagrange.engines.vmc import gaussians, moves
+from aiida_vmclagrange.engines.vmc.lanes import WIDTH, empty, grouped
+from aiida_vmclagrange.engines.vmc.local import Meter
 from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 BATCH = 64
 # For a bare determinant of n electrons Q averages n^2, so 1 / (1 + this) of the walk goes to nodes.
 GUIDE_SCALE = 3.0
-LOCAL_SWEEPS = 3
-JUMP_SWEEPS = 1
+JUMPS, LOCAL_MOVES = 1, 2
 TARGET_ACCEPTANCE = 0.45
+_STEPS_PER_CHAIN = 16
+# Of B, per stretch: enough work to hide Python's share, yet within the cache.
+_NUMBERS_AT_ONCE = 100_000
+_TUNING_STEPS = 4
 _WARM_UP_WINDOW = 20
 _LONGEST_WARM_UP = 50
 
 
-class Snapshot(NamedTuple):
-    positions: Array
-    grids: Array
-    weights: Array
-    local: LocalEnergy
+class Stretch(NamedTuple):
+    """A few steps of all walkers, to be measured together. Samples run by step, then by walker."""
 
-
-def _orbital_values(wavefunction: Wavefunction, positions: Array) -> Array:
-    aos = gaussians.evaluate(wavefunction.determinant.basis, positions, 1)[:, 0]
-    return wavefunction.electron_coefficients @ aos
+    positions: Array  # grouped (electron, 3)
+    turns: Array  # (sample, 3, 3), of the ECP grid
+    weights: Array  # (step, walker)
 
 
 class Walkers:
@@ -39,28 +39,31 @@ class Walkers:
     def __init__(self, wavefunction: Wavefunction, seed: np.random.SeedSequence, count: int = BATCH) -> None:
         self.rng = np.random.Generator(np.random.SFC64(seed))
         self.count = count
-        charges = wavefunction.charges
-        widths = np.where(charges > 1, 1.0, 0.9)
-        self.proposal = moves.Proposal(wavefunction.nuclei, charges / charges.sum(), widths, 0.5)
-        self.positions = np.stack([self._draw_electrons(wavefunction) for _ in range(count)], axis=2)
-
-    def _cloud_points(self, groups: int, lanes: int) -> Array:
-        proposal = self.proposal
-        atoms = np.searchsorted(np.cumsum(proposal.shares)[:-1], self.rng.random((groups, lanes)))
-        points = self.rng.standard_normal((groups, 3, lanes))
-        points *= proposal.widths[atoms][:, None]
-        points += proposal.nuclei[atoms].transpose(0, 2, 1)
-        return points
+        charges = wavefunction.potentials.charges
+        guide_scale = GUIDE_SCALE * float((np.diff(wavefunction.determinant.bounds) ** 2).sum())
+        self.proposal = moves.Proposal(
+            wavefunction.nuclei,
+            charges / charges.sum(),
+            np.where(charges > 1, 1.0, 0.9),
+            0.5,
+            JUMPS,
+            guide_scale,
+        )
+        self.positions = grouped(np.array([self._draw_electrons(wavefunction) for _ in range(count)]))
+        self.acceptance = 0.0  # of local moves, lately
+        self.energy = 0.0  # roughly, once warmed up
 
     def _draw_electrons(self, wavefunction: Wavefunction) -> Array:
         """Pick electrons in turn by the determinant's own odds, from points in the atoms' clouds.
 
         That gives every fragment its share of each spin, which short moves could not repair.
         """
-        tables = wavefunction.determinant
-        points = self._cloud_points(1, 30 * len(wavefunction.electron_coefficients))
-        aos, chosen = gaussians.evaluate(tables.basis, points, 1)[0, 0], []
-        for spin, coefficients in zip(wavefunction.spins, tables.coefficients, strict=True):
+        clouds = self.proposal
+        atoms = self.rng.choice(len(clouds.shares), 2 * WIDTH * wavefunction.electrons, p=clouds.shares)
+        points = self.rng.normal(clouds.nuclei[atoms], clouds.widths[atoms, None])
+        aos = gaussians.evaluate(wavefunction.determinant.basis, points).T
+        chosen: list[int] = []
+        for spin, coefficients in zip(wavefunction.spins, wavefunction.coefficients, strict=True):
             remainder = coefficients @ aos
             remainder[:, chosen] = 0
             for _ in range(spin.stop - spin.start):
@@ -68,60 +71,52 @@ class Walkers:
                 chosen.append(self.rng.choice(len(odds), p=odds / odds.sum()))
                 direction = remainder[:, chosen[-1]] / np.sqrt(odds[chosen[-1]])
                 remainder -= np.outer(direction, direction @ remainder)
-        return np.ascontiguousarray(points[0][:, chosen].T)
+        return points[chosen]
 
-    def walk(self, wavefunction: Wavefunction, steps: int, tune: bool = False) -> Iterator[Snapshot]:
-        """Measure `steps` times, a few sweeps apart. Tuning the step breaks detailed balance."""
-        determinant, jastrow = wavefunction.determinant, wavefunction.jastrow_tables
-        work = tuple(gaussians.scratch_for(tables.basis, self.count) for tables in (determinant, jastrow))
-        guide_scale = GUIDE_SCALE * float((np.diff(determinant.bounds) ** 2).sum())
-        shape = len(self.positions), self.count
-        values = _orbital_values(wavefunction, self.positions)
-        chain = self._chain(wavefunction, values, invert(wavefunction, values))
-        for _ in range(steps):
-            accepted = 0
-            for jump in [True] * JUMP_SWEEPS + [False] * LOCAL_SWEEPS:
-                noise = self._cloud_points(*shape) if jump else self.rng.standard_normal(self.positions.shape)
-                uniforms = self.rng.random(shape)
-                count = moves.sweep(
-                    determinant, jastrow, work, self.proposal, chain, guide_scale, jump, noise, uniforms
+    def advance(self, wavefunction: Wavefunction, steps: int) -> moves.Path:
+        """Sweep `steps` times."""
+        groups, electrons, tries = len(self.positions), wavefunction.electrons, JUMPS + LOCAL_MOVES
+        normals = self.rng.standard_normal(out=empty(groups, steps, electrons, tries, 3))
+        uniforms = self.rng.random(out=empty(groups, steps, electrons, tries + JUMPS))
+        path = moves.Path(empty(steps, groups, electrons, 3), empty(steps, groups), empty(steps, groups))
+        tables, chain = (wavefunction.determinant, wavefunction.jastrow_tables), moves.chain_for(wavefunction)
+        moves.sweeps(*tables, self.proposal, chain, self.positions, normals, uniforms, path)
+        self.acceptance = path.accepted.mean() / (electrons * LOCAL_MOVES)
+        return path
+
+    def walk(self, wavefunction: Wavefunction, steps: int) -> Iterator[Stretch]:
+        """The samples of `steps` sweeps."""
+        at_once = max(1, _NUMBERS_AT_ONCE // (self.count * int(np.prod(wavefunction.b_shape))))
+        for done in range(0, steps, _STEPS_PER_CHAIN):
+            path = self.advance(wavefunction, min(_STEPS_PER_CHAIN, steps - done))
+            weights = path.weights.reshape(-1, self.count)
+            turns = Rotation.from_quat(self.rng.normal(size=(weights.size, 4))).as_matrix()
+            for step in range(0, len(weights), at_once):
+                yield Stretch(
+                    path.positions[step : step + at_once].reshape(-1, *self.positions.shape[1:]),
+                    np.ascontiguousarray(turns[step * self.count : (step + at_once) * self.count]),
+                    weights[step : step + at_once],
                 )
-                accepted += 0 if jump else count
-            if tune:
-                excess = accepted / (LOCAL_SWEEPS * np.prod(shape)) - TARGET_ACCEPTANCE
-                self.proposal = self.proposal._replace(step=self.proposal.step * float(np.exp(excess)))
-            positions = self.positions.copy()
-            grids = ecp.random_grids(wavefunction.potentials, self.rng, self.count)
-            local = LocalEnergy(wavefunction, positions, grids)
-            # A fresh inverse at every measurement keeps rounding errors from building up.
-            chain = self._chain(wavefunction, local.determinant.values, local.determinant.inverse, chain.chi)
-            guide = np.minimum(1 + chain.nearness.sum(axis=0) / guide_scale, moves.LARGEST_GUIDE)
-            yield Snapshot(positions, grids, 1 / guide, local)
 
-    def _chain(
-        self, wavefunction: Wavefunction, values: Array, inverse: Array, chi: Array | None = None
-    ) -> moves.Chain:
-        if chi is None:
-            chi = gaussians.evaluate(wavefunction.jastrow_tables.basis, self.positions, 1)[:, 0].copy()
-        row_norms = np.einsum("ikw,ikw->iw", values, values)
-        shares = row_norms * np.einsum("ikw,ikw->iw", inverse, inverse)
-        nearness = np.array([shares[spin].sum(axis=0) for spin in wavefunction.spins])
-        return moves.Chain(self.positions, inverse.copy(), row_norms, nearness, chi)
+    def mean_energy(self, wavefunction: Wavefunction, steps: int) -> tuple[float, float]:
+        """The energy over the next `steps` sweeps, and its error."""
+        meter, sums = Meter(wavefunction), np.zeros((2, self.count))
+        for positions, turns, weights in self.walk(wavefunction, steps):
+            sums[0] += weights.sum(axis=0)
+            sums[1] += (weights * meter(positions, turns).energy.reshape(weights.shape)).sum(axis=0)
+        mean = sums[1].sum() / sums[0].sum()
+        return mean, float(np.linalg.norm(sums[1] - mean * sums[0]) / sums[0].sum())
 
     def warm_up(self, wavefunction: Wavefunction) -> None:
-        """Tune the step and walk until the energy stops drifting, and then as long again."""
-        previous = None
+        """Tune the step, then walk until the energy stops drifting, and then on for a while."""
+        for _ in range(_WARM_UP_WINDOW // _TUNING_STEPS):
+            self.advance(wavefunction, _TUNING_STEPS)
+            step = self.proposal.step * float(np.exp(2 * (self.acceptance - TARGET_ACCEPTANCE)))
+            self.proposal = self.proposal._replace(step=step)
+        self.energy, _ = self.mean_energy(wavefunction, _WARM_UP_WINDOW)
         for windows in range(1, _LONGEST_WARM_UP + 1):  # noqa: B007
-            weights, energies = np.array(
-                [
-                    (s.weights, s.weights * s.local.energy)
-                    for s in self.walk(wavefunction, _WARM_UP_WINDOW, True)
-                ]
-            ).sum(axis=0)
-            mean = energies.sum() / weights.sum()
-            error = np.linalg.norm(energies - mean * weights) / weights.sum()
-            if previous is not None and not abs(mean - previous) > 3 * error:
+            previous, (self.energy, error) = self.energy, self.mean_energy(wavefunction, _WARM_UP_WINDOW)
+            if not abs(self.energy - previous) > 3 * error:
                 break
-            previous = mean
-        for _ in self.walk(wavefunction, (windows - 1) * _WARM_UP_WINDOW):
-            pass
+        for _ in range(windows):
+            self.advance(wavefunction, _WARM_UP_WINDOW)
