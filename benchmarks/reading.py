@@ -3,6 +3,7 @@
 Run it as `python benchmarks/reading.py`.
 """
 
+import gc
 import io
 import tempfile
 import time
@@ -22,9 +23,12 @@ COUNTS = (10_000, 100_000)
 
 
 def seconds(path: Path, selection: str | None = None) -> float:
+    gc.collect()
     start = time.process_time()
-    read_frames(path, selection)
-    return time.process_time() - start
+    frames = read_frames(path, selection)
+    elapsed = time.process_time() - start
+    assert frames
+    return elapsed
 
 
 def write_trajectories(folder: Path, count: int) -> None:

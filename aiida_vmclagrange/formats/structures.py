@@ -1,7 +1,9 @@
 """Structures and trajectories from a user's file, in Å."""
 
+import gc
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -67,13 +69,26 @@ def read_frames(path: Path, selection: str | None = None, unit: str | None = Non
     `info["frame"]` is a frame's index in the file. Energies and forces in the file are kept, where
     `get_potential_energy` and `get_forces` find them.
     """
-    frames = _open(path, at_most=limits.MAX_FRAMES + 1)
-    limits.check_frames(path, len(frames))
-    chosen = []
-    for index in select(selection, len(frames), path):
-        chosen.append(_checked(frames[index], f"{path}, frame {index}", unit))
-        chosen[-1].info["frame"] = index
+    with _collector_paused():
+        frames = _open(path, at_most=limits.MAX_FRAMES + 1)
+        limits.check_frames(path, len(frames))
+        chosen = []
+        for index in select(selection, len(frames), path):
+            chosen.append(_checked(frames[index], f"{path}, frame {index}", unit))
+            chosen[-1].info["frame"] = index
     return chosen
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Python's garbage collector would walk again and again through the frames read so far."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _kind(path: Path) -> str | None:

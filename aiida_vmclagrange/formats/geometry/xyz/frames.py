@@ -38,6 +38,9 @@ class XyzFrames:
         self._path, self._lines = path, text.split("\n")
         self._extents: list[_Extent] = []
         start = self._next_filled(0)
+        if start < len(self._lines):
+            # Frames mostly have one size, and counting those that repeat the first line takes no time.
+            limits.check_frames(path, f"\n{text}".count(f"\n{self._lines[start]}\n"))
         while start < len(self._lines):
             self._extents.append(self._extent(start))
             limits.check_frames(path, len(self._extents))
