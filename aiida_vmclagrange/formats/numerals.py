@@ -23,3 +23,9 @@ def real(word: str) -> float:
     if (value := to_real(word)) is None:
         raise ValueError(f"'{word[:40]}' is not a number")
     return value
+
+
+def printed(word: str) -> float:
+    """A number from Fortran, or NaN if it outgrew its field, which shows as stars or as a lost E."""
+    value = None if re.search(r"\d[+-]", word) else to_real(word)
+    return math.nan if value is None else value

@@ -14,6 +14,7 @@ from aiida_vmclagrange.errors import (
     ProgramUnsuitable,
     ScfNotConverged,
 )
+from aiida_vmclagrange.formats.numerals import printed
 
 # The first release that answers many right-hand sides in one run.
 OLDEST_VERSION = (2026, 2)
@@ -29,12 +30,7 @@ _LOST_CHARGE_TOLERANCE = 1e-3
 
 
 def number(word: str) -> float:
-    """Fortran prints stars for a number that outgrows its field."""
-    try:
-        value = float(word)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
+    if math.isnan(value := printed(word)):
         raise NotFinite(f"CP2K printed '{word}' for a number")
     return value
 
@@ -91,20 +87,22 @@ def read_log(path: Path) -> str:
     return text
 
 
-def _last(pattern: str, text: str, name: str) -> str:
-    if not (found := re.findall(pattern, text, re.MULTILINE)):
-        raise OutputCutShort(f"CP2K printed no {name}")
-    return found[-1]
+def _last(label: str, text: str) -> list[float]:
+    """The numbers of the last such line. It is found by its label alone, since stars join two fields."""
+    found = re.findall(rf"^ +{label}:(.*)\n", text, re.MULTILINE)
+    if not (found and found[-1].split()):
+        raise OutputCutShort(f"CP2K printed no '{label}'")
+    return [number(word) for word in found[-1].split()]
 
 
 def scf_energy(text: str) -> float:
     """The energy of a converged SCF, if grid and box held its density."""
-    electrons = abs(number(_last(r"Core density on regular grids: *(\S+)", text, "core charge")))
-    lost = number(_last(r"Electronic density on regular grids: *\S+ +(\S+)", text, "electron count"))
+    electrons = abs(_last("Core density on regular grids", text)[0])
+    lost = _last("Electronic density on regular grids", text)[-1]
     if abs(lost) > _LOST_CHARGE_TOLERANCE * electrons:
         raise OutputInconsistent(f"the grid misses {abs(lost):.1e} electrons, so raise scf.cutoff")
     # A warning comes before the line of its step.
     last_step = _SCF_STEP.split(text.partition("Total energy:")[0])[-2:][0]
     if "Density non-zero on the" in last_step:
         raise OutputInconsistent("the density reaches the walls of the box, so raise scf.padding")
-    return number(_last(r"^ +Total energy: *(\S+)", text, "SCF energy"))
+    return _last("Total energy", text)[0]

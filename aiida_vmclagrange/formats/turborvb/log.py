@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from aiida_vmclagrange.errors import (
+    NotFinite,
     OutOfMemory,
     OutputCutShort,
     OutputInconsistent,
     ProgramFailed,
     ProgramUnsuitable,
 )
+from aiida_vmclagrange.formats.numerals import printed
 from aiida_vmclagrange.model.record import Array
 
 _FINISHED = "All files written correctly"
@@ -56,32 +58,27 @@ def require_settled_guide(log: str) -> None:
         )
 
 
-def _number(word: str) -> float:
-    try:
-        return float(word)
-    except ValueError:  # Fortran prints stars for what overflows a field
-        return np.nan
-
-
-def _column(log: str, pattern: str) -> Array:
-    """The pattern's group on each complete line that has it."""
-    return np.array([_number(word) for word in re.findall(rf"{pattern}.*\n", log)])
+def _column(log: str, label: str, index: int = 0) -> Array:
+    """One of the numbers after `label =` on each complete line that has it; NaN where that is no number."""
+    rows = [rest.split() for rest in re.findall(rf"{label} +=(.*)\n", log)]
+    return np.array([printed(words[index]) if index < len(words) else np.nan for words in rows])
 
 
 def read_trace(log: str) -> dict[str, Array]:
     """Energy, its error and devmax of each iteration, as measured before its step."""
     trace = {
-        "energy": _column(log, r"New Energy = +(\S+) +\S+"),
-        "energy_error": _column(log, r"New Energy = +\S+ +(\S+)"),
-        "devmax": _column(log, r"devmax par Normal += +(\S+)"),
+        "energy": _column(log, "New Energy"),
+        "energy_error": _column(log, "New Energy", 1),
+        "devmax": _column(log, "devmax par Normal"),
     }
     iterations = min(map(len, trace.values()))
     return {name: values[:iterations] for name, values in trace.items()}
 
 
 def core_seconds_per_rank(log: str) -> float:
-    seconds = _column(log, r"(?:Time initialization|Total time with no initialization) = +(\S+)")
-    threads = _column(log, r"Number of threads/mpi proc = +(\S+)")
-    if not seconds.size:
+    seconds = _column(log, "(?:Time initialization|Total time with no initialization)")
+    if seconds.size < 2:
         raise OutputCutShort("TurboRVB did not print its timings")
-    return float(seconds.sum() * threads.max(initial=1))
+    if np.isnan(total := seconds.sum() * _column(log, "Number of threads/mpi proc").max(initial=1)):
+        raise NotFinite("it is in TurboRVB's timings")
+    return float(total)

@@ -33,7 +33,8 @@ _IDENTITY_TOLERANCE = 1e-5
 def _read_layout(path: Path) -> tuple[int, int, int]:
     """The numbers of parameters, of force components and of walkers."""
     try:
-        counts, run = (line.split() for line in path.read_text().splitlines()[:2])
+        # What follows the last line end may stop within a number.
+        counts, run = (line.split() for line in path.read_text().split("\n")[:-1][:2])
         return int(counts[7]), int(counts[6]), int(run[0])
     except (OSError, ValueError, IndexError) as error:
         raise OutputCutShort(f"{path.name} cannot be read") from error
@@ -46,9 +47,10 @@ def _read_rows(path: Path, width: int) -> tuple[Array, float]:
     if count < 1:
         raise OutputCutShort(f"{path.name} holds no block")
     rows = np.frombuffer(content, "<f8", count * width, offset=8).reshape(count, width)
-    if not np.isfinite(rows).all():
+    (planned,) = np.frombuffer(content, "<f8", 1)
+    if not (np.isfinite(rows).all() and np.isfinite(planned)):
         raise NotFinite("it is in TurboRVB's samples")
-    return rows, np.frombuffer(content, "<f8", 1)[0]
+    return rows, planned
 
 
 def _check_orbital_derivatives(orbitals: Orbitals, blocks: Blocks) -> None:
