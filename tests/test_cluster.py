@@ -124,7 +124,7 @@ def test_walltime_hits_and_job_is_killed(how_to):
     killed = Victim(how_to[0], "killed", 2).hold()
     shell.call("scancel", killed.job)
     killed.assert_exact("job was killed.*from its checkpoint")
-    late.assert_exact("out of walltime.*DUE TO TIME LIMIT.*from its checkpoint")
+    late.assert_exact("out of walltime.*(so says the scheduler|DUE TO TIME LIMIT).*from its checkpoint")
 
 
 def test_output_is_cut_short_while_the_daemon_is_stopped(how_to):

@@ -18,7 +18,7 @@ SAMPLES = 400_000
 UNTIL_CHECKPOINT = f"{ENGINE} & until [ -e checkpoint.npz ]; do sleep 0.01; done"
 # With this limit a job stops after its first round.
 NO_TIME = f"""sed -i 's/"seconds": null/"seconds": 0/' request.json; {ENGINE}"""
-WITH_NAN = "import numpy as np; a = dict(np.load('result.npz')); a['energy'][3] = np.nan; np.savez('result.npz', **a)"
+WITH_NAN = "from numpy import *; a = dict(load('result.npz')); a['energy'][3] = nan; savez('result', **a)"
 
 
 @pytest.fixture

@@ -15,5 +15,9 @@ def with_bookkeeping(job: CalcInfo, options: Any) -> CalcInfo:
     ]
     job.prepend_text = "\n".join([*lines, job.prepend_text or ""])
     # If not even the script comes back, the folder has been purged.
-    job.retrieve_temporary_list = [*job.retrieve_temporary_list, CLOCK, options["submit_script_filename"]]
+    job.retrieve_temporary_list = [
+        *(job.retrieve_temporary_list or []),
+        CLOCK,
+        options["submit_script_filename"],
+    ]
     return job

@@ -77,7 +77,7 @@ class _TurborvbStep(CalcJob):
             overrides=overrides,
             seed=plans.program_seed(self.inputs.parameters["seed"]),
             time_limit=time_limit(self.options) or _NO_TIME_LIMIT,
-            # Without nodes TurboRVB's search for the reweighting's cutoff swings for ever, and biases the walk.
+            # Without nodes the search for the reweighting's cutoff swings for ever, and biases the walk.
             has_nodes=max(orbitals.electrons) > 1,
             overlapping_cores=most_overlapping_cores(system),
             **values,

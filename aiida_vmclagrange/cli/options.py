@@ -40,6 +40,7 @@ physics = together(
     click.option("--charge", type=int, help="Total charge."),
     click.option("--spin", type=int, help="Up minus down electrons."),
     jastrow,
+    click.option("--optimize-orbitals", is_flag=True, default=None, help="With the Jastrow factor, in VMC."),
 )
 
 sampling = together(

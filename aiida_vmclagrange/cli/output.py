@@ -55,6 +55,8 @@ def estimate_lines(result: dict[str, Any]) -> list[str]:
         tabulate(rows, ["atom", "", *parts], colalign=("left", "left", *["right"] * len(parts))),
         "",
     ]
+    if result["method"].get("optimized_orbitals"):
+        lines.append("The orbitals were optimised in VMC, so the correction is only what that has left.")
     for part, estimate in result.get("pressure", {}).items():
         value, error = (estimate[key] * ATOMIC_PRESSURE_IN_GPA for key in ("value", "error"))
         lines.append(f"Pressure, {part}: {_with_error(value, error, _decimals(error))} GPa")

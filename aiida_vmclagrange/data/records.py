@@ -18,7 +18,7 @@ class _RecordData(orm.ArrayData, Generic[T]):
     _content_type: ClassVar[Any]
 
     @classmethod
-    def from_model(cls, content: T) -> Self:
+    def from_model(cls, content: T) -> Self:  # type: ignore[override]
         """Raises `NotFinite` rather than store a NaN."""
         attributes, arrays = content.to_record().require_finite()
         node = cls()

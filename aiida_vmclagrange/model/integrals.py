@@ -60,8 +60,16 @@ def ao_order(system: System) -> Array:
     return np.array(order)
 
 
-def overlap(system: System) -> Array:
-    """The AO overlap matrix; at the Gamma point for a crystal."""
+def _one_electron(system: System, integral: str) -> Array:
+    """At the Gamma point for a crystal."""
     mole, order = to_mole(system), ao_order(system)
-    matrix = mole.intor("int1e_ovlp") if system.cell is None else mole.pbc_intor("int1e_ovlp", hermi=1)
+    matrix = mole.intor(integral) if system.cell is None else mole.pbc_intor(integral, hermi=1)
     return np.asarray(matrix)[np.ix_(order, order)]
+
+
+def overlap(system: System) -> Array:
+    return _one_electron(system, "int1e_ovlp")
+
+
+def kinetic(system: System) -> Array:
+    return _one_electron(system, "int1e_kin")

@@ -78,10 +78,12 @@ def continued_inputs(run: Any, overrides: Settings | None, options: dict[str, An
         raise InputError(f"Run {run.pk} has not ended: wait for it, or kill it, before going on from it.")
     earlier = run.base.links.get_incoming().nested()
     changes, codes = _split_codes(options)
-    before = settings_of(earlier) | {"max_core_hours": None, "scf_code": "", "vmc_code": ""}
+    before: Settings = settings_of(earlier) | {"max_core_hours": None, "scf_code": "", "vmc_code": ""}
     settings = resolve("fast", before, overrides, changes)
     if any(settings[name] != before[name] for name in ("basis", "ecp")):
         raise InputError("A run cannot go on with another basis or ECP.")
+    if settings["optimize"]["orbitals"] != before["optimize"]["orbitals"]:
+        raise InputError("A run cannot go on with another value of 'optimize.orbitals'.")
     for step, role in ROLES.items():
         port = f"{role}_code"
         if not settings[port] and codes.setdefault(port, earlier[port]) is earlier[port]:

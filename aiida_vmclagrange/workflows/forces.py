@@ -16,6 +16,7 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.workflows import account, admission, builder, previous, steps
 from aiida_vmclagrange.workflows.assembly import assemble_forces, merge_runs
 from aiida_vmclagrange.workflows.codes import parallel_jobs
+from aiida_vmclagrange.workflows.full_optimization import FullOptimizationWorkChain, scf_orbitals
 from aiida_vmclagrange.workflows.plan import Limits, Round, plan_round
 from aiida_vmclagrange.workflows.seeds import derive_seed
 from aiida_vmclagrange.workflows.settings import Settings
@@ -81,7 +82,7 @@ class ForcesWorkChain(WorkChain):
         spec.outline(
             own.setup,
             if_(own.needs_orbitals)(own.run_scf, own.inspect_step, own.keep_orbitals),
-            if_(own.needs_jastrow)(own.run_optimize, own.inspect_step, own.keep_jastrow),
+            if_(own.needs_optimization)(own.run_optimize, own.inspect_step, own.keep_optimized),
             if_(own.has_unassembled_samples)(*respond),
             while_(own.needs_samples)(own.run_sample, own.keep_samples, *respond),
             own.results,
@@ -101,7 +102,8 @@ class ForcesWorkChain(WorkChain):
         """A builder that is ready to run; raises `InputError` for what could not.
 
         `options` are those of `aiida-vmclagrange run`: `xc`, `basis`, `ecp`, `charge`, `spin`, `jastrow`,
-        `force_error`, `max_core_hours`, `cores`, `scf_code` and `vmc_code`. `overrides` is its `--settings`.
+        `optimize_orbitals`, `force_error`, `max_core_hours`, `cores`, `scf_code` and `vmc_code`.
+        `overrides` is its `--settings`.
         """
         inputs = builder.protocol_inputs(structure, protocol, overrides, options, initial_jastrow)
         return builder.filled(cls, inputs, seed)
@@ -132,20 +134,23 @@ class ForcesWorkChain(WorkChain):
     def _parallel_jobs(self) -> int:
         return parallel_jobs(self.inputs.vmc_code, self._settings["max_parallel_jobs"])
 
-    def _launch(self, step: str, changes: Settings, key: str | None = None, **inputs: Any) -> None:
-        given = self.inputs[step].parameters
-        complete = self._settings[step] | changes
+    def _parameters(self, step: str, changes: Settings) -> orm.Dict:
+        given, complete = self.inputs[step].parameters, self._settings[step] | changes
         del complete["options"]
+        return given if complete == given.get_dict() else orm.Dict(complete)
+
+    def _launch(self, step: str, changes: Settings, key: str | None = None, **inputs: Any) -> None:
         defaults = {
-            "parameters": given if complete == given.get_dict() else orm.Dict(complete),
+            "parameters": self._parameters(step, changes),
             "options": self.inputs[step].options,
             "code": self.inputs[f"{ROLES[step]}_code"],
             "metadata": {"call_link_label": step},
         }
         self.ctx.step = step
-        self.to_context(**{key or step: self.submit(_STEP_CHAINS[step], **defaults | inputs)})
+        chain = FullOptimizationWorkChain if "sample" in inputs else _STEP_CHAINS[step]
+        self.to_context(**{key or step: self.submit(chain, **defaults | inputs)})
 
-    def _system(self) -> dict[str, orm.Data]:
+    def _system(self) -> dict[str, Any]:
         return {name: self.inputs[name] for name in ("structure", "basis", "ecp")}
 
     def _seed(self, *purpose: int | str) -> int:
@@ -166,7 +171,7 @@ class ForcesWorkChain(WorkChain):
 
     def _failure(self, chain: Any) -> ExitCode:
         if chain.exit_status == self.exit_codes.ERROR_BUDGET_SPENT.status:
-            return self._budget_spent("the Jastrow factor had not converged")
+            return self._budget_spent("the optimisation had not converged")
         state = f"The step was {chain.process_state.value} (see `verdi process report {chain.pk}`)."
         step = chain.process_class.step_name
         return self.exit_codes[f"ERROR_{step.upper()}_FAILED"].format(reason=chain.exit_message or state)
@@ -195,10 +200,13 @@ class ForcesWorkChain(WorkChain):
 
     def keep_orbitals(self) -> None:
         self.ctx.wavefunction["orbitals"] = orbitals = self.ctx.scf.outputs.orbitals
-        self.out("orbitals", orbitals)
+        if not self._settings["optimize"]["orbitals"]:
+            self.out("orbitals", orbitals)
         self.report(account.scf(orbitals))
 
-    def needs_jastrow(self) -> bool:
+    def needs_optimization(self) -> bool:
+        if self._settings["optimize"]["orbitals"]:
+            return "orbitals" not in self.inputs.get("previous", {})
         return self._settings["optimize"]["size"] != "none" and "jastrow" not in self.ctx.wavefunction
 
     def run_optimize(self) -> None:
@@ -207,12 +215,20 @@ class ForcesWorkChain(WorkChain):
             inputs["jastrow"] = self.inputs.initial_jastrow
         if "max_core_hours" in self.inputs:
             inputs["max_core_hours"] = orm.Float(self._core_seconds_left() / 3600)
+        if self._settings["optimize"]["orbitals"]:
+            inputs["sample"] = {
+                "parameters": self._parameters("sample", {}),
+                "options": self.inputs.sample.options,
+            }
         self._launch("optimize", {"seed": self._seed("optimize")}, **inputs)
 
-    def keep_jastrow(self) -> None:
-        self.ctx.wavefunction["jastrow"] = jastrow = self.ctx.optimize.outputs.jastrow
-        self.out("jastrow", jastrow)
-        self.report(account.optimization(jastrow.get_model()))
+    def keep_optimized(self) -> None:
+        outputs = self.ctx.optimize.outputs
+        optimized = {name: outputs[name] for name in ("orbitals", "jastrow") if name in outputs}
+        self.ctx.wavefunction |= optimized
+        self.out_many(optimized)
+        if "jastrow" in optimized:
+            self.report(account.optimization(optimized["jastrow"].get_model()))
 
     def has_unassembled_samples(self) -> bool:
         return bool(self.ctx.runs) and self.ctx.forces is None
@@ -271,7 +287,10 @@ class ForcesWorkChain(WorkChain):
 
     def run_response(self) -> None:
         most = builder.engines_of(self.inputs)[0].calculation("response").max_blocks
-        self.ctx.blocks, orbitals = merge_runs(self.ctx.runs, most), self.ctx.wavefunction["orbitals"]
+        self.ctx.blocks, orbitals = (
+            merge_runs(self.ctx.runs, most),
+            scf_orbitals(self.ctx.wavefunction["orbitals"]),
+        )
         inputs = {"orbitals": orbitals, "scf_parameters": orbitals.creator.inputs.parameters}
         self._launch("response", {}, blocks=self.ctx.blocks, **inputs, **self._system())
 

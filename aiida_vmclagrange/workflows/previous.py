@@ -12,6 +12,7 @@ from aiida_vmclagrange.data.records import BlocksData, ForcesData, JastrowData, 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.workflows.assembly import numbered
+from aiida_vmclagrange.workflows.full_optimization import scf_orbitals
 from aiida_vmclagrange.workflows.settings import Settings
 from aiida_vmclagrange.workflows.steps import blocks_of
 
@@ -73,7 +74,8 @@ def _check_jastrow(jastrow: Jastrow, structure: orm.StructureData, settings: Set
 
 def _check_orbitals(orbitals: Any, inputs: Mapping[str, Any], settings: Settings) -> None:
     """The response has to repeat the very SCF that gave the orbitals."""
-    scf = orbitals.creator.inputs if isinstance(orbitals.creator, orm.CalcJobNode) else None
+    job = scf_orbitals(orbitals).creator
+    scf = job.inputs if isinstance(job, orm.CalcJobNode) else None
     if (
         scf is None
         or any(scf[name].uuid != inputs[name].uuid for name in ("structure", "basis", "ecp"))

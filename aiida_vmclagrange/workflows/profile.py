@@ -35,7 +35,7 @@ def open_profile(
             storage_backend="core.sqlite_dos",
             storage_config={},
             broker_backend="core.zeromq",
-            broker_config=broker.get_default_config(),  # type: ignore[union-attr]
+            broker_config=broker.get_default_config(),
         )
         for option, value in _OPTIONS.items():
             config.set_option(option, value, scope=_NAME)

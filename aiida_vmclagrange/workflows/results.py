@@ -9,6 +9,7 @@ from aiida_vmclagrange.data.versions import UNITS
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.workflows.builder import to_atoms
 from aiida_vmclagrange.workflows.forces import seed_of
+from aiida_vmclagrange.workflows.full_optimization import scf_orbitals
 
 
 def formula(node: orm.WorkChainNode) -> str:
@@ -17,7 +18,7 @@ def formula(node: orm.WorkChainNode) -> str:
 
 def method(node: orm.WorkChainNode) -> dict[str, Any]:
     scf = (
-        node.outputs.orbitals.creator.inputs.parameters
+        scf_orbitals(node.outputs.orbitals).creator.inputs.parameters
         if "orbitals" in node.outputs
         else node.inputs.scf.parameters
     )
@@ -26,6 +27,7 @@ def method(node: orm.WorkChainNode) -> dict[str, Any]:
         "basis": node.inputs.basis.name,
         "ecp": node.inputs.ecp.name,
         "jastrow": node.inputs.optimize.parameters.get("size"),
+        "optimized_orbitals": bool(node.inputs.optimize.parameters.get("orbitals")),
         "scf_code": node.inputs.scf_code.full_label,
         "vmc_code": node.inputs.vmc_code.full_label,
         "protocol": node.inputs.protocol.value if "protocol" in node.inputs else None,

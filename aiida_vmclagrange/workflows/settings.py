@@ -28,6 +28,7 @@ _SHORTHAND = {
     "charge": ("scf", "charge"),
     "spin": ("scf", "spin"),
     "jastrow": ("optimize", "size"),
+    "optimize_orbitals": ("optimize", "orbitals"),
 }
 _TARGETS = ("force_error", "energy_error")
 _UNITS = {

@@ -1,6 +1,5 @@
 """A restart WorkChain for each step. The code that is passed in chooses the engine."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -27,7 +26,7 @@ class StepWorkChain(BaseRestartWorkChain):
     """Ends with the exit code of its last job, so that the cause is never hidden."""
 
     step_name: ClassVar[str]
-    define_ports: ClassVar[Callable[[Any], None]]
+    define_ports: ClassVar[Any]
 
     @classmethod
     def define(cls, spec: Any) -> None:

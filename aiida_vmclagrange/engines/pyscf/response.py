@@ -125,7 +125,7 @@ def force_corrections(
         )
 
     relaxation = solve(sources) @ drives.T if len(sources) <= len(drives) else sources @ solve(drives).T
-    forces = relaxation - equations.flatten(by_spin) @ equations.flatten(changes).T
+    forces: Array = relaxation - equations.flatten(by_spin) @ equations.flatten(changes).T
     return _without_net_force(forces.reshape(len(gradients), -1, 3), np.linalg.norm(sources, axis=1))
 
 

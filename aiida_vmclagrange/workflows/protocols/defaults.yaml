@@ -30,6 +30,7 @@ optimize:
   size: small
   two_body: pade
   four_body: true
+  orbitals: false  # optimise them too
   samples: 16000
   max_iterations: 200
   caution: 0

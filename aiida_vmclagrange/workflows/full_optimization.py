@@ -1,0 +1,132 @@
+"""The orbitals optimised together with the Jastrow factor, on any VMC engine."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode, WorkChain, calcfunction, if_, while_
+
+from aiida_vmclagrange.analysis.orbital_step import orbital_step
+from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.data.records import BlocksData, JastrowData
+from aiida_vmclagrange.data.resources import core_seconds
+from aiida_vmclagrange.formats.trexio_file import read_occupied_energies, write_trexio
+from aiida_vmclagrange.workflows.seeds import derive_seed
+from aiida_vmclagrange.workflows.steps import OptimizeWorkChain, SampleWorkChain
+
+_MOST_CYCLES = 20
+# B is measured on so many times the samples of an iteration of the Jastrow factor.
+_SAMPLES_FOR_B = 10
+
+
+@calcfunction
+def step_orbitals(orbitals: OrbitalsData, blocks: BlocksData, **last: Any) -> dict[str, orm.Data]:
+    """The next orbitals, and whether the gradient by these ones was already noise."""
+    with orbitals.as_path() as source:
+        levels = read_occupied_energies(source)
+    previous = (last["last_orbitals"].get_model(), last["last_blocks"].get_model()) if last else None
+    step = orbital_step(orbitals.get_model(), levels, blocks.get_model(), previous)
+    occupied = list(step.orbitals.occupied)
+    filling = [np.full(matrix.shape[1], 2.0 / len(occupied)) for matrix in occupied]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "orbitals.h5"
+        write_trexio(path, step.orbitals.system, occupied, levels, filling)
+        verdict = orm.Dict({"gain": step.gain, "noise": step.noise, "converged": step.converged})
+        return {"orbitals": OrbitalsData.from_file(path, None), "verdict": verdict}
+
+
+def scf_orbitals(orbitals: Any) -> Any:
+    """Where optimised orbitals started; any others themselves."""
+    while isinstance(orbitals.creator, orm.CalcFunctionNode) and "orbitals" in orbitals.creator.inputs:
+        orbitals = orbitals.creator.inputs.orbitals
+    return orbitals
+
+
+class FullOptimizationWorkChain(WorkChain):
+    """Optimise the Jastrow factor, measure B and step the orbitals, until B is noise."""
+
+    step_name = "optimize"
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        shared = ("code", "orbitals", "jastrow", "parameters", "options", "max_core_hours")
+        spec.expose_inputs(OptimizeWorkChain, include=shared)
+        spec.expose_inputs(SampleWorkChain, namespace="sample", include=("parameters", "options"))
+        spec.output("orbitals", valid_type=OrbitalsData, help="The optimised determinant.")
+        spec.output("jastrow", valid_type=JastrowData, required=False, help="Its Jastrow factor.")
+        spec.exit_code(502, "ERROR_BUDGET_SPENT", message="The budget ran out before the orbitals converged.")
+        spec.exit_code(
+            532, "ERROR_NOT_CONVERGED", message="The orbitals did not converge in {cycles} cycles."
+        )
+        own: Any = cls
+        spec.outline(
+            own.setup,
+            while_(own.goes_on)(
+                if_(own.has_jastrow)(own.run_optimize, own.inspect_step, own.keep_jastrow),
+                own.run_sample,
+                own.inspect_step,
+                own.take_step,
+            ),
+            own.results,
+        )
+
+    def setup(self) -> None:
+        self.ctx.wavefunction = {
+            name: self.inputs[name] for name in ("orbitals", "jastrow") if name in self.inputs
+        }
+        self.ctx.cycle, self.ctx.converged, self.ctx.last_cycle = 0, False, {}
+
+    def goes_on(self) -> bool:
+        return not self.ctx.converged and self.ctx.cycle < _MOST_CYCLES
+
+    def has_jastrow(self) -> bool:
+        return self.inputs.parameters["size"] != "none"
+
+    def _launch(self, chain: Any, given: Any, **changes: Any) -> None:
+        seed = derive_seed(self.inputs.parameters["seed"], chain.step_name, self.ctx.cycle)
+        inputs: dict[str, Any] = {
+            "parameters": orm.Dict(given.parameters.get_dict() | changes | {"seed": seed})
+        }
+        if "max_core_hours" in self.inputs:
+            inputs["max_core_hours"] = orm.Float(
+                self.inputs.max_core_hours.value - core_seconds(self.node) / 3600
+            )
+        inputs |= {"code": self.inputs.code, "options": given.options} | self.ctx.wavefunction
+        self.to_context(last=self.submit(chain, **inputs))
+
+    def run_optimize(self) -> None:
+        self._launch(OptimizeWorkChain, self.inputs)
+
+    def run_sample(self) -> None:
+        self._launch(
+            SampleWorkChain, self.inputs.sample, samples=_SAMPLES_FOR_B * self.inputs.parameters["samples"]
+        )
+
+    def inspect_step(self) -> ExitCode | None:
+        last = self.ctx.last
+        return None if last.is_finished_ok else ExitCode(last.exit_status or 301, last.exit_message)
+
+    def keep_jastrow(self) -> None:
+        self.ctx.wavefunction["jastrow"] = self.ctx.last.outputs.jastrow
+
+    def take_step(self) -> None:
+        orbitals, blocks = self.ctx.wavefunction["orbitals"], self.ctx.last.outputs.blocks
+        step = step_orbitals(orbitals, blocks, **self.ctx.last_cycle)
+        self.ctx.last_cycle = {"last_orbitals": orbitals, "last_blocks": blocks}
+        verdict = step["verdict"].get_dict()
+        self.ctx.cycle, self.ctx.converged = self.ctx.cycle + 1, verdict["converged"]
+        self.report(
+            f"In cycle {self.ctx.cycle} the orbitals had {1e3 * verdict['gain']:.3g} millihartree left "
+            f"to gain, of which noise explains {1e3 * verdict['noise']:.3g}."
+        )
+        if not self.ctx.converged:
+            self.ctx.wavefunction["orbitals"] = step["orbitals"]
+
+    def results(self) -> ExitCode | None:
+        if not self.ctx.converged:
+            return self.exit_codes.ERROR_NOT_CONVERGED.format(cycles=self.ctx.cycle)
+        self.out_many(self.ctx.wavefunction)
+        return None

@@ -1,0 +1,48 @@
+"""Orbitals optimised in VMC. Without a Jastrow factor their optimum is known: it is Hartree-Fock."""
+
+import numpy as np
+import pytest
+
+from aiida_vmclagrange.analysis.orbital_step import orbital_step
+from aiida_vmclagrange.api import ForcesWorkChain, summary
+from aiida_vmclagrange.engines.pyscf.scf import converge
+from aiida_vmclagrange.model.blocks import Blocks
+from aiida_vmclagrange.workflows.launch import run_here
+from tests import exact
+from tests.running import run_forces
+
+
+def scores(estimate):
+    return np.abs(np.array(estimate["value"]) / estimate["error"])
+
+
+@pytest.mark.parametrize("name", ["water-lda-cc-pvtz", "cl2-lda-cc-pvdz", "nh2-lda-cc-pvdz"])
+def test_steps_on_the_exact_b_reach_hartree_fock(name):
+    orbitals = exact.case_orbitals(name)
+    parameters = exact.scf_parameters(exact.CASES[name]) | {"xc": "hf"}
+    lowest = exact.hartree_fock(exact.solve(orbitals.system, parameters))[0]
+    field = converge(orbitals.system, exact.scf_parameters(exact.CASES[name]))
+    by_spin = np.atleast_2d(field.mo_energy)
+    levels = [
+        energies[: matrix.shape[1]] for energies, matrix in zip(by_spin, orbitals.occupied, strict=True)
+    ]
+    excess = [exact.hartree_fock(orbitals)[0] - lowest]
+    previous = None
+    for _ in range(8):
+        blocks = Blocks.from_orbital_gradients(np.array([exact.exact_b(orbitals)] * 2))
+        step = orbital_step(orbitals, levels, blocks, previous)
+        previous, orbitals = (orbitals, blocks), step.orbitals
+        excess.append(exact.hartree_fock(orbitals)[0] - lowest)
+    print(name, excess)
+    assert not step.converged
+    assert -1e-8 < excess[-1] < 0.01 * excess[0]
+
+
+def test_correction_vanishes_with_the_orbitals_optimised(aiida_profile):
+    options = {"jastrow": "small", "overrides": {"optimize": {"samples": 4000}, "sample": {"samples": 20000}}}
+    frozen, node = run_forces(**options), run_forces(optimize_orbitals=True, **options)
+    assert node.is_finished_ok, node.exit_message
+    assert scores(summary(frozen)["forces"]["correction"]).max() > 10
+    assert scores(summary(node)["forces"]["correction"]).max() < 4
+    assert summary(node)["method"]["optimized_orbitals"] and summary(node)["method"]["xc"] == "lda"
+    assert not run_here(ForcesWorkChain.get_builder_from_run(node)).called
