@@ -48,6 +48,12 @@ def independent_length(values: Array, weights: Array) -> int:
     return length
 
 
+def mean_and_covariance(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Of the columns of per-block values, with correlated neighbours joined."""
+    spread = deviations(*_joined(values, weights, independent_length(values, weights)))
+    return _mean(values, weights), spread.T @ spread
+
+
 def assemble(symbols: tuple[str, ...], blocks: Blocks, corrections: Corrections) -> Forces:
     """Biased part and correction are added block by block, so their correlation is in the errors."""
     if len(corrections.forces) != len(blocks):

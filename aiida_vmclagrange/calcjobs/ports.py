@@ -10,7 +10,7 @@ from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, JastrowD
 from aiida_vmclagrange.errors import FAILURES
 
 
-def _define_common(spec: Any) -> None:
+def define_common(spec: Any) -> None:
     spec.input("parameters", valid_type=orm.Dict, help="The step's section of the protocol.")
     spec.output("core_seconds", valid_type=orm.Float, required=False, help="Cores times elapsed time.")
     for kind in FAILURES.values():
@@ -24,13 +24,13 @@ def define_system(spec: Any) -> None:
 
 
 def define_scf(spec: Any) -> None:
-    _define_common(spec)
+    define_common(spec)
     define_system(spec)
     spec.output("orbitals", valid_type=OrbitalsData, help="The converged orbitals.")
 
 
 def define_optimize(spec: Any) -> None:
-    _define_common(spec)
+    define_common(spec)
     spec.input("orbitals", valid_type=OrbitalsData, help="The determinant, which stays frozen.")
     spec.input("jastrow", valid_type=JastrowData, required=False, help="Where to start, if not from zero.")
     spec.output("jastrow", valid_type=JastrowData, help="The converged Jastrow factor.")
@@ -38,7 +38,7 @@ def define_optimize(spec: Any) -> None:
 
 
 def define_sample(spec: Any) -> None:
-    _define_common(spec)
+    define_common(spec)
     spec.input("orbitals", valid_type=OrbitalsData, help="The determinant.")
     spec.input("jastrow", valid_type=JastrowData, required=False, help="The Jastrow factor, if any.")
     spec.output("blocks", valid_type=BlocksData, help="Sums for energy, forces and B from the same samples.")
@@ -46,7 +46,7 @@ def define_sample(spec: Any) -> None:
 
 
 def define_response(spec: Any) -> None:
-    _define_common(spec)
+    define_common(spec)
     define_system(spec)
     spec.input("scf_parameters", valid_type=orm.Dict, help="The parameters with which the SCF converged.")
     spec.input("orbitals", valid_type=OrbitalsData, help="The orbitals that were sampled.")

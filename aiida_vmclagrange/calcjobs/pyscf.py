@@ -7,6 +7,16 @@ from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.formats import job_files
 from aiida_vmclagrange.model.basis import basis_to_json, ecps_to_json
+from aiida_vmclagrange.model.orbitals import System
+
+
+def molecule_request(system: System, inputs: Any) -> dict[str, Any]:
+    return {
+        "symbols": system.symbols,
+        "positions": system.positions.tolist(),
+        "basis": basis_to_json(inputs.basis.get_model()),
+        "ecp": ecps_to_json(inputs.ecp.get_model()),
+    }
 
 
 class PyscfScfCalculation(EmbeddedCalculation):
@@ -23,12 +33,7 @@ class PyscfScfCalculation(EmbeddedCalculation):
     def request(self) -> dict[str, Any]:
         system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
         self.check(system, {"scf": self.inputs.parameters.get_dict()})
-        return super().request() | {
-            "symbols": system.symbols,
-            "positions": system.positions.tolist(),
-            "basis": basis_to_json(self.inputs.basis.get_model()),
-            "ecp": ecps_to_json(self.inputs.ecp.get_model()),
-        }
+        return super().request() | molecule_request(system, self.inputs)
 
 
 class PyscfResponseCalculation(EmbeddedCalculation):

@@ -10,6 +10,7 @@ from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Record, Recordable
+from aiida_vmclagrange.model.reference import Reference
 
 T = TypeVar("T", bound=Recordable)
 
@@ -58,6 +59,12 @@ class ForcesData(_RecordData[Forces]):
     """Energy, forces and pressure with their errors."""
 
     _content_type = Forces
+
+
+class ReferenceData(_RecordData[Reference]):
+    """Energy and forces of one deterministic method, with its T1 and D1 diagnostics if it has them."""
+
+    _content_type = Reference
 
 
 def wavefunction_digest(orbitals: orm.Data, jastrow: JastrowData | None) -> str:

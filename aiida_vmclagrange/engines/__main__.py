@@ -36,13 +36,26 @@ def _jastrow(folder: Path) -> Jastrow | None:
     return Jastrow.from_record(read_record(path)) if path.exists() else None
 
 
+def _molecule(request: Request) -> System:
+    basis, ecps = basis_from_json(request["basis"]), ecps_from_json(request["ecp"])
+    return System.build(request["symbols"], np.array(request["positions"]), None, basis, ecps)
+
+
 def _scf(folder: Path, request: Request) -> dict[str, Any]:
     from aiida_vmclagrange.engines.pyscf.scf import run_scf
 
-    basis, ecps = basis_from_json(request["basis"]), ecps_from_json(request["ecp"])
-    system = System.build(request["symbols"], np.array(request["positions"]), None, basis, ecps)
+    system = _molecule(request)
     with threadpool_limits(request["cores"]):
         return {"scf_energy": run_scf(system, request["parameters"], folder / job_files.ORBITALS)}
+
+
+def _reference(folder: Path, request: Request) -> dict[str, Any]:
+    from aiida_vmclagrange.engines.pyscf.reference import reference_forces
+
+    with threadpool_limits(request["cores"]):
+        for result in reference_forces(_molecule(request), request["parameters"]):
+            write_record(folder / job_files.reference_file(result.method), result.to_record())
+    return {}
 
 
 def _response(folder: Path, request: Request) -> dict[str, Any]:
@@ -96,7 +109,8 @@ def main(folder: Path) -> None:
             raise ProgramUnsuitable(
                 "the computer has another release of aiida-vmclagrange than the submitter"
             )
-        step = {"scf": _scf, "optimize": _optimize, "sample": _sample, "response": _response}[request["step"]]
+        steps = {"scf": _scf, "optimize": _optimize, "sample": _sample, "response": _response}
+        step = (steps | {"reference": _reference})[request["step"]]
         try:
             job_files.write_status(folder, step(folder, request))
         except MemoryError as error:

@@ -18,6 +18,10 @@ RESULT = "result.npz"
 CHECKPOINT = "checkpoint.npz"
 
 
+def reference_file(method: str) -> str:
+    return f"reference_{method}.npz"
+
+
 def write_status(folder: Path, outcome: dict[str, Any] | StepFailure) -> None:
     """The last thing that an engine writes, so that its absence means the job was cut short."""
     if isinstance(outcome, StepFailure):

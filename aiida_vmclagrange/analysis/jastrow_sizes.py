@@ -1,0 +1,58 @@
+"""The rows of a parameter study."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aiida_vmclagrange.analysis.rmse import Labels, rmse
+from aiida_vmclagrange.model.forces import Forces
+from aiida_vmclagrange.model.jastrow import SIZES
+
+_ERROR_BARS = 3
+
+
+class Variant(NamedTuple):
+    """One Jastrow factor, with its result on each frame."""
+
+    size: str
+    four_body: bool
+    parameters: int
+    runs: list[Forces]
+
+    @property
+    def rank(self) -> tuple[int, bool]:
+        return list(SIZES).index(self.size), self.four_body
+
+    def energy_above(self, other: "Variant") -> tuple[float, float]:
+        """The mean over frames, and its error."""
+        if other is self:
+            return 0.0, 0.0
+        ours, theirs = (np.array([run.energy for run in variant.runs]) for variant in (self, other))
+        error = np.linalg.norm([ours[:, 1], theirs[:, 1]]) / len(ours)
+        return float(np.mean(ours[:, 0] - theirs[:, 0])), float(error)
+
+
+def compare_variants(variants: list[Variant], reference: Labels | None) -> list[dict[str, Any]]:
+    """Energies are measured from the largest variant's, and so are forces if there is no reference.
+
+    `above_smaller` marks an energy that lies above that of a less flexible factor, which a converged
+    optimisation does not allow.
+    """
+    variants = sorted(variants, key=lambda variant: variant.rank)
+    largest, rows = variants[-1], []
+    for variant in variants:
+        smaller = [other for other in variants if all(np.less_equal(other.rank, variant.rank))]
+        row = {
+            "size": variant.size,
+            "four_body": variant.four_body,
+            "parameters": variant.parameters,
+            "energy": dict(zip(("value", "error"), variant.energy_above(largest), strict=True)),
+            "above_smaller": any(
+                excess > _ERROR_BARS * error for excess, error in map(variant.energy_above, smaller)
+            ),
+        }
+        if reference is not None or variant is not largest:
+            against = reference or Labels.from_runs(largest.runs, "unbiased")
+            row |= rmse(Labels.from_runs(variant.runs, "unbiased"), against)
+        rows.append(row)
+    return rows

@@ -1,0 +1,190 @@
+"""Whether forces along a scan are the slope of the energies along it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legder, legvander
+from scipy.special import chdtrc
+
+from aiida_vmclagrange.model.forces import Estimate
+from aiida_vmclagrange.model.record import Array
+
+FEWEST_POINTS = 5
+TESTED = ("biased", "unbiased")
+
+_HIGHEST_DEGREE = 8
+_FIRST_DEGREE = 2
+_POOR_FIT = 0.05
+_SIGNIFICANCE = 0.01
+# By how much the biased force's chi-squared must be the larger: odds of 20 to 1.
+_CLEAR_MARGIN = 6.0
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Independent results at increasing values of a coordinate x.
+
+    `values` (point, 3) holds the energy, then the biased and the unbiased `-dE/dx`, and `covariances`
+    (point, 3, 3) their covariance. Curves are polynomials in `x**power`. `scf_energies` have no noise
+    and nearly the shape of the energies, so only the smooth difference from them is fitted to the noise.
+    """
+
+    coordinates: Array
+    power: float
+    scf_energies: Array
+    values: Array
+    covariances: Array
+
+    @property
+    def highest_degree(self) -> int:
+        return min(len(self.coordinates) - 1, _HIGHEST_DEGREE)
+
+    def terms(self, degree: int, at: Array) -> tuple[Array, Array]:
+        """The polynomials up to `degree` as columns, and their `-d/dx`."""
+        first, last = self.coordinates[[0, -1]] ** self.power
+        reduced = (2 * at**self.power - first - last) / (last - first)
+        inner = 2 * self.power * at ** (self.power - 1) / (last - first)
+        slopes = legvander(reduced, degree - 1) @ legder(np.eye(degree + 1))
+        return legvander(reduced, degree), -slopes * inner[:, None]
+
+    def baseline(self, at: Array) -> tuple[Array, Array]:
+        """A curve through the SCF energies, and its `-d/dx`."""
+        weights = np.linalg.lstsq(
+            self.terms(self.highest_degree, self.coordinates)[0], self.scf_energies, rcond=None
+        )[0]
+        energies, forces = self.terms(self.highest_degree, at)
+        return energies @ weights, forces @ weights
+
+    def remainders(self) -> Array:
+        """`values` less the baseline."""
+        energies, forces = self.baseline(self.coordinates)
+        return self.values - np.column_stack([energies, forces, forces])
+
+
+class _Fit(NamedTuple):
+    """`operator` turns values at the points into the `weights` of the polynomials."""
+
+    operator: Array
+    weights: Array
+    chi_squared: float
+    freedom: int
+
+
+def _probability(chi_squared: float, freedom: int) -> float:
+    return float(chdtrc(freedom, chi_squared)) if freedom else 1.0
+
+
+def _scored(chi_squared: float, freedom: int) -> dict[str, Any]:
+    probability = _probability(chi_squared, freedom)
+    return {"chi_squared": chi_squared, "degrees_of_freedom": freedom, "p_value": probability}
+
+
+def _fit(scan: Scan, column: int, degree: int) -> _Fit:
+    """Weighted least squares for one column of the values. Forces do not fix the constant."""
+    energies, forces = scan.terms(degree, scan.coordinates)
+    terms = forces[:, 1:] if column else energies
+    values, errors = scan.remainders()[:, column], np.sqrt(scan.covariances[:, column, column])
+    operator = np.linalg.pinv(terms / errors[:, None]) / errors
+    weights = operator @ values
+    misfit = float(np.sum(((values - terms @ weights) / errors) ** 2))
+    return _Fit(operator, weights, misfit, len(values) - len(weights))
+
+
+def _degree(scan: Scan) -> int:
+    """The lowest that fits the energies and the forces, each on their own."""
+    for degree in range(_FIRST_DEGREE, scan.highest_degree):
+        fits = [_fit(scan, column, degree) for column in range(3)]
+        if min(_probability(fit.chi_squared, fit.freedom) for fit in fits) > _POOR_FIT:
+            return degree
+    return scan.highest_degree
+
+
+def _test(scan: Scan, column: int) -> dict[str, Any]:
+    """The chi-squared between the curve through the energies and the curve that the forces imply.
+
+    Both take the highest degree: a stiffer form, or one chosen from the noise, fails right forces too
+    often. `offset` is the constant by which the forces lie above the slope.
+    """
+    degree = scan.highest_degree
+    energies, forces = _fit(scan, 0, degree), _fit(scan, column, degree)
+    difference = forces.weights - energies.weights[1:]
+    # Energy and force at a point come from the same samples, so their covariance enters.
+    operators, pair = np.array([-energies.operator[1:], forces.operator]), [0, column]
+    covariance = np.einsum("aip,pab,bjp->ij", operators, scan.covariances[:, pair][:, :, pair], operators)
+    precision, constant = np.linalg.inv(covariance), forces.operator.sum(axis=1)
+    variance = 1 / float(constant @ precision @ constant)
+    offset = variance * float(constant @ precision @ difference)
+    scored = _scored(float(difference @ precision @ difference), degree)
+    chance = min(scored["p_value"], _probability(offset**2 / variance, 1))
+    return scored | {
+        "offset": {"value": offset, "error": variance**0.5},
+        "misses": chance < _SIGNIFICANCE / 2,
+    }
+
+
+def _verdict(scan: Scan, tests: dict[str, Any]) -> tuple[str, str]:
+    biased, unbiased = tests["biased"], tests["unbiased"]
+    forces_alone = _fit(scan, 2, scan.highest_degree)
+    if _probability(forces_alone.chi_squared, forces_alone.freedom) < _SIGNIFICANCE:
+        return "undecided", (
+            "No smooth curve fits the unbiased {quantity} within its errors, so nothing can be told. "
+            "Take more points or a shorter range, and check that the SCF stays in one state."
+        )
+    if unbiased["misses"]:
+        return "failed", (
+            "The unbiased {quantity} misses the slope of the energy. Correct results do that in one scan "
+            "of a hundred; else check the convergence of the Jastrow factor, and run `validate fdm`."
+        )
+    if biased["misses"] and biased["chi_squared"] > unbiased["chi_squared"] + _CLEAR_MARGIN:
+        return (
+            "confirmed",
+            "The unbiased {quantity} lies on the slope of the energy; the biased one misses it.",
+        )
+    return "undecided", (
+        "The statistics cannot tell: the unbiased {quantity} agrees with the slope of the energy, but so "
+        "might the biased one. Smaller error bars or a longer range would decide."
+    )
+
+
+def _fitted_curves(scan: Scan, degree: int, at: Array) -> tuple[Estimate, Estimate]:
+    """The fit to the energies alone, and its `-d/dx`."""
+    fit = _fit(scan, 0, degree)
+    energy, force = (
+        Estimate(base + terms @ fit.weights, np.sqrt((terms @ fit.operator) ** 2 @ scan.covariances[:, 0, 0]))
+        for base, terms in zip(scan.baseline(at), scan.terms(degree, at), strict=True)
+    )
+    return energy, force
+
+
+def compare_with_slope(scan: Scan, quantity: str) -> dict[str, Any]:
+    """The points, the fit, the tests and the verdict as plain data. `quantity` names `-dE/dx`."""
+    degree = _degree(scan)
+    fit = _fit(scan, 0, degree)
+    tests = {part: _test(scan, column) for column, part in enumerate(TESTED, start=1)}
+    verdict, reason = _verdict(scan, tests)
+    errors = np.sqrt(np.einsum("pii->pi", scan.covariances))
+    measured = {
+        name: Estimate(scan.values[:, column], errors[:, column]).as_json()
+        for column, name in enumerate(("energy", *TESTED))
+    }
+    dense = np.linspace(scan.coordinates[0], scan.coordinates[-1], 61)
+    energy, slope = _fitted_curves(scan, degree, dense)
+    return {
+        "quantity": quantity,
+        "points": {
+            "coordinate": scan.coordinates.tolist(),
+            **measured,
+            "slope": _fitted_curves(scan, degree, scan.coordinates)[1].as_json(),
+        },
+        "fit": {
+            "degree": degree,
+            **_scored(fit.chi_squared, fit.freedom),
+            "coordinate": dense.tolist(),
+            "energy": energy.as_json(),
+            "slope": slope.as_json(),
+        },
+        "tests": tests,
+        "verdict": verdict,
+        "reason": reason.format(quantity=quantity),
+    }

@@ -1,0 +1,61 @@
+"""Forces from a deterministic method, to measure VMC against."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.record import Array, Record
+
+
+class Method(NamedTuple):
+    """`functional` is PySCF's name for it, or None for a wavefunction method."""
+
+    title: str
+    functional: str | None = None
+
+
+# Keyed by names that can be link labels. SVWN has the RPA form of VWN, as in Psi4 and Gaussian.
+METHODS = {
+    "hf": Method("HF"),
+    "mp2": Method("MP2"),
+    "ccsd": Method("CCSD"),
+    "ccsd_t": Method("CCSD(T)"),
+    "svwn": Method("SVWN", "lda_x,lda_c_vwn_rpa"),
+    "pbe": Method("PBE", "pbe"),
+    "pbe_d3bj": Method("PBE-D3BJ", "pbe-d3bj"),
+    "pbe0_d3bj": Method("PBE0-D3BJ", "pbe0-d3bj"),
+    "wb97x_d3bj": Method("wB97X-D3BJ", "wb97x-d3bj"),
+    "wb97m_d3bj": Method("wB97M-D3BJ", "wb97m-d3bj"),
+}
+
+
+def method_key(name: str) -> str:
+    """The key in `METHODS` for a key or a title, in any case."""
+    for key, method in METHODS.items():
+        if name.strip().lower() in (key, method.title.lower()):
+            return key
+    titles = ", ".join(method.title for method in METHODS.values())
+    raise InputError(f"Unknown reference method '{name}': choose from {titles}.")
+
+
+@dataclass(frozen=True)
+class Reference:
+    """`diagnostics` holds `t1` and `d1` for closed-shell coupled cluster, and is empty otherwise."""
+
+    method: str
+    energy: float
+    forces: Array
+    diagnostics: dict[str, float]
+
+    def to_record(self) -> Record:
+        return Record(
+            {"method": self.method, "diagnostics": self.diagnostics},
+            {"energy": np.array(self.energy), "forces": self.forces},
+        )
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        attributes, arrays = record
+        return cls(attributes["method"], float(arrays["energy"]), arrays["forces"], attributes["diagnostics"])

@@ -1,0 +1,21 @@
+"""The parser of reference jobs."""
+
+from pathlib import Path
+
+from aiida_vmclagrange.data.records import ReferenceData
+from aiida_vmclagrange.formats.job_files import read_status, reference_file
+from aiida_vmclagrange.formats.records import read_record
+from aiida_vmclagrange.model.reference import Reference
+from aiida_vmclagrange.parsers.base import StepParser
+
+
+class ReferenceParser(StepParser):
+    def attach(self, folder: Path) -> None:
+        """A method that finished is kept, even if a later one fails."""
+        for method in self.node.inputs.parameters["methods"]:
+            path = folder / reference_file(method)
+            if not path.exists():
+                read_status(folder)
+            self.out(
+                f"references.{method}", ReferenceData.from_model(Reference.from_record(read_record(path)))
+            )
