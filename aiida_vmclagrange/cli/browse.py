@@ -9,19 +9,29 @@ from tabulate import tabulate
 
 from aiida_vmclagrange.cli.foreign import BIASED_PROCESS_TYPE, describe_file, report_biased
 from aiida_vmclagrange.cli.output import report, require_writable
+from aiida_vmclagrange.cli.studies.report import report_study, require_figure
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.workflows import results
 from aiida_vmclagrange.workflows.profile import open_profile
 from aiida_vmclagrange.workflows.queries import find_runs, load_node, load_run
+from aiida_vmclagrange.workflows.studies.outcomes import study_name
 
 
-def show_command(identifier: str | None, json_path: Path | None, profile: str | None) -> None:
+def show_command(
+    identifier: str | None, json_path: Path | None, figure_path: Path | None, profile: str | None
+) -> None:
     require_writable(json_path)
+    require_figure(figure_path)
     if identifier and (Path(identifier).exists() or identifier.endswith((".h5", ".hdf5"))):
         describe_file(Path(identifier), json_path)
         return
     open_profile(profile)
-    if identifier and (node := load_node(identifier, "run")).process_type == BIASED_PROCESS_TYPE:
+    if identifier and study_name(node := load_node(identifier, "run")):
+        report_study(node, json_path, figure_path)
+        return
+    if figure_path:
+        raise InputError("Only a study has a figure.")
+    if identifier and node.process_type == BIASED_PROCESS_TYPE:
         report_biased(node, json_path)
         return
     runs = [load_run(identifier)] if identifier else find_runs(limit=1)

@@ -9,6 +9,7 @@ import click
 
 from aiida_vmclagrange import __version__
 from aiida_vmclagrange.cli import options as shared
+from aiida_vmclagrange.cli.studies import commands as studies
 from aiida_vmclagrange.errors import InputError
 
 
@@ -82,9 +83,10 @@ def setup(**options: Any) -> None:
 @cli.command()
 @click.argument("identifier", metavar="[RUN|FILE]", required=False)
 @shared.json_file
+@studies.figure
 @shared.profile
 def show(**options: Any) -> None:
-    """Print the result of RUN, a PK or UUID; by default the latest. Or describe a TREXIO FILE."""
+    """Print the result of RUN, a run or a study; by default the latest run. Or describe a TREXIO FILE."""
     from aiida_vmclagrange.cli.browse import show_command
 
     show_command(**options)
@@ -98,6 +100,10 @@ def list_runs(**options: Any) -> None:
     from aiida_vmclagrange.cli.browse import list_command
 
     list_command(**options)
+
+
+for study in studies.COMMANDS:
+    cli.add_command(study)
 
 
 def _fail(message: str, status: int) -> None:

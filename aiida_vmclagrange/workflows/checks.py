@@ -53,7 +53,7 @@ def _check_geometry(atoms: Atoms) -> None:
         raise InputError(f"Atoms {names} overlap: they are {distance:.3f} Å apart.")
 
 
-def _check_electrons(system: System, charge: int, spin: int) -> None:
+def check_electrons(system: System, charge: int, spin: int) -> None:
     electrons = int(system.charges.sum()) - charge
     if electrons < 1:
         raise InputError(f"A charge of {charge} leaves no valence electrons.")
@@ -71,7 +71,7 @@ def _check_electrons(system: System, charge: int, spin: int) -> None:
 
 
 def check_run(system: System, settings: Settings, scf_engine: Engine, vmc_engine: Engine) -> None:
-    _check_electrons(system, settings["scf"]["charge"], settings["scf"]["spin"])
+    check_electrons(system, settings["scf"]["charge"], settings["scf"]["spin"])
     for engine in (vmc_engine, scf_engine):
         for step in STEPS[engine.role]:
             if step != "optimize" or settings["optimize"]["size"] != "none":

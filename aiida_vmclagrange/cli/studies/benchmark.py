@@ -1,0 +1,100 @@
+"""`reference`, `compare` and `parameter-study`."""
+
+from pathlib import Path
+from typing import Any
+
+from aiida_vmclagrange.cli.output import announce
+from aiida_vmclagrange.cli.studies.report import report_study
+from aiida_vmclagrange.cli.studies.request import (
+    Launch,
+    builder_arguments,
+    by_index,
+    checked_frames,
+    load_frames,
+)
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.datasets import read_uuids
+from aiida_vmclagrange.formats.settings_file import read_settings
+from aiida_vmclagrange.formats.structures import electronic_state
+from aiida_vmclagrange.workflows.export import runs_in
+from aiida_vmclagrange.workflows.profile import open_profile
+from aiida_vmclagrange.workflows.queries import load_node
+from aiida_vmclagrange.workflows.studies.compare import CompareWorkChain
+from aiida_vmclagrange.workflows.studies.parameters import ParameterStudyWorkChain, check_study
+from aiida_vmclagrange.workflows.studies.reference import ReferenceRequest, ReferenceWorkChain
+
+
+def _take_request(options: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `ReferenceRequest` that the options set. `cores` stays for the VMC runs too."""
+    methods, path = options.pop("methods", None), options.pop("reference_options")
+    request = {
+        "methods": None if methods is None else methods.split(","),
+        "basis": options.pop("reference_basis"),
+        "dft_basis": options.pop("dft_basis"),
+        "frozen_core": not options.pop("no_frozen_core"),
+        "code": options.pop("reference_code"),
+        "cores": options["cores"],
+        "options": read_settings(path) if path else None,
+    }
+    return {name: value for name, value in request.items() if value is not None}
+
+
+def reference_command(
+    path: Path, selection: str | None, unit: str | None, charge: int | None, spin: int | None, **options: Any
+) -> None:
+    frames, how, request = (
+        load_frames(path, selection, unit),
+        Launch.take_from(options),
+        _take_request(options),
+    )
+    given = {name: value for name, value in (("charge", charge), ("spin", spin)) if value is not None}
+    for atoms in frames:
+        state = {"charge": 0, "spin": 0} | electronic_state(atoms) | given
+        atoms.info |= {"charge": state["charge"], "multiplicity": state["spin"] + 1}
+    ReferenceRequest(**request).check(frames[0], frames[0].info["charge"], frames[0].info["multiplicity"] - 1)
+    open_profile(how.profile, announce)
+    if node := how.run(ReferenceWorkChain.get_builder_from_frames(frames, **request)):
+        report_study(node, how.json_path, None)
+
+
+def compare_command(identifiers: tuple[str, ...], reference: str, **options: Any) -> None:
+    how, request = Launch.take_from(options), _take_request(options)
+    open_profile(how.profile)
+    names = [
+        name
+        for given in identifiers
+        for name in (read_uuids(Path(given)) if Path(given).is_file() else [given])
+    ]
+    runs = [run for _, run in runs_in(load_node(name, "run or file") for name in names)]
+    builder = CompareWorkChain.get_builder_from_runs(runs, reference, **request)
+    if node := how.run(builder, builder["references"]):
+        report_study(node, how.json_path, how.figure_path)
+
+
+def parameter_study_command(
+    path: Path, selection: str | None, unit: str | None, sizes: str, reference: str, **options: Any
+) -> None:
+    frames, how, request = (
+        load_frames(path, selection, unit),
+        Launch.take_from(options),
+        _take_request(options),
+    )
+    chosen = list(dict.fromkeys(size.strip().lower() for size in sizes.split(",")))
+    check_study(frames, chosen)
+    if options["jastrow"]:
+        raise InputError("A parameter study takes --sizes, not --jastrow.")
+    settings = checked_frames(by_index(frames), how, options | {"jastrow": chosen[0]})
+    method = None if reference.lower() == "none" else reference
+    if method:
+        ReferenceRequest([method], **request).check(
+            frames[0], settings["scf"]["charge"], settings["scf"]["spin"]
+        )
+    plan = (
+        f"{len(frames)} frame(s), each with the sizes {', '.join(chosen)}, with and without four-body terms."
+    )
+    if arguments := builder_arguments(frames[0], plan, settings, how, options):
+        builder = ParameterStudyWorkChain.get_builder_from_protocol(
+            frames, sizes=chosen, reference=method, reference_request=request, **arguments
+        )
+        if node := how.run(builder):
+            report_study(node, how.json_path, how.figure_path)

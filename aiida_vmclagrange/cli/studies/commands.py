@@ -1,0 +1,180 @@
+"""The studies' commands and options. Each imports its work when it runs, so that `--help` is quick."""
+
+from typing import Any
+
+import click
+
+from aiida_vmclagrange.cli import options as shared
+
+figure = click.option(
+    "--figure", "figure_path", type=shared.FILE, help="Draw the result to this .png, .pdf or .svg file."
+)
+_structure = click.argument("structure")
+_frames = shared.together(
+    click.argument("path", metavar="FRAMES", type=shared.FILE),
+    click.option(
+        "--frames", "selection", metavar="LIST", help="From 0, as in 0:100:10 or 3,7. By default all."
+    ),
+)
+_max_running = click.option(
+    "--max-running",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Runs at once; by default 16 in a queue, else 1.",
+)
+_study = shared.together(
+    shared.unit, shared.physics, shared.effort, _max_running, shared.dry_run, shared.launching
+)
+_points = click.option("--points", type=int, default=7, show_default=True, help="Structures in the scan.")
+_dataset = shared.together(
+    click.option("--output", "-o", type=shared.FILE, required=True, help="An .extxyz or .npz file."),
+    click.option("--covariance", is_flag=True, help="Also write the covariance of the forces."),
+)
+_methods = click.option(
+    "--methods",
+    metavar="LIST",
+    help="By default all: HF, MP2, CCSD, CCSD(T), SVWN, PBE, PBE-D3BJ, PBE0-D3BJ, wB97X-D3BJ, wB97M-D3BJ.",
+)
+_against = click.option(
+    "--reference", default="CCSD(T)", show_default=True, metavar="METHOD", help="What to measure against."
+)
+_reference_jobs = shared.together(
+    click.option("--reference-basis", metavar="NAME", help="For HF to CCSD(T); by default cc-pvqz."),
+    click.option("--dft-basis", metavar="NAME", help="For the functionals; by default def2-qzvppd."),
+    click.option("--no-frozen-core", is_flag=True, help="Correlate the core electrons too."),
+    click.option(
+        "--reference-code", metavar="CODE", help="AiiDA code of PySCF; by default the embedded one."
+    ),
+    click.option("--reference-options", type=shared.FILE, help="YAML file of AiiDA options for its jobs."),
+)
+_cores = click.option("--cores", type=click.IntRange(1), metavar="N", help="For each job; by default all.")
+
+
+@click.group()
+def validate() -> None:
+    """Check the forces on your own system."""
+
+
+@validate.command()
+@_structure
+@click.option("--step", default=0.01, show_default=True, help="Of the displacements, in bohr.")
+@click.option("--tolerance", default=5e-5, show_default=True, help="Largest difference, in hartree/bohr.")
+@figure
+@_study
+def fdm(**options: Any) -> None:
+    """The Z-vector correction against that of 6N displaced SCF runs."""
+    from aiida_vmclagrange.cli.studies.validate import fdm_command
+
+    fdm_command(**options)
+
+
+@validate.command()
+@_structure
+@click.option(
+    "--bond", type=int, nargs=2, metavar="I J", help="Move atom J away from atom I, counted from 1."
+)
+@click.option("--atom", type=int, metavar="I", help="Move one atom along --direction.")
+@click.option("--direction", type=float, nargs=3, metavar="X Y Z", help="By default 1 0 0.")
+@click.option("--fragment", metavar="LIST", help="Move these atoms, as in 1,4-9, away from the others.")
+@click.option(
+    "--range", "span", type=float, nargs=2, metavar="FROM TO", help="Shifts in Å; by default -0.2 0.2."
+)
+@_points
+@figure
+@_study
+def pes(**options: Any) -> None:
+    """Forces against the slope of the energy along a coordinate. A diatomic's is its bond."""
+    from aiida_vmclagrange.cli.studies.validate import pes_command
+
+    pes_command(**options)
+
+
+@validate.command()
+@_structure
+@click.option(
+    "--range", "span", type=float, nargs=2, metavar="FROM TO", help="Volume ratios; by default 0.85 1.15."
+)
+@_points
+@figure
+@_study
+def eos(**options: Any) -> None:
+    """A crystal's pressure against the slope of its energy by volume."""
+    from aiida_vmclagrange.cli.studies.validate import eos_command
+
+    eos_command(**options)
+
+
+@click.command()
+@_frames
+@_dataset
+@_study
+def label(**options: Any) -> None:
+    """Compute the forces on FRAMES, as a data set. Run it again to go on where it stopped."""
+    from aiida_vmclagrange.cli.studies.datasets import label_command
+
+    label_command(**options)
+
+
+@click.command()
+@click.argument("identifiers", metavar="[RUN]...", nargs=-1)
+@click.option("--group", metavar="TEXT", help="Also everything in this AiiDA group.")
+@_dataset
+@shared.profile
+def export(**options: Any) -> None:
+    """Write runs, or the frames of `label`, as a data set in eV and Å."""
+    from aiida_vmclagrange.cli.studies.datasets import export_command
+
+    export_command(**options)
+
+
+@click.command()
+@_frames
+@shared.unit
+@click.option("--charge", type=int, help="Total charge.")
+@click.option("--spin", type=click.IntRange(0), metavar="N", help="Up minus down electrons.")
+@_methods
+@_reference_jobs
+@_cores
+@_max_running
+@shared.launching
+def reference(**options: Any) -> None:
+    """Compute coupled-cluster, MP2, Hartree-Fock and DFT forces on FRAMES."""
+    from aiida_vmclagrange.cli.studies.benchmark import reference_command
+
+    reference_command(**options)
+
+
+@click.command()
+@click.argument("identifiers", metavar="RUN|FILE...", nargs=-1, required=True)
+@_against
+@_methods
+@_reference_jobs
+@_cores
+@_max_running
+@figure
+@shared.launching
+def compare(**options: Any) -> None:
+    """The RMSE of VMC and other methods, on the frames of runs or of files that `label` wrote."""
+    from aiida_vmclagrange.cli.studies.benchmark import compare_command
+
+    compare_command(**options)
+
+
+@click.command("parameter-study")
+@_frames
+@click.option("--sizes", default="small,medium,large", show_default=True, metavar="LIST", help="To try.")
+@_against
+@_reference_jobs
+@figure
+@_study
+def parameter_study(**options: Any) -> None:
+    """Energies and forces on FRAMES by Jastrow size, with and without four-body terms.
+
+    With `--reference none`, forces are measured against those of the largest factor.
+    """
+    from aiida_vmclagrange.cli.studies.benchmark import parameter_study_command
+
+    parameter_study_command(**options)
+
+
+COMMANDS = (validate, label, export, reference, compare, parameter_study)

@@ -1,0 +1,195 @@
+"""The studies' results as text."""
+
+import math
+from typing import Any
+
+import numpy as np
+from tabulate import tabulate
+
+from aiida_vmclagrange.analysis import units
+from aiida_vmclagrange.analysis.slope import TESTED
+from aiida_vmclagrange.analysis.units import Unit
+
+Result = dict[str, Any]
+_HARTREE = Unit("hartree", 1.0)
+_FORCE = units.BENCHMARK_FORCE
+
+
+def _table(rows: list[Any], headers: list[str]) -> str:
+    alignment = ("left", *["right"] * (len(headers) - 1)) if rows else None
+    return tabulate(rows, headers, disable_numparse=True, colalign=alignment)
+
+
+def _cells(estimate: Result, unit: Unit, decimals: int | None = None) -> list[str]:
+    """By default to two digits of the largest error."""
+    values, errors = (np.ravel(part) for part in unit.convert(estimate))
+    if decimals is None:
+        decimals = max(1 - math.floor(math.log10(max(errors.max(), 1e-6))), 0)
+    return [
+        f"{round(value, decimals) + 0.0:.{decimals}f}" + (f" +- {error:.{decimals}f}" if error else "")
+        for value, error in zip(values, errors, strict=True)
+    ]
+
+
+def _finite_differences(result: Result) -> list[str]:
+    comparison, names = result["comparison"], ("correction", "finite_difference")
+    response, displaced = (np.ravel(result["forces"][name]["value"]) for name in names)
+    components = [
+        f"{atom} {symbol} {axis}" for atom, symbol in enumerate(result["symbols"], 1) for axis in "xyz"
+    ]
+    rows = [
+        [name, f"{first:.7f}", f"{second:.7f}", f"{first - second:.1e}"]
+        for name, first, second in zip(components, response, displaced, strict=True)
+    ]
+    lines = [
+        "Correction in hartree/bohr",
+        _table(rows, ["atom", "Z-vector", "displaced SCF", "difference"]),
+        "",
+    ]
+    if "pressure_difference" in comparison:
+        unit = units.QUANTITY["pressure"]
+        first, second = (result["pressure"][name]["value"] * unit.factor for name in names)
+        lines.append(
+            f"Correction to the pressure: {first:.4f} GPa by Z-vector, {second:.4f} GPa by strained SCF "
+            f"(tolerance {comparison['pressure_tolerance'] * unit.factor:.4f} GPa)"
+        )
+    return [
+        *lines,
+        f"Largest difference of a force: {comparison['largest_difference']:.1e} hartree/bohr",
+        "Core-seconds: {response:.0f} for the Z-vector, {finite_difference:.0f} for {count} SCF runs".format(
+            count=comparison["scf_runs"], **comparison["core_seconds"]
+        ),
+    ]
+
+
+def _scan(result: Result) -> list[str]:
+    quantity, points, fit = result["quantity"], result["points"], result["fit"]
+    unit, length = units.QUANTITY[quantity], units.COORDINATE[quantity]
+    columns = [
+        [f"{round(value * length.factor, 4) + 0.0:.4f}" for value in points["coordinate"]],
+        _cells(points["energy"], _HARTREE),
+        *(_cells(points[name], unit) for name in ("slope", *TESTED)),
+    ]
+    lines = [
+        f"{result['coordinate']} in {length.name}, energy in hartree, {quantity} in {unit.name}",
+        _table(list(zip(*columns, strict=True)), ["", "energy", "from its slope", *TESTED]),
+        "",
+        "Fit of the energies: degree {degree}, chi-squared {chi_squared:.1f} for {degrees_of_freedom}".format(
+            **fit
+        ),
+    ]
+    for part in TESTED:
+        test = result["tests"][part]
+        lines.append(
+            f"{part.capitalize()} {quantity} less the slope: {_cells(test['offset'], unit)[0]} {unit.name}, "
+            "chi-squared {chi_squared:.1f} for {degrees_of_freedom} (p = {p_value:.2g})".format(**test)
+        )
+    return lines
+
+
+def _label(result: Result) -> list[str]:
+    rows = [
+        [
+            frame["frame"],
+            *_cells(frame["energy"], _HARTREE),
+            f"{np.max(frame['forces']['unbiased']['error']):.1e}",
+            f"{frame['core_hours']:.3f}",
+            frame["uuid"][:8],
+        ]
+        for frame in result["frames"]
+    ]
+    headers = ["frame", "energy/Ha", "force error/(Ha/bohr)", "core-hours", "run"]
+    failures = [
+        f"Frame {failure['frame']} has no result: {failure['reason']}" for failure in result["failed"]
+    ]
+    return [_table(rows, headers), "", *failures]
+
+
+def _reference(result: Result) -> list[str]:
+    rows = [
+        [
+            row["frame"],
+            row["method"],
+            row["basis"],
+            f"{row['energy']:.8f}",
+            f"{np.abs(row['forces']).max():.6f}",
+        ]
+        + [f"{row[name]:.4f}" if name in row else "" for name in ("t1", "d1")]
+        for row in result["references"]
+    ]
+    return [
+        _table(rows, ["frame", "method", "basis", "energy/Ha", "largest force/(Ha/bohr)", "T1", "D1"]),
+        "",
+    ]
+
+
+def _rmse_cells(row: Result) -> list[str]:
+    if "rmse" not in row:
+        return ["", "", ""]
+    denoised = _cells(row["denoised"], _FORCE, 2) if row["rmse"]["error"] else [""]
+    spread = "" if row["frame_error"] is None else f"{row['frame_error'] * _FORCE.factor:.2f}"
+    return [*_cells(row["rmse"], _FORCE, 2), *denoised, spread]
+
+
+_RMSE_HEADERS = ["RMSE", "less noise", "error from frames"]
+
+
+def _comparison(result: Result) -> list[str]:
+    lines, bases, reference = [], result["bases"], result["reference"]
+    for molecule in result["molecules"]:
+        rows = [[row["method"], bases.get(row["method"], ""), *_rmse_cells(row)] for row in molecule["rows"]]
+        lines += [
+            f"{molecule['formula']}, {molecule['frames']} frame(s): "
+            f"forces against {reference}/{bases[reference]} in {_FORCE.name}",
+            _table(rows, ["method", "basis", *_RMSE_HEADERS]),
+            *(
+                f"{name.upper()} diagnostic: {np.mean(found):.4f}, from {min(found):.4f} to {max(found):.4f}"
+                for name, found in sorted(molecule["diagnostics"].items(), reverse=True)
+            ),
+            "",
+        ]
+    return lines
+
+
+def _parameter_study(result: Result) -> list[str]:
+    rows = [
+        [
+            row["size"],
+            "yes" if row["four_body"] else "no",
+            row["parameters"],
+            _cells(row["energy"], units.ENERGY, 2)[0] + " !" * row["above_smaller"],
+            *_rmse_cells(row),
+        ]
+        for row in result["rows"]
+    ]
+    warning = (
+        "! lies above a less flexible factor, so its optimisation has not converged: raise optimize.samples."
+    )
+    return [
+        f"{result['frames']} frame(s): energy above the largest factor's in {units.ENERGY.name}, "
+        f"forces against {result['reference']} in {_FORCE.name}",
+        _table(rows, ["size", "four-body", "parameters", "energy", *_RMSE_HEADERS]),
+        *([warning] if any(row["above_smaller"] for row in result["rows"]) else []),
+        "",
+    ]
+
+
+_WRITERS = {
+    "fdm": _finite_differences,
+    "pes": _scan,
+    "eos": _scan,
+    "label": _label,
+    "reference": _reference,
+    "compare": _comparison,
+    "parameter-study": _parameter_study,
+}
+
+
+def study_text(result: Result) -> str:
+    lines = _WRITERS[result["study"]](result)
+    if "verdict" in result:
+        lines += [f"Verdict: {result['verdict']}. {result['reason']}", ""]
+    if "method" in result:
+        jastrow = "" if result["study"] == "parameter-study" else ", Jastrow factor {jastrow}"
+        lines.append(("VMC: {xc}/{basis}, {ecp}" + jastrow).format(**result["method"]))
+    return "\n".join([*lines, f"Study {result['uuid']}, {result['core_hours']:.3g} core-hours"])

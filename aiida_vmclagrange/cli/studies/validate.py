@@ -1,0 +1,85 @@
+"""`validate fdm`, `validate pes` and `validate eos`."""
+
+import re
+from typing import Any
+
+from ase import Atoms
+
+from aiida_vmclagrange.analysis import units
+from aiida_vmclagrange.cli.structure import load_structure
+from aiida_vmclagrange.cli.studies.report import report_study
+from aiida_vmclagrange.cli.studies.request import Launch, builder_arguments, checked_frames
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.workflows.studies.finite_difference import FiniteDifferenceWorkChain, check_steps
+from aiida_vmclagrange.workflows.studies.scan import ScanWorkChain, scan_points
+
+
+def fdm_command(structure: str, unit: str | None, step: float, tolerance: float, **options: Any) -> None:
+    (atoms, source), how = load_structure(structure, unit, options["profile"]), Launch.take_from(options)
+    settings = checked_frames({"": atoms}, how, options)
+    check_steps(step, tolerance, settings)
+    plan = f"One run, then {6 * len(atoms)} SCF runs displaced by {step:g} bohr"
+    plan += ", and 2 strained ones." if atoms.pbc.any() else "."
+    if arguments := builder_arguments(atoms, plan, settings, how, options):
+        builder = FiniteDifferenceWorkChain.get_builder_from_protocol(source, **arguments)
+        builder._update(step=step, tolerance=tolerance)
+        if node := how.run(builder):
+            report_study(node, how.json_path, how.figure_path)
+
+
+def _atom_numbers(text: str, count: int) -> list[int]:
+    numbers: list[int] = []
+    for part in text.split(","):
+        if not (match := re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part)):
+            raise InputError(f"'{text}' is not a list of atoms such as 1,4-9.")
+        first, last = sorted((int(match[1]), int(match[2] or match[1])))
+        # One number beyond the last atom is enough to have the list refused.
+        numbers += range(first, min(last, max(first, count + 1)) + 1)
+    return numbers
+
+
+def _scan(atoms: Atoms, scan: dict[str, Any], options: dict[str, Any]) -> None:
+    how = Launch.take_from(options)
+    description, frames = scan_points(atoms, **scan)
+    named = {"": atoms} | {f"Point {index}": frame for index, frame in enumerate(frames, start=1)}
+    settings = checked_frames(named, how, options)
+    length = units.COORDINATE["pressure" if scan["kind"] == "volume" else "force"]
+    values = ", ".join(f"{round(value * length.factor, 4) + 0.0:.4f}" for value in description["values"])
+    plan = f"{description['title']} in {length.name}: {values}"
+    if (arguments := builder_arguments(atoms, plan, settings, how, options)) and (
+        node := how.run(ScanWorkChain.get_builder_from_protocol(atoms, **scan, **arguments))
+    ):
+        report_study(node, how.json_path, how.figure_path)
+
+
+def pes_command(
+    structure: str,
+    unit: str | None,
+    bond: tuple[int, int] | None,
+    atom: int | None,
+    fragment: str | None,
+    **options: Any,
+) -> None:
+    atoms = load_structure(structure, unit, options["profile"]).atoms
+    scan = {name: options.pop(name) for name in ("direction", "span", "points")}
+    given = {
+        "bond": bond,
+        "displacement": None if atom is None else [atom],
+        "fragment": None if fragment is None else _atom_numbers(fragment, len(atoms)),
+    }
+    chosen = [(kind, numbers) for kind, numbers in given.items() if numbers is not None]
+    if not chosen and len(atoms) == 2:
+        chosen = [("bond", (1, 2))]
+    if len(chosen) != 1:
+        raise InputError("Name the coordinate with one of --bond, --atom and --fragment.")
+    if scan["direction"] and atom is None:
+        raise InputError("--direction goes only with --atom.")
+    _scan(atoms, scan | dict(zip(("kind", "numbers"), chosen[0], strict=True)), options)
+
+
+def eos_command(structure: str, unit: str | None, span: Any, points: int, **options: Any) -> None:
+    _scan(
+        load_structure(structure, unit, options["profile"]).atoms,
+        {"kind": "volume", "span": span, "points": points},
+        options,
+    )

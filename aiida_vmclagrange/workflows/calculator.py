@@ -1,0 +1,67 @@
+"""Unbiased VMC forces as an ASE calculator."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from aiida import orm
+from aiida.manage import get_manager
+from ase import Atoms
+from ase.calculators.calculator import CalculationFailed, Calculator, all_changes
+
+from aiida_vmclagrange.formats.datasets import in_ase_units
+from aiida_vmclagrange.formats.structures import electronic_state
+from aiida_vmclagrange.workflows import builder
+from aiida_vmclagrange.workflows.forces import ForcesWorkChain
+from aiida_vmclagrange.workflows.launch import run_here
+from aiida_vmclagrange.workflows.profile import open_profile
+from aiida_vmclagrange.workflows.seeds import derive_seed
+from aiida_vmclagrange.workflows.studies import fingerprints
+from aiida_vmclagrange.workflows.studies.batch import cause_of
+from aiida_vmclagrange.workflows.studies.frames import Request
+from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts
+
+
+class UnbiasedVMC(Calculator):
+    """Each geometry is one run of `vmclagrange.forces`, whose Jastrow factor starts from an earlier one's.
+
+    The arguments are those of `ForcesWorkChain.get_builder_from_protocol`, in its atomic units, and
+    `profile`. `results` also holds the errors, the covariance, a crystal's `pressure`, and the run's `uuid`.
+    """
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces"]  # type: ignore[misc]
+    discard_results_on_any_change = True
+
+    def __init__(self, **parameters: Any) -> None:
+        super().__init__(**parameters)
+        self._warm_starts = WarmStarts()
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """ASE does not look at `info`, which may hold the charge and the spin."""
+        changed = self.atoms is not None and electronic_state(self.atoms) != electronic_state(atoms)
+        return super().check_state(atoms, tol) + ["info"] * changed
+
+    def _inputs(self, atoms: Atoms) -> dict[str, Any]:
+        options = dict(self.parameters)
+        if (profile := options.pop("profile", None)) or get_manager().get_profile() is None:
+            open_profile(profile, print)
+        protocol, seed = options.pop("protocol", "fast"), options.pop("seed", None)
+        inputs = Request(protocol, seed, options.pop("overrides", None), options).inputs(atoms)
+        if seed is not None:
+            # One seed for all geometries would give them nearly the same noise, which never averages out.
+            inputs["seed"] = orm.Int(derive_seed(seed, fingerprints.of_structure(inputs["structure"])))
+        return inputs
+
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Any = None, system_changes: Sequence[str] = all_changes
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        self.results = {}
+        inputs = self._inputs(self.atoms)
+        if (start := self._warm_starts.nearest(inputs)) is not None:
+            inputs["initial_jastrow"] = start
+        run: Any = run_here(builder.filled(ForcesWorkChain, inputs, None))
+        if not run.is_finished_ok:
+            raise CalculationFailed(cause_of(run))
+        self._warm_starts.add(run)
+        labels = in_ase_units(run.outputs.forces.get_model())
+        self.results = labels | {"free_energy": labels["energy"], "uuid": run.uuid}

@@ -1,0 +1,61 @@
+"""Runs as a data set."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.datasets import LabelledFrame, write_dataset
+from aiida_vmclagrange.workflows import results
+from aiida_vmclagrange.workflows.builder import to_atoms
+from aiida_vmclagrange.workflows.queries import PROCESS_TYPE
+from aiida_vmclagrange.workflows.studies.frames import frame_index
+from aiida_vmclagrange.workflows.studies.outcomes import labelled_runs, study_name
+
+
+def runs_in(nodes: Iterable[orm.Node]) -> list[tuple[int | None, Any]]:
+    """Each run with its frame's index, if it has one. A study stands for the runs that it has finished."""
+    runs: list[tuple[int | None, Any]] = []
+    for node in nodes:
+        if study_name(node) in ("label", "scan", "parameter_study"):
+            runs += [(frame_index(key), run) for key, run in labelled_runs(node).items()]
+        elif node.process_type == PROCESS_TYPE:
+            runs.append((None, node))
+        else:
+            raise InputError(f"Node {node.pk} is neither a run of vmclagrange.forces nor a set of such runs.")
+    # A study that is run again returns the runs of the first.
+    return list({run.uuid: (frame, run) for frame, run in runs}.values())
+
+
+def nodes_in_group(label: str) -> list[orm.Node]:
+    """Oldest first."""
+    query = orm.QueryBuilder().append(orm.Group, filters={"label": label}, tag="group")
+    if not query.count():
+        raise InputError(f"There is no group '{label}' in this profile.")
+    query.append(orm.WorkChainNode, with_group="group", tag="node", project="*")
+    return query.order_by({"node": "ctime"}).all(flat=True)
+
+
+def _labelled(frame: int | None, run: Any) -> LabelledFrame:
+    if "forces" not in run.outputs:
+        raise InputError(f"Run {run.pk} has no forces.")
+    method = results.method(run)
+    info = {
+        "uuid": run.uuid,
+        "method": "VMC {xc}/{basis}/{ecp} Jastrow {jastrow}".format(**method),
+        "charge": method["charge"],
+        "multiplicity": method["spin"] + 1,
+    }
+    place = {} if frame is None else {"frame": frame}
+    return LabelledFrame(to_atoms(run.inputs.structure), run.outputs.forces.get_model(), info | place)
+
+
+def export(nodes: Iterable[orm.Node], path: str | Path, covariance: bool = False) -> int:
+    """Write runs, or studies made of runs, to an `.extxyz` or `.npz` file. Returns the number of frames."""
+    frames = [_labelled(frame, run) for frame, run in runs_in(nodes)]
+    if not frames:
+        raise InputError("There is no finished run to export.")
+    write_dataset(Path(path), frames, covariance)
+    return len(frames)

@@ -1,0 +1,1 @@
+"""WorkChains made of many runs: validation, labelling and benchmarks."""

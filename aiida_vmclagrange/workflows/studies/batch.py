@@ -1,0 +1,88 @@
+"""What the studies share: many child processes, of which only so many are under way at once."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, WorkChain, while_
+
+from aiida_vmclagrange.workflows.codes import parallel_jobs
+
+FORMAT_VERSION = 1
+
+
+def stored_result(study: str, content: dict[str, Any]) -> orm.Dict:
+    return orm.Dict({"study": study, "format_version": FORMAT_VERSION} | content)
+
+
+def spoken(key: str) -> str:
+    """A link label in a sentence: `frame_00012` is "frame 12"."""
+    return " ".join(str(int(word)) if word.isdigit() else word for word in key.split("_"))
+
+
+def cause_of(node: Any) -> str:
+    """Why a process has no result."""
+    state = node.process_state.value if node.process_state else "unknown"
+    return node.exit_message or f"Process {node.pk} is {state} (see `verdi process report {node.pk}`)."
+
+
+class BatchWorkChain(WorkChain):
+    """Children are collected in the order of their start, so what one sees of the others repeats."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input(
+            "max_running",
+            valid_type=orm.Int,
+            required=False,
+            serializer=orm.to_aiida_type,
+            validator=lambda node, _: (
+                "It must be at least 1." if node is not None and node.value < 1 else None
+            ),
+            help="Children under way at once; by default 16 in a queue, else 1.",
+        )
+        spec.exit_code(400, "ERROR_SOME_FAILED", message="{count} of {total} failed, first {name}: {reason}")
+
+    @classmethod
+    def batch(cls) -> Any:
+        """The part of an outline that works through what `enqueue` was given."""
+        own: Any = cls
+        return while_(own.has_work)(own.start_some, own.collect_oldest)
+
+    def enqueue(self, keys: list[str], code: orm.AbstractCode) -> None:
+        self.ctx.waiting, self.ctx.running, self.ctx.failures, self.ctx.total = keys, [], {}, len(keys)
+        wanted = self.inputs.max_running.value if "max_running" in self.inputs else None
+        self.ctx.most = parallel_jobs(code, wanted)
+
+    def start_child(self, key: str) -> orm.ProcessNode:
+        raise NotImplementedError
+
+    def keep_child(self, key: str, node: Any) -> None:
+        """Called for every child that has ended, well or not."""
+        raise NotImplementedError
+
+    def has_work(self) -> bool:
+        return bool(self.ctx.waiting or self.ctx.running)
+
+    def start_some(self) -> None:
+        while self.ctx.waiting and len(self.ctx.running) < self.ctx.most:
+            key = self.ctx.waiting.pop(0)
+            self.ctx.running.append([key, self.start_child(key)])
+        self.to_context(oldest=self.ctx.running[0][1])
+
+    def collect_oldest(self) -> None:
+        key, node = self.ctx.running.pop(0)
+        self.keep_child(key, node)
+        if not node.is_finished_ok:
+            self.ctx.failures[key] = cause_of(node)
+        ended = self.ctx.total - len(self.ctx.waiting) - len(self.ctx.running)
+        outcome = f"failed: {self.ctx.failures[key]}" if key in self.ctx.failures else "is done."
+        self.report(f"[{ended}/{self.ctx.total}] {spoken(key).capitalize()} {outcome}")
+
+    def require_all(self) -> ExitCode | None:
+        if not self.ctx.failures:
+            return None
+        key, reason = min(self.ctx.failures.items())
+        return self.exit_codes.ERROR_SOME_FAILED.format(
+            count=len(self.ctx.failures), total=self.ctx.total, name=spoken(key), reason=reason
+        )

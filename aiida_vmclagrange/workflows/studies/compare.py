@@ -1,0 +1,133 @@
+"""VMC forces and the reference methods' forces, each against one of those methods."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction
+from ase.formula import Formula
+
+from aiida_vmclagrange.analysis.rmse import Labels, compare_methods
+from aiida_vmclagrange.data.records import ForcesData
+from aiida_vmclagrange.data.versions import UNITS
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.reference import METHODS, method_key
+from aiida_vmclagrange.workflows import results
+from aiida_vmclagrange.workflows.studies import fingerprints
+from aiida_vmclagrange.workflows.studies.batch import cause_of, stored_result
+from aiida_vmclagrange.workflows.studies.reference import (
+    Frame,
+    ReferenceRequest,
+    ReferenceWorkChain,
+    reference_inputs,
+)
+
+# The rows that each kind of run gives. Optimised orbitals leave no bias, and follow no SCF.
+_VMC_ROWS = {
+    "frozen": {"VMC(biased)": "biased", "VMC(unbiased)": "unbiased"},
+    "optimized": {"VMC(optimized)": "biased"},
+}
+
+
+def _molecule(formula: str, frames: list[Any], reference: str) -> dict[str, Any]:
+    methods = {
+        title: Labels.from_runs([frame[kind].get_model() for frame in frames], part)
+        for kind, rows in _VMC_ROWS.items()
+        if kind in frames[0]
+        for title, part in rows.items()
+    }
+    diagnostics = {}
+    for key in (key for key in METHODS if key in frames[0]):
+        found = [frame[key].get_model() for frame in frames]
+        methods[METHODS[key].title] = Labels(np.array([result.forces.ravel() for result in found]))
+        if all(result.diagnostics for result in found):
+            diagnostics = {name: [result.diagnostics[name] for result in found] for name in ("t1", "d1")}
+    summary = {"formula": formula, "frames": len(frames), "diagnostics": diagnostics}
+    return summary | compare_methods(methods, METHODS[reference].title)
+
+
+@calcfunction
+def compare_forces(reference: orm.Str, **frames: Any) -> orm.Dict:
+    """Each frame has its runs' forces under `frozen` or `optimized`, and a result for each method."""
+    molecules: dict[str, list[Any]] = {}
+    for _, frame in sorted(frames.items()):
+        symbols = next(frame[kind] for kind in _VMC_ROWS if kind in frame).base.attributes.get("symbols")
+        molecules.setdefault(Formula.from_list(symbols).format("hill"), []).append(frame)
+    content = {
+        "reference": METHODS[reference.value].title,
+        "units": {"forces": UNITS["forces"]},
+        "molecules": [_molecule(formula, group, reference.value) for formula, group in molecules.items()],
+    }
+    return stored_result("compare", content)
+
+
+def _by_frame(runs: Sequence[Any]) -> list[tuple[Frame, dict[str, ForcesData]]]:
+    """Of several runs of one kind on one frame, the one with the smallest errors counts."""
+    frames: dict[tuple[str, int, int], tuple[Frame, dict[str, Any]]] = {}
+    methods: dict[str, set[str]] = {}
+    for run in runs:
+        if "forces" not in run.outputs:
+            raise InputError(f"Run {run.pk} has no forces.")
+        method, form = results.method(run), run.inputs.optimize.parameters
+        kind = "optimized" if form.get("orbitals") else "frozen"
+        terms = "" if form["four_body"] or form["size"] == "none" else " without four-body terms"
+        methods.setdefault(kind, set()).add("{xc}/{basis}/{ecp}/{jastrow}".format(**method) + terms)
+        frame = Frame(run.inputs.structure, method["charge"], method["spin"])
+        _, kinds = frames.setdefault((fingerprints.of_structure(frame.structure), *frame[1:]), (frame, {}))
+        rivals = [run.outputs.forces, *([kinds[kind]] if kind in kinds else [])]
+        kinds[kind] = min(rivals, key=lambda forces: forces.base.attributes.get("largest_error"))
+    if not frames:
+        raise InputError("There are no runs to compare.")
+    if mixed := next((sorted(names) for names in methods.values() if len(names) > 1), None):
+        raise InputError(f"The runs mix {mixed[0]} with {mixed[1]}: compare one method at a time.")
+    if any(len(kinds) < len(methods) for _, kinds in frames.values()):
+        raise InputError("The runs with optimised orbitals and those without are not on the same frames.")
+    return list(frames.values())
+
+
+class CompareWorkChain(WorkChain):
+    """Run the reference methods on the frames of finished runs, and form the RMSE of every pair."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input_namespace(
+            "vmc", valid_type=ForcesData, dynamic=True, help="By frame, then by kind of run."
+        )
+        spec.input("reference", valid_type=orm.Str, help="The method that the others are measured against.")
+        spec.expose_inputs(ReferenceWorkChain, namespace="references", exclude=("metadata",))
+        spec.expose_outputs(ReferenceWorkChain)
+        spec.output("result", valid_type=orm.Dict, help="The RMSE table and that of all pairs, by molecule.")
+        spec.exit_code(401, "ERROR_REFERENCE_FAILED", message="{reason}")
+        own: Any = cls
+        spec.outline(own.run_references, own.results)
+
+    @classmethod
+    def get_builder_from_runs(
+        cls, runs: Sequence[orm.WorkChainNode], reference: str = "CCSD(T)", **request: Any
+    ) -> ProcessBuilder:
+        """`request` is that of `ReferenceWorkChain.get_builder_from_frames`."""
+        wanted = ReferenceRequest(**request)
+        wanted = wanted._replace(methods=[*wanted.methods, reference])
+        frames = {f"structure_{index:06d}": frame for index, frame in enumerate(_by_frame(runs), start=1)}
+        study = cls.get_builder()
+        study._update(
+            vmc={key: kinds for key, (_, kinds) in frames.items()},
+            reference=orm.Str(method_key(reference)),
+            references=reference_inputs(wanted, {key: frame for key, (frame, _) in frames.items()}),
+        )
+        return study
+
+    def run_references(self) -> None:
+        inputs = self.exposed_inputs(ReferenceWorkChain, "references", agglomerate=False)
+        self.to_context(references=self.submit(ReferenceWorkChain, **inputs))
+
+    def results(self) -> ExitCode | None:
+        if not self.ctx.references.is_finished_ok:
+            return self.exit_codes.ERROR_REFERENCE_FAILED.format(reason=cause_of(self.ctx.references))
+        found = self.ctx.references.outputs.references
+        self.out("references", {key: dict(methods) for key, methods in found.items()})
+        frames = {key: dict(kinds) | dict(found[key]) for key, kinds in self.inputs.vmc.items()}
+        self.out("result", compare_forces(self.inputs.reference, **frames))
+        return None

@@ -1,0 +1,63 @@
+"""Marks by which a study finds the work that an earlier one did on the same problem."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from aiida import orm
+
+from aiida_vmclagrange.workflows.builder import engines_of, to_atoms
+
+_EXTRA = "vmclagrange_fingerprint"
+
+
+def _digest(*parts: Any) -> str:
+    def plain(value: Any) -> Any:
+        """Storage rounds floats and may turn whole ones into integers."""
+        if isinstance(value, Mapping):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return f"{value:.11g}" if isinstance(value, float | int) and not isinstance(value, bool) else value
+
+    return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()
+
+
+def of_structure(structure: orm.StructureData) -> str:
+    atoms = to_atoms(structure)
+    lengths = np.round([*atoms.positions, *atoms.cell.array], 9) + 0.0
+    return _digest(atoms.get_chemical_symbols(), lengths.tolist(), atoms.pbc.tolist())
+
+
+def _of_system(inputs: Mapping[str, Any]) -> list[Any]:
+    tables = [inputs[name].base.attributes.get("elements") for name in ("basis", "ecp")]
+    return [of_structure(inputs["structure"]), *tables]
+
+
+def of_run(inputs: Mapping[str, Any]) -> str:
+    """The wavefunction and the seed. Targets, resources and the sampling's length may differ."""
+    steps = [inputs[step]["parameters"].get_dict() for step in ("scf", "optimize", "response")]
+    keywords = inputs["sample"]["parameters"].get("keywords")
+    seed = inputs["seed"].value if "seed" in inputs else None
+    return _digest(_of_system(inputs), steps, keywords, [engine.name for engine in engines_of(inputs)], seed)
+
+
+def of_reference(inputs: Mapping[str, Any], method: str) -> str:
+    return _digest(_of_system(inputs), inputs["parameters"].get_dict() | {"methods": [method]})
+
+
+def mark(node: orm.Node, fingerprint: str) -> None:
+    node.base.extras.set(_EXTRA, fingerprint)
+
+
+def marked(kind: type[orm.Node]) -> dict[str, list[int]]:
+    """The PKs of all marked nodes of a kind by fingerprint, oldest first."""
+    query = orm.QueryBuilder().append(
+        kind, filters={"extras": {"has_key": _EXTRA}}, project=[f"extras.{_EXTRA}", "id"], tag="node"
+    )
+    found: dict[str, list[int]] = {}
+    for fingerprint, pk in query.order_by({"node": "ctime"}).all():
+        found.setdefault(fingerprint, []).append(pk)
+    return found

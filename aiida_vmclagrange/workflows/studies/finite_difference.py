@@ -1,0 +1,198 @@
+"""The Z-vector correction against the one from displaced SCF runs, on the same B."""
+
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction
+from ase import Atoms
+
+from aiida_vmclagrange.analysis.coordinates import scaled
+from aiida_vmclagrange.analysis.finite_difference import corrections_along
+from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData
+from aiida_vmclagrange.data.resources import core_seconds
+from aiida_vmclagrange.errors import InputError, OutputInconsistent
+from aiida_vmclagrange.model.blocks import Corrections
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+from aiida_vmclagrange.workflows import builder
+from aiida_vmclagrange.workflows.assembly import assemble_forces
+from aiida_vmclagrange.workflows.forces import ForcesWorkChain
+from aiida_vmclagrange.workflows.settings import Settings
+from aiida_vmclagrange.workflows.steps import ScfWorkChain
+from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain, cause_of, stored_result
+from aiida_vmclagrange.workflows.studies.frames import Request
+
+STEP = 0.01
+TOLERANCE = 5e-5
+_SIDES = {"plus": 1, "minus": -1}
+# Of the volume, for each bohr of the step: a bond of three bohr then changes by one step.
+_STRAIN = 1.0
+
+
+def _variables(atoms: int) -> list[str]:
+    return [f"atom_{atom + 1:04d}_{axis}" for atom in range(atoms) for axis in "xyz"]
+
+
+def check_steps(step: float, tolerance: float, settings: Settings) -> None:
+    if not 1e-4 <= step <= 0.1:
+        raise InputError(f"The step must be between 0.0001 and 0.1 bohr, not {step}.")
+    if not 0 < tolerance < np.inf:
+        raise InputError(f"The tolerance must be positive, not {tolerance}.")
+    if settings["optimize"].get("orbitals"):
+        raise InputError("Optimised orbitals do not follow an SCF, so there is nothing to displace.")
+
+
+@calcfunction
+def displace(structure: orm.StructureData, step: orm.Float, strained: orm.Bool) -> dict[str, orm.Data]:
+    """Each coordinate, and if `strained` the volume, moved either way."""
+    atoms, moved = builder.to_atoms(structure), {}
+    for side, sign in _SIDES.items():
+        for index, variable in enumerate(_variables(len(atoms))):
+            moved[f"{variable}_{side}"] = copy = atoms.copy()
+            copy.positions[divmod(index, 3)] += sign * step.value * BOHR_IN_ANGSTROM
+        if strained:
+            moved[f"volume_{side}"] = scaled(atoms, 1 + sign * _STRAIN * step.value)
+    return {key: builder.to_structure(copy) for key, copy in moved.items()}
+
+
+@calcfunction
+def difference_orbitals(orbitals: OrbitalsData, blocks: BlocksData, step: orm.Float, **displaced: Any) -> Any:
+    """The correction of each block, from the orbitals at the structures of `displace`."""
+    from aiida_vmclagrange.model.integrals import overlap  # PySCF is slow to import
+
+    centre, gradients = orbitals.get_model(), blocks.get_model().gradients("orbitals")
+    system, metric = centre.system, overlap(centre.system)
+
+    def along(variable: str, span: float) -> Any:
+        ahead, behind = (displaced[f"{variable}_{side}"].get_model() for side in _SIDES)
+        return corrections_along(centre, metric, gradients, ahead, behind, span)
+
+    try:
+        forces = np.column_stack([along(name, 2 * step.value) for name in _variables(len(system.symbols))])
+        pressure = None
+        if system.cell is not None and "volume_plus" in displaced:
+            pressure = along("volume", 2 * _STRAIN * step.value * abs(np.linalg.det(system.cell)))
+    except OutputInconsistent as failure:
+        return ExitCode(failure.status, f"{failure.summary}: {failure}.")
+    return CorrectionsData.from_model(Corrections(forces.reshape(len(gradients), -1, 3), pressure))
+
+
+@calcfunction
+def compare_corrections(
+    structure: orm.StructureData, response: ForcesData, displaced: ForcesData, account: orm.Dict
+) -> orm.Dict:
+    """`account` holds the `tolerance`, and what else is to be kept of how the two were computed."""
+    ours, theirs = response.get_model(), displaced.get_model()
+    largest = float(np.abs(ours.forces["correction"].value - theirs.forces["correction"].value).max())
+    comparison = account.get_dict() | {"largest_difference": largest}
+    content: dict[str, Any] = {"forces": {"finite_difference": theirs.forces["correction"].as_json()}}
+    if theirs.pressure:
+        content["pressure"] = {"finite_difference": theirs.pressure["correction"].as_json()}
+        # The pressure that forces of the tolerance exert, one on each face of an atom's share of the cell.
+        face = (structure.get_cell_volume() / len(structure.sites)) ** (2 / 3) / BOHR_IN_ANGSTROM**2
+        comparison["pressure_tolerance"] = account["tolerance"] / face
+        comparison["pressure_difference"] = float(
+            abs(ours.pressure["correction"].value - theirs.pressure["correction"].value)
+        )
+        largest = max(largest, comparison["pressure_difference"] * face)
+    verdict = "confirmed" if largest <= account["tolerance"] else "failed"
+    relation = "agree within" if verdict == "confirmed" else "differ by more than"
+    reason = f"The Z-vector and the displaced SCF runs {relation} {account['tolerance']:g} hartree/bohr."
+    return stored_result("fdm", content | {"comparison": comparison, "verdict": verdict, "reason": reason})
+
+
+def _validate(inputs: Any, _: Any) -> str | None:
+    try:
+        builder.check_inputs(inputs)
+        check_steps(inputs["step"].value, inputs["tolerance"].value, builder.settings_of(inputs))
+    except InputError as error:
+        return str(error)
+    return None
+
+
+class FiniteDifferenceWorkChain(BatchWorkChain):
+    """A run of `vmclagrange.forces`, then its correction again from 6N SCF runs, and two for pressure."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(ForcesWorkChain, exclude=("metadata",))
+        number = {"valid_type": orm.Float, "serializer": orm.to_aiida_type}
+        spec.input("step", default=lambda: orm.Float(STEP), help="The displacement, in bohr.", **number)
+        spec.input("tolerance", default=lambda: orm.Float(TOLERANCE), help="In hartree/bohr.", **number)
+        spec.inputs.validator = _validate
+        spec.output("forces", valid_type=ForcesData, help="With the Z-vector's correction.")
+        spec.output("finite_difference", valid_type=ForcesData, help="With that of the displaced runs.")
+        spec.output("result", valid_type=orm.Dict, help="Their difference, their cost and the verdict.")
+        spec.exit_code(401, "ERROR_STEP_FAILED", message="{reason}")
+        own: Any = cls
+        spec.outline(own.run_forces, own.setup, own.batch(), own.require_all, own.results)
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        structure: orm.StructureData | Atoms,
+        protocol: str = "fast",
+        *,
+        seed: int | None = None,
+        overrides: Settings | None = None,
+        **options: Any,
+    ) -> ProcessBuilder:
+        """The arguments are those of `ForcesWorkChain`."""
+        return builder.filled(cls, Request(protocol, seed, overrides, options).inputs(structure), seed)
+
+    def run_forces(self) -> None:
+        inputs = self.exposed_inputs(ForcesWorkChain) | {"metadata": {"call_link_label": "forces"}}
+        self.to_context(run=self.submit(ForcesWorkChain, **inputs))
+
+    def setup(self) -> ExitCode | None:
+        """Noise does not enter the comparison, so a run that has missed its target will do."""
+        if "forces" not in self.ctx.run.outputs:
+            return self.exit_codes.ERROR_STEP_FAILED.format(reason=cause_of(self.ctx.run))
+        forces = self.ctx.run.outputs.forces
+        self.out("forces", forces)
+        strained = orm.Bool(bool(forces.get_model().pressure))
+        self.ctx.structures = dict(displace(self.inputs.structure, self.inputs.step, strained))
+        self.ctx.displaced, self.ctx.core_seconds = {}, 0.0
+        self.enqueue(sorted(self.ctx.structures), self.inputs.scf_code)
+        return None
+
+    def start_child(self, key: str) -> orm.ProcessNode:
+        return self.submit(
+            ScfWorkChain,
+            structure=self.ctx.structures[key],
+            basis=self.inputs.basis,
+            ecp=self.inputs.ecp,
+            parameters=self.ctx.run.outputs.orbitals.creator.inputs.parameters,
+            options=self.inputs.scf.options,
+            code=self.inputs.scf_code,
+            metadata={"call_link_label": key},
+        )
+
+    def keep_child(self, key: str, node: Any) -> None:
+        self.ctx.core_seconds += core_seconds(node)
+        if node.is_finished_ok:
+            self.ctx.displaced[key] = node.outputs.orbitals
+
+    def results(self) -> ExitCode | None:
+        run, structure = self.ctx.run.outputs, self.inputs.structure
+        corrections: Any
+        corrections, node = difference_orbitals.run_get_node(
+            run.orbitals, run.blocks, self.inputs.step, **self.ctx.displaced
+        )
+        if not node.is_finished_ok:
+            return self.exit_codes.ERROR_STEP_FAILED.format(reason=cause_of(node))
+        displaced = assemble_forces(structure, run.blocks, corrections)
+        account = {
+            "step": self.inputs.step.value,
+            "tolerance": self.inputs.tolerance.value,
+            "scf_runs": len(self.ctx.displaced),
+            "core_seconds": {
+                "response": core_seconds(run.corrections.creator.caller),
+                "finite_difference": self.ctx.core_seconds,
+            },
+        }
+        self.out("finite_difference", displaced)
+        self.out("result", compare_corrections(structure, run.forces, displaced, orm.Dict(account)))
+        return None

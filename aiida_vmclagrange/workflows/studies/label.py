@@ -1,0 +1,121 @@
+"""Unbiased forces on many frames."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ProcessBuilder
+from ase import Atoms
+
+from aiida_vmclagrange.data.records import ForcesData, JastrowData
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.workflows import builder
+from aiida_vmclagrange.workflows.forces import ForcesWorkChain
+from aiida_vmclagrange.workflows.settings import Settings
+from aiida_vmclagrange.workflows.studies import fingerprints
+from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain, spoken
+from aiida_vmclagrange.workflows.studies.frames import Inputs, Request, keyed, run_of, study_inputs
+from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts
+
+_PER_FRAME = ("structure", "seed", "initial_jastrow", "previous")
+
+
+def _inputs_of(study: Mapping[str, Any], key: str) -> Inputs:
+    shared = ForcesWorkChain.spec().inputs
+    common = {name: value for name, value in study.items() if name in shared and name != "metadata"}
+    return common | dict(study["frames"][key])
+
+
+def _validate(study: Any, _: Any) -> str | None:
+    if not (study.get("frames") or study.get("finished")):
+        return "There are no frames."
+    for key in study.get("frames", {}):
+        try:
+            builder.check_inputs(_inputs_of(study, key))
+        except InputError as error:
+            return f"{spoken(key).capitalize()}: {error}"
+    return None
+
+
+class LabelWorkChain(BatchWorkChain):
+    """One run of `vmclagrange.forces` for each frame. A frame that fails does not stop the others."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(ForcesWorkChain, exclude=("metadata", *_PER_FRAME))
+        spec.input_namespace(
+            "frames",
+            dynamic=True,
+            required=False,
+            help="For each frame its `structure`, and any other inputs of a run that are its own.",
+        )
+        spec.input_namespace(
+            "finished", valid_type=ForcesData, dynamic=True, required=False, help="Frames that are done."
+        )
+        spec.inputs.validator = _validate
+        spec.output_namespace(
+            "forces", valid_type=ForcesData, dynamic=True, help="Each frame that has met its target."
+        )
+        own: Any = cls
+        spec.outline(own.setup, own.batch(), own.require_all)
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        frames: list[Atoms],
+        protocol: str = "fast",
+        *,
+        seed: int | None = None,
+        overrides: Settings | None = None,
+        **options: Any,
+    ) -> ProcessBuilder:
+        """The other arguments are those of `ForcesWorkChain`. Work found in the profile is not repeated."""
+        request = Request(protocol, seed, overrides, options)
+        return cls.filled(study_inputs(request, {key: (atoms, None) for key, atoms in keyed(frames).items()}))
+
+    @classmethod
+    def filled(cls, inputs: Inputs) -> ProcessBuilder:
+        study = cls.get_builder()
+        study._update(inputs)
+        return study
+
+    def order(self, keys: list[str]) -> list[str]:
+        return sorted(keys)
+
+    def setup(self) -> None:
+        self.ctx.runs = {}
+        finished, frames = self.inputs.get("finished", {}), self.inputs.get("frames", {})
+        for key in sorted(finished):
+            self._keep(key, finished[key])
+        if finished:
+            self.report(f"{len(finished)} of {len(finished) + len(frames)} runs were done before.")
+        self.enqueue(self.order(list(frames)), self.inputs.vmc_code)
+
+    def _keep(self, key: str, forces: ForcesData) -> None:
+        self.ctx.runs[key] = run_of(forces)
+        self.out(f"forces.{key}", forces)
+
+    @cached_property
+    def _warm_starts(self) -> WarmStarts:
+        """Not in the context, which is written out after every step."""
+        return WarmStarts()
+
+    def warm_start(self, key: str, inputs: Inputs) -> JastrowData | None:
+        for _, run in sorted(self.ctx.runs.items()):
+            self._warm_starts.add(run)
+        return self._warm_starts.nearest(inputs)
+
+    def start_child(self, key: str) -> orm.ProcessNode:
+        inputs = _inputs_of(self.inputs, key)
+        cold = "initial_jastrow" not in inputs and "jastrow" not in inputs.get("previous", {})
+        if cold and (start := self.warm_start(key, inputs)) is not None:
+            inputs["initial_jastrow"] = start
+        node = self.submit(ForcesWorkChain, **inputs, metadata={"call_link_label": key})
+        fingerprints.mark(node, fingerprints.of_run(inputs))
+        return node
+
+    def keep_child(self, key: str, node: Any) -> None:
+        if node.is_finished_ok:
+            self._keep(key, node.outputs.forces)

@@ -1,0 +1,148 @@
+"""Reference forces on many frames."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from aiida import orm
+from aiida.engine import ProcessBuilder
+from ase import Atoms
+
+from aiida_vmclagrange.calcjobs.engines import PYSCF, engine_of
+from aiida_vmclagrange.calcjobs.reference import PyscfReferenceCalculation
+from aiida_vmclagrange.data.basis import BasisData, EcpData
+from aiida_vmclagrange.data.records import ReferenceData
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.structures import electronic_state
+from aiida_vmclagrange.model.reference import METHODS, method_key
+from aiida_vmclagrange.workflows import builder, checks
+from aiida_vmclagrange.workflows.codes import default_options, find_code
+from aiida_vmclagrange.workflows.studies import fingerprints
+from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain, spoken
+from aiida_vmclagrange.workflows.studies.frames import Inputs, keyed
+
+_GRID_LEVEL = 4
+
+
+class ReferenceRequest(NamedTuple):
+    """By default the paper's methods and basis sets. `options` are the `metadata.options` of the jobs."""
+
+    methods: Sequence[str] = tuple(METHODS)
+    basis: str = "cc-pvqz"
+    dft_basis: str = "def2-qzvppd"
+    frozen_core: bool = True
+    code: orm.AbstractCode | str | None = None
+    cores: int | None = None
+    options: dict[str, Any] | None = None
+
+    def families(self) -> dict[str, tuple[str, list[str]]]:
+        """The basis and the methods of each job that a frame takes."""
+        wanted = {method_key(name) for name in self.methods}
+        if not wanted:
+            raise InputError("No reference method is named.")
+        families = {
+            name: (basis.lower(), [k for k in METHODS if k in wanted and bool(METHODS[k].functional) == dft])
+            for name, basis, dft in (("wavefunction", self.basis, False), ("dft", self.dft_basis, True))
+        }
+        return {name: family for name, family in families.items() if family[1]}
+
+    def check(self, atoms: Atoms, charge: int, spin: int) -> None:
+        """Needs no profile."""
+        from aiida_vmclagrange.formats.reference_basis import reference_basis  # PySCF is slow to import
+
+        if atoms.pbc.any():
+            raise InputError("The structure is periodic, but the reference methods take only molecules.")
+        for name, _ in self.families().values():
+            system = checks.checked_system(atoms, *reference_basis(name, atoms.get_chemical_symbols()))
+            checks.check_electrons(system, charge, spin)
+
+
+class Frame(NamedTuple):
+    structure: orm.StructureData
+    charge: int
+    spin: int
+
+
+def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> Inputs:
+    """For `ReferenceWorkChain`, with the results that the profile already has taken over."""
+    from aiida_vmclagrange.formats.reference_basis import reference_basis  # PySCF is slow to import
+
+    code = find_code(request.code, "scf")
+    if engine_of(code, "scf") != PYSCF:
+        raise InputError(f"The reference methods run in PySCF, and {code.full_label} is another program.")
+    options = default_options(code, PYSCF._replace(threaded=True), request.cores) | (request.options or {})
+    builder.check_options("scf", code, options)
+    earlier = fingerprints.marked(ReferenceData)
+    tables: dict[tuple[str, ...], Inputs] = {}
+    inputs: Inputs = {"code": code, "options": orm.Dict(options), "jobs": {}, "finished": {}}
+    for key, (structure, charge, spin) in frames.items():
+        atoms = builder.to_atoms(structure)
+        try:
+            request.check(atoms, charge, spin)
+        except InputError as error:
+            raise InputError(f"{spoken(key).capitalize()}: {error}") from None
+        for family, (name, methods) in request.families().items():
+            elements = sorted(atoms.symbols.species())
+            if (name, *elements) not in tables:
+                basis, ecps = reference_basis(name, elements)
+                tables[name, *elements] = {
+                    "basis": BasisData.from_model(basis, name),
+                    "ecp": EcpData.from_model(ecps, f"that of {name}"),
+                }
+            parameters = {"charge": charge, "spin": spin, "grid_level": _GRID_LEVEL}
+            parameters["frozen_core"] = request.frozen_core and family == "wavefunction"
+            job = tables[name, *elements] | {"structure": structure, "parameters": orm.Dict(parameters)}
+            found = {method: earlier.get(fingerprints.of_reference(job, method)) for method in methods}
+            for method, pks in found.items():
+                if pks:
+                    inputs["finished"].setdefault(key, {})[method] = orm.load_node(pks[-1])
+            if missing := [method for method in methods if not found[method]]:
+                job["parameters"]["methods"] = missing
+                inputs["jobs"][f"{key}_{family}"] = job
+    return inputs
+
+
+class ReferenceWorkChain(BatchWorkChain):
+    """For each frame one PySCF job of wavefunction methods and one of density functionals."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("code", valid_type=orm.AbstractCode, help="A Python that has this package.")
+        spec.input("options", valid_type=orm.Dict, help="The `metadata.options` of each job.")
+        spec.input_namespace("jobs", dynamic=True, required=False, help="The other inputs of each job.")
+        by_frame = {"valid_type": ReferenceData, "dynamic": True}
+        spec.input_namespace("finished", required=False, help="Results from before.", **by_frame)
+        spec.output_namespace("references", help="By frame, then by method.", **by_frame)
+        own: Any = cls
+        spec.outline(own.setup, own.batch(), own.require_all)
+
+    @classmethod
+    def get_builder_from_frames(cls, frames: list[Atoms], **request: Any) -> ProcessBuilder:
+        """Charge and spin come from each frame's `info`.
+
+        `request` may hold `methods`, `basis`, `dft_basis`, `frozen_core`, `code`, `cores` and `options`.
+        """
+        states = {key: (atoms, electronic_state(atoms)) for key, atoms in keyed(frames).items()}
+        named = {
+            key: Frame(builder.to_structure(atoms), int(state.get("charge", 0)), int(state.get("spin", 0)))
+            for key, (atoms, state) in states.items()
+        }
+        study = cls.get_builder()
+        study._update(reference_inputs(ReferenceRequest(**request), named))
+        return study
+
+    def setup(self) -> None:
+        for frame, references in self.inputs.get("finished", {}).items():
+            self.out_many({f"references.{frame}.{method}": node for method, node in references.items()})
+        self.enqueue(sorted(self.inputs.get("jobs", {})), self.inputs.code)
+
+    def start_child(self, key: str) -> orm.ProcessNode:
+        metadata = {"call_link_label": key, "options": self.inputs.options.get_dict()}
+        return self.submit(
+            PyscfReferenceCalculation, **self.inputs.jobs[key], code=self.inputs.code, metadata=metadata
+        )
+
+    def keep_child(self, key: str, node: Any) -> None:
+        for method, reference in (node.outputs.references if "references" in node.outputs else {}).items():
+            fingerprints.mark(reference, fingerprints.of_reference(self.inputs.jobs[key], method))
+            self.out(f"references.{key.rsplit('_', 1)[0]}.{method}", reference)

@@ -1,0 +1,138 @@
+"""Forces or pressures along a scan, against the slope of its energies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ProcessBuilder, calcfunction
+from ase import Atoms
+
+from aiida_vmclagrange.analysis import coordinates
+from aiida_vmclagrange.analysis.jackknife import mean_and_covariance
+from aiida_vmclagrange.analysis.slope import FEWEST_POINTS, Scan, compare_with_slope
+from aiida_vmclagrange.calcjobs.engines import TURBORVB
+from aiida_vmclagrange.data.basis import build_system
+from aiida_vmclagrange.data.versions import UNITS
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+from aiida_vmclagrange.workflows import builder
+from aiida_vmclagrange.workflows.settings import Settings
+from aiida_vmclagrange.workflows.studies.batch import stored_result
+from aiida_vmclagrange.workflows.studies.frames import Request, study_inputs
+from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
+
+
+def scan_points(
+    atoms: Atoms,
+    kind: str,
+    numbers: Sequence[int] = (),
+    direction: Sequence[float] | None = None,
+    span: Sequence[float] | None = None,
+    points: int = 7,
+) -> tuple[dict[str, Any], list[Atoms]]:
+    """The description of a scan in atomic units, and its structures."""
+    default = (0.85, 1.15) if kind == "volume" else (-0.2, 0.2)
+    low, high = span or default
+    if points < FEWEST_POINTS:
+        raise InputError(f"A scan needs at least {FEWEST_POINTS} points.")
+    if not (np.isfinite([low, high]).all() and high - low > 1e-3):
+        raise InputError("The range must go from a lower to a higher number.")
+    steps = np.linspace(low, high, points)
+    if kind == "volume":
+        if not atoms.pbc.all():
+            raise InputError("An equation of state needs a crystal, and the structure is not periodic.")
+        values = steps * atoms.cell.volume / BOHR_IN_ANGSTROM**3
+        scan: dict[str, Any] = {"title": "Volume"}
+    else:
+        line = coordinates.line(atoms, kind, numbers, direction)
+        values = (line.start + steps) / BOHR_IN_ANGSTROM
+        scan = {"title": line.title, "projection": line.projection(len(atoms)).tolist()}
+    if kind != "displacement" and values[0] <= 0:
+        raise InputError(f"The range takes the {'volume' if kind == 'volume' else 'distance'} to zero.")
+    frames = [coordinates.scaled(atoms, step) if kind == "volume" else line.at(atoms, step) for step in steps]
+    return scan | {"power": coordinates.POWERS[kind], "values": values.tolist()}, frames
+
+
+@calcfunction
+def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
+    """Each point has its `orbitals`, `blocks` and `corrections`. Without a `projection`, x is the volume."""
+    scf_energies, means, covariances = [], [], []
+    for _, point in sorted(points.items()):
+        blocks, corrections = point["blocks"].get_model(), point["corrections"].get_model()
+        if "projection" in scan:
+            parts = -blocks.gradients("positions"), corrections.forces
+            biased, correction = (np.tensordot(part, scan["projection"], axes=2) for part in parts)
+        else:
+            biased, correction = -blocks.gradients("volume"), corrections.pressure
+        series = np.column_stack([blocks.energies(), biased, biased + correction])
+        mean, covariance = mean_and_covariance(series, blocks.sums["weight"])
+        scf_energies.append(point["orbitals"].base.attributes.get("scf_energy"))
+        means.append(mean)
+        covariances.append(covariance)
+    measured = Scan(
+        np.array(scan["values"]), scan["power"], *map(np.array, (scf_energies, means, covariances))
+    )
+    study, quantity = ("pes", "force") if "projection" in scan else ("eos", "pressure")
+    units = {"energy": UNITS["energy"]} | (
+        {"coordinate": "bohr", "force": UNITS["forces"]}
+        if study == "pes"
+        else {"coordinate": "bohr^3", "pressure": UNITS["pressure"]}
+    )
+    return stored_result(
+        study, {"coordinate": scan["title"], "units": units} | compare_with_slope(measured, quantity)
+    )
+
+
+class ScanWorkChain(LabelWorkChain):
+    """Label the points of a scan, fit their energies, and test the forces against the slope."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("scan", valid_type=orm.Dict, help="The coordinate, and its value at each frame.")
+        spec.output("result", valid_type=orm.Dict, help="The points, the fit, the tests and the verdict.")
+        own: Any = cls
+        spec.outline(own.setup, own.batch(), own.require_all, own.results)
+
+    @classmethod
+    def get_builder_from_protocol(  # type: ignore[override]
+        cls,
+        structure: Atoms,
+        protocol: str = "fast",
+        *,
+        kind: str,
+        numbers: Sequence[int] = (),
+        direction: Sequence[float] | None = None,
+        span: Sequence[float] | None = None,
+        points: int = 7,
+        seed: int | None = None,
+        overrides: Settings | None = None,
+        **options: Any,
+    ) -> ProcessBuilder:
+        """`kind` is "bond", "displacement" or "fragment", of the atoms `numbers` (from 1), or "volume".
+
+        `span` is the first and last shift in angstrom, or ratio of volumes. The other arguments are those
+        of `ForcesWorkChain`.
+        """
+        scan, frames = scan_points(structure, kind, numbers, direction, span, points)
+        numbered = {f"point_{index:03d}": (atoms, None) for index, atoms in enumerate(frames, start=1)}
+        inputs = study_inputs(Request(protocol, seed, overrides, options), numbered)
+        if kind == "volume" and builder.engines_of(inputs)[1] == TURBORVB:
+            system = build_system(builder.to_structure(structure), inputs["basis"], inputs["ecp"])
+            if not measures_pressure(system):
+                raise InputError("TurboRVB measures pressure only in a rectangular cell along the axes.")
+        return cls.filled(inputs | {"scan": orm.Dict(scan)})
+
+    def order(self, keys: list[str]) -> list[str]:
+        """From the middle outwards, so that each Jastrow factor starts from a neighbour's."""
+        middle = (len(self.inputs.scan["values"]) + 1) / 2
+        return sorted(sorted(keys), key=lambda key: abs(int(key.split("_")[1]) - middle))
+
+    def results(self) -> None:
+        points = {
+            key: {name: run.outputs[name] for name in ("orbitals", "blocks", "corrections")}
+            for key, run in self.ctx.runs.items()
+        }
+        self.out("result", fit_scan(self.inputs.scan, **points))

@@ -1,0 +1,53 @@
+"""Starting a Jastrow factor from that of a like frame."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_vmclagrange.analysis.alignment import align, carried, shape
+from aiida_vmclagrange.data.records import JastrowData
+from aiida_vmclagrange.model.record import Array
+from aiida_vmclagrange.workflows.builder import to_atoms
+
+
+@calcfunction
+def carry_jastrow(jastrow: JastrowData, old: orm.StructureData, new: orm.StructureData) -> JastrowData:
+    """Turned, and with like atoms exchanged, as the new structure is against the old."""
+    alignment, model = align(to_atoms(old), to_atoms(new)), jastrow.get_model()
+    return JastrowData.from_model(carried(model, alignment) if alignment else model)
+
+
+def _kind(inputs: Mapping[str, Any]) -> str:
+    """What two runs must share to share a Jastrow factor."""
+    atoms = to_atoms(inputs["structure"])
+    scf, form = (inputs[step]["parameters"] for step in ("scf", "optimize"))
+    shared = [atoms.get_chemical_symbols(), bool(atoms.pbc.any()), scf["charge"], scf["spin"]]
+    return repr(shared + [form[name] for name in ("size", "two_body", "four_body")])
+
+
+class WarmStarts:
+    """The Jastrow factors of finished runs."""
+
+    def __init__(self) -> None:
+        self._seen: set[str] = set()
+        self._runs: dict[str, list[tuple[Array, Any]]] = {}
+
+    def add(self, run: Any) -> None:
+        if run.uuid not in self._seen and "jastrow" in run.outputs:
+            kind = _kind(run.base.links.get_incoming().nested())
+            self._runs.setdefault(kind, []).append((shape(to_atoms(run.inputs.structure)), run))
+        self._seen.add(run.uuid)
+
+    def nearest(self, inputs: Mapping[str, Any]) -> JastrowData | None:
+        """For the run with these inputs, from the like frame whose distances differ least."""
+        if not (like := self._runs.get(_kind(inputs))):
+            return None
+        atoms = to_atoms(inputs["structure"])
+        wanted = shape(atoms)
+        _, run = min(like, key=lambda entry: float(np.linalg.norm(entry[0] - wanted)))
+        if align(to_atoms(run.inputs.structure), atoms) is None:
+            return run.outputs.jastrow
+        return carry_jastrow(run.outputs.jastrow, run.inputs.structure, inputs["structure"])

@@ -1,0 +1,114 @@
+"""The studies from the command line, on H2 and its ion."""
+
+import ase.io
+import numpy as np
+import pytest
+from ase import units
+
+from tests import exact
+from tests.running import H2
+
+QUICK = ("--cores", 1, "--seed", 1, "--force-error", 1)
+NO_JASTROW = ("--jastrow", "none", *QUICK)
+SHORT = "optimize: {samples: 2000}\nsample: {samples: 20000}\n"
+TO_ASE = units.Hartree / units.Bohr
+
+
+def trajectory(*frames):
+    return "".join(f"2\n{header}\nH 0 0 0\nH {length} 0 0\n" for length, header in frames)
+
+
+def is_picture(path):
+    return path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_displaced_scf_runs_agree_with_the_z_vector(cli):
+    printed = cli(
+        "validate", "fdm", "h2.xyz", *NO_JASTROW, "--json", "fdm.json", "--figure", "fdm.png"
+    ).stdout
+    result = cli.json("fdm.json")
+    response, displaced = (result["forces"][name] for name in ("correction", "finite_difference"))
+    for key in ("value", "error"):
+        assert np.array(displaced[key]) == pytest.approx(np.array(response[key]), abs=5e-6)
+    assert abs(displaced["value"][0][0]) > 5e-4
+    assert result["verdict"] == "confirmed" and "Verdict: confirmed" in printed
+    assert result["comparison"]["scf_runs"] == 12
+    assert is_picture(cli.folder / "fdm.png")
+    assert cli("show", result["uuid"]).stdout == printed
+
+
+def test_a_scan_has_the_exact_forces_and_they_lie_on_the_slope(cli):
+    scan = ("--points", 5, "--range", -0.2, 0.2, "--json", "pes.json", "--figure", "pes.png")
+    cli("validate", "pes", "h2.xyz", *NO_JASTROW, *scan)
+    result = cli.json("pes.json")
+    points, known = result["points"], exact.CASES[H2]
+    assert points["coordinate"] == pytest.approx(np.linspace(0.65, 1.05, 5) / units.Bohr)
+    middle = {"energy": known["energy"], "slope": known["unbiased"][1][0]}
+    for name, value in (middle | {part: known[part][1][0] for part in ("biased", "unbiased")}).items():
+        assert abs(points[name]["value"][2] - value) < 4 * points[name]["error"][2], name
+        # A wrong sign, or angstrom for bohr, would be more than those four error bars away.
+        assert points[name]["error"][2] < 0.1 * abs(value)
+    assert result["tests"]["unbiased"]["p_value"] > 1e-4
+    assert is_picture(cli.folder / "pes.png")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("validate eos h2.xyz", "needs a crystal"),
+        ("validate pes h2.xyz --range -0.7 0", "Point 1: Atoms 1 (H) and 2 (H) overlap"),
+        ("validate pes h2.xyz --fragment 2-999999999", "no atom 3"),
+        ("label h2.xyz --output h2.xyz", "overwrite"),
+        ("reference h2.xyz --methods ccsdt", "Unknown reference method"),
+    ],
+)
+def test_bad_input_is_refused_before_there_is_a_profile(cli, arguments, cause):
+    refusal = cli(*arguments.split(), check=False)
+    assert refusal.returncode == 2 and cause in refusal.stderr and refusal.stderr.count("\n") == 1
+    assert not list(cli.folder.glob("aiida/**/*.sqlite"))
+
+
+def test_label_survives_a_failed_frame_goes_on_and_feeds_export_and_compare(cli):
+    cli.write("frames.xyz", trajectory((0.85, ""), (1.0, "charge=1 multiplicity=2"), (0.7, "")))
+    label = ("label", "frames.xyz", "--output", "set.extxyz", *NO_JASTROW, "--json", "label.json")
+    # Fails the response job of the second frame alone, as a node that dies would.
+    crash = """response: {options: {prepend_text: 'if grep -q "charge.: 1" request.json; then exit; fi'}}"""
+    first = cli(*label, "--frames", "0,1", "--settings", cli.write("crash.yaml", crash), check=False)
+    assert first.returncode == 1 and "1 of 2 failed, first frame 1" in first.stderr
+    assert [failure["frame"] for failure in cli.json("label.json")["failed"]] == [1]
+    (kept,) = ase.io.read(cli.folder / "set.extxyz", ":")
+
+    second = cli(*label, "--frames", "0,1")
+    assert "Response" in second.stderr and "SCF" not in second.stderr and "Sampling" not in second.stderr
+    molecule, ion = ase.io.read(cli.folder / "set.extxyz", ":")
+    assert molecule.info["uuid"] == kept.info["uuid"]
+    assert [ion.info[name] for name in ("frame", "charge", "multiplicity")] == [1, 1, 2]
+    miss = molecule.get_forces() - np.array(exact.CASES[H2]["unbiased"]) * TO_ASE
+    assert np.abs(miss / molecule.arrays["forces_error"]).max() < 4
+
+    cli("export", cli.json("label.json")["uuid"], "--output", "set.npz", "--covariance")
+    with np.load(cli.folder / "set.npz") as file:
+        assert file["forces"][1] == pytest.approx(ion.get_forces(), abs=1e-7)
+        assert np.diag(file["forces_covariance"][1]) == pytest.approx(file["forces_error"][1].ravel() ** 2)
+
+    small = ("--methods", "HF,PBE", "--reference-basis", "cc-pvdz", "--dft-basis", "def2-svp", "--cores", 1)
+    cli("reference", "frames.xyz", "--frames", 0, *small, "--json", "reference.json")
+    hartree_fock = np.array(cli.json("reference.json")["references"][0]["forces"])
+    compare = ("compare", molecule.info["uuid"], *small, "--reference", "HF", "--json", "compare.json")
+    assert "(job" not in cli(*compare, "--figure", "compare.png").stderr
+    rows = {row["method"]: row for row in cli.json("compare.json")["molecules"][0]["rows"]}
+    assert list(rows) == ["VMC(biased)", "VMC(unbiased)", "PBE"]
+    expected = np.sqrt(np.mean((molecule.get_forces() / TO_ASE - hartree_fock) ** 2))
+    assert rows["VMC(unbiased)"]["rmse"]["value"] == pytest.approx(expected)
+    assert is_picture(cli.folder / "compare.png")
+
+
+def test_a_parameter_study_has_a_row_for_each_jastrow_factor(cli):
+    options = ("--sizes", "small", "--reference", "CCSD", "--reference-basis", "cc-pvdz")
+    outputs = ("--json", "study.json", "--figure", "study.png", "--settings", cli.write("short.yaml", SHORT))
+    cli("parameter-study", "h2.xyz", *options, *QUICK, *outputs)
+    three, four = cli.json("study.json")["rows"]
+    # Six functions, three exponents and the cusp term; then 2 x 6 pairs on one atom, or all 21.
+    assert [(row["four_body"], row["parameters"]) for row in (three, four)] == [(False, 22), (True, 31)]
+    assert three["energy"]["value"] > -4 * three["energy"]["error"] and not four["above_smaller"]
+    assert is_picture(cli.folder / "study.png")

@@ -1,0 +1,55 @@
+"""Labelling and the ASE calculator in this process, where the provenance can be looked at."""
+
+import numpy as np
+import pytest
+from ase import Atoms, units
+
+from aiida_vmclagrange.api import UnbiasedVMC, load_run, summary
+from aiida_vmclagrange.workflows.launch import run_here
+from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
+from aiida_vmclagrange.workflows.studies.outcomes import labelled_runs
+
+SHORT = {"optimize": {"samples": 2000}, "sample": {"samples": 20000}}
+OPTIONS = {"cores": 1, "seed": 1, "force_error": 1.0, "overrides": SHORT}
+
+
+def hydrogen(length):
+    return Atoms("H2", [[0, 0, 0], [length, 0, 0]])
+
+
+def test_label_caps_its_runs_and_starts_from_the_nearest_frame(aiida_profile_clean):
+    frames = [hydrogen(length) for length in (0.7, 1.0, 0.95)]
+    builder = LabelWorkChain.get_builder_from_protocol(frames[:2], **OPTIONS)
+    short, long = labelled_runs(run_here(builder)).values()
+    assert long.ctime > short.outputs.forces.ctime
+    assert "initial_jastrow" not in short.inputs
+    assert long.inputs.initial_jastrow.uuid == short.outputs.jastrow.uuid
+    *earlier, new = labelled_runs(
+        run_here(LabelWorkChain.get_builder_from_protocol(frames, **OPTIONS))
+    ).values()
+    assert [run.uuid for run in earlier] == [short.uuid, long.uuid]
+    assert new.inputs.initial_jastrow.uuid == long.outputs.jastrow.uuid
+
+    def taken_over(**changes):
+        builder = LabelWorkChain.get_builder_from_protocol(frames, **OPTIONS | changes)
+        return len(builder.finished), sum("previous" in frame for frame in builder.frames.values())
+
+    assert taken_over() == (3, 0)
+    assert taken_over(force_error=1e-6) == (0, 3)
+    for changes in ({"xc": "pbe"}, {"basis": "cc-pvtz"}, {"jastrow": "none"}, {"seed": 2}, {"spin": 2}):
+        assert taken_over(**changes) == (0, 0)
+
+
+def test_the_calculator_gives_the_unbiased_forces_in_the_units_of_ase(aiida_profile):
+    atoms = hydrogen(0.6)
+    atoms.calc = UnbiasedVMC(jastrow="none", **OPTIONS)
+    forces, uuid = atoms.get_forces(), atoms.calc.results["uuid"]
+    result = summary(load_run(uuid))
+    assert forces == pytest.approx(
+        np.array(result["forces"]["unbiased"]["value"]) * units.Hartree / units.Bohr
+    )
+    assert forces[1, 0] > 4 * atoms.calc.results["forces_error"][1, 0]  # a squeezed bond pushes outwards
+    assert atoms.get_potential_energy() == pytest.approx(result["energy"]["value"] * units.Hartree)
+    assert atoms.calc.results["uuid"] == uuid
+    atoms.info |= {"charge": 1, "multiplicity": 2}
+    assert atoms.calc.calculation_required(atoms, ["forces"])
