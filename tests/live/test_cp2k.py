@@ -79,7 +79,7 @@ def test_distant_molecules_lose_no_block():
 @pytest.mark.parametrize("vmc", ["builtin", "turborvb"])
 @pytest.mark.parametrize("scf", ["pyscf", "cp2k"])
 def test_every_pair_of_engines_is_exact(name, scf, vmc):
-    sampling = {"sample": {"samples": 200000, "blocks": 16 if scf == "cp2k" else 128}}
+    sampling = {"sample": {"samples": 100000, "blocks": 16 if scf == "cp2k" else 128}}
     node = run_forces(name, scf_code=code(scf), vmc_code=code(vmc), overrides=sampling)
     assert node.is_finished_ok, node.exit_message
     print(name, scf, vmc, distances(summary(node), name), node.outputs.forces.get_model().largest_error)

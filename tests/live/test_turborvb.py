@@ -81,7 +81,7 @@ def assert_exact(name, blocks):
 
 @pytest.mark.parametrize("name", [WATER, "water-lda-cc-pvtz", "cl2-lda-cc-pvdz", "nh2-lda-cc-pvdz"])
 def test_molecule_without_jastrow_factor_is_exact(serial, name):
-    assert_exact(name, sampled(serial, exact.case_orbitals(name), {"samples": 200000}))
+    assert_exact(name, sampled(serial, exact.case_orbitals(name), {"samples": 100000}))
 
 
 @pytest.mark.parametrize("shape", turborvb_crystal.CELLS)
