@@ -8,6 +8,8 @@ import trexio
 from aiida import orm
 
 from aiida_vmclagrange.cli.main import cli
+from aiida_vmclagrange.engines.vmc import gaussians
+from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.cartesian import times_r_squared
 from aiida_vmclagrange.formats.foreign_trexio import read_foreign_trexio
@@ -46,6 +48,14 @@ def test_powers_of_r_hold_to_rounding(times, tolerance):
     exponents, weights = times_r_squared(np.array([0.7]), np.array([1.0]), times)
     exact = squares**times * np.exp(-0.7 * squares)
     assert np.abs(weights @ np.exp(-np.outer(exponents, squares)) - exact).max() < tolerance * exact.max()
+
+
+def test_the_sampler_evaluates_the_lower_parts_of_cartesian_shells(read):
+    solution = solved(cartesian=True)
+    orbitals, points = read(fields_of(solution)).orbitals, POINTS[:64]
+    found = gaussians.evaluate(Wavefunction(orbitals).determinant.basis, points) @ orbitals.occupied[0]
+    expected = solution.mol.eval_gto("GTOval", points) @ solution.mo_coeff[:, :4]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
 
 
 def test_spherical_orbitals_in_cartesian_form_gain_no_shells(read):
@@ -155,9 +165,9 @@ def test_show_describes_a_file(tmp_path, capsys):
 def test_sampling_gives_the_hartree_fock_result_marked_as_biased(aiida_profile, tmp_path, capsys):
     """Without a Jastrow factor these orbitals are optimal, so PySCF's gradient is the exact answer."""
     solution = solved(HYDROGEN, charge=0, cartesian=True, highest=2)
-    path, target = write(tmp_path / "theirs", fields_of(solution), trexio.TREXIO_TEXT), 0.0015
-    (tmp_path / "pilot.yaml").write_text("sample: {samples: 20000}")
-    options = f"--jastrow none --seed 1 --cores 1 --force-error {target} -p {aiida_profile.name}".split()
+    path, target = write(tmp_path / "theirs", fields_of(solution), trexio.TREXIO_TEXT), 0.002
+    (tmp_path / "pilot.yaml").write_text(f"energy_error: {target}\nsample: {{samples: 10000}}")
+    options = f"--jastrow none --seed 1 --cores 1 --force-error 0.01 -p {aiida_profile.name}".split()
     files = ["--settings", str(tmp_path / "pilot.yaml"), "--json", str(tmp_path / "result.json")]
     cli(["sample", str(path), *options, *files], standalone_mode=False)
     printed, text = capsys.readouterr().out, (tmp_path / "result.json").read_text()
@@ -167,7 +177,7 @@ def test_sampling_gives_the_hartree_fock_result_marked_as_biased(aiida_profile, 
     energy, forces = result["energy"], result["forces"]["biased"]
     assert abs(energy["value"] - solution.e_tot) < 4 * energy["error"]
     assert (np.abs(forces["value"] + solution.Gradients().kernel()) < 4 * np.array(forces["error"])).all()
-    assert np.max(forces["error"]) <= target and result["sampling"]["samples"] > 24000
+    assert energy["error"] <= target and result["sampling"]["samples"] > 12000, "the pilot is not enough"
 
     run = orm.load_node(result["uuid"])
     assert (

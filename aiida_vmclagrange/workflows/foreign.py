@@ -13,6 +13,7 @@ from aiida_vmclagrange.calcjobs.engines import STEPS, Engine
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData
 from aiida_vmclagrange.data.versions import UNITS
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.foreign_trexio import read_foreign_trexio
 from aiida_vmclagrange.formats.trexio_file import write_trexio
 from aiida_vmclagrange.model.blocks import Corrections
@@ -26,6 +27,8 @@ def to_node(path: Path) -> orm.SinglefileData | orm.FolderData:
 
 
 def check_sampling(orbitals: Orbitals, settings: Settings, engine: Engine) -> None:
+    if settings["optimize"]["orbitals"]:
+        raise InputError("The orbitals of a TREXIO file are sampled as they are: unset 'optimize.orbitals'.")
     up, down = orbitals.electrons
     state = {"charge": round(orbitals.system.charges.sum()) - up - down, "spin": up - down}
     for step in STEPS["vmc"]:
