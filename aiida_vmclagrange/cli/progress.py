@@ -34,12 +34,16 @@ class ProgressDisplay:
         if self._console.is_terminal:
             self._bar.stop()
 
-    def update(self, node: orm.ProcessNode, activity: Activity | None) -> None:
+    def _print_reports(self, node: orm.ProcessNode) -> None:
         logs = orm.Log.collection.get_logs_for(node, order_by=[{"id": "asc"}])
         for log in logs[self._reports :]:
             if "|_end]" not in log.message:  # the command itself says how the run ended
                 self._console.print(log.message.split("]: ", 1)[-1])
         self._reports = len(logs)
+
+    def update(self, node: orm.ProcessNode, activity: Activity | None) -> None:
+        if activity is None or activity.job != self._job:  # a run reports only between its jobs
+            self._print_reports(node)
         if activity is None:
             return
         text = _TITLES.get(activity.step, activity.step.capitalize())

@@ -41,7 +41,7 @@ def local_computer() -> orm.Computer:
             scheduler_type="core.direct",
             workdir=str(workdir).replace("{", "{{").replace("}", "}}"),
         ).store()
-        computer.set_minimum_job_poll_interval(0.5)
+        computer.set_minimum_job_poll_interval(1.5)
         computer.set_default_mpiprocs_per_machine(1)
     if not computer.is_configured:
         computer.configure(safe_interval=0, use_login_shell=False)

@@ -1,6 +1,5 @@
 """Run a WorkChain here while watching it, or hand it to the daemon."""
 
-import asyncio
 import contextlib
 import logging
 from collections.abc import Callable, Iterator
@@ -9,13 +8,14 @@ from typing import Any, NamedTuple
 
 from aiida import orm
 from aiida.common.log import AIIDA_LOGGER
-from aiida.engine import Process, ProcessBuilder, Runner, submit
+from aiida.engine import ProcessBuilder, submit
 from aiida.engine.daemon.client import DaemonException, get_daemon_client
 from aiida.manage import get_manager
 from plumpy import KilledError
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.job_files import read_progress
+from aiida_vmclagrange.workflows.local_runner import LocalRunner
 
 _POLL_SECONDS = 1.0
 
@@ -29,44 +29,12 @@ class Activity(NamedTuple):
     seconds_left: float | None
 
 
-class _LocalRunner(Runner):
-    """Knows its processes. Without a broker, AiiDA cannot pass a kill on to the children."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            poll_interval=1
-        )  # no checkpoints: nothing could resume them, and `refine` needs none
-        self._processes: list[Process] = []
-
-    def instantiate_process(self, process: Any, **inputs: Any) -> Process:
-        self._processes.append(super().instantiate_process(process, **inputs))
-        return self._processes[-1]
-
-    def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
-        """At once and for free, where AiiDA would poll the database."""
-        if process := next((process for process in self.alive() if process.pid == pk), None):
-            process.future().add_done_callback(
-                lambda done: (done.cancelled() or done.exception(), callback())
-            )
-        else:
-            super().call_on_process_finish(pk, callback)
-
-    def alive(self) -> list[Process]:
-        """Parents before their children."""
-        self._processes = [process for process in self._processes if not process.has_terminated()]
-        return list(self._processes)
-
-    def kill_all(self) -> None:
-        for process in self.alive():
-            process.kill("The command that ran it has ended")
-        self.loop.run_until_complete(asyncio.sleep(0.5))
-
-
-def _activity(job: orm.CalcJobNode) -> Activity:
-    folder = job.get_remote_workdir()
-    here = job.computer is not None and job.computer.transport_type == "core.local"
-    progress = read_progress(Path(folder)) if folder and here else None
-    return Activity(str(job.process_type).rsplit(".", 1)[-1], job.pk or 0, *(progress or (None, None)))
+def _activity(job: Any, folders: dict[int, Path | None]) -> Activity:
+    """`folders` remembers where each job runs, to spare the database."""
+    if job.pid not in folders and (folder := job.node.get_remote_workdir()):
+        folders[job.pid] = Path(folder) if job.node.computer.transport_type == "core.local" else None
+    progress = read_progress(known) if (known := folders.get(job.pid)) else None
+    return Activity(job.node.process_type.rsplit(".", 1)[-1], job.pid, *(progress or (None, None)))
 
 
 @contextlib.contextmanager
@@ -90,17 +58,19 @@ def run_here(
 ) -> orm.ProcessNode:
     """Needs no broker and no daemon, whatever the profile has. An interrupt ends the jobs too."""
     get_manager().reset_runner()  # closes its loop, which a new runner must not have picked up
-    runner = _LocalRunner()
+    runner = LocalRunner()
     get_manager().set_runner(runner)
     with _quiet_console():
         process = runner.instantiate_process(builder)
     created(process.node)
 
+    folders: dict[int, Path | None] = {}
+
     def poll() -> None:
         if process.has_terminated():
             return
         jobs = [job for job in runner.alive() if isinstance(job.node, orm.CalcJobNode)]
-        watch(process.node, _activity(jobs[0].node) if jobs else None)  # type: ignore[arg-type]
+        watch(process.node, _activity(jobs[0], folders) if jobs else None)
         # AiiDA pauses a job whose computer keeps failing it, and nothing could wake it here.
         if stuck := next((job for job in jobs if job.paused), None):
             process.kill(f"Job {stuck.node.pk} could not go on (see `verdi process report {stuck.node.pk}`)")

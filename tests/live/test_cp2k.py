@@ -46,7 +46,7 @@ class Cp2k:
 
 def assert_close(name, found, expected):
     print(f"{name}: largest {np.abs(expected).max():.5f}, off by {np.abs(found - expected).max():.1e}")
-    np.testing.assert_allclose(found, expected, atol=2e-4, rtol=0)
+    assert np.abs(found - expected).max() < 2e-4
 
 
 @pytest.mark.parametrize("name", [name for name, case in exact.CASES.items() if not case["spin"]])

@@ -1,0 +1,86 @@
+"""AiiDA's runner for a foreground run: no broker, and next to no CPU time while jobs have the cores."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Any
+
+from aiida import orm
+from aiida.engine import JobManager, JobsList, Process, Runner
+
+from aiida_vmclagrange.workflows.codes import runs_here
+
+# Seconds between two looks at a job on this machine, and their share of the time that it has run.
+_POLL_RANGE = 0.4, 10.0
+_POLL_SHARE = 0.15
+
+
+class _PatientJobsList(JobsList):
+    """Each look costs several database writes, so they thin out as a job goes on."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._seen: set[Any] = set()
+        self._newest = time.monotonic()
+
+    def request_job_info_update(self, authinfo: orm.AuthInfo, job_id: Any) -> Any:
+        if job_id not in self._seen:
+            self._seen.add(job_id)
+            self._newest = time.monotonic()
+        return super().request_job_info_update(authinfo, job_id)
+
+    def get_minimum_update_interval(self) -> float:
+        return min(max(_POLL_SHARE * (time.monotonic() - self._newest), _POLL_RANGE[0]), _POLL_RANGE[1])
+
+
+class _PatientJobManager(JobManager):
+    def __init__(self, runner: Runner) -> None:
+        super().__init__(runner.transport)
+        self._runner, self._here = runner, dict[Any, JobsList]()
+
+    def get_jobs_list(self, authinfo: orm.AuthInfo) -> JobsList:
+        if authinfo.pk not in self._here and runs_here(authinfo.computer):
+            self._here[authinfo.pk] = _PatientJobsList(authinfo, self._runner.transport)
+        return self._here.get(authinfo.pk) or super().get_jobs_list(authinfo)
+
+
+class LocalRunner(Runner):
+    """Knows its processes. Without a broker, AiiDA cannot pass a kill on to the children."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            poll_interval=1
+        )  # no checkpoints: nothing could resume them, and `refine` needs none
+        self._processes: list[Process] = []
+        self._patient = _PatientJobManager(self)
+
+    @property
+    def job_manager(self) -> JobManager:
+        return self._patient
+
+    def instantiate_process(self, process: Any, **inputs: Any) -> Process:
+        self._processes.append(super().instantiate_process(process, **inputs))
+        return self._processes[-1]
+
+    def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
+        """At once and for free, where AiiDA would poll the database."""
+
+        def finished(future: asyncio.Future) -> None:
+            if not future.cancelled():
+                future.exception()  # the node has it; unread, asyncio would print it
+            callback()
+
+        if process := next((process for process in self.alive() if process.pid == pk), None):
+            process.future().add_done_callback(finished)
+        else:
+            super().call_on_process_finish(pk, callback)
+
+    def alive(self) -> list[Process]:
+        """Parents before their children."""
+        self._processes = [process for process in self._processes if not process.has_terminated()]
+        return list(self._processes)
+
+    def kill_all(self) -> None:
+        for process in self.alive():
+            process.kill("The command that ran it has ended")
+        self.loop.run_until_complete(asyncio.sleep(0.5))
