@@ -10,6 +10,7 @@ import numpy as np
 import yaml
 from pyscf import scf
 
+from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.pyscf.scf import run_scf
 from aiida_vmclagrange.formats.library import library_basis, library_ecp
 from aiida_vmclagrange.formats.trexio_file import read_trexio
@@ -66,6 +67,13 @@ def exact_b(orbitals):
     metric, factor = overlap(orbitals.system), 4 if orbitals.restricted else 2
     pairs = zip(orbitals.occupied, hartree_fock(orbitals)[1], strict=False)
     return np.hstack([factor * (fock @ c - metric @ c @ c.T @ fock @ c) for c, fock in pairs])
+
+
+def pyscf_corrections(orbitals, gradients):
+    """PySCF's response to each B of another program's LDA orbitals."""
+    own = solve(orbitals.system, DEFAULTS["scf"])
+    rotation = orbitals.occupied[0].T @ overlap(own.system) @ own.occupied[0]
+    return force_corrections(own, gradients @ rotation, DEFAULTS["scf"], DEFAULTS["response"])
 
 
 def slope(function, system, step=2e-3):

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from aiida_vmclagrange.cli.main import main
-from tests.running import ROOT, Shell, assert_exact, distances, wait_until
+from tests.running import ROOT, Shell, assert_exact, wait_until
 
 WATER = "water-lda-cc-pvdz"
 HOSTILE = 'it\'s "$(touch pwned)" `touch pwned` ; x'
@@ -33,8 +33,6 @@ def test_first_run_makes_a_profile_and_gives_the_exact_forces(first_run):
     assert np.max(result["forces"]["unbiased"]["error"]) <= 3e-3
     np.testing.assert_allclose(np.sum(result["forces"]["unbiased"]["value"], axis=0), 0, atol=1e-10)
     assert_exact(result, WATER)
-    result["forces"]["correction"]["value"] = np.zeros((3, 3))
-    assert distances(result, WATER)["correction"] > 4
 
 
 def test_results_go_to_standard_output_and_progress_does_not(first_run):

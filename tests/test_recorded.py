@@ -3,11 +3,12 @@
 import shlex
 import sys
 
+import numpy as np
 import pytest
 
 from aiida_vmclagrange.errors import ProgramFailed
 from aiida_vmclagrange.workflows.previous import jobs_of
-from tests import playback, scenarios
+from tests import exact, playback, scenarios
 
 
 def play(name, folder, **options):
@@ -19,6 +20,16 @@ def play(name, folder, **options):
 @pytest.mark.parametrize("name", scenarios.SCENARIOS)
 def test_scenario(aiida_profile, tmp_path, name):
     scenarios.check(name, play(name, tmp_path))
+
+
+def test_cp2k_gives_each_block_the_correction_that_pyscf_does(aiida_profile, tmp_path):
+    """Free of sampling noise, which in water hides most of the correction."""
+    outputs = play("water", tmp_path).outputs
+    gradients = outputs.blocks.get_model().gradients("orbitals")
+    expected = exact.pyscf_corrections(outputs.orbitals.get_model(), gradients)
+    assert (
+        np.abs(outputs.corrections.get_model().forces - expected).max() < 2e-4 < np.abs(expected).max() / 20
+    )
 
 
 def test_another_input_is_not_played_back(aiida_profile, tmp_path):

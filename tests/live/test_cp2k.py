@@ -8,7 +8,6 @@ from ase.io import read
 
 from aiida_vmclagrange.api import ForcesWorkChain, summary
 from aiida_vmclagrange.data.records import BlocksData
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.integrals import overlap
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
@@ -65,13 +64,11 @@ def test_distant_molecules_lose_no_block():
     second.rotate(70, (1, 2, 3))
     second.translate(8 / np.sqrt(3) * np.ones(3))
     cp2k = Cp2k(Atoms(first + second))
-    theirs = exact.solve(cp2k.orbitals.system, exact.DEFAULTS["scf"])
-    metric, (ours,) = overlap(theirs.system), cp2k.orbitals.occupied
+    metric, (ours,) = overlap(cp2k.orbitals.system), cp2k.orbitals.occupied
     # Noise, as in a sampled B, fills the blocks between the molecules, where the exact one has nothing.
     noise = np.random.default_rng(0).normal(scale=0.02, size=ours.shape)
     gradients = np.array([exact.exact_b(cp2k.orbitals), noise - metric @ ours @ ours.T @ noise])
-    rotated = gradients @ ours.T @ metric @ theirs.occupied[0]
-    expected = force_corrections(theirs, rotated, exact.DEFAULTS["scf"], exact.DEFAULTS["response"])
+    expected = exact.pyscf_corrections(cp2k.orbitals, gradients)
     assert_close("two waters", cp2k.corrections(*gradients).forces, expected)
 
 
