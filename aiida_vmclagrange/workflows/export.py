@@ -44,7 +44,8 @@ def _labelled(frame: int | None, run: Any) -> LabelledFrame:
     method = results.method(run)
     info = {
         "uuid": run.uuid,
-        "method": "VMC {xc}/{basis}/{ecp} Jastrow {jastrow}".format(**method),
+        "method": "VMC {xc}/{basis}/{ecp} Jastrow {jastrow}".format(**method)
+        + " with optimised orbitals" * method["optimized_orbitals"],
         "charge": method["charge"],
         "multiplicity": method["spin"] + 1,
     }

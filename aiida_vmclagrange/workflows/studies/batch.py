@@ -21,6 +21,8 @@ def spoken(key: str) -> str:
 
 def cause_of(node: Any) -> str:
     """Why a process has no result."""
+    if node.is_killed:
+        return f"{(node.process_status or 'It was killed').rstrip('.')}."
     state = node.process_state.value if node.process_state else "unknown"
     return node.exit_message or f"Process {node.pk} is {state} (see `verdi process report {node.pk}`)."
 

@@ -70,7 +70,7 @@ def _by_frame(runs: Sequence[Any]) -> list[tuple[Frame, dict[str, ForcesData]]]:
         if "forces" not in run.outputs:
             raise InputError(f"Run {run.pk} has no forces.")
         method, form = results.method(run), run.inputs.optimize.parameters
-        kind = "optimized" if form.get("orbitals") else "frozen"
+        kind = "optimized" if method["optimized_orbitals"] else "frozen"
         terms = "" if form["four_body"] or form["size"] == "none" else " without four-body terms"
         methods.setdefault(kind, set()).add("{xc}/{basis}/{ecp}/{jastrow}".format(**method) + terms)
         frame = Frame(run.inputs.structure, method["charge"], method["spin"])

@@ -38,7 +38,11 @@ def _of_system(inputs: Mapping[str, Any]) -> list[Any]:
 
 def of_run(inputs: Mapping[str, Any]) -> str:
     """The wavefunction and the seed. Targets, resources and the sampling's length may differ."""
-    steps = [inputs[step]["parameters"].get_dict() for step in ("scf", "optimize", "response")]
+    # A switch that is off counts as absent, so that a release which adds one still finds older runs.
+    steps = [
+        {name: value for name, value in inputs[step]["parameters"].get_dict().items() if value}
+        for step in ("scf", "optimize", "response")
+    ]
     keywords = inputs["sample"]["parameters"].get("keywords")
     seed = inputs["seed"].value if "seed" in inputs else None
     return _digest(_of_system(inputs), steps, keywords, [engine.name for engine in engines_of(inputs)], seed)

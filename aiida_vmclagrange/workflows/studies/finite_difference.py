@@ -39,7 +39,7 @@ def check_steps(step: float, tolerance: float, settings: Settings) -> None:
         raise InputError(f"The step must be between 0.0001 and 0.1 bohr, not {step}.")
     if not 0 < tolerance < np.inf:
         raise InputError(f"The tolerance must be positive, not {tolerance}.")
-    if settings["optimize"].get("orbitals"):
+    if settings["optimize"]["orbitals"]:
         raise InputError("Optimised orbitals do not follow an SCF, so there is nothing to displace.")
 
 

@@ -95,7 +95,8 @@ def study_summary(node: Any) -> dict[str, Any]:
         both = {part: run[part] | content[part] for part in ("forces", "pressure") if part in content}
         return run | content | both | own | {"runs": [run["uuid"]]}
     if name == "compare":
-        runs = [run_of(forces) for _, kinds in sorted(node.inputs.vmc.items()) for forces in kinds.values()]
+        by_frame = [kinds for _, kinds in sorted(node.inputs.vmc.items())]
+        runs = [run_of(kinds[kind]) for kinds in by_frame for kind in sorted(kinds)]
         content["bases"] = {row["method"]: row["basis"] for row in _references(node)}
     else:
         runs = list(labelled_runs(node).values())

@@ -18,6 +18,7 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.workflows import builder
+from aiida_vmclagrange.workflows.full_optimization import scf_orbitals
 from aiida_vmclagrange.workflows.settings import Settings
 from aiida_vmclagrange.workflows.studies.batch import stored_result
 from aiida_vmclagrange.workflows.studies.frames import Request, study_inputs
@@ -57,7 +58,10 @@ def scan_points(
 
 @calcfunction
 def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
-    """Each point has its `orbitals`, `blocks` and `corrections`. Without a `projection`, x is the volume."""
+    """Each point has its SCF's `orbitals`, its `blocks` and its `corrections`.
+
+    A scan without a `projection` of the forces is one of the volume.
+    """
     scf_energies, means, covariances = [], [], []
     for _, point in sorted(points.items()):
         blocks, corrections = point["blocks"].get_model(), point["corrections"].get_model()
@@ -132,7 +136,8 @@ class ScanWorkChain(LabelWorkChain):
 
     def results(self) -> None:
         points = {
-            key: {name: run.outputs[name] for name in ("orbitals", "blocks", "corrections")}
+            key: {name: run.outputs[name] for name in ("blocks", "corrections")}
+            | {"orbitals": scf_orbitals(run.outputs.orbitals)}
             for key, run in self.ctx.runs.items()
         }
         self.out("result", fit_scan(self.inputs.scan, **points))
