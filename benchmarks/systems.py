@@ -1,16 +1,78 @@
-"""The molecules that are measured, with their orbitals and Jastrow factors kept in a work folder."""
+"""The molecules that are measured."""
 
-from typing import NamedTuple
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from ase import Atoms
+from ase.build import molecule
+
+from aiida_vmclagrange.engines.pyscf.scf import run_scf
+from aiida_vmclagrange.formats.library import library_basis, library_ecp
+from aiida_vmclagrange.formats.trexio_file import read_trexio
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, Orbitals, System
+from aiida_vmclagrange.workflows.settings import resolve
+
+SETTINGS = resolve()
+_WATER_SPACING = 3.0  # angstrom
 
 
 class Case(NamedTuple):
     g2_name: str
     basis: str
     jastrow_size: str
+    grid_level: int = SETTINGS["scf"]["grid_level"]
+
+    @property
+    def scf(self) -> dict[str, Any]:
+        return SETTINGS["scf"] | {"grid_level": self.grid_level}
+
+    def system(self) -> System:
+        return system_of(molecule(self.g2_name), self.basis)
+
+    def cusp_only(self, system: System) -> Jastrow:
+        return Jastrow.initial(system.symbols, self.jastrow_size, "pade", four_body=True)
 
 
 CASES = {
     "water": Case("H2O", "cc-pvdz", "small"),
     "ethanol": Case("CH3CH2OH", "cc-pvtz", "medium"),
-    "benzene": Case("C6H6", "cc-pvtz", "medium"),
+    "benzene": Case("C6H6", "cc-pvtz", "medium", grid_level=3),
 }
+
+
+def system_of(atoms: Atoms, basis: str) -> System:
+    symbols = atoms.get_chemical_symbols()
+    positions = atoms.positions / BOHR_IN_ANGSTROM
+    return System.build(
+        symbols, positions, None, library_basis(basis, symbols), library_ecp("ccecp", symbols)
+    )
+
+
+def orbitals_file(name: str, work: Path) -> Path:
+    """The case's orbitals, from an SCF the first time."""
+    path = work / f"{name}.h5"
+    if not path.exists():
+        work.mkdir(parents=True, exist_ok=True)
+        run_scf(CASES[name].system(), CASES[name].scf, path)
+    return path
+
+
+def waters(count: int) -> System:
+    """Water molecules on a cubic lattice, at about the density of the liquid."""
+    atoms = Atoms()
+    for site in list(np.ndindex(count, 2, 2))[:count]:
+        water = molecule("H2O")
+        water.translate(_WATER_SPACING * np.array(site))
+        atoms += water
+    return system_of(atoms, CASES["water"].basis)
+
+
+def water_orbitals(count: int) -> Orbitals:
+    """Each molecule keeps the orbitals that it has alone: a sample costs the same as with the SCF's."""
+    with tempfile.TemporaryDirectory() as folder:
+        (single,) = read_trexio(orbitals_file("water", Path(folder))).occupied
+    return Orbitals(waters(count), (scipy.linalg.block_diag(*[single] * count),))

@@ -9,7 +9,7 @@ import pytest
 from aiida_vmclagrange.engines.vmc import gaussians, warp
 from aiida_vmclagrange.engines.vmc.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.vmc.local import Meter
-from aiida_vmclagrange.engines.vmc.parameters import log_by_parameters
+from aiida_vmclagrange.engines.vmc.parameters import ParameterLogs
 from aiida_vmclagrange.engines.vmc.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.walkers import Walkers
 from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
@@ -138,7 +138,8 @@ def test_by_orbitals(state):
 def test_by_parameters(state):
     if not state.jastrow:
         pytest.skip("no parameters")
-    vector, analytic = state.jastrow.vector(), log_by_parameters(state.jastrow, state.local)
+    vector = state.jastrow.vector()
+    analytic = ParameterLogs(Wavefunction(state.orbitals, state.jastrow))(state.local)
 
     def shifted(shift):
         return log_psi(

@@ -7,6 +7,7 @@ import pytest
 
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.vmc import optimize as optimizer
+from aiida_vmclagrange.engines.vmc import reconfiguration
 from aiida_vmclagrange.engines.vmc.sample import sample
 from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.jastrow import Jastrow
@@ -66,7 +67,31 @@ def test_going_uphill_is_divergence(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_far_too_long_steps_are_divergence():
+    with pytest.raises(OptimizationDiverged):
+        optimize("h2-lda-cc-pvdz", caution=-10, samples=4000)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_nan_is_divergence():
     start = Jastrow.initial(("H", "H"), "small", "pade", True)
     with pytest.raises(OptimizationDiverged, match="NaN"):
         optimize("h2-lda-cc-pvdz", replace(start, one_body=np.full_like(start.one_body, np.nan)))
+
+
+@pytest.mark.parametrize("four_body", [True, False])
+def test_direction_equals_a_dense_solve_given_many_samples(four_body, monkeypatch):
+    """Then the model only preconditions. The directions are compared in the norm of the matrix."""
+    monkeypatch.setattr(reconfiguration, "_TOLERANCE", 1e-6)
+    monkeypatch.setattr(reconfiguration, "_MOST_ITERATIONS", 1000)
+    rng, jastrow = np.random.default_rng(0), Jastrow.initial(("O", "H"), "small", "pade", four_body)
+    count = len(jastrow.vector()) + 3  # with some parameters that are not the Jastrow factor's
+    mixing = np.eye(count) + rng.normal(scale=0.3 / np.sqrt(count), size=(count, count))
+    rows = rng.normal(scale=20000**-0.5, size=(2, 20000, count)) @ mixing
+    gradient, means = rng.normal(size=count), rng.normal(scale=0.3, size=count)
+    matrix = rows[0].T @ rows[0] + reconfiguration._TIME * rows[1].T @ rows[1]
+    found = reconfiguration.natural_gradient(jastrow, 7, rows, means, gradient)
+    expected = -np.linalg.solve(matrix, gradient)
+    miss = found.vector - expected
+    assert miss @ matrix @ miss < 0.03**2 * (expected @ matrix @ expected)
+    assert found.slope == pytest.approx(gradient @ expected, rel=0.03)

@@ -21,7 +21,7 @@ T = TypeVar("T")
 _FEWEST_BATCHES = 2
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Stop glibc from handing each step's arrays back to the system and faulting them in again."""
     trim_threshold, mmap_threshold = -1, -3
     with contextlib.suppress(AttributeError):
@@ -62,7 +62,7 @@ class Crew:
         self.core_seconds = 0.0
 
     def __enter__(self) -> Self:
-        _keep_freed_memory()
+        keep_freed_memory()
         with contextlib.ExitStack() as cleanup:
             cleanup.enter_context(threadpool_limits(1))
             self._rehearsal(Walkers(self._wavefunction, np.random.SeedSequence(0), WIDTH))

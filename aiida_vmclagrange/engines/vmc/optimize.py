@@ -10,8 +10,8 @@ import numpy as np
 
 from aiida_vmclagrange.engines.vmc.crew import Crew
 from aiida_vmclagrange.engines.vmc.local import Meter
-from aiida_vmclagrange.engines.vmc.parameters import log_by_parameters
-from aiida_vmclagrange.engines.vmc.reconfiguration import Direction, Samples, natural_gradient
+from aiida_vmclagrange.engines.vmc.reconfiguration import Direction, natural_gradient
+from aiida_vmclagrange.engines.vmc.survey import collect, survey
 from aiida_vmclagrange.engines.vmc.walkers import Walkers
 from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
 from aiida_vmclagrange.errors import OptimizationDiverged
@@ -21,34 +21,21 @@ from aiida_vmclagrange.model.record import Array
 
 _SAMPLES_PER_PARAMETER = 4
 _COARSE_SHARE = 0.25
-_WINDOW = 10
+_WINDOW, _COARSE_WINDOW = 10, 6
 _FEWEST_AVERAGED = 4
 _COLUMNS = ("energy", "energy_error", "devmax")
-_SETTLING_STEPS = 2
 _PROBE_STEPS = 3
 _PROBE_LENGTH = 3e-3
 _LONGEST_STEP = 0.4
 _LARGEST_LOG_CHANGE = 0.2
 _LONGEST_TIME = 0.5
-_DAMPING = 0.7
+_DAMPING = 0.45
 _FLAT_ENERGY = 2e-4
 
 
 class Outcome(NamedTuple):
     jastrow: Jastrow
     converged: bool
-
-
-def _collect(walkers: Walkers, wavefunction: Wavefunction, steps: int) -> Samples:
-    """The first steps are dropped: the walkers come from the previous parameters."""
-    jastrow, meter, parts = wavefunction.jastrow, Meter(wavefunction, parameters=True), []
-    assert jastrow is not None
-    walkers.advance(wavefunction, _SETTLING_STEPS)
-    for positions, turns, weights in walkers.walk(wavefunction, steps):
-        local = meter(positions, turns)
-        logs = log_by_parameters(jastrow, local).astype(np.float32)
-        parts.append((weights, local.energy.reshape(weights.shape), logs.reshape(*weights.shape, -1)))
-    return Samples(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _probe(walkers: Walkers, wavefunction: Wavefunction, shift: Array) -> Array:
@@ -115,18 +102,23 @@ def optimize_in_rounds(
     samples = max(parameters["samples"], _SAMPLES_PER_PARAMETER * len(vector))
     trace, coarse_iterations = _history(start) if parameters.get("resume") else ([], None)
     vectors: deque[Array] = deque(maxlen=2 * _WINDOW - 2)
-    with Crew(
-        wavefunction, parameters["seed"], cores, lambda spare: _collect(spare, wavefunction, 1)
-    ) as crew:
+    with Crew(wavefunction, parameters["seed"], cores, lambda spare: collect(spare, wavefunction, 1)) as crew:
         for _ in range(parameters["max_iterations"]):
-            steps = math.ceil(samples * (1 if coarse_iterations else _COARSE_SHARE) / crew.walkers)
-            direction = natural_gradient(_joined(crew.run(_collect, wavefunction, steps)), nonlinear)
-            trace.append((direction.energy, direction.energy_error, direction.devmax))
+            found = survey(
+                crew, wavefunction, int(samples * (1 if coarse_iterations else _COARSE_SHARE)), len(vector)
+            )
+            trace.append((found.energy, found.energy_error, found.devmax))
             _check_not_diverged(trace)
+            direction = natural_gradient(
+                start, wavefunction.electrons, found.rows, found.means, found.gradient
+            )
+            del found  # its rows would double the peak memory of the next survey
             vector = vector + _step(crew, wavefunction, direction, nonlinear, parameters["caution"])
             vectors.append(vector)
             wavefunction = wavefunction.with_jastrow(start.with_vector(vector))
-            settled = _settled(trace[coarse_iterations:], _WINDOW, len(vector))
+            settled = _settled(
+                trace[coarse_iterations:], _WINDOW if coarse_iterations else _COARSE_WINDOW, len(vector)
+            )
             converged = bool(coarse_iterations) and settled and len(vectors) >= _FEWEST_AVERAGED
             if settled and not coarse_iterations:
                 coarse_iterations = len(trace)
@@ -149,13 +141,16 @@ def _history(checkpoint: Jastrow) -> tuple[list[tuple[float, float, float]], int
     return rows, int(checkpoint.trace["coarse_iterations"][0]) or None
 
 
-def _joined(batches: list[Samples]) -> Samples:
-    return Samples(*(np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)))
+def shares_of_work(result: Jastrow) -> Array:
+    """Each iteration's share of the samples of the optimisation that gave `result`."""
+    iterations = np.arange(len(result.trace["energy"]))
+    sizes = np.where(iterations < (result.trace["coarse_iterations"][0] or np.inf), _COARSE_SHARE, 1.0)
+    return sizes / sizes.sum()
 
 
 def _fraction_done(iterations: int, coarse_iterations: int | None) -> float:
     """A guess, in samples, that each stage needs three windows or, if it is past that, one more."""
-    coarse = coarse_iterations or max(3 * _WINDOW, iterations + _WINDOW)
+    coarse = coarse_iterations or max(3 * _COARSE_WINDOW, iterations + _COARSE_WINDOW)
     fine = max(iterations - coarse, 0)
     done = min(iterations, coarse) * _COARSE_SHARE + fine
     return done / (coarse * _COARSE_SHARE + max(2 * _WINDOW, fine + 3))

@@ -4,16 +4,25 @@ import numpy as np
 
 from aiida_vmclagrange.engines.vmc.lanes import by_walker
 from aiida_vmclagrange.engines.vmc.local import Local
-from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 
-def log_by_parameters(jastrow: Jastrow, local: Local) -> Array:
-    """(sample, parameter), in the order of `Jastrow.vector`."""
-    chi, by_shape = by_walker(local.chi), by_walker(local.log_by_shape)
-    by_exponent = by_shape[:, 1:] @ np.diag(jastrow.exponents)[jastrow.per_function()[1]]
-    totals = chi.sum(axis=1)
-    products = chi.transpose(0, 2, 1) @ (totals[:, None] - chi)
-    rows, columns = jastrow.pair_indices()
-    by_pair = products.reshape(len(totals), -1).take(rows * totals.shape[1] + columns, axis=1)
-    return np.hstack([by_shape[:, :1], by_exponent, totals, by_pair * np.where(rows == columns, 0.5, 1.0)])
+class ParameterLogs:
+    """d ln Psi / d `Jastrow.vector()`, (sample, parameter). In single precision, as it fills the memory."""
+
+    def __init__(self, wavefunction: Wavefunction) -> None:
+        jastrow = wavefunction.jastrow
+        assert jastrow is not None
+        self._by_log_exponent = np.diag(jastrow.exponents)[jastrow.per_function()[1]]
+        rows, columns = jastrow.pair_indices()
+        self._free, self._diagonal = rows * len(jastrow.pair) + columns, np.flatnonzero(rows == columns)
+
+    def __call__(self, local: Local) -> Array:
+        chi, by_shape = by_walker(local.chi.astype(np.float32)), by_walker(local.log_by_shape)
+        totals = chi.sum(axis=1)
+        products = chi.transpose(0, 2, 1) @ (totals[:, None] - chi)
+        by_pair = products.reshape(len(totals), -1).take(self._free, axis=1, mode="clip")
+        by_pair[:, self._diagonal] *= 0.5
+        parts = by_shape[:, :1], by_shape[:, 1:] @ self._by_log_exponent, totals, by_pair
+        return np.concatenate(parts, axis=1, dtype=np.float32)

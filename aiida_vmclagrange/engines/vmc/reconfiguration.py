@@ -1,26 +1,29 @@
-"""The linear algebra of one step of stochastic reconfiguration."""
+"""The linear algebra of one step of stochastic reconfiguration, `(S + time H) x = -dE/dp`.
+
+With O = d ln Psi / dp, S is the covariance of O, and `H = <grad O . grad O>` the energy's curvature
+where its variance is small. H makes the step implicit, so tight functions do not keep it short.
+
+With thousands of parameters, that matrix is singular from a few thousand samples, and too costly from
+enough of them. So it is blended with a model, in which the sums of the Jastrow functions over the
+electrons are Gaussian variables. The model's inverse is cheap, and preconditions the rest.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.blas import dsyrk
+from scipy.sparse.linalg import LinearOperator, cg
 
-from aiida_vmclagrange.errors import OptimizationDiverged
+from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
+_TIME = 0.3
 _SHIFT = 1e-3
+_PAIR_SHIFT = 1e-2
 # An exponent hardly matters while its coefficients are small, and would then take a huge step.
-_NONLINEAR_SHIFT = 3e-3
-_CHUNK = 1024
-
-
-class Samples(NamedTuple):
-    """`logs` is d ln Psi / d parameter, in single precision because it is what fills the memory."""
-
-    weights: Array  # (step, walker)
-    energies: Array  # (step, walker)
-    logs: Array  # (step, walker, parameter)
+_NONLINEAR_SHIFT = 2e-2
+_BLEND = np.array([1, _TIME])
+_TOLERANCE = 0.03
+_MOST_ITERATIONS = 40
 
 
 class Direction(NamedTuple):
@@ -29,48 +32,84 @@ class Direction(NamedTuple):
     vector: Array
     slope: float
     length: float
-    energy: float
-    energy_error: float
-    devmax: float
 
 
-def _solve_shifted(rows: Array, targets: Array) -> Array:
-    """`(R^T R + 1)^-1 R^T targets`, in the space of the parameters or of the samples if that is smaller."""
-    by_samples = len(rows) < rows.shape[1]
-    tall = rows.T if by_samples else rows
-    gram = np.eye(tall.shape[1], order="F")
-    for start in range(0, len(tall), _CHUNK):
-        gram = dsyrk(1.0, tall[start : start + _CHUNK].astype(float).T, 1.0, gram, overwrite_c=True)
-    factor = scipy.linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
-    if by_samples:
-        return np.einsum("s,sk->k", scipy.linalg.cho_solve(factor, targets, check_finite=False), rows)
-    return scipy.linalg.cho_solve(factor, np.einsum("s,sk->k", targets, rows), check_finite=False)
+def _inverse_root(matrix: Array) -> Array:
+    return np.linalg.inv(np.linalg.cholesky(matrix)).T
 
 
-def natural_gradient(samples: Samples, nonlinear: int) -> Direction:
-    """Solve `S x = -dE/dp`. The first `nonlinear` parameters are logarithms. Overwrites `samples.logs`."""
-    weights, logs = samples.weights / samples.weights.sum(), samples.logs
-    energy = float((weights * samples.energies).sum())
-    if not np.isfinite(energy):
-        raise OptimizationDiverged("the energy is a NaN")
-    excess = samples.energies - energy
-    logs -= np.einsum("sw,swk->k", weights, logs).astype(logs.dtype)
+class _Model:
+    """A matrix W for which `W W^T` is the inverse of `share` times the model's matrix, plus the shifts.
 
-    # Walkers are independent, so the scatter of their shares is the error.
-    shares = 2 * np.einsum("sw,swk->wk", weights * excess, logs)
-    gradient, errors = shares.sum(axis=0), shares.std(axis=0, ddof=1) * np.sqrt(len(shares))
-    devmax = np.abs(gradient[errors > 0] / errors[errors > 0]).max()
-    energy_error = (weights * excess).sum(axis=0).std(ddof=1) * np.sqrt(len(shares))
+    The parameters before `pair` keep their sampled matrix. Any that follow it are taken as independent.
+    """
 
-    roots = np.sqrt(weights).ravel()
-    rows = logs.reshape(len(roots), -1)
-    rows *= roots[:, None].astype(logs.dtype)
-    shifts = _SHIFT * np.einsum("sk,sk->k", rows, rows).astype(float) + 1e-9
-    shifts[:nonlinear] += _NONLINEAR_SHIFT
-    scales = 1 / np.sqrt(shifts)
-    rows *= scales.astype(logs.dtype)
-    scaled = _solve_shifted(rows, -2 * roots * excess.ravel())
-    vector, length = scales * scaled, np.linalg.norm(rows @ scaled.astype(logs.dtype))
+    def __init__(self, jastrow: Jastrow, rows: Array, means: Array, electrons: int, share: float) -> None:
+        nonlinear, functions = 1 + len(jastrow.exponents), len(jastrow.one_body)
+        self._linear = slice(nonlinear, nonlinear + functions)
+        self._indices = jastrow.pair_indices()
+        self._cuts = self._linear.stop, self._linear.stop + len(self._indices[0])
+        self._diagonal = self._indices[0] == self._indices[1]
+        # An electron feels the mean of the others' functions through `pair`, as if it were `one_body`.
+        self._mean_field = means[self._linear] * (1 - 1 / electrons)
+
+        head, tail = rows[..., : self._cuts[0]].astype(float), rows[..., self._cuts[1] :]
+        overlap, curvature = head.transpose(0, 2, 1) @ head
+        variances = np.diag(overlap) + 1e-9
+        shifts = _SHIFT * variances + _NONLINEAR_SHIFT * (np.arange(len(variances)) < nonlinear)
+        self._head = _inverse_root(share * (overlap + _TIME * curvature) + np.diag(shifts))
+        self._tail = 1 / np.sqrt((share + _SHIFT) * (_BLEND @ np.einsum("bsk,bsk->bk", tail, tail)) + 1e-9)
+
+        coupled = np.zeros((functions, functions))
+        coupled[self._indices] = coupled[self._indices[::-1]] = 1
+        overlap, curvature = (coupled * matrix[self._linear, self._linear] for matrix in (overlap, curvature))
+        self._root = _inverse_root(overlap + np.diag(_PAIR_SHIFT * variances[self._linear]))
+        stiffness, self._axes = np.linalg.eigh(self._root.T @ curvature @ self._root)
+        self._softness = 1 / np.sqrt(share * (1 + _TIME * np.add.outer(stiffness, stiffness)))
+
+    def _matrix(self, free: Array, diagonal: float) -> Array:
+        matrix = np.zeros_like(self._axes)
+        matrix[self._indices] = matrix[self._indices[::-1]] = np.where(self._diagonal, diagonal, 1.0) * free
+        return matrix
+
+    def _softened(self, matrix: Array) -> Array:
+        return self._axes @ (self._softness * (self._axes.T @ matrix @ self._axes)) @ self._axes.T
+
+    def times(self, vector: Array) -> Array:
+        head, free, tail = np.split(vector, self._cuts)
+        head, pair = (
+            self._head @ head,
+            self._root @ self._softened(self._matrix(free, np.sqrt(2))) @ self._root.T,
+        )
+        head[self._linear] -= pair @ self._mean_field
+        return np.concatenate([head, pair[self._indices], self._tail * tail])
+
+    def transposed_times(self, vector: Array) -> Array:
+        head, free, tail = np.split(vector, self._cuts)
+        through_mean = np.outer(head[self._linear], self._mean_field)
+        pair = self._softened(
+            self._root.T @ (self._matrix(free, 2.0) - through_mean - through_mean.T) @ self._root
+        )
+        free = pair[self._indices] * np.where(self._diagonal, np.sqrt(0.5), 1.0)
+        return np.concatenate([self._head.T @ head, free, self._tail * tail])
+
+
+def natural_gradient(
+    jastrow: Jastrow, electrons: int, rows: Array, means: Array, gradient: Array
+) -> Direction:
+    """`rows` is two matrices R (sample, parameter), whose `R.T @ R` are S and H; `means` is that of O."""
+    share = len(gradient) / (len(gradient) + rows.shape[1])
+    model = _Model(jastrow, rows, means, electrons, share)
+
+    def blend(whitened: Array) -> Array:
+        vector = model.times(whitened).astype(rows.dtype)
+        sampled = _BLEND @ [matrix @ vector @ matrix for matrix in rows]
+        return whitened + (1 - share) * model.transposed_times(sampled)
+
+    # An unfinished solve still goes downhill.
+    operator = LinearOperator((len(gradient),) * 2, blend, dtype=float)
+    whitened, _ = cg(operator, -model.transposed_times(gradient), rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)
+    vector = model.times(whitened)
     return Direction(
-        vector, float(gradient @ vector), float(length), energy, float(energy_error), float(devmax)
+        vector, float(gradient @ vector), float(np.linalg.norm(rows[0] @ vector.astype(rows.dtype)))
     )

@@ -1,0 +1,91 @@
+"""What one iteration of the optimisation measures: the energy, its gradient, and samples of S and H."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_vmclagrange.engines.vmc.crew import Crew
+from aiida_vmclagrange.engines.vmc.local import Meter
+from aiida_vmclagrange.engines.vmc.parameters import ParameterLogs
+from aiida_vmclagrange.engines.vmc.walkers import Walkers
+from aiida_vmclagrange.engines.vmc.wavefunction import Wavefunction
+from aiida_vmclagrange.errors import OptimizationDiverged
+from aiida_vmclagrange.model.record import Array
+
+_SETTLING_STEPS = 3
+_NUDGE = 0.01
+_FEWEST_ROWS = 1000
+_ROWS_PER_SAMPLE = 0.1
+_MOST_ROW_NUMBERS = 25_000_000
+
+
+class Survey(NamedTuple):
+    """`rows` and `means` are as `natural_gradient` takes them."""
+
+    energy: float
+    energy_error: float
+    devmax: float
+    gradient: Array
+    rows: Array
+    means: Array
+
+
+def collect(walkers: Walkers, wavefunction: Wavefunction, steps: int) -> list[tuple[Array, Array, Array]]:
+    """Weights, local energies, and O with its slope along a random shift of the electrons, for H.
+
+    The first steps are dropped: the walkers come from the previous parameters.
+    """
+    meter, logs, parts = Meter(wavefunction, parameters=True), ParameterLogs(wavefunction), []
+    walkers.advance(wavefunction, _SETTLING_STEPS)
+    for positions, turns, weights in walkers.walk(wavefunction, steps):
+        local = meter(positions, turns)
+        here = logs(local)
+        nudged = logs(meter(walkers.rng.normal(positions, _NUDGE), turns))
+        parts.append((weights.ravel(), local.energy.ravel(), np.array([here, (nudged - here) / _NUDGE])))
+    return parts
+
+
+def _sum_up(
+    walkers: Walkers, wavefunction: Wavefunction, steps: int, energy: float, means: Array
+) -> tuple[Array, Array, Array]:
+    """Each walker's sums of w, of `w (E_L - energy)`, and of that times `O - means`."""
+    weight, excess = np.zeros((2, walkers.count))
+    products = np.zeros((walkers.count, len(means)), np.float32)
+    meter, logs = Meter(wavefunction, parameters=True), ParameterLogs(wavefunction)
+    for positions, turns, weights in walkers.walk(wavefunction, steps):
+        local = meter(positions, turns)
+        excesses = weights * (local.energy.reshape(weights.shape) - energy)
+        weight, excess = weight + weights.sum(axis=0), excess + excesses.sum(axis=0)
+        centred = logs(local).reshape(*weights.shape, -1)
+        centred -= means
+        products += np.einsum("sw,swk->wk", excesses.astype(np.float32), centred)
+    return weight, excess, products
+
+
+def survey(crew: Crew, wavefunction: Wavefunction, samples: int, parameters: int) -> Survey:
+    """A short walk gives S, H and the means on which a long one, for the gradient, is centred.
+
+    Only the short one is stored. Being independent of the gradient, it cannot shift where steps vanish.
+    """
+    count = max(min(_ROWS_PER_SAMPLE * samples, _MOST_ROW_NUMBERS / parameters), _FEWEST_ROWS)
+    batches = crew.run(collect, wavefunction, math.ceil(count / crew.walkers))
+    parts = [part for batch in batches for part in batch]
+    weights, energies = (np.concatenate([part[index] for part in parts]) for index in (0, 1))
+    rows = np.concatenate([part[2] for part in parts], axis=1)
+    weights /= weights.sum()
+    energy, means = float(weights @ energies), weights.astype(np.float32) @ rows[0]
+    rows[0] -= means
+    rows *= np.sqrt(weights[:, None]).astype(np.float32)
+
+    sums = crew.run(_sum_up, wavefunction, math.ceil(samples / crew.walkers), energy, means)
+    weight, excess, products = (np.concatenate(parts, dtype=float) for parts in zip(*sums, strict=True))
+    if not (np.isfinite(excess).all() and np.isfinite(products).all()):
+        raise OptimizationDiverged("the energy or its gradient is a NaN")
+    # Walkers are independent, so the scatter of their shares is the error.
+    total, rise = weight.sum(), excess.sum() / weight.sum()
+    gradient = 2 * products.sum(axis=0) / total
+    errors = np.linalg.norm(2 * products - weight[:, None] * gradient, axis=0) / total
+    devmax = np.abs(gradient[errors > 0] / errors[errors > 0]).max()
+    energy_error = np.linalg.norm(excess - rise * weight) / total
+    return Survey(energy + rise, float(energy_error), float(devmax), gradient, rows, means)
