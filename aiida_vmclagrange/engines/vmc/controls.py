@@ -72,8 +72,8 @@ class Controls:
                 :, exponents, :size
             ].size <= _MOST:
                 chosen[:, exponents, kind : kind + size] = True
-        self._chosen = np.flatnonzero(chosen)
-        self.count = len(self._chosen) + self._nuclei.size
+        self.chosen = np.flatnonzero(chosen)
+        self.count = len(self.chosen) + self._nuclei.size
 
     def __call__(self, positions: Array, local: Local, dragged: Array, energy: float) -> Array:
         """Grouped (control,), with the space warp's own last. `energy` must not come from these samples."""
@@ -81,4 +81,4 @@ class Controls:
         sums = empty(groups, len(self._nuclei), len(EXPONENTS), _KINDS)
         _divergences(self._nuclei, EXPONENTS, positions, local.by_electrons, excess, sums)
         warp = self._bounded * (dragged[:, ENERGY] + 2 * excess[:, None, None] * dragged[:, LOG])
-        return np.hstack([sums.reshape(groups, -1, WIDTH)[:, self._chosen], warp.reshape(groups, -1, WIDTH)])
+        return np.hstack([sums.reshape(groups, -1, WIDTH)[:, self.chosen], warp.reshape(groups, -1, WIDTH)])
