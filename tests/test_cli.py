@@ -71,12 +71,15 @@ def test_program_in_a_hostile_path_is_set_up_and_a_broken_one_is_not(first_run):
 
 def test_interrupt_ends_the_job_and_names_the_way_on(first_run):
     shell, _ = first_run
-    settings = shell.write("long.yaml", "sample: {samples: 1000000000}")
+    settings = shell.write("long.yaml", "sample: {samples: 100000001}")
     options = "--jastrow", "none", "--cores", 1, "--settings", settings
     with shell.start("aiida-vmclagrange", "run", "h2.xyz", *options) as run:
-        (job,) = wait_until(lambda: shell.jobs_at_work("1000000000"))
-        run.send_signal(signal.SIGINT)
-        _, errors = run.communicate(timeout=60)
+        try:
+            (job,) = wait_until(lambda: shell.jobs_at_work("100000001"), 300)
+            run.send_signal(signal.SIGINT)
+            _, errors = run.communicate(timeout=90)
+        finally:
+            run.kill()
     assert run.returncode and "aiida-vmclagrange refine" in errors and "Traceback" not in errors
     wait_until(lambda: not any(p.info["cwd"] == str(job) for p in psutil.process_iter(["cwd"])), 20)
     assert "Total results: 0" in shell.call("verdi", "process", "list").stdout

@@ -1,17 +1,19 @@
 """Run a WorkChain here while watching it, or hand it to the daemon."""
 
+import asyncio
 import contextlib
 import logging
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from aiida import orm
 from aiida.common.log import AIIDA_LOGGER
-from aiida.engine import ProcessBuilder, submit
+from aiida.engine import Process, ProcessBuilder, submit
 from aiida.engine.daemon.client import DaemonException, get_daemon_client
 from aiida.manage import get_manager
-from plumpy import KilledError
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.job_files import read_progress
@@ -27,6 +29,9 @@ class Activity(NamedTuple):
     job: int
     fraction: float | None
     seconds_left: float | None
+
+
+Watcher = Callable[[orm.ProcessNode, Activity | None], None]
 
 
 def _activity(job: Any, folders: dict[int, Path | None]) -> Activity:
@@ -51,9 +56,43 @@ def _quiet_console() -> Iterator[None]:
             handler.setLevel(level)
 
 
+@contextlib.contextmanager
+def _on_interrupt(callback: Callable[[], None]) -> Iterator[None]:
+    """Between the loop's steps. AiiDA's own handler would act in the middle of a database call."""
+    loop = asyncio.get_running_loop()
+    signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    for number in signals:
+        loop.add_signal_handler(number, callback)
+    try:
+        yield
+    finally:
+        for number in signals:
+            loop.remove_signal_handler(number)
+
+
+async def _supervise(runner: LocalRunner, process: Process, watch: Watcher) -> None:
+    """Until the process ends, or there is a reason to end it."""
+    reasons: list[str] = []
+    folders: dict[int, Path | None] = {}
+    stepping = asyncio.create_task(process.step_until_terminated())
+    with _on_interrupt(lambda: reasons.append("The run was interrupted")):
+        try:
+            while not (stepping.done() or reasons):
+                jobs = [job for job in runner.alive() if isinstance(job.node, orm.CalcJobNode)]
+                watch(process.node, _activity(jobs[0], folders) if jobs else None)
+                # AiiDA pauses a job whose computer keeps failing it, and nothing could wake it here.
+                for pk in (job.pid for job in jobs if job.paused):
+                    reasons.append(f"Job {pk} could not go on (see `verdi process report {pk}`)")
+                await asyncio.wait([stepping], timeout=_POLL_SECONDS)
+        finally:
+            await runner.kill_all(reasons[0] if reasons else "The command that ran it has ended")
+    if process.future().done():
+        process.future().exception()  # the node has it; unread, asyncio would print it
+
+
 def run_here(
     builder: ProcessBuilder,
-    watch: Callable[[orm.ProcessNode, Activity | None], None] = lambda *_: None,
+    watch: Watcher = lambda *_: None,
     created: Callable[[orm.ProcessNode], None] = lambda _: None,
 ) -> orm.ProcessNode:
     """Needs no broker and no daemon, whatever the profile has. An interrupt ends the jobs too."""
@@ -62,28 +101,8 @@ def run_here(
     get_manager().set_runner(runner)
     with _quiet_console():
         process = runner.instantiate_process(builder)
-    created(process.node)
-
-    folders: dict[int, Path | None] = {}
-
-    def poll() -> None:
-        if process.has_terminated():
-            return
-        jobs = [job for job in runner.alive() if isinstance(job.node, orm.CalcJobNode)]
-        watch(process.node, _activity(jobs[0], folders) if jobs else None)
-        # AiiDA pauses a job whose computer keeps failing it, and nothing could wake it here.
-        if stuck := next((job for job in jobs if job.paused), None):
-            process.kill(f"Job {stuck.node.pk} could not go on (see `verdi process report {stuck.node.pk}`)")
-        runner.loop.call_later(_POLL_SECONDS, poll)
-
-    runner.loop.call_soon(poll)
-    with _quiet_console():
-        try:
-            with contextlib.suppress(KilledError):
-                runner.run(process)
-        finally:
-            if runner.alive():
-                runner.kill_all()
+        created(process.node)
+        runner.run_until_complete(_supervise(runner, process, watch))  # type: ignore[arg-type]
     return process.node
 
 

@@ -1,18 +1,21 @@
 """AiiDA's runner for a foreground run: no broker, and next to no CPU time while jobs have the cores."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
 from aiida.engine import JobManager, JobsList, Process, Runner
+from plumpy import ensure_portal
 
 from aiida_vmclagrange.workflows.codes import runs_here
 
 # Seconds between two looks at a job on this machine, and their share of the time that it has run.
 _POLL_RANGE = 0.4, 10.0
 _POLL_SHARE = 0.15
+_KILL_SECONDS = 30
 
 
 class _PatientJobsList(JobsList):
@@ -80,7 +83,12 @@ class LocalRunner(Runner):
         self._processes = [process for process in self._processes if not process.has_terminated()]
         return list(self._processes)
 
-    def kill_all(self) -> None:
+    async def kill_all(self, reason: str) -> None:
+        await ensure_portal()  # AiiDA cancels a job from synchronous code
         for process in self.alive():
-            process.kill("The command that ran it has ended")
-        self.loop.run_until_complete(asyncio.sleep(0.5))
+            # Raised if a job's wait ends while it is being cancelled; the kill then acts at its next step.
+            with contextlib.suppress(asyncio.InvalidStateError):
+                process.kill(reason)
+        deadline = time.monotonic() + _KILL_SECONDS
+        while self.alive() and time.monotonic() < deadline:
+            await asyncio.sleep(0.1)
