@@ -182,6 +182,8 @@ def record(name, node):
         if (source / "kept.12").exists():
             (source / "kept.12").rename(source / "fort.12")
             (source / "blocks.bin").unlink()
+        # An optimisation overwrites its fort.10.
+        job.base.repository.copy_tree(source)
         for side, names in (("in", _INPUTS.split()), ("out", _OUTPUTS)):
             target = RECORDINGS / name / str(number) / side
             target.mkdir(parents=True)
