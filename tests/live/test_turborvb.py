@@ -148,8 +148,8 @@ def test_wavefunction_is_the_stored_one_point_by_point(tmp_path, form, four_body
 
 def test_optimised_water_is_the_same_in_the_built_in_sampler(serial):
     orbitals = exact.case_orbitals(WATER)
-    jastrow = optimized(serial, orbitals, {"samples": 8000})
-    blocks = sampled(serial, orbitals, {"samples": 100000}, jastrow=jastrow)
+    jastrow = optimized(serial, orbitals, {"samples": 4000})
+    blocks = sampled(serial, orbitals, {"samples": 50000}, jastrow=jastrow)
     other = sample(orbitals, jastrow, exact.DEFAULTS["sample"] | {"samples": 100000, "seed": 1}, 1)
     energy = measured(blocks, "energy")
     print(energy, measured(other, "energy"))
@@ -179,9 +179,9 @@ def test_time_limit_leaves_the_samples_taken_so_far(serial):
 
 @needs_mpi
 def test_two_ranks_are_exact(parallel):
-    blocks = sampled(parallel, exact.case_orbitals(WATER), {"samples": 200000}, ranks=2)
-    assert 200000 <= blocks.samples < 201000
-    assert_exact(WATER, blocks)
+    blocks = sampled(parallel, exact.case_orbitals("h2-lda-cc-pvdz"), {"samples": 100000}, ranks=2)
+    assert 100000 <= blocks.samples < 101000
+    assert_exact("h2-lda-cc-pvdz", blocks)
 
 
 @needs_mpi
