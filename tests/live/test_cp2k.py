@@ -85,10 +85,14 @@ def test_every_pair_of_engines_is_exact(name, scf, vmc):
 
 def test_crystal_corrections_are_those_of_displaced_and_strained_runs():
     atoms, basis = read(ROOT / "examples" / "cbn.extxyz"), {"basis": "dzvp-molopt-sr-gth"}
-    coarse = {"optimize": {"samples": 1000}, "sample": {"samples": 4000, "blocks": 16}}
+    coarse = {"sample": {"samples": 4000, "blocks": 16}}
     codes = {"scf_code": code("cp2k"), "vmc_code": code("turborvb")}
     options = {"jastrow": "none", "force_error": 1.0, "cores": 1, "seed": 1, "overrides": coarse}
-    node = run_here(ForcesWorkChain.get_builder_from_protocol(atoms, **codes, **basis, **options))
+    builder = ForcesWorkChain.get_builder_from_protocol(atoms, **codes, **basis, **options)
+    assert_finite_differences(run_here(builder), atoms, basis)
+
+
+def assert_finite_differences(node, atoms, basis):
     assert node.is_finished_ok, node.exit_message
     result, orbitals, blocks = (node.outputs[name].get_model() for name in ("forces", "orbitals", "blocks"))
     print(summary(node))
