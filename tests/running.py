@@ -70,7 +70,7 @@ class Shell:
 
     def __exit__(self, *_):
         if list(self.folder.glob("aiida/.aiida/daemon/*.pid")):
-            self.call("verdi", "daemon", "stop", "--all", check=False)
+            self.call("verdi", "daemon", "stop", "--all", "--timeout", 60, check=False)
 
     def case_file(self, name, file):
         case_atoms(name).write(self.folder / file, format="xyz")

@@ -130,11 +130,11 @@ def test_walltime_hits_and_job_is_killed(how_to):
 def test_output_is_cut_short_while_the_daemon_is_stopped(how_to):
     shell, _ = how_to
     victim = Victim(how_to[0], "cut", 3).hold()
-    shell.call("verdi", "daemon", "stop")
+    shell.call("verdi", "daemon", "stop", "--timeout", 60)
     victim.engine.resume()
     wait_until((victim.folder / "seconds.txt").exists)
     os.truncate(victim.folder / "result.npz", 3000)
-    shell.call("verdi", "daemon", "start")
+    shell.call("verdi", "daemon", "start", "--timeout", 60)
     victim.assert_exact("cut short.*from its checkpoint")
 
 

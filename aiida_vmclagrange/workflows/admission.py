@@ -5,10 +5,13 @@ database, or fill the worker's slots with WorkChains that wait for jobs which ca
 """
 
 import asyncio
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from aiida import orm
+from aiida.engine import WorkChain
 from aiida.manage import get_manager
+from plumpy.utils import AttributesFrozendict
 
 _WITHOUT_QUEUE = 3
 _ON_SQLITE = 25
@@ -27,8 +30,46 @@ def _most_under_way(computer: orm.Computer, parallel_jobs: int) -> int:
     return min(most, _ON_SQLITE) if profile and "sqlite" in profile.storage_backend else most
 
 
-def gate(computer: orm.Computer, parallel_jobs: int) -> asyncio.Semaphore:
-    """To be held for as long as a run is under way."""
+def _gate(computer: orm.Computer, parallel_jobs: int) -> asyncio.Semaphore:
     most = _most_under_way(computer, parallel_jobs)
     gates = _gates.setdefault(asyncio.get_running_loop(), {})
     return gates.setdefault((computer.uuid, most), asyncio.Semaphore(most))
+
+
+class TakesTurns(WorkChain):
+    """Holds a place under the cap from its first step to its last.
+
+    While it waits it lets go of its input nodes. SQLAlchemy visits every live node at each commit, so
+    the runs that wait would otherwise slow those under way.
+    """
+
+    _parked: list[str] | None = None
+
+    def demand(self) -> tuple[orm.Computer, int]:
+        """The computer that does most of the work, and the most jobs that the run has there at once."""
+        raise NotImplementedError
+
+    def _unpark(self) -> None:
+        if self._parked is not None:
+            parked, self._parked = self._parked, None
+            self._raw_inputs, self._parsed_inputs = (
+                AttributesFrozendict(self.decode_input_args(text)) for text in parked
+            )
+
+    @property
+    def inputs(self) -> Any:
+        self._unpark()
+        return super().inputs
+
+    @property
+    def raw_inputs(self) -> Any:
+        self._unpark()
+        return super().raw_inputs
+
+    async def step_until_terminated(self) -> None:
+        gate = _gate(*self.demand())
+        if gate.locked():
+            self._parked = [self.encode_input_args(inputs) for inputs in (self.raw_inputs, self.inputs)]
+            self._raw_inputs = self._parsed_inputs = None
+        async with gate:
+            await super().step_until_terminated()

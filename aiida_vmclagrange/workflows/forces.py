@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, WorkChain, if_, while_
+from aiida.engine import ExitCode, ProcessBuilder, if_, while_
 from ase import Atoms
 
 from aiida_vmclagrange.calcjobs import ports
@@ -49,7 +49,7 @@ def _validate(inputs: Any, _: Any) -> str | None:
     return None
 
 
-class ForcesWorkChain(WorkChain):
+class ForcesWorkChain(admission.TakesTurns):
     """SCF, Jastrow optimisation, then sampling, response and assembly until the error bars are met."""
 
     @classmethod
@@ -123,9 +123,8 @@ class ForcesWorkChain(WorkChain):
         """
         return builder.filled(cls, builder.continued_inputs(run, overrides, options), seed)
 
-    async def step_until_terminated(self) -> None:
-        async with admission.gate(self.inputs.vmc_code.computer, self._parallel_jobs()):
-            await super().step_until_terminated()
+    def demand(self) -> tuple[orm.Computer, int]:
+        return self.inputs.vmc_code.computer, self._parallel_jobs()
 
     @property
     def _settings(self) -> Settings:

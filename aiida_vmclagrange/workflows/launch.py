@@ -20,6 +20,8 @@ from aiida_vmclagrange.formats.job_files import read_progress
 from aiida_vmclagrange.workflows.local_runner import LocalRunner
 
 _POLL_SECONDS = 1.0
+# AiiDA waits two seconds for its daemon, which a busy machine does not meet.
+_DAEMON_SECONDS = 60
 
 
 class Activity(NamedTuple):
@@ -110,8 +112,8 @@ def _make_room(client: Any, announce: Callable[[str], None]) -> None:
     """Runs that wait for their turn hold a slot each. With every slot so held, none could finish."""
     waiting = orm.QueryBuilder().append(orm.WorkChainNode, filters={"attributes.process_state": "created"})
     room = get_manager().get_option("daemon.worker_process_slots") // 2
-    if (count := waiting.count()) >= room and count >= room * client.get_number_of_workers():
-        client.increase_workers(1)
+    if (count := waiting.count()) >= room and count >= room * client.get_number_of_workers(_DAEMON_SECONDS):
+        client.increase_workers(1, _DAEMON_SECONDS)
         announce(f"Added a worker to the AiiDA daemon, since {count} runs are waiting.")
 
 
@@ -121,7 +123,7 @@ def hand_to_daemon(builder: ProcessBuilder, announce: Callable[[str], None]) -> 
     client = get_daemon_client()
     try:
         if not client.is_daemon_running:
-            client.start_daemon()
+            client.start_daemon(timeout=_DAEMON_SECONDS)
             announce("Started the AiiDA daemon; `verdi daemon stop` ends it.")
         _make_room(client, announce)
     except DaemonException as error:

@@ -12,6 +12,7 @@ _NAME = "vmclagrange"
 _NO_PROFILE = "There is no AiiDA profile yet: `aiida-vmclagrange run` or `setup` makes one."
 _OPTIONS = {
     "runner.poll.interval": 5,
+    "daemon.timeout": 30,
     "daemon.worker_process_slots": 4000,
     # The waits double, so a job outlasts about six hours without its computer before it is paused.
     "transport.task_maximum_attempts": 11,
