@@ -81,12 +81,12 @@ def test_archive_shows_the_same_in_a_new_profile(how_to, cli):
 class Victim:
     """A submitted run of H2, whose sampling job is held still once it has a checkpoint."""
 
-    def __init__(self, shell, name, number, **options):
+    def __init__(self, shell, name, number):
         self.shell, self.name, self._samples = shell, name, SAMPLES + number
         settings = {
             step: {"options": {"max_wallclock_seconds": 600}} for step in ("scf", "sample", "response")
         }
-        settings["sample"] = {"samples": self._samples, "options": settings["sample"]["options"] | options}
+        settings["sample"]["samples"] = self._samples
         file = shell.write(f"{name}.yaml", json.dumps(settings))
         codes = "--scf-code", "pyscf@cluster", "--vmc-code", "builtin@cluster"
         how = "--jastrow", "none", "--cores", 1, "--seed", number, "--settings", file
@@ -148,7 +148,3 @@ def test_sshd_goes_away_and_comes_back(how_to):
     finally:
         subprocess.run([ROOT / ".ci/cluster", "start-sshd", CLUSTER], check=True)
     victim.assert_exact()
-
-
-def test_job_that_runs_out_of_memory_gets_more(how_to):
-    Victim(how_to[0], "memory", 5, max_memory_kb=130_000).assert_exact("out of memory.*twice the memory")

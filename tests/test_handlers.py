@@ -65,6 +65,17 @@ def test_sampling_recovers_and_is_exact(faulty, fault, kind, keeps_samples):
     assert_exact(summary(node), parts=("energy", "unbiased"))
 
 
+def test_job_that_runs_out_of_memory_gets_more(faulty):
+    greedy = (
+        "import numpy, pathlib, aiida_vmclagrange.engines.__main__ as engine; "
+        "engine._sample = lambda *_: numpy.empty(10**16); engine.main(pathlib.Path.cwd())"
+    )
+    limit = {"sample": {"options": {"max_memory_kb": 10**6}}}
+    node = run_forces(**faulty("sample", f'"{sys.executable}" -c "{greedy}"'), overrides=limit)
+    assert node.is_finished_ok and statuses(node, "sample") == [errors.OutOfMemory.status, 0]
+    assert jobs_of(node, "sample")[1].get_option("max_memory_kb") == 2 * 10**6
+
+
 def test_optimisation_goes_on_after_its_walltime(faulty):
     node = run_forces(
         **faulty("optimize", NO_TIME), jastrow="small", overrides={"optimize": {"samples": 4000}}
