@@ -13,6 +13,7 @@ from pyscf import hessian  # noqa: F401  (adds Hessian to the mean-field classes
 
 from aiida_vmclagrange.engines.pyscf.scf import mean_field
 from aiida_vmclagrange.engines.pyscf.subspace import solve_symmetric
+from aiida_vmclagrange.engines.pyscf.xc_kernel import XcKernel
 from aiida_vmclagrange.errors import OutputInconsistent, ScfNotConverged
 from aiida_vmclagrange.model.integrals import ao_order
 from aiida_vmclagrange.model.orbitals import Orbitals
@@ -61,7 +62,9 @@ class _CoupledEquations:
         counts = [spin.occupied.shape[1] for spin in self.spins]
         self.field.mo_coeff = self._for_pyscf([np.hstack([s.occupied, s.virtual]) for s in self.spins])
         self.field.mo_occ = self._for_pyscf([self.filling * (np.arange(len(overlap)) < n) for n in counts])
-        self._kernel = self.field.gen_response(hermi=1)
+        is_dft = hasattr(self.field, "xc")
+        self._exchange = self.field._numint.hybrid_coeff(self.field.xc) if is_dft else 1.0
+        self._xc_kernel = XcKernel(self.field, [spin.occupied for spin in self.spins]) if is_dft else None
 
     def _for_pyscf(self, by_spin: list[Array]) -> Array:
         return by_spin[0] if self.restricted else np.array(by_spin)
@@ -75,11 +78,17 @@ class _CoupledEquations:
 
     def _induced(self, changes: list[Array]) -> Array:
         """The change of the Fock matrix's mixed block when the occupied orbitals change."""
-        halves = [self.filling * change @ s.occupied.T for s, change in zip(self.spins, changes, strict=True)]
-        fields = self._kernel(self._for_pyscf([half + half.transpose(0, 2, 1) for half in halves]))
-        return self.flatten(
-            [s.mixed(field) for s, field in zip(self.spins, self._by_spin(fields), strict=True)]
-        )
+        halves = np.array([change @ s.occupied.T for s, change in zip(self.spins, changes, strict=True)])
+        densities = halves + halves.swapaxes(2, 3)
+        if self._exchange:
+            coulomb, exchange = self.field.get_jk(dm=densities)
+            fields = self.filling * coulomb.sum(axis=0) - self._exchange * exchange
+        else:
+            fields = [self.field.get_j(dm=self.filling * densities.sum(axis=0))] * len(self.spins)
+        acted = [field @ spin.occupied for spin, field in zip(self.spins, fields, strict=True)]
+        if self._xc_kernel:
+            acted = [ours + local for ours, local in zip(acted, self._xc_kernel(changes), strict=True)]
+        return self.flatten([spin.virtual.T @ part for spin, part in zip(self.spins, acted, strict=True)])
 
     def apply(self, vectors: Array) -> Array:
         parts = np.split(vectors, [self.spins[0].gaps.size], axis=1)
