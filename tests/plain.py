@@ -118,3 +118,22 @@ def sweep(wavefunction, proposal, electrons, normals, uniforms):
         ):
             electrons = moved
     return electrons
+
+
+def divergences(nucleus, exponent, electrons, drift, energy_gradient, excess):
+    """The control variates of one Gaussian, with the divergence of each field taken numerically."""
+
+    def height(points):
+        return np.exp(-exponent * ((points - nucleus) ** 2).sum(axis=1, keepdims=True))
+
+    def plain(field):
+        nudges = enumerate(1e-5 * np.eye(3))
+        divergence = sum((field(electrons + d) - field(electrons - d))[:, axis] / 2e-5 for axis, d in nudges)
+        return 2 * np.vdot(field(electrons), drift) + divergence.sum()
+
+    def warped(field):
+        return np.vdot(field(electrons), energy_gradient) + excess * plain(field)
+
+    simple = [lambda r, e=e: height(r) * e for e in np.eye(3)] + [lambda r: height(r) * (r - nucleus)]
+    strains = [lambda r, e=e, c=c: height(r) * (r - nucleus)[:, [c]] * e for e in np.eye(3) for c in range(3)]
+    return [*map(plain, simple), *map(warped, simple + strains)]
