@@ -85,7 +85,7 @@ def test_direction_equals_a_dense_solve_given_many_samples(four_body, monkeypatc
     monkeypatch.setattr(reconfiguration, "_TOLERANCE", 1e-6)
     monkeypatch.setattr(reconfiguration, "_MOST_ITERATIONS", 1000)
     rng, jastrow = np.random.default_rng(0), Jastrow.initial(("O", "H"), "small", "pade", four_body)
-    count = len(jastrow.vector()) + 3  # with some parameters that are not the Jastrow factor's
+    count = len(jastrow.vector())
     mixing = np.eye(count) + rng.normal(scale=0.3 / np.sqrt(count), size=(count, count))
     rows = rng.normal(scale=20000**-0.5, size=(2, 20000, count)) @ mixing
     gradient, means = rng.normal(size=count), rng.normal(scale=0.3, size=count)

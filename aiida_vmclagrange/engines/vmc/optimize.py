@@ -141,13 +141,6 @@ def _history(checkpoint: Jastrow) -> tuple[list[tuple[float, float, float]], int
     return rows, int(checkpoint.trace["coarse_iterations"][0]) or None
 
 
-def shares_of_work(result: Jastrow) -> Array:
-    """Each iteration's share of the samples of the optimisation that gave `result`."""
-    iterations = np.arange(len(result.trace["energy"]))
-    sizes = np.where(iterations < (result.trace["coarse_iterations"][0] or np.inf), _COARSE_SHARE, 1.0)
-    return sizes / sizes.sum()
-
-
 def _fraction_done(iterations: int, coarse_iterations: int | None) -> float:
     """A guess, in samples, that each stage needs three windows or, if it is past that, one more."""
     coarse = coarse_iterations or max(3 * _COARSE_WINDOW, iterations + _COARSE_WINDOW)

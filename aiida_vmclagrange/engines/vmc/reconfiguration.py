@@ -41,24 +41,22 @@ def _inverse_root(matrix: Array) -> Array:
 class _Model:
     """A matrix W for which `W W^T` is the inverse of `share` times the model's matrix, plus the shifts.
 
-    The parameters before `pair` keep their sampled matrix. Any that follow it are taken as independent.
+    The parameters before `pair` keep their sampled matrix.
     """
 
     def __init__(self, jastrow: Jastrow, rows: Array, means: Array, electrons: int, share: float) -> None:
         nonlinear, functions = 1 + len(jastrow.exponents), len(jastrow.one_body)
         self._linear = slice(nonlinear, nonlinear + functions)
         self._indices = jastrow.pair_indices()
-        self._cuts = self._linear.stop, self._linear.stop + len(self._indices[0])
         self._diagonal = self._indices[0] == self._indices[1]
         # An electron feels the mean of the others' functions through `pair`, as if it were `one_body`.
         self._mean_field = means[self._linear] * (1 - 1 / electrons)
 
-        head, tail = rows[..., : self._cuts[0]].astype(float), rows[..., self._cuts[1] :]
+        head = rows[..., : self._linear.stop].astype(float)
         overlap, curvature = head.transpose(0, 2, 1) @ head
         variances = np.diag(overlap) + 1e-9
         shifts = _SHIFT * variances + _NONLINEAR_SHIFT * (np.arange(len(variances)) < nonlinear)
         self._head = _inverse_root(share * (overlap + _TIME * curvature) + np.diag(shifts))
-        self._tail = 1 / np.sqrt((share + _SHIFT) * (_BLEND @ np.einsum("bsk,bsk->bk", tail, tail)) + 1e-9)
 
         coupled = np.zeros((functions, functions))
         coupled[self._indices] = coupled[self._indices[::-1]] = 1
@@ -76,22 +74,22 @@ class _Model:
         return self._axes @ (self._softness * (self._axes.T @ matrix @ self._axes)) @ self._axes.T
 
     def times(self, vector: Array) -> Array:
-        head, free, tail = np.split(vector, self._cuts)
+        head, free = np.split(vector, [self._linear.stop])
         head, pair = (
             self._head @ head,
             self._root @ self._softened(self._matrix(free, np.sqrt(2))) @ self._root.T,
         )
         head[self._linear] -= pair @ self._mean_field
-        return np.concatenate([head, pair[self._indices], self._tail * tail])
+        return np.concatenate([head, pair[self._indices]])
 
     def transposed_times(self, vector: Array) -> Array:
-        head, free, tail = np.split(vector, self._cuts)
+        head, free = np.split(vector, [self._linear.stop])
         through_mean = np.outer(head[self._linear], self._mean_field)
         pair = self._softened(
             self._root.T @ (self._matrix(free, 2.0) - through_mean - through_mean.T) @ self._root
         )
         free = pair[self._indices] * np.where(self._diagonal, np.sqrt(0.5), 1.0)
-        return np.concatenate([self._head.T @ head, free, self._tail * tail])
+        return np.concatenate([self._head.T @ head, free])
 
 
 def natural_gradient(
