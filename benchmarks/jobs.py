@@ -1,0 +1,59 @@
+"""One job of either VMC engine on one core, as a WorkChain would run it, with its program's cost."""
+
+import functools
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from aiida import engine, load_profile, orm
+from aiida.manage.configuration import get_config
+from aiida.plugins import CalculationFactory
+from aiida.storage.sqlite_temp import SqliteTempBackend
+
+from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.data.records import JastrowData
+from aiida_vmclagrange.formats.records import read_record, write_record
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.record import Record
+
+METERED = [sys.executable, str(Path(__file__).with_name("metered.py").absolute())]
+
+
+@functools.cache
+def _computer(work: Path) -> orm.Computer:
+    """In a profile that lives only in memory."""
+    get_config(create=True)
+    load_profile(SqliteTempBackend.create_profile(options={"warnings.development_version": False}))
+    computer = orm.Computer(
+        "here", "localhost", "", "core.local", "core.direct", str(work / "scratch")
+    ).store()
+    computer.set_minimum_job_poll_interval(10)
+    computer.configure(safe_interval=0, use_login_shell=False)
+    return computer
+
+
+def run_job(
+    stem: Path, plugin: str, program: str, orbitals: Path, parameters: dict[str, Any], jastrow: Jastrow | None
+) -> tuple[Record, dict[str, Any]]:
+    """The result and its cost. Both are kept beside `stem`, and a job whose files are there is not rerun."""
+    result, report, script = (stem.absolute().with_suffix(suffix) for suffix in (".npz", ".json", ".sh"))
+    if not result.exists():
+        script.write_text(f'#!/bin/sh\nexec {shlex.join([*METERED, str(report), program])} "$@"\n')
+        script.chmod(0o755)
+        code = orm.InstalledCode(_computer(script.parent), str(script), with_mpi=False).store()
+        outputs, node = engine.run_get_node(
+            CalculationFactory(f"vmclagrange.{plugin}"),
+            code=code,
+            orbitals=OrbitalsData.from_file(orbitals.absolute(), 0.0),
+            parameters=orm.Dict(parameters),
+            metadata={"options": {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 1}}},
+            **({"jastrow": JastrowData.from_model(jastrow)} if jastrow else {}),
+        )
+        found = [outputs[port] for port in ("blocks", "jastrow", "checkpoint") if port in outputs]
+        if not found:
+            raise SystemExit(f"{plugin} gave no result: {node.exit_message}")
+        report.write_text(json.dumps(json.loads(report.read_text()) | {"finished": node.is_finished_ok}))
+        write_record(result, found[0].get_model().to_record())
+    return read_record(result), json.loads(report.read_text())

@@ -1,0 +1,30 @@
+"""`pyqmc_energy.py ORBITALS SAMPLES` measures the energy with PyQMC, which has no forces.
+
+Its Jastrow factor has another form. This is its default, of one- and two-body terms and not optimised.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyqmc.api as pyqmc
+from pyscf import scf
+
+from aiida_vmclagrange.formats.trexio_file import read_trexio
+from aiida_vmclagrange.model.integrals import ao_order, to_mole
+
+WALKERS = 500
+
+if __name__ == "__main__":
+    orbitals = read_trexio(Path(sys.argv[1]))
+    mole = to_mole(orbitals.system)
+    field = scf.RHF(mole)
+    field.mo_coeff = orbitals.occupied[0][np.argsort(ao_order(orbitals.system))]
+    field.mo_occ = np.full(orbitals.electrons[0], 2.0)
+    pyqmc.vmc(
+        pyqmc.generate_wf(mole, field)[0],
+        pyqmc.initial_guess(mole, WALKERS),
+        nblocks=1,
+        nsteps_per_block=int(sys.argv[2]) // WALKERS,
+        accumulators={"energy": pyqmc.EnergyAccumulator(mole)},
+    )

@@ -1,0 +1,151 @@
+"""The built-in sampler, TurboRVB and PyQMC on the same orbitals, each on one core.
+
+    python benchmarks/side_by_side.py WORK water ethanol benzene --turborvb turborvb-serial.x
+
+Both force engines sample the Jastrow factor that the built-in optimiser found. Times are the CPU time of
+each whole process. Results are kept in the folder WORK; delete one to measure it again.
+"""
+
+import argparse
+import importlib.util
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+from jobs import METERED, run_job
+from systems import CASES, SETTINGS, orbitals_file
+from tabulate import tabulate
+
+from aiida_vmclagrange.analysis.jackknife import assemble, estimate
+from aiida_vmclagrange.engines.pyscf import response
+from aiida_vmclagrange.engines.pyscf.scf import mean_field
+from aiida_vmclagrange.formats.trexio_file import read_trexio
+from aiida_vmclagrange.model.blocks import Blocks, Corrections
+from aiida_vmclagrange.model.forces import Estimate, Forces
+from aiida_vmclagrange.model.jastrow import Jastrow
+
+Row = dict[str, Any]
+
+
+class Effort(NamedTuple):
+    """Samples for half a minute or so of each program, and the iterations of TurboRVB's optimiser."""
+
+    builtin: int
+    turborvb: int
+    pyqmc: int
+    turborvb_iterations: int
+
+
+EFFORTS = {
+    "water": Effort(2_000_000, 40_000, 20_000, 12),
+    "ethanol": Effort(250_000, 6_000, 2_000, 0),
+    "benzene": Effort(120_000, 3_000, 1_000, 0),
+}
+
+
+def _cost_columns(cost: Row) -> Row:
+    return {"CPU s": cost["seconds"], "peak MB": cost["megabytes"], "load": cost["load"]}
+
+
+def optimise(name: str, work: Path, programs: dict[str, str], iterations: int) -> Jastrow:
+    """Print each engine's optimisation, and how long the built-in one takes to where TurboRVB ended."""
+    rows = []
+
+    def run(label: str, engine: str, most: int) -> Jastrow:
+        parameters = SETTINGS["optimize"] | {
+            "size": CASES[name].jastrow_size,
+            "seed": 1,
+            "max_iterations": most,
+        }
+        stem, orbitals = work / f"{name}-{label}-optimize", orbitals_file(name, work)
+        record, cost = run_job(stem, f"{engine}.optimize", programs[engine], orbitals, parameters, None)
+        jastrow = Jastrow.from_record(record)
+        energies, errors = jastrow.trace["energy"], jastrow.trace["energy_error"]
+        row = {"optimiser": label, "iterations": len(energies), "converged": cost["finished"]}
+        rows.append(row | {"last energy": f"{energies[-1]:.3f} +- {errors[-1]:.3f}"} | _cost_columns(cost))
+        return jastrow
+
+    ours = run("builtin", "builtin", SETTINGS["optimize"]["max_iterations"])
+    if "turborvb" in programs and iterations:
+        lower = ours.trace["energy"] <= run("turborvb", "turborvb", iterations).trace["energy"][-1]
+        if lower.any():
+            run("builtin-as-low", "builtin", int(lower.argmax()) + 1)
+    print(f"\n{name}, {len(ours.vector())} parameters")
+    print(tabulate(rows, "keys", floatfmt=".1f"), end="\n\n", flush=True)
+    return ours
+
+
+def _forces(name: str, work: Path, runs: list[Blocks]) -> list[Forces]:
+    """One response serves all runs. Density fitting and a coarse grid make it cheap, and suffice."""
+    orbitals = read_trexio(orbitals_file(name, work))
+    gradients = np.concatenate([blocks.gradients("orbitals") for blocks in runs])
+    field = mean_field(orbitals.system, CASES[name].scf | {"grid_level": 2}).density_fit()
+    with mock.patch.multiple(response, mean_field=lambda *_: field, _STATIONARY_TOLERANCE=3e-3):
+        forces = response.force_corrections(
+            orbitals, gradients, {}, SETTINGS["response"] | {"tolerance": 1e-3}
+        )
+    parts = np.split(forces, np.cumsum([len(blocks) for blocks in runs])[:-1])
+    return [assemble(orbitals.system.symbols, b, Corrections(f)) for b, f in zip(runs, parts, strict=True)]
+
+
+def _pyqmc_row(name: str, work: Path, samples: int) -> Row:
+    report = work / f"{name}-pyqmc.json"
+    if not report.exists():
+        command = [sys.executable, Path(__file__).with_name("pyqmc_energy.py"), orbitals_file(name, work)]
+        subprocess.run([*METERED, report, *map(str, command), str(samples)], check=True)
+    cost = json.loads(report.read_text())
+    return {
+        "sampler": "pyqmc, energy",
+        "samples": samples,
+        "a second": samples / cost["seconds"],
+    } | _cost_columns(cost)
+
+
+def _precisions(part: str, estimates: list[Estimate], costs: list[Row]) -> None:
+    """`1 / (mean squared error of a force component * CPU seconds)`, and whether the engines agree."""
+    errors = np.array([np.sqrt(np.mean(force.error**2)) for force in estimates])
+    precisions = 1 / (errors**2 * [cost["seconds"] for cost in costs])
+    print(f"{part} forces: rms errors {errors.round(5)}, precisions {precisions.round(1)}", flush=True)
+    if len(estimates) == 2:
+        ours, theirs = estimates
+        apart = (ours.value - theirs.value) / np.hypot(ours.error, theirs.error)
+        print(f"  {precisions[0] / precisions[1]:.0f} times TurboRVB's; they differ by", end=" ")
+        print(
+            f"{np.sqrt(np.mean(apart**2)):.2f} error bars rms, {np.abs(apart).max():.2f} at most", flush=True
+        )
+
+
+def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow) -> None:
+    runs, costs, rows = [], [], []
+    for engine, program in programs.items():
+        parameters = SETTINGS["sample"] | {"samples": getattr(EFFORTS[name], engine), "seed": 2}
+        stem, orbitals = work / f"{name}-{engine}-sample", orbitals_file(name, work)
+        record, cost = run_job(stem, f"{engine}.sample", program, orbitals, parameters, jastrow)
+        blocks = Blocks.from_record(record)
+        energy, error = estimate(blocks.energies(), blocks.sums["weight"])
+        row = {"sampler": engine, "samples": blocks.samples, "a second": blocks.samples / cost["seconds"]}
+        rows.append(row | {"energy": f"{energy:.4f} +- {error:.4f}"} | _cost_columns(cost))
+        runs.append(blocks)
+        costs.append(cost)
+    print(tabulate(rows, "keys", floatfmt=".1f"))
+    _precisions("biased", [estimate(-b.gradients("positions"), b.sums["weight"]) for b in runs], costs)
+    _precisions("unbiased", [result.forces["unbiased"] for result in _forces(name, work, runs)], costs)
+    if importlib.util.find_spec("pyqmc"):
+        print(tabulate([_pyqmc_row(name, work, EFFORTS[name].pyqmc)], "keys", floatfmt=".1f"))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("molecules", nargs="+", choices=CASES)
+    parser.add_argument("--turborvb", help="the serial binary")
+    parser.add_argument("--iterations", type=int, help="the most that TurboRVB's optimiser may take")
+    given = parser.parse_args()
+    engines = {"builtin": sys.executable} | ({"turborvb": given.turborvb} if given.turborvb else {})
+    for case in given.molecules:
+        most = EFFORTS[case].turborvb_iterations if given.iterations is None else given.iterations
+        sample(case, given.work, engines, optimise(case, given.work, engines, most))
