@@ -125,17 +125,17 @@ if __name__ == "__main__":
         orbitals = read_trexio(orbitals_file(name, Path(sys.argv[1])))
         jastrow = case.cusp_only(orbitals.system)
         rows.append({"microseconds": name} | costs(orbitals, jastrow))
+        print(rows[-1], file=sys.stderr)
     benzene = orbitals, jastrow, rows[-1]["forces and B"]
     for count in CLUSTERS:
         orbitals = water_orbitals(count)
         jastrow = CASES["water"].cusp_only(orbitals.system)
         row = {"microseconds": f"{count} H2O"} | costs(orbitals, jastrow)
         rows.append(row | {"MB": megabytes(orbitals, jastrow)})
+        print(rows[-1], file=sys.stderr)
     print(tabulate(rows, "keys", floatfmt=".1f"))
     for column in "forces and B", "MB":
-        logs = np.log([row[column] for row in rows[-len(CLUSTERS) :]])
-        overall, last = (logs[-1] - logs[: -1 : len(logs) - 2]) / np.log(
-            CLUSTERS[-1] / np.array(CLUSTERS[: -1 : len(logs) - 2])
-        )
+        sizes, logs = np.log(CLUSTERS), np.log([row[column] for row in rows[-len(CLUSTERS) :]])
+        overall, last = ((logs[-1] - logs[index]) / (sizes[-1] - sizes[index]) for index in (0, -2))
         print(f"{column}: N^{overall:.2f} from first to last cluster, N^{last:.2f} between the last two")
     against_peak(*benzene)
