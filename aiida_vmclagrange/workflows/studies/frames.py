@@ -62,13 +62,17 @@ def _meets_targets(forces: Any, inputs: Inputs) -> bool:
     return all(error <= inputs[name].value for name, error in errors.items() if name in inputs)
 
 
+def _progress(work: Inputs) -> tuple[int, bool, bool, bool]:
+    done = work.get("previous", {})
+    return len(done.get("blocks", {})), "forces" in done, "jastrow" in done, bool(work)
+
+
 def _earlier_work(pks: list[int]) -> Inputs:
-    """What the latest run that got anywhere has finished, with the very nodes that it started from."""
-    for pk in reversed(pks):
-        run: Any = orm.load_node(pk)
-        if work := previous.work_of(run):
-            return work | {name: run.inputs[name] for name in ("structure", "basis", "ecp")}
-    return {}
+    """What the run that got furthest has finished, with the very nodes that it started from."""
+    runs: list[Any] = [orm.load_node(pk) for pk in reversed(pks)]
+    candidates = [(previous.work_of(run), run) for run in runs]
+    work, run = max(candidates, key=lambda candidate: _progress(candidate[0]), default=({}, None))
+    return work and work | {name: run.inputs[name] for name in ("structure", "basis", "ecp")}
 
 
 def study_inputs(request: Request, frames: Mapping[str, tuple[Atoms, Settings | None]]) -> Inputs:
