@@ -71,6 +71,12 @@ def test_the_slope_comes_from_the_energies_alone():
     assert np.sqrt(np.mean(np.square(scores))) < 1.5
 
 
+def test_the_mismatch_grows_with_the_bias():
+    (result,) = repeated(1, energy_error=2e-5)
+    for part, bias in (("biased", BIAS), ("unbiased", 0.0)):
+        assert result["tests"][part]["mismatch"] == pytest.approx(bias * (BONDS - BONDS.mean()), abs=4 * 3e-5)
+
+
 TRIANGLE = Atoms("OHH", [[0, 0, 0], [0.6, 0.8, 0], [-0.9, 0.3, 0.2]])
 
 

@@ -43,17 +43,17 @@ def _scan(result: Result) -> Figure:
     )
     energy.set_ylabel(f"Energy above the lowest ({units.ENERGY.name})")
 
-    slope = unit.convert(fit["slope"])
-    _band(force, dense, slope, "slope of the fit")
-    _band(residual, dense, Estimate(0 * slope.value, slope.error), "_")
+    _band(force, dense, unit.convert(fit["slope"]), "slope of the fit")
+    # Integrating the forces shows a bias far more clearly than differentiating noisy energies does.
+    residual.axhline(0, color=_GREY, linewidth=1)
     for part, style in _STYLES.items():
         estimate, test = unit.convert(points[part]), result["tests"][part]
         _points(force, at, estimate, label=part, **style)
-        difference = Estimate(estimate.value - unit.convert(points["slope"]).value, estimate.error)
+        difference = Estimate(np.array(test["mismatch"]) * units.ENERGY.factor, measured.error)
         label = f"{part}: $\\chi^2$ = {test['chi_squared']:.1f} for {test['degrees_of_freedom']}"
-        _points(residual, at, difference, label=label, **style)
+        _points(residual, at, difference, label=label, linestyle=":", **style)
     force.set_ylabel(f"{quantity.capitalize()} ({unit.name})")
-    residual.set_ylabel(f"{quantity.capitalize()} less the slope ({unit.name})")
+    residual.set_ylabel(f"Energy less integrated {quantity} ({units.ENERGY.name})")
     residual.margins(y=0.25)
     for letter, axes in zip("abc", (energy, force, residual), strict=True):
         axes.set_xlabel(f"{result['coordinate']} ({length.name})")

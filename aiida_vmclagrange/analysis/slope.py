@@ -123,6 +123,13 @@ def _test(scan: Scan, column: int) -> dict[str, Any]:
     }
 
 
+def _mismatch(scan: Scan, column: int) -> list[float]:
+    """Each energy less the curve that the forces integrate to, about their weighted mean."""
+    terms = scan.terms(scan.highest_degree, scan.coordinates)[0][:, 1:]
+    left = scan.remainders()[:, 0] - terms @ _fit(scan, column, scan.highest_degree).weights
+    return (left - np.average(left, weights=1 / scan.covariances[:, 0, 0])).tolist()
+
+
 def _verdict(scan: Scan, tests: dict[str, Any]) -> tuple[str, str]:
     biased, unbiased = tests["biased"], tests["unbiased"]
     forces_alone = _fit(scan, 2, scan.highest_degree)
@@ -161,7 +168,10 @@ def compare_with_slope(scan: Scan, quantity: str) -> dict[str, Any]:
     """The points, the fit, the tests and the verdict as plain data. `quantity` names `-dE/dx`."""
     degree = _degree(scan)
     fit = _fit(scan, 0, degree)
-    tests = {part: _test(scan, column) for column, part in enumerate(TESTED, start=1)}
+    tests = {
+        part: _test(scan, column) | {"mismatch": _mismatch(scan, column)}
+        for column, part in enumerate(TESTED, start=1)
+    }
     verdict, reason = _verdict(scan, tests)
     errors = np.sqrt(np.einsum("pii->pi", scan.covariances))
     measured = {
