@@ -84,6 +84,9 @@ class LocalRunner(Runner):
         return list(self._processes)
 
     async def kill_all(self, reason: str) -> None:
+        if self.alive():
+            # The waits that a kill cuts off leave errors that asyncio would print as tracebacks.
+            self.loop.set_exception_handler(lambda *_: None)
         await ensure_portal()  # AiiDA cancels a job from synchronous code
         for process in self.alive():
             # Raised if a job's wait ends while it is being cancelled; the kill then acts at its next step.
