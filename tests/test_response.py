@@ -40,9 +40,10 @@ def test_correction_closes_the_gap_to_the_slope(method):
 def test_solving_on_the_nuclear_side_gives_the_same(name):
     orbitals, parameters = exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name])
     many = np.random.default_rng(0).normal(scale=0.01, size=(12, *np.hstack(orbitals.occupied).shape))
-    together = force_corrections(orbitals, many, parameters, RESPONSE)
+    tight = RESPONSE | {"tolerance": 1e-6}
+    together = force_corrections(orbitals, many, parameters, tight)
     np.testing.assert_allclose(
-        force_corrections(orbitals, many[:2], parameters, RESPONSE), together[:2], atol=1e-6
+        force_corrections(orbitals, many[:2], parameters, tight), together[:2], atol=1e-6
     )
 
 
