@@ -49,7 +49,7 @@ def run_job(
             orbitals=OrbitalsData.from_file(orbitals.absolute(), 0.0),
             parameters=orm.Dict(parameters),
             metadata={"options": {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 1}}},
-            **({"jastrow": JastrowData.from_model(jastrow)} if jastrow else {}),
+            **({"jastrow": JastrowData.holding(jastrow)} if jastrow else {}),
         )
         found = [outputs[port] for port in ("blocks", "jastrow", "checkpoint") if port in outputs]
         if not found:

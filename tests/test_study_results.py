@@ -42,8 +42,8 @@ def point(volume, correction, random):
     corrections = Corrections(np.zeros((BLOCKS, 8, 3)), correction + 1e-4 * noise[2])
     return {
         "orbitals": orbitals,
-        "blocks": BlocksData.from_model(Blocks(sums)),
-        "corrections": CorrectionsData.from_model(corrections),
+        "blocks": BlocksData.holding(Blocks(sums)),
+        "corrections": CorrectionsData.holding(corrections),
     }
 
 
@@ -61,8 +61,8 @@ def test_an_equation_of_state_finds_the_bias_that_is_left(aiida_profile, correct
 
 
 def test_optimised_orbitals_are_compared_by_their_biased_forces(aiida_profile):
-    forces = ForcesData.from_model(frame().result)
-    reference = ReferenceData.from_model(Reference("ccsd_t", -1.0, PUSH, {"t1": 0.01, "d1": 0.02}))
+    forces = ForcesData.holding(frame().result)
+    reference = ReferenceData.holding(Reference("ccsd_t", -1.0, PUSH, {"t1": 0.01, "d1": 0.02}))
     result = compare_forces(orm.Str("ccsd_t"), a={"frozen": forces, "optimized": forces, "ccsd_t": reference})
     (molecule,) = result["molecules"]
     half = pytest.approx(np.sqrt(np.mean(PUSH**2)) / 2)

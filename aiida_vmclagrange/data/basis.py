@@ -31,7 +31,7 @@ class BasisData(_PerElementData):
     """Gaussian shells for each element."""
 
     @classmethod
-    def from_model(cls, basis: model.BasisSet, name: str) -> Self:  # type: ignore[override]
+    def holding(cls, basis: model.BasisSet, name: str) -> Self:
         return cls._create(name, model.basis_to_json(basis))
 
     def get_model(self) -> model.BasisSet:
@@ -42,7 +42,7 @@ class EcpData(_PerElementData):
     """An effective core potential for each element."""
 
     @classmethod
-    def from_model(cls, ecps: model.EcpSet, name: str) -> Self:  # type: ignore[override]
+    def holding(cls, ecps: model.EcpSet, name: str) -> Self:
         return cls._create(name, model.ecps_to_json(ecps))
 
     def get_model(self) -> model.EcpSet:

@@ -19,7 +19,7 @@ class _RecordData(orm.ArrayData, Generic[T]):
     _content_type: ClassVar[Any]
 
     @classmethod
-    def from_model(cls, content: T) -> Self:  # type: ignore[override]
+    def holding(cls, content: T) -> Self:
         """Raises `NotFinite` rather than store a NaN."""
         attributes, arrays = content.to_record().require_finite()
         node = cls()

@@ -69,4 +69,4 @@ class StepParser(Parser):
         inputs = self.node.inputs
         digest = wavefunction_digest(inputs.orbitals, inputs.jastrow if "jastrow" in inputs else None)
         marked = replace(blocks, seeds=(inputs.parameters["seed"],), wavefunction=digest)
-        self.out(port, BlocksData.from_model(marked))
+        self.out(port, BlocksData.holding(marked))

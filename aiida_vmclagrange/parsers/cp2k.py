@@ -31,4 +31,4 @@ class Cp2kResponseParser(StepParser):
         require_same_state(inputs.orbitals.get_model(), found, scf_parameters["tolerance"])
         gradients = inputs.blocks.get_model().gradients("orbitals")
         corrections = read_corrections(log, folder / names.RESULT, system, gradients)
-        self.out("corrections", CorrectionsData.from_model(corrections))
+        self.out("corrections", CorrectionsData.holding(corrections))

@@ -20,10 +20,10 @@ class ScfParser(StepParser):
 class OptimizeParser(StepParser):
     def attach(self, folder: Path) -> None:
         read_status(folder)
-        self.out("jastrow", JastrowData.from_model(Jastrow.from_record(read_record(folder / RESULT))))
+        self.out("jastrow", JastrowData.holding(Jastrow.from_record(read_record(folder / RESULT))))
 
     def attach_checkpoint(self, folder: Path) -> None:
-        self.out("checkpoint", JastrowData.from_model(Jastrow.from_record(read_record(folder / CHECKPOINT))))
+        self.out("checkpoint", JastrowData.holding(Jastrow.from_record(read_record(folder / CHECKPOINT))))
 
 
 class SampleParser(StepParser):
@@ -39,5 +39,5 @@ class ResponseParser(StepParser):
     def attach(self, folder: Path) -> None:
         read_status(folder)
         self.out(
-            "corrections", CorrectionsData.from_model(Corrections.from_record(read_record(folder / RESULT)))
+            "corrections", CorrectionsData.holding(Corrections.from_record(read_record(folder / RESULT)))
         )

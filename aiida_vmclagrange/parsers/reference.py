@@ -16,6 +16,4 @@ class ReferenceParser(StepParser):
             path = folder / reference_file(method)
             if not path.exists():
                 read_status(folder)
-            self.out(
-                f"references.{method}", ReferenceData.from_model(Reference.from_record(read_record(path)))
-            )
+            self.out(f"references.{method}", ReferenceData.holding(Reference.from_record(read_record(path))))

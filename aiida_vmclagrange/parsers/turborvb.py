@@ -24,12 +24,10 @@ class TurborvbOptimizeParser(StepParser):
         )
 
     def attach(self, folder: Path) -> None:
-        self.out("jastrow", JastrowData.from_model(read_optimization(folder, *self._start_and_electrons())))
+        self.out("jastrow", JastrowData.holding(read_optimization(folder, *self._start_and_electrons())))
 
     def attach_checkpoint(self, folder: Path) -> None:
-        self.out(
-            "checkpoint", JastrowData.from_model(read_last_iteration(folder, *self._start_and_electrons()))
-        )
+        self.out("checkpoint", JastrowData.holding(read_last_iteration(folder, *self._start_and_electrons())))
 
 
 class TurborvbSampleParser(StepParser):

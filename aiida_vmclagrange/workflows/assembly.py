@@ -13,7 +13,7 @@ from aiida_vmclagrange.model.blocks import Blocks
 def merge_blocks(most: orm.Int, **runs: BlocksData) -> BlocksData:
     """The blocks of all runs, joined into at most `most`."""
     merged = Blocks.concatenate([runs[name].get_model() for name in sorted(runs)])
-    return BlocksData.from_model(merged.regrouped(most.value))
+    return BlocksData.holding(merged.regrouped(most.value))
 
 
 def numbered(runs: list[BlocksData]) -> dict[str, BlocksData]:
@@ -30,6 +30,6 @@ def assemble_forces(
     structure: orm.StructureData, blocks: BlocksData, corrections: CorrectionsData
 ) -> ForcesData:
     """Biased forces, corrections and their sum, with the errors of one joint jackknife."""
-    return ForcesData.from_model(
+    return ForcesData.holding(
         assemble(tuple(site_symbols(structure)), blocks.get_model(), corrections.get_model())
     )

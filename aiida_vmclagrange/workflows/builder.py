@@ -66,8 +66,8 @@ def protocol_inputs(
     system = {
         "protocol": orm.Str(protocol),
         "structure": structure,
-        "basis": BasisData.from_model(basis, _name(settings["basis"])),
-        "ecp": EcpData.from_model(ecps, _name(settings["ecp"])),
+        "basis": BasisData.holding(basis, _name(settings["basis"])),
+        "ecp": EcpData.holding(ecps, _name(settings["ecp"])),
     }
     return system | start | _run_inputs(settings, codes)
 

@@ -35,8 +35,8 @@ def _inputs(engine: Engine, settings: Settings) -> dict[str, Any]:
     if engine.role == "scf":
         return {
             "structure": to_structure(_H2),
-            "basis": BasisData.from_model(basis, settings["basis"]),
-            "ecp": EcpData.from_model(ecps, settings["ecp"]),
+            "basis": BasisData.holding(basis, settings["basis"]),
+            "ecp": EcpData.holding(ecps, settings["ecp"]),
         }
     from aiida_vmclagrange.engines.pyscf.scf import run_scf  # PySCF is slow to import
 

@@ -38,7 +38,7 @@ class Cp2k:
         return node.outputs
 
     def corrections(self, *gradients):
-        blocks = BlocksData.from_model(Blocks.from_orbital_gradients(np.array(gradients)))
+        blocks = BlocksData.holding(Blocks.from_orbital_gradients(np.array(gradients)))
         inputs = {"orbitals": self._node, "scf_parameters": orm.Dict(self._builder.scf.parameters.get_dict())}
         return self._run(ResponseWorkChain, blocks=blocks, **inputs).corrections.get_model()
 

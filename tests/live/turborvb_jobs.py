@@ -26,7 +26,7 @@ def run_job(step, code, orbitals, parameters, jastrow=None, ranks=1, dry_run=Fal
         write_orbitals(Path(folder) / "orbitals.h5", orbitals)
         inputs = {"orbitals": OrbitalsData.from_file(Path(folder) / "orbitals.h5", 0.0)}
     if jastrow:
-        inputs["jastrow"] = JastrowData.from_model(jastrow)
+        inputs["jastrow"] = JastrowData.holding(jastrow)
     resources = {"num_machines": 1, "num_mpiprocs_per_machine": ranks}
     return engine.run_get_node(
         CalculationFactory(f"vmclagrange.turborvb.{step}"),

@@ -75,7 +75,7 @@ def difference_orbitals(orbitals: OrbitalsData, blocks: BlocksData, step: orm.Fl
             pressure = along("volume", 2 * _STRAIN * step.value * abs(np.linalg.det(system.cell)))
     except OutputInconsistent as failure:
         return ExitCode(failure.status, f"{failure.summary}: {failure}.")
-    return CorrectionsData.from_model(Corrections(forces.reshape(len(gradients), -1, 3), pressure))
+    return CorrectionsData.holding(Corrections(forces.reshape(len(gradients), -1, 3), pressure))
 
 
 @calcfunction

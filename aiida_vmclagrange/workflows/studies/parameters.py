@@ -41,7 +41,7 @@ def check_study(frames: list[Atoms], sizes: Sequence[str]) -> None:
 @calcfunction
 def with_four_body_terms(jastrow: JastrowData) -> JastrowData:
     """The same function, with the terms between atoms free to move from zero."""
-    return JastrowData.from_model(replace(jastrow.get_model(), four_body=True, trace={}))
+    return JastrowData.holding(replace(jastrow.get_model(), four_body=True, trace={}))
 
 
 @calcfunction

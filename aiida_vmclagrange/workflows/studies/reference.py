@@ -85,8 +85,8 @@ def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> 
             if (name, *elements) not in tables:
                 basis, ecps = reference_basis(name, elements)
                 tables[name, *elements] = {
-                    "basis": BasisData.from_model(basis, name),
-                    "ecp": EcpData.from_model(ecps, f"that of {name}"),
+                    "basis": BasisData.holding(basis, name),
+                    "ecp": EcpData.holding(ecps, f"that of {name}"),
                 }
             parameters = {"charge": charge, "spin": spin, "grid_level": _GRID_LEVEL}
             parameters["frozen_core"] = request.frozen_core and family == "wavefunction"

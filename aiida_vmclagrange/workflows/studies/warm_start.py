@@ -17,7 +17,7 @@ from aiida_vmclagrange.workflows.builder import to_atoms
 def carry_jastrow(jastrow: JastrowData, old: orm.StructureData, new: orm.StructureData) -> JastrowData:
     """Turned, and with like atoms exchanged, as the new structure is against the old."""
     alignment, model = align(to_atoms(old), to_atoms(new)), jastrow.get_model()
-    return JastrowData.from_model(carried(model, alignment) if alignment else model)
+    return JastrowData.holding(carried(model, alignment) if alignment else model)
 
 
 def _kind(inputs: Mapping[str, Any]) -> str:
