@@ -71,7 +71,9 @@ def _earlier_work(pks: list[int]) -> Inputs:
     """What the run that got furthest has finished, with the very nodes that it started from."""
     runs: list[Any] = [orm.load_node(pk) for pk in reversed(pks)]
     candidates = [(previous.work_of(run), run) for run in runs]
-    work, run = max(candidates, key=lambda candidate: _progress(candidate[0]), default=({}, None))
+    if not candidates:
+        return {}
+    work, run = max(candidates, key=lambda candidate: _progress(candidate[0]))
     return work and work | {name: run.inputs[name] for name in ("structure", "basis", "ecp")}
 
 
