@@ -39,7 +39,8 @@ def test_displaced_scf_runs_agree_with_the_z_vector(cli):
 
 def test_a_scan_has_the_exact_forces_and_they_lie_on_the_slope(cli):
     scan = ("--points", 5, "--range", -0.2, 0.2, "--json", "pes.json", "--figure", "pes.png")
-    cli("validate", "pes", "h2.xyz", *NO_JASTROW, *scan)
+    settings = cli.write("more.yaml", "sample: {samples: 400000}")
+    cli("validate", "pes", "h2.xyz", *NO_JASTROW, *scan, "--settings", settings)
     result = cli.json("pes.json")
     points, known = result["points"], exact.CASES[H2]
     assert points["coordinate"] == pytest.approx(np.linspace(0.65, 1.05, 5) / units.Bohr)
