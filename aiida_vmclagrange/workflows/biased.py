@@ -18,7 +18,7 @@ from aiida_vmclagrange.workflows import account, builder, foreign, steps
 from aiida_vmclagrange.workflows.assembly import merge_runs
 from aiida_vmclagrange.workflows.codes import find_code
 from aiida_vmclagrange.workflows.forces import SCALAR_PORTS, seed_of
-from aiida_vmclagrange.workflows.plan import Limits, Round, plan_round
+from aiida_vmclagrange.workflows.plan import Limits, Round, excess_over, plan_round
 from aiida_vmclagrange.workflows.seeds import derive_seed
 from aiida_vmclagrange.workflows.settings import Settings, resolve
 
@@ -133,11 +133,9 @@ class BiasedForcesWorkChain(WorkChain):
 
     def _excess(self) -> float:
         biased = self.ctx.estimates["biased"]
-        errors = {
-            "force_error": biased["forces"]["biased"]["error"],
-            "energy_error": biased["energy"]["error"],
-        }
-        return max((np.max(errors[n]) / self.inputs[n].value for n in errors if n in self.inputs), default=0)
+        return excess_over(
+            self.inputs, np.max(biased["forces"]["biased"]["error"]), biased["energy"]["error"]
+        )
 
     def _next_round(self) -> Round | None:
         """One job at a time; one that meets its walltime goes on from its checkpoint."""

@@ -1,7 +1,7 @@
 """Between a protocol's settings and the inputs of the forces WorkChain, in both directions."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -139,6 +139,19 @@ def check_inputs(inputs: Mapping[str, Any]) -> None:
     previous.check(inputs, settings)
     for step, role in ROLES.items():
         check_options(step, inputs[f"{role}_code"], inputs[step]["options"].get_dict())
+
+
+def validator(check: Callable[[Any], None]) -> Callable[[Any, Any], str | None]:
+    """AiiDA wants a refusal returned, not raised."""
+
+    def validate(inputs: Any, _: Any) -> str | None:
+        try:
+            check(inputs)
+        except InputError as error:
+            return str(error)
+        return None
+
+    return validate
 
 
 def check_options(step: str, code: orm.AbstractCode, options: dict[str, Any]) -> None:

@@ -12,12 +12,11 @@ from aiida_vmclagrange.calcjobs.engines import ROLES
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData, JastrowData
 from aiida_vmclagrange.data.resources import core_seconds, cores_of
-from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.workflows import account, admission, builder, previous, steps
 from aiida_vmclagrange.workflows.assembly import assemble_forces, merge_runs
 from aiida_vmclagrange.workflows.codes import parallel_jobs
 from aiida_vmclagrange.workflows.full_optimization import FullOptimizationWorkChain, scf_orbitals
-from aiida_vmclagrange.workflows.plan import Limits, Round, plan_round
+from aiida_vmclagrange.workflows.plan import Limits, Round, excess_over, plan_round
 from aiida_vmclagrange.workflows.seeds import derive_seed
 from aiida_vmclagrange.workflows.settings import Settings
 
@@ -41,14 +40,6 @@ SCALAR_PORTS = {
 }
 
 
-def _validate(inputs: Any, _: Any) -> str | None:
-    try:
-        builder.check_inputs(inputs)
-    except InputError as error:
-        return str(error)
-    return None
-
-
 class ForcesWorkChain(admission.TakesTurns):
     """SCF, Jastrow optimisation, then sampling, response and assembly until the error bars are met."""
 
@@ -64,7 +55,7 @@ class ForcesWorkChain(admission.TakesTurns):
         for name, (kind, text) in SCALAR_PORTS.items():
             spec.input(name, valid_type=kind, help=text, required=False, serializer=orm.to_aiida_type)
         previous.define_ports(spec)
-        spec.inputs.validator = _validate
+        spec.inputs.validator = builder.validator(builder.check_inputs)
 
         spec.output("forces", valid_type=ForcesData, help="Energy, forces and pressure, with errors.")
         spec.output("orbitals", valid_type=OrbitalsData, help="The determinant.")
@@ -233,11 +224,8 @@ class ForcesWorkChain(admission.TakesTurns):
         return bool(self.ctx.runs) and self.ctx.forces is None
 
     def _excess(self) -> float:
-        """The error bar that is furthest from its target, over that target."""
         forces = self.ctx.forces.get_model()
-        errors = {"force_error": forces.largest_error, "energy_error": float(forces.energy.error)}
-        ratios = [error / self.inputs[name].value for name, error in errors.items() if name in self.inputs]
-        return max(ratios, default=0)
+        return excess_over(self.inputs, forces.largest_error, forces.energy.error)
 
     def _next_round(self) -> Round | None:
         """The first round is the pilot, which measures the error bars and the cost of a sample."""

@@ -102,13 +102,9 @@ def compare_corrections(
     return stored_result("fdm", content | {"comparison": comparison, "verdict": verdict, "reason": reason})
 
 
-def _validate(inputs: Any, _: Any) -> str | None:
-    try:
-        builder.check_inputs(inputs)
-        check_steps(inputs["step"].value, inputs["tolerance"].value, builder.settings_of(inputs))
-    except InputError as error:
-        return str(error)
-    return None
+def _check(inputs: Any) -> None:
+    builder.check_inputs(inputs)
+    check_steps(inputs["step"].value, inputs["tolerance"].value, builder.settings_of(inputs))
 
 
 class FiniteDifferenceWorkChain(BatchWorkChain):
@@ -121,7 +117,7 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
         number = {"valid_type": orm.Float, "serializer": orm.to_aiida_type}
         spec.input("step", default=lambda: orm.Float(STEP), help="The displacement, in bohr.", **number)
         spec.input("tolerance", default=lambda: orm.Float(TOLERANCE), help="In hartree/bohr.", **number)
-        spec.inputs.validator = _validate
+        spec.inputs.validator = builder.validator(_check)
         spec.output("forces", valid_type=ForcesData, help="With the Z-vector's correction.")
         spec.output("finite_difference", valid_type=ForcesData, help="With that of the displaced runs.")
         spec.output("result", valid_type=orm.Dict, help="Their difference, their cost and the verdict.")

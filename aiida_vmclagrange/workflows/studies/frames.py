@@ -9,6 +9,7 @@ from ase import Atoms
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.structures import electronic_state
 from aiida_vmclagrange.workflows import builder, previous
+from aiida_vmclagrange.workflows.plan import excess_over
 from aiida_vmclagrange.workflows.seeds import derive_seed
 from aiida_vmclagrange.workflows.settings import Settings, shorthand
 from aiida_vmclagrange.workflows.studies import fingerprints
@@ -58,8 +59,7 @@ def run_of(forces: Any) -> Any:
 
 def _meets_targets(forces: Any, inputs: Inputs) -> bool:
     result = forces.get_model()
-    errors = {"force_error": result.largest_error, "energy_error": float(result.energy.error)}
-    return all(error <= inputs[name].value for name, error in errors.items() if name in inputs)
+    return excess_over(inputs, result.largest_error, result.energy.error) <= 1
 
 
 def _progress(work: Inputs) -> tuple[int, bool, bool, bool]:
