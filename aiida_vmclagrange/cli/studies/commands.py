@@ -1,5 +1,6 @@
 """The studies' commands and options. Each imports its work when it runs, so that `--help` is quick."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -26,10 +27,8 @@ _study = shared.together(
     shared.unit, shared.physics, shared.effort, _max_running, shared.dry_run, shared.launching
 )
 _points = click.option("--points", type=int, default=7, show_default=True, help="Structures in the scan.")
-_dataset = shared.together(
-    click.option("--output", "-o", type=shared.FILE, required=True, help="An .extxyz or .npz file."),
-    click.option("--covariance", is_flag=True, help="Also write the covariance of the forces."),
-)
+_output = partial(click.option, "--output", "-o", type=shared.FILE, help="An .extxyz or .npz file.")
+_covariance = click.option("--covariance", is_flag=True, help="Also write the covariance of the forces.")
 _methods = click.option(
     "--methods",
     metavar="LIST",
@@ -106,7 +105,8 @@ def eos(**options: Any) -> None:
 
 @click.command()
 @_frames
-@_dataset
+@_output()
+@_covariance
 @_study
 def label(**options: Any) -> None:
     """Compute the forces on FRAMES, as a data set. Run it again to go on where it stopped."""
@@ -118,7 +118,8 @@ def label(**options: Any) -> None:
 @click.command()
 @click.argument("identifiers", metavar="[RUN]...", nargs=-1)
 @click.option("--group", metavar="TEXT", help="Also everything in this AiiDA group.")
-@_dataset
+@_output(required=True)
+@_covariance
 @shared.profile
 def export(**options: Any) -> None:
     """Write runs, or the frames of `label`, as a data set in eV and Å."""

@@ -25,25 +25,24 @@ def _write(nodes: list[Any], output: Path, covariance: bool) -> None:
 
 
 def label_command(
-    path: Path, selection: str | None, unit: str | None, output: Path, covariance: bool, **options: Any
+    path: Path, selection: str | None, unit: str | None, output: Path | None, covariance: bool, **options: Any
 ) -> None:
     frames, how = load_frames(path, selection, unit), Launch.take_from(options)
-    check_destination(output, frames)
-    if output.exists() and output.samefile(path):
-        raise InputError(f"The output would overwrite the frames in {path}.")
+    if output:
+        check_destination(output, frames)
+        if output.exists() and output.samefile(path):
+            raise InputError(f"The output would overwrite the frames in {path}.")
     settings = checked_frames(by_index(frames), how, options)
     plan = f"{len(frames)} frame(s), starting with frame {frames[0].info['frame']}."
     if not (arguments := builder_arguments(frames[0], plan, settings, how, options)):
         return
     node = how.run(LabelWorkChain.get_builder_from_protocol(frames, **arguments))
-    if node is None:
-        announce(
-            f"{output} is not written yet: `aiida-vmclagrange export` with that UUID does it, at any time."
-        )
-        return
-    if runs_in([node]):
+    if node is None or output is None:
+        announce("No data set is written now: `aiida-vmclagrange export` with the study's UUID does that.")
+    elif runs_in([node]):
         _write([node], output, covariance)
-    report_study(node, how.json_path, None)
+    if node is not None:
+        report_study(node, how.json_path, None)
 
 
 def export_command(
