@@ -18,9 +18,9 @@ WALKERS = 500
 if __name__ == "__main__":
     orbitals = read_trexio(Path(sys.argv[1]))
     mole = to_mole(orbitals.system)
-    field = scf.RHF(mole)
-    field.mo_coeff = orbitals.occupied[0][np.argsort(ao_order(orbitals.system))]
-    field.mo_occ = np.full(orbitals.electrons[0], 2.0)
+    field = scf.UHF(mole)
+    field.mo_coeff = np.array([orbitals.occupied[0][np.argsort(ao_order(orbitals.system))]] * 2)
+    field.mo_occ = np.ones((2, orbitals.electrons[0]))
     pyqmc.vmc(
         pyqmc.generate_wf(mole, field)[0],
         pyqmc.initial_guess(mole, WALKERS),

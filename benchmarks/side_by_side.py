@@ -32,7 +32,7 @@ Row = dict[str, Any]
 
 
 class Effort(NamedTuple):
-    """Samples for half a minute or so of each program, and the iterations of TurboRVB's optimiser."""
+    """Samples that dwarf each program's warm-up, and the most iterations of TurboRVB's optimiser."""
 
     builtin: int
     turborvb: int
@@ -41,9 +41,9 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "water": Effort(2_000_000, 40_000, 20_000, 12),
-    "ethanol": Effort(250_000, 6_000, 2_000, 0),
-    "benzene": Effort(120_000, 3_000, 1_000, 0),
+    "water": Effort(2_000_000, 100_000, 20_000, 60),
+    "ethanol": Effort(400_000, 30_000, 3_000, 5),
+    "benzene": Effort(250_000, 12_000, 1_500, 0),
 }
 
 
@@ -52,7 +52,7 @@ def _cost_columns(cost: Row) -> Row:
 
 
 def optimise(name: str, work: Path, programs: dict[str, str], iterations: int) -> Jastrow:
-    """Print each engine's optimisation, and how long the built-in one takes to where TurboRVB ended."""
+    """Print each engine's optimisation, and how long the built-in one takes to where TurboRVB was stopped."""
     rows = []
 
     def run(label: str, engine: str, most: int) -> Jastrow:
@@ -72,7 +72,7 @@ def optimise(name: str, work: Path, programs: dict[str, str], iterations: int) -
     ours = run("builtin", "builtin", SETTINGS["optimize"]["max_iterations"])
     if "turborvb" in programs and iterations:
         lower = ours.trace["energy"] <= run("turborvb", "turborvb", iterations).trace["energy"][-1]
-        if lower.any():
+        if lower.any() and not rows[-1]["converged"]:
             run("builtin-as-low", "builtin", int(lower.argmax()) + 1)
     print(f"\n{name}, {len(ours.vector())} parameters")
     print(tabulate(rows, "keys", floatfmt=".1f"), end="\n\n", flush=True)
