@@ -8,6 +8,7 @@ import subprocess
 import sys
 import uuid
 
+import numpy as np
 import psutil
 import psycopg
 import pytest
@@ -78,19 +79,22 @@ def test_archive_shows_the_same_in_a_new_profile(how_to, cli):
     assert cli.json("water.json") == shell.json("water.json")
 
 
+def submit(shell, command, structure, seed, samples):
+    """The UUID of a run or study on the cluster, with no Jastrow factor."""
+    settings = {step: {"options": {"max_wallclock_seconds": 600}} for step in ("scf", "sample", "response")}
+    settings["sample"]["samples"] = samples
+    file = shell.write(f"seed-{seed}.yaml", json.dumps(settings))
+    codes = "--scf-code", "pyscf@cluster", "--vmc-code", "builtin@cluster"
+    how = "--jastrow", "none", "--cores", 1, "--seed", seed, "--settings", file
+    return shell(command, structure, *codes, *how, "--submit").stdout.strip()
+
+
 class Victim:
     """A submitted run of H2, whose sampling job is held still once it has a checkpoint."""
 
     def __init__(self, shell, name, number):
         self.shell, self.name, self._samples = shell, name, SAMPLES + number
-        settings = {
-            step: {"options": {"max_wallclock_seconds": 600}} for step in ("scf", "sample", "response")
-        }
-        settings["sample"]["samples"] = self._samples
-        file = shell.write(f"{name}.yaml", json.dumps(settings))
-        codes = "--scf-code", "pyscf@cluster", "--vmc-code", "builtin@cluster"
-        how = "--jastrow", "none", "--cores", 1, "--seed", number, "--settings", file
-        self.uuid = shell("run", "h2.xyz", *codes, *how, "--submit").stdout.strip()
+        self.uuid = submit(shell, "run", "h2.xyz", number, self._samples)
 
     def hold(self):
         (self.folder,) = wait_until(lambda: self.shell.jobs_at_work(str(self._samples)), 300)
@@ -125,6 +129,28 @@ def test_walltime_hits_and_job_is_killed(how_to):
     shell.call("scancel", killed.job)
     killed.assert_exact("job was killed.*from its checkpoint")
     late.assert_exact("out of walltime.*(so says the scheduler|DUE TO TIME LIMIT).*from its checkpoint")
+
+
+def test_node_is_lost(how_to):
+    shell, _ = how_to
+    victim = Victim(shell, "lost", 5).hold()
+    node = f"NodeName={victim.engine.environ()['SLURMD_NODENAME']}"
+    shell.call("scontrol", "update", node, "State=DOWN", "Reason=test")
+    shell.call("scontrol", "update", node, "State=RESUME")
+    victim.assert_exact("node was lost.*from its checkpoint")
+
+
+def test_submitted_study_labels_its_frames(how_to):
+    shell, _ = how_to
+    shell.write("frames.xyz", (shell.folder / "h2.xyz").read_text() + "2\n\nH 0 0 0\nH 0.7 0 0\n")
+    study = submit(shell, "label", "frames.xyz", 6, 60_000)
+    shell.wait_for(study)
+    shell("show", study, "--json", "study.json")
+    first, second = shell.json("study.json")["frames"]
+    assert_exact(first, parts=("energy", "unbiased"))
+    shell.call("verdi", "data", "vmclagrange", "export", study, "--output", "frames.npz")
+    with np.load(shell.folder / "frames.npz") as file:
+        assert file["uuid"].tolist() == [first["uuid"], second["uuid"]]
 
 
 def test_output_is_cut_short_while_the_daemon_is_stopped(how_to):
