@@ -53,3 +53,13 @@ def test_the_calculator_gives_the_unbiased_forces_in_the_units_of_ase(aiida_prof
     assert atoms.calc.results["uuid"] == uuid
     atoms.info |= {"charge": 1, "multiplicity": 2}
     assert atoms.calc.calculation_required(atoms, ["forces"])
+
+
+def test_the_calculator_starts_from_its_last_jastrow_factor_with_a_new_seed(aiida_profile):
+    calculator, runs = UnbiasedVMC(**OPTIONS), []
+    for length in (0.7, 0.72):
+        calculator.get_forces(hydrogen(length))
+        runs.append(load_run(calculator.results["uuid"]))
+    first, second = runs
+    assert second.inputs.initial_jastrow.uuid == first.outputs.jastrow.uuid
+    assert second.inputs.seed.value != first.inputs.seed.value
