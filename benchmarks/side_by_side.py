@@ -13,19 +13,17 @@ import subprocess
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
+from cheap_response import assembled
 from jobs import METERED, run_job
 from systems import CASES, SETTINGS, orbitals_file
 from tabulate import tabulate
 
-from aiida_vmclagrange.analysis.jackknife import assemble, estimate
-from aiida_vmclagrange.engines.pyscf import response
-from aiida_vmclagrange.engines.pyscf.scf import mean_field
+from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.formats.trexio_file import read_trexio
-from aiida_vmclagrange.model.blocks import Blocks, Corrections
-from aiida_vmclagrange.model.forces import Estimate, Forces
+from aiida_vmclagrange.model.blocks import Blocks
+from aiida_vmclagrange.model.forces import Estimate
 from aiida_vmclagrange.model.jastrow import Jastrow
 
 Row = dict[str, Any]
@@ -79,19 +77,6 @@ def optimise(name: str, work: Path, programs: dict[str, str], iterations: int) -
     return ours
 
 
-def _forces(name: str, work: Path, runs: list[Blocks]) -> list[Forces]:
-    """One response serves all runs. Density fitting and a coarse grid make it cheap, and suffice."""
-    orbitals = read_trexio(orbitals_file(name, work))
-    gradients = np.concatenate([blocks.gradients("orbitals") for blocks in runs])
-    field = mean_field(orbitals.system, CASES[name].scf | {"grid_level": 2}).density_fit()
-    with mock.patch.multiple(response, mean_field=lambda *_: field, _STATIONARY_TOLERANCE=3e-3):
-        forces = response.force_corrections(
-            orbitals, gradients, {}, SETTINGS["response"] | {"tolerance": 1e-3}
-        )
-    parts = np.split(forces, np.cumsum([len(blocks) for blocks in runs])[:-1])
-    return [assemble(orbitals.system.symbols, b, Corrections(f)) for b, f in zip(runs, parts, strict=True)]
-
-
 def _pyqmc_row(name: str, work: Path, samples: int) -> Row:
     report = work / f"{name}-pyqmc.json"
     if not report.exists():
@@ -133,7 +118,8 @@ def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow) ->
         costs.append(cost)
     print(tabulate(rows, "keys", floatfmt=".1f"))
     _precisions("biased", [estimate(-b.gradients("positions"), b.sums["weight"]) for b in runs], costs)
-    _precisions("unbiased", [result.forces["unbiased"] for result in _forces(name, work, runs)], costs)
+    results = assembled(read_trexio(orbitals_file(name, work)), runs)
+    _precisions("unbiased", [result.forces["unbiased"] for result in results], costs)
     if importlib.util.find_spec("pyqmc"):
         print(tabulate([_pyqmc_row(name, work, EFFORTS[name].pyqmc)], "keys", floatfmt=".1f"))
 
