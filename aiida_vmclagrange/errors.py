@@ -76,3 +76,7 @@ class OptimizationDiverged(StepFailure):
 
 _KINDS = (*StepFailure.__subclasses__(), *Interruption.__subclasses__())
 FAILURES = {kind.label: kind for kind in _KINDS if kind is not Interruption}
+
+
+def first_line(error: BaseException) -> str:
+    return str(error).strip().split("\n")[0]

@@ -1,7 +1,10 @@
 """The command line, as a user meets it."""
 
 import signal
+import sqlite3
 import sys
+import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -83,6 +86,20 @@ def test_interrupt_ends_the_job_and_names_the_way_on(first_run):
     assert run.returncode and "aiida-vmclagrange refine" in errors and "Traceback" not in errors
     wait_until(lambda: not any(p.info["cwd"] == str(job) for p in psutil.process_iter(["cwd"])), 20)
     assert "Total results: 0" in shell.call("verdi", "process", "list").stdout
+
+
+def test_run_outlasts_a_locked_database(first_run):
+    shell, _ = first_run
+    (database,) = shell.folder.rglob("database.sqlite")
+    options = "--jastrow", "none", "--cores", 1, "--seed", 1, "--json", "locked.json"
+    with shell.start("aiida-vmclagrange", "run", "h2.xyz", *options) as run:
+        assert any("Sampling (job" in line for line in run.stderr)
+        with closing(sqlite3.connect(database, timeout=60)) as other:
+            other.execute("BEGIN EXCLUSIVE")
+            time.sleep(8)  # longer than SQLite waits by itself
+        _, errors = run.communicate(timeout=300)
+    assert run.returncode == 0 and "Traceback" not in errors
+    assert_exact(shell.json("locked.json"))
 
 
 def test_submit_uses_the_default_profile_and_leaves_it_the_default(cli):

@@ -35,6 +35,8 @@ def test_displaced_scf_runs_agree_with_the_z_vector(cli):
     assert result["comparison"]["scf_runs"] == 12
     assert is_picture(cli.folder / "fdm.png")
     assert cli("show", result["uuid"]).stdout == printed
+    (listed,) = cli("list", "--studies").stdout.splitlines()[2:]
+    assert result["uuid"][:8] in listed and "finite_difference" in listed
 
 
 def test_a_scan_has_the_exact_forces_and_they_lie_on_the_slope(cli):

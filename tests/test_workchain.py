@@ -10,6 +10,7 @@ from aiida_vmclagrange.api import ForcesWorkChain, InputError, find_runs, summar
 from aiida_vmclagrange.workflows.launch import run_here
 from aiida_vmclagrange.workflows.plan import Limits, plan_round
 from aiida_vmclagrange.workflows.previous import jobs_of, seeds_of
+from aiida_vmclagrange.workflows.steps import ScfWorkChain
 from tests.running import assert_exact, case_atoms, forces_builder, run_forces
 
 SHORT = {"optimize": {"samples": 4000}, "sample": {"samples": 20000}}
@@ -55,6 +56,15 @@ def test_report_is_an_account_of_the_run(optimised):
 def test_same_seed_and_cores_give_the_same_result(optimised):
     again = run_forces(jastrow="small", overrides=SHORT)
     assert summary(again)["forces"] == summary(optimised)["forces"]
+
+
+def test_child_that_cannot_record_its_failure_ends_the_run(aiida_profile, monkeypatch):
+    async def crash(_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(ScfWorkChain, "step_until_terminated", crash)
+    node = run_forces()
+    assert node.is_killed and "crashed: disk full" in node.process_status
 
 
 def test_refining_fans_out_and_repeats_nothing(bare):

@@ -14,7 +14,7 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.workflows import results
 from aiida_vmclagrange.workflows.profile import open_profile
 from aiida_vmclagrange.workflows.queries import find_runs, load_node, load_run
-from aiida_vmclagrange.workflows.studies.outcomes import study_name
+from aiida_vmclagrange.workflows.studies.outcomes import find_studies, study_name
 
 
 def show_command(
@@ -40,26 +40,35 @@ def show_command(
     report(runs[0], json_path)
 
 
-def _row(node: orm.WorkChainNode) -> list[str]:
+def _row(node: orm.WorkChainNode, columns: dict[str, Any]) -> dict[str, Any]:
     state = node.process_state.value if node.process_state else ""
-    figures = ["", ""]
-    if "forces" in node.outputs:
-        attributes = node.outputs.forces.base.attributes
-        figures = [f"{attributes.get('energy'):.5f}", f"{attributes.get('largest_error'):.1e}"]
-    return [
-        str(node.pk),
-        node.uuid[:8],
-        f"{node.ctime.astimezone():%Y-%m-%d %H:%M}",
-        results.formula(node),
-        "{xc}/{basis}/{jastrow}".format(**results.method(node)),
-        f"failed [{node.exit_status}]" if node.is_failed else state,
-        *figures,
-        " ".join(node.label.split()),
-    ]
+    return {
+        "PK": node.pk,
+        "UUID": node.uuid[:8],
+        "started": f"{node.ctime.astimezone():%Y-%m-%d %H:%M}",
+        "state": f"failed [{node.exit_status}]" if node.is_failed else state,
+        **columns,
+        "label": " ".join(node.label.split()),
+    }
 
 
-def list_command(profile: str | None, **conditions: Any) -> None:
+def _run_columns(node: orm.WorkChainNode) -> dict[str, str]:
+    found = node.outputs.forces.base.attributes if "forces" in node.outputs else None
+    return {
+        "formula": results.formula(node),
+        "method": "{xc}/{basis}/{jastrow}".format(**results.method(node)),
+        "energy/Ha": f"{found.get('energy'):.5f}" if found else "",
+        "error/(Ha/bohr)": f"{found.get('largest_error'):.1e}" if found else "",
+    }
+
+
+def list_command(profile: str | None, studies: bool, group: str | None, limit: int, **of_runs: Any) -> None:
+    if studies and any(value is not None for value in of_runs.values()):
+        raise InputError("Studies are found by --group and --limit alone.")
     open_profile(profile)
-    headers = ["PK", "UUID", "started", "formula", "method", "state", "energy/Ha", "error/(Ha/bohr)", "label"]
-    rows = [_row(node) for node in find_runs(**conditions)]
-    click.echo(tabulate(rows, headers, disable_numparse=True) if rows else "No runs found.")
+    if studies:
+        rows = [_row(node, {"study": study_name(node)}) for node in find_studies(group, limit)]
+    else:
+        rows = [_row(node, _run_columns(node)) for node in find_runs(group=group, limit=limit, **of_runs)]
+    nothing = f"No {'studies' if studies else 'runs'} found."
+    click.echo(tabulate(rows, "keys", disable_numparse=True) if rows else nothing)

@@ -10,7 +10,7 @@ import click
 from aiida_vmclagrange import __version__
 from aiida_vmclagrange.cli import options as shared
 from aiida_vmclagrange.cli.studies import commands as studies
-from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.errors import InputError, first_line
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -94,6 +94,7 @@ def show(**options: Any) -> None:
 
 @cli.command("list")
 @shared.search
+@click.option("--studies", is_flag=True, help="List labellings, scans and other studies instead.")
 @shared.profile
 def list_runs(**options: Any) -> None:
     """List the latest runs."""
@@ -126,7 +127,10 @@ def main() -> None:
         _fail(str(error), 2)
     except Exception as error:
         from aiida.common import AiidaException
+        from sqlalchemy.exc import OperationalError
 
+        if isinstance(error, OperationalError):
+            _fail(f"The profile's database failed: {error.orig}.", 1)
         if not isinstance(error, AiidaException | OSError):
             raise
-        _fail(str(error).strip().split("\n")[0], 1)
+        _fail(first_line(error), 1)

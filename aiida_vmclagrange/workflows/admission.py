@@ -13,6 +13,8 @@ from aiida.engine import WorkChain
 from aiida.manage import get_manager
 from plumpy.utils import AttributesFrozendict
 
+from aiida_vmclagrange.workflows.database import outlast_locks
+
 _WITHOUT_QUEUE = 3
 _ON_SQLITE = 25
 
@@ -67,6 +69,7 @@ class TakesTurns(WorkChain):
         return super().raw_inputs
 
     async def step_until_terminated(self) -> None:
+        outlast_locks()  # a daemon worker runs none of this package before
         gate = _gate(*self.demand())
         if gate.locked():
             self._parked = [self.encode_input_args(inputs) for inputs in (self.raw_inputs, self.inputs)]

@@ -17,6 +17,7 @@ from aiida.manage import get_manager
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.job_files import read_progress
+from aiida_vmclagrange.workflows.database import outlast_locks
 from aiida_vmclagrange.workflows.local_runner import LocalRunner
 
 _POLL_SECONDS = 1.0
@@ -86,6 +87,7 @@ async def _supervise(runner: LocalRunner, process: Process, watch: Watcher) -> N
                 for pk in (job.pid for job in jobs if job.paused):
                     reasons.append(f"Job {pk} could not go on (see `verdi process report {pk}`)")
                 await asyncio.wait([stepping], timeout=_POLL_SECONDS)
+                reasons += runner.crashes
         finally:
             await runner.kill_all(reasons[0] if reasons else "The command that ran it has ended")
     if process.future().done():
@@ -98,6 +100,7 @@ def run_here(
     created: Callable[[orm.ProcessNode], None] = lambda _: None,
 ) -> orm.ProcessNode:
     """Needs no broker and no daemon, whatever the profile has. An interrupt ends the jobs too."""
+    outlast_locks()
     get_manager().reset_runner()  # closes its loop, which a new runner must not have picked up
     runner = LocalRunner()
     get_manager().set_runner(runner)

@@ -10,6 +10,7 @@ from aiida import orm
 from aiida.engine import JobManager, JobsList, Process, Runner
 from plumpy import ensure_portal
 
+from aiida_vmclagrange.errors import first_line
 from aiida_vmclagrange.workflows.codes import runs_here
 
 # Seconds between two looks at a job on this machine, and their share of the time that it has run.
@@ -56,6 +57,7 @@ class LocalRunner(Runner):
         )  # no checkpoints: nothing could resume them, and `refine` needs none
         self._processes: list[Process] = []
         self._patient = _PatientJobManager(self)
+        self.crashes: list[str] = []
 
     @property
     def job_manager(self) -> JobManager:
@@ -64,6 +66,20 @@ class LocalRunner(Runner):
     def instantiate_process(self, process: Any, **inputs: Any) -> Process:
         self._processes.append(super().instantiate_process(process, **inputs))
         return self._processes[-1]
+
+    def submit(self, *arguments: Any, **inputs: Any) -> orm.ProcessNode:
+        """A child that cannot even record its failure never ends, so its parent would wait for ever."""
+
+        def note_crash(task: asyncio.Task) -> None:
+            if not task.cancelled() and (error := task.exception()):
+                self.crashes.append(f"Process {pk} crashed: {first_line(error)}")
+
+        known = asyncio.all_tasks(self.loop)
+        node = super().submit(*arguments, **inputs)
+        pk = node.pk
+        for task in asyncio.all_tasks(self.loop) - known:
+            task.add_done_callback(note_crash)
+        return node
 
     def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
         """At once and for free, where AiiDA would poll the database."""

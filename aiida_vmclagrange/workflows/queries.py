@@ -20,6 +20,17 @@ def _hill(formula: str) -> str:
         raise InputError(f"'{formula}' is not a chemical formula.") from None
 
 
+def latest(process_types: list[str], group: str | None, limit: int | None) -> orm.QueryBuilder:
+    """WorkChains of these types, under the tag `run`, newest first."""
+    filters = {"process_type": {"in": process_types}}
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters, tag="run", project="*")
+    if group is not None:
+        if not orm.QueryBuilder().append(orm.Group, filters={"label": group}).count():
+            raise InputError(f"There is no group '{group}' in this profile.")
+        query.append(orm.Group, with_node="run", filters={"label": group})
+    return query.order_by({"run": {"ctime": "desc"}}).limit(limit)
+
+
 def find_runs(
     *,
     formula: str | None = None,
@@ -35,8 +46,7 @@ def find_runs(
 
     With `formula` or `max_error` (hartree/bohr), only runs that have forces. `limit` keeps the latest.
     """
-    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"process_type": PROCESS_TYPE}, tag="run")
-    query.add_projection("run", "*")
+    query = latest([PROCESS_TYPE], group, limit)
     by_input = {
         ("scf__parameters", "xc"): xc,
         ("optimize__parameters", "size"): jastrow,
@@ -52,11 +62,7 @@ def find_runs(
         of_result["attributes.largest_error"] = {"<=": float(max_error)}
     if of_result:
         query.append(ForcesData, with_incoming="run", edge_filters={"label": "forces"}, filters=of_result)
-    if group is not None:
-        if not orm.QueryBuilder().append(orm.Group, filters={"label": group}).count():
-            raise InputError(f"There is no group '{group}' in this profile.")
-        query.append(orm.Group, with_node="run", filters={"label": group})
-    return query.order_by({"run": {"ctime": "desc"}}).limit(limit).all(flat=True)[::-1]
+    return query.all(flat=True)[::-1]
 
 
 def load_node(identifier: str, noun: str) -> Any:

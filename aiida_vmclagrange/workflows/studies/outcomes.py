@@ -10,6 +10,7 @@ from aiida_vmclagrange.data.versions import UNITS
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.reference import METHODS
 from aiida_vmclagrange.workflows import results
+from aiida_vmclagrange.workflows.queries import latest
 from aiida_vmclagrange.workflows.studies.batch import FORMAT_VERSION, cause_of
 from aiida_vmclagrange.workflows.studies.frames import frame_index, run_of
 
@@ -19,6 +20,11 @@ _STUDIES = {f"aiida.workflows:vmclagrange.{name}": name for name in _NAMES}
 
 def study_name(node: orm.Node) -> str | None:
     return _STUDIES.get(node.process_type or "")
+
+
+def find_studies(group: str | None, limit: int) -> list[orm.WorkChainNode]:
+    """Oldest first."""
+    return latest(list(_STUDIES), group, limit).all(flat=True)[::-1]
 
 
 def _nested(node: orm.Node, outgoing: bool) -> dict[str, Any]:

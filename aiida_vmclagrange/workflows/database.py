@@ -1,0 +1,23 @@
+"""Sharing an SQLite profile with other programs."""
+
+from typing import Any
+
+from aiida.manage import get_manager
+from sqlalchemy import event
+
+# SQLite's own five seconds are less than an import or a backup takes, and AiiDA does not try again.
+_LOCK_SECONDS = 300
+
+
+def _be_patient(connection: Any, *_: Any) -> None:
+    connection.execute(f"PRAGMA busy_timeout = {1000 * _LOCK_SECONDS}")
+
+
+def outlast_locks() -> None:
+    """From now on this process waits for whoever has locked the profile's database."""
+    storage: Any = get_manager().get_profile_storage()
+    session = storage.get_session()
+    engine = session.get_bind()
+    if engine.dialect.name == "sqlite" and not event.contains(engine, "checkout", _be_patient):
+        event.listen(engine, "checkout", _be_patient)
+        _be_patient(session.connection().connection.dbapi_connection)
