@@ -49,6 +49,19 @@ def test_water_converges_from_zero():
     assert outcome.jastrow.trace["energy"][0] > -17.0
 
 
+def test_exponents_are_optimised_and_then_held_for_the_mean():
+    """J is linear in the other parameters, so the mean of those is the mean of the factors."""
+    orbitals = exact.case_orbitals("h2-lda-cc-pvdz")
+    start = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
+    path = [outcome.jastrow for _, outcome in optimizer.optimize_in_rounds(orbitals, start, PARAMETERS, 1)]
+    second_stage = path[path[-1].trace["coarse_iterations"][0] :]
+    assert len(second_stage) >= 20
+    shapes = np.array([[jastrow.two_body, *jastrow.exponents] for jastrow in second_stage])
+    assert np.ptp(shapes, axis=0).max() < 1e-12
+    assert np.abs(shapes[0] / [start.two_body, *start.exponents] - 1).min() > 1e-3
+    assert np.ptp([jastrow.pair for jastrow in second_stage], axis=0).min() > 1e-4
+
+
 def test_too_few_iterations_are_not_converged():
     outcome = optimize("h2-lda-cc-pvdz", max_iterations=5)
     assert not outcome.converged

@@ -67,8 +67,8 @@ def _step(
     crew: Crew, wavefunction: Wavefunction, direction: Direction, nonlinear: int, caution: int
 ) -> Array:
     """A damped step to the minimum along the direction, within a region where the model can be trusted."""
-    largest_log_change = np.abs(direction.vector[:nonlinear]).max()
-    trusted = min(_LONGEST_STEP / direction.length, _LARGEST_LOG_CHANGE / largest_log_change, _LONGEST_TIME)
+    log_change = np.abs(direction.vector[:nonlinear]).max()
+    trusted = 1 / max(direction.length / _LONGEST_STEP, log_change / _LARGEST_LOG_CHANGE, 1 / _LONGEST_TIME)
     curvature = _curvature(crew, wavefunction, direction, min(trusted, _PROBE_LENGTH / direction.length))
     best = -_DAMPING * direction.slope / curvature if curvature > 0 else trusted / 4
     return min(best, trusted) / 2**caution * direction.vector
@@ -95,6 +95,8 @@ def optimize_in_rounds(
     """The fraction done and the outcome after each iteration.
 
     It settles with few samples, then with all; the result is the mean over the last settled iterations.
+    F and the exponents are held in the second stage. They drift along a curved valley, and a mean over
+    that lies off its floor: too little to show in the energy, but a force feels it in first order.
     With `resume`, `start` is a checkpoint of this same optimisation, and its trace still counts.
     """
     wavefunction, vector = Wavefunction(orbitals, start), start.vector()
@@ -104,9 +106,8 @@ def optimize_in_rounds(
     vectors: deque[Array] = deque(maxlen=2 * _WINDOW - 2)
     with Crew(wavefunction, parameters["seed"], cores, lambda spare: collect(spare, wavefunction, 1)) as crew:
         for _ in range(parameters["max_iterations"]):
-            found = survey(
-                crew, wavefunction, int(samples * (1 if coarse_iterations else _COARSE_SHARE)), len(vector)
-            )
+            share, held = (1, nonlinear) if coarse_iterations else (_COARSE_SHARE, 0)
+            found = survey(crew, wavefunction, int(samples * share), len(vector), held)
             trace.append((found.energy, found.energy_error, found.devmax))
             _check_not_diverged(trace)
             direction = natural_gradient(

@@ -63,10 +63,11 @@ def _sum_up(
     return weight, excess, products
 
 
-def survey(crew: Crew, wavefunction: Wavefunction, samples: int, parameters: int) -> Survey:
+def survey(crew: Crew, wavefunction: Wavefunction, samples: int, parameters: int, held: int) -> Survey:
     """A short walk gives S, H and the means on which a long one, for the gradient, is centred.
 
     Only the short one is stored. Being independent of the gradient, it cannot shift where steps vanish.
+    The first `held` parameters get no gradient and no rows, so a step leaves them alone.
     """
     count = max(min(_ROWS_PER_SAMPLE * samples, _MOST_ROW_NUMBERS / parameters), _FEWEST_ROWS)
     batches = crew.run(collect, wavefunction, math.ceil(count / crew.walkers))
@@ -82,6 +83,7 @@ def survey(crew: Crew, wavefunction: Wavefunction, samples: int, parameters: int
     weight, excess, products = (np.concatenate(parts, dtype=float) for parts in zip(*sums, strict=True))
     if not (np.isfinite(excess).all() and np.isfinite(products).all()):
         raise OptimizationDiverged("the energy or its gradient is a NaN")
+    rows[..., :held] = products[:, :held] = 0
     # Walkers are independent, so the scatter of their shares is the error.
     total, rise = weight.sum(), excess.sum() / weight.sum()
     gradient = 2 * products.sum(axis=0) / total
