@@ -55,7 +55,7 @@ def assert_same(found, expected, tolerance=1e-12):
 ENCODINGS = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "mac-roman")
 XYZ_FORMS = {
     **{encoding: xyz().encode(encoding) for encoding in ENCODINGS},
-    "gzip": gzip.compress(xyz().encode()),
+    "gzip": gzip.compress(xyz().encode(), mtime=0),
     "crlf": xyz().replace("\n", "\r\n"),
     "cr": xyz().replace("\n", "\r"),
     "no last line end": xyz().rstrip(),
@@ -142,7 +142,7 @@ def test_cell_of_an_xyz_file(read, text):
         (xyz(count="10001"), "line 1: 10,001 atoms are more than the limit"),
         ("\n \n", "holds no structure"),
         (b"\x89PNG\0\0\1", "not a text file"),
-        (gzip.compress(xyz().encode())[:-12], "cannot be read"),
+        (gzip.compress(xyz().encode(), mtime=0)[:-12], "cannot be read"),
     ],
 )
 def test_faults_of_an_xyz_file(read, text, message):
