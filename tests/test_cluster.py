@@ -65,7 +65,7 @@ def test_how_to_gives_the_main_job_and_finds_it(how_to):
     assert result["target_met"] and result["energy"]["value"] < -17.19
     assert result["method"]["vmc_code"] == "builtin@cluster"
     assert f"{result['uuid']} {result['forces']['unbiased']['value']}" in output
-    assert re.search(rf"{result['uuid'][:8]} .* H2O +lda/cc-pvdz/small +finished", output)
+    assert re.search(rf"{result['uuid'][:8]} .* finished +H2O +lda/cc-pvdz/small ", output)
     scripts = [path.read_text() for path in shell.folder.glob("scratch/*/*/*/_aiidasubmit.sh")]
     assert any("--partition=long" in text and "--account=qmc" in text for text in scripts)
     assert any("--partition=short" in text and "--account" not in text for text in scripts)
