@@ -9,8 +9,9 @@ ARGS ?= examples/water.xyz
 run: $(VENV)/.installed
 	@$(BIN)/aiida-vmclagrange run $(ARGS)
 
+# Files with few tests are the slowest, and xdist would start them last.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not live"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder -m "not live"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
