@@ -13,7 +13,13 @@ def program(variable):
 
 
 def code(name):
-    engine = ENGINES[name]
+    """An engine's name, with `_mpi` for its parallel build."""
+    engine = ENGINES[name.removesuffix("_mpi")]
     if name in ("pyscf", "builtin"):
         return find_code(name, engine.role)
-    return new_code(engine, name, local_computer(), program(f"VMCLAGRANGE_{name.upper()}")).store()
+    executable = program(f"VMCLAGRANGE_{name.upper()}")
+    return new_code(engine, name, local_computer(), executable, mpi=name.endswith("_mpi")).store()
+
+
+def cores(name):
+    return 2 if name.endswith("_mpi") else 1

@@ -14,18 +14,21 @@ from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.workflows.launch import run_here
 from aiida_vmclagrange.workflows.steps import ResponseWorkChain, ScfWorkChain
 from tests import exact
-from tests.live.programs import code
+from tests.live.programs import code, cores
 from tests.running import ROOT, assert_exact, case_atoms, distances, run_forces
 
 pytestmark = [pytest.mark.live, pytest.mark.usefixtures("aiida_profile")]
+BUILDS = ["cp2k", "cp2k_mpi"]
 
 
 class Cp2k:
     """The SCF of a structure, and the response to any B."""
 
-    def __init__(self, atoms, **options):
-        codes = {"scf_code": code("cp2k"), "vmc_code": code("turborvb" if atoms.pbc.any() else "builtin")}
-        self._builder = ForcesWorkChain.get_builder_from_protocol(atoms, cores=1, **codes, **options)
+    def __init__(self, build, atoms, **options):
+        codes = {"scf_code": code(build), "vmc_code": code("turborvb" if atoms.pbc.any() else "builtin")}
+        self._builder = ForcesWorkChain.get_builder_from_protocol(
+            atoms, cores=cores(build), **codes, **options
+        )
         self._node = self._run(ScfWorkChain).orbitals
         self.orbitals = self._node.get_model()
 
@@ -49,21 +52,23 @@ def assert_close(name, found, expected):
 
 
 @pytest.mark.parametrize("name", [name for name, case in exact.CASES.items() if not case["spin"]])
-def test_exact_b_gives_the_exact_correction(name):
+@pytest.mark.parametrize("build", BUILDS)
+def test_exact_b_gives_the_exact_correction(build, name):
     case = exact.CASES[name]
-    cp2k = Cp2k(case_atoms(name), xc=case["xc"], basis=case["basis"])
+    cp2k = Cp2k(build, case_atoms(name), xc=case["xc"], basis=case["basis"])
     b = exact.exact_b(cp2k.orbitals)
     # The second goes through CP2K's error samples, which Cl2's degenerate orbitals must survive.
     main, sample = cp2k.corrections(b, -2 * b).forces
     assert_close(name, np.array([main, sample / -2]), np.array(case["correction"]))
 
 
-def test_distant_molecules_lose_no_block():
+@pytest.mark.parametrize("build", BUILDS)
+def test_distant_molecules_lose_no_block(build):
     first = case_atoms("water-lda-cc-pvdz")
     second = first.copy()
     second.rotate(70, (1, 2, 3))
     second.translate(8 / np.sqrt(3) * np.ones(3))
-    cp2k = Cp2k(Atoms(first + second))
+    cp2k = Cp2k(build, Atoms(first + second))
     metric, (ours,) = overlap(cp2k.orbitals.system), cp2k.orbitals.occupied
     # Noise, as in a sampled B, fills the blocks between the molecules, where the exact one has nothing.
     noise = np.random.default_rng(0).normal(scale=0.02, size=ours.shape)
@@ -74,25 +79,26 @@ def test_distant_molecules_lose_no_block():
 
 @pytest.mark.parametrize("name", ["water-lda-cc-pvdz", "cl2-lda-cc-pvdz"])
 @pytest.mark.parametrize("vmc", ["builtin", "turborvb"])
-@pytest.mark.parametrize("scf", ["pyscf", "cp2k"])
+@pytest.mark.parametrize("scf", ["pyscf", *BUILDS])
 def test_every_pair_of_engines_is_exact(name, scf, vmc):
-    sampling = {"sample": {"samples": 100000, "blocks": 16 if scf == "cp2k" else 128}}
-    node = run_forces(name, scf_code=code(scf), vmc_code=code(vmc), overrides=sampling)
+    sampling = {"sample": {"samples": 100000, "blocks": 16 if scf in BUILDS else 128}}
+    node = run_forces(name, scf_code=code(scf), vmc_code=code(vmc), cores=cores(scf), overrides=sampling)
     assert node.is_finished_ok, node.exit_message
     print(name, scf, vmc, distances(summary(node), name), node.outputs.forces.get_model().largest_error)
     assert_exact(summary(node), name)
 
 
-def test_crystal_corrections_are_those_of_displaced_and_strained_runs():
+@pytest.mark.parametrize("build", BUILDS)
+def test_crystal_corrections_are_those_of_displaced_and_strained_runs(build):
     atoms, basis = read(ROOT / "examples" / "cbn.extxyz"), {"basis": "dzvp-molopt-sr-gth"}
     coarse = {"sample": {"samples": 4000, "blocks": 16}}
-    codes = {"scf_code": code("cp2k"), "vmc_code": code("turborvb")}
-    options = {"jastrow": "none", "force_error": 1.0, "cores": 1, "seed": 1, "overrides": coarse}
+    codes = {"scf_code": code(build), "vmc_code": code("turborvb")}
+    options = {"jastrow": "none", "force_error": 1.0, "cores": cores(build), "seed": 1, "overrides": coarse}
     builder = ForcesWorkChain.get_builder_from_protocol(atoms, **codes, **basis, **options)
-    assert_finite_differences(run_here(builder), atoms, basis)
+    assert_finite_differences(build, run_here(builder), atoms, basis)
 
 
-def assert_finite_differences(node, atoms, basis):
+def assert_finite_differences(build, node, atoms, basis):
     assert node.is_finished_ok, node.exit_message
     result, orbitals, blocks = (node.outputs[name].get_model() for name in ("forces", "orbitals", "blocks"))
     print(summary(node))
@@ -102,7 +108,7 @@ def assert_finite_differences(node, atoms, basis):
     def correction(moved):
         """`-tr(D dP)` between two structures."""
         ahead, behind = (
-            exact.projectors(Cp2k(moved(sign), **basis).orbitals).sum(axis=0) for sign in (1, -1)
+            exact.projectors(Cp2k(build, moved(sign), **basis).orbitals).sum(axis=0) for sign in (1, -1)
         )
         return -np.sum((half + half.T) / 4 * (ahead - behind))
 
