@@ -71,10 +71,11 @@ class ForcesWorkChain(SamplingWorkChain):
 
         `options` are those of `aiida-vmclagrange run`: `xc`, `basis`, `ecp`, `charge`, `spin`, `jastrow`,
         `optimize_orbitals`, `force_error`, `max_core_hours`, `cores`, `scf_code` and `vmc_code`.
-        `overrides` is its `--settings`.
+        `overrides` is its `--settings`. Where neither gives a charge or a spin, `structure.info` may.
         """
         request = Request.parse(protocol, seed, overrides, **options).for_jastrow(initial_jastrow)
-        return filled(cls, builders.forces_inputs(checked_run(request, structure), initial_jastrow))
+        run = checked_run(request.for_frame(structure), structure)
+        return filled(cls, builders.forces_inputs(run, initial_jastrow))
 
     @classmethod
     def get_builder_from_run(
