@@ -77,10 +77,15 @@ def estimate_lines(result: Json) -> list[str]:
     return lines
 
 
+def warning_lines(result: Json) -> list[str]:
+    return [f"Warning: {text}" for text in result.get("warnings", ())]
+
+
 def result_text(result: Json) -> str:
     sampling = result["sampling"]
     lines = [
         *estimate_lines(result),
+        *warning_lines(result),
         "{xc}/{basis}, {ecp}, Jastrow factor {jastrow}, charge {charge}, spin {spin}, seed {seed}".format(
             **result["method"]
         ),

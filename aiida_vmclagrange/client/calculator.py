@@ -1,5 +1,6 @@
 """Unbiased VMC forces as an ASE calculator."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,13 +12,14 @@ from ase.calculators.calculator import CalculationFailed, Calculator, all_change
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.formats.datasets import in_ase_units
-from aiida_vmclagrange.formats.geometry.structures import electronic_state
+from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.inputs.builders import forces_inputs
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import Request, checked_run
+from aiida_vmclagrange.workflows.readout import summaries
 from aiida_vmclagrange.workflows.readout.provenance import cause_of
 from aiida_vmclagrange.workflows.studies import fingerprints
 from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts
@@ -65,5 +67,8 @@ class UnbiasedVMC(Calculator):
         if not run.is_finished_ok:
             raise CalculationFailed(cause_of(run))
         self._warm_starts.add(run)
+        if checks := summaries.scf_checks(run):
+            for text in checks.warnings:
+                warnings.warn(text, stacklevel=2)
         labels = in_ase_units(run.outputs.forces.get_model())
         self.results = labels | {"free_energy": labels["energy"], "uuid": run.uuid}

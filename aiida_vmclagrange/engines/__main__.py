@@ -42,11 +42,13 @@ def _molecule(request: Json) -> System:
 
 
 def _scf(folder: Path, request: Json) -> Json:
-    from aiida_vmclagrange.engines.pyscf.scf import run_scf
+    from aiida_vmclagrange.engines.pyscf.scf import converge, write_orbitals
 
     system, parameters = _molecule(request), ScfSettings.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
-        return {"scf_energy": run_scf(system, parameters, folder / job_files.ORBITALS)}
+        field = converge(system, parameters)
+    write_orbitals(system, field, folder / job_files.ORBITALS)
+    return {"scf_energy": float(field.e_tot), "scf_checks": field.checks.as_json()}
 
 
 def _reference(folder: Path, request: Json) -> Json:

@@ -8,6 +8,7 @@ import numpy as np
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.record import Array, Record
+from aiida_vmclagrange.model.scf_checks import ScfChecks
 from aiida_vmclagrange.model.settings import StepParameters
 
 
@@ -31,6 +32,10 @@ METHODS = {
     "wb97x_d3bj": Method("wB97X-D3BJ", "wb97x-d3bj"),
     "wb97m_d3bj": Method("wB97M-D3BJ", "wb97m-d3bj"),
 }
+_INEXACT = (
+    "MP2 and coupled-cluster forces lack the term of dropped functions, so they are not the exact slope "
+    "of their energy. Choose a less diffuse basis."
+)
 
 
 def method_key(name: str) -> str:
@@ -61,14 +66,24 @@ class Reference:
     energy: float
     forces: Array
     diagnostics: dict[str, float]
+    scf_checks: ScfChecks | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.scf_checks is None:
+            return []
+        correlated = self.method != "hf" and not METHODS[self.method].functional
+        return self.scf_checks.warnings + [_INEXACT] * bool(correlated and self.scf_checks.dropped_functions)
 
     def to_record(self) -> Record:
+        checks = self.scf_checks.as_json() if self.scf_checks else None
         return Record(
-            {"method": self.method, "diagnostics": self.diagnostics},
+            {"method": self.method, "diagnostics": self.diagnostics, "scf_checks": checks},
             {"energy": np.array(self.energy), "forces": self.forces},
         )
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
         attributes, arrays = record
-        return cls(attributes["method"], float(arrays["energy"]), arrays["forces"], attributes["diagnostics"])
+        energy, checks = float(arrays["energy"]), ScfChecks.stored_in(attributes)
+        return cls(attributes["method"], energy, arrays["forces"], attributes["diagnostics"], checks)

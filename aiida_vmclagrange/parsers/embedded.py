@@ -8,13 +8,15 @@ from aiida_vmclagrange.formats.job_files import CHECKPOINT, ORBITALS, RESULT, re
 from aiida_vmclagrange.formats.records import read_record
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.scf_checks import ScfChecks
 from aiida_vmclagrange.parsers.base import StepParser
 
 
 class ScfParser(StepParser):
     def attach(self, folder: Path) -> None:
-        scf_energy = read_status(folder)["scf_energy"]
-        self.out("orbitals", OrbitalsData.from_file(folder / ORBITALS, scf_energy))
+        status = read_status(folder)
+        checks = ScfChecks.stored_in(status)
+        self.out("orbitals", OrbitalsData.from_file(folder / ORBITALS, status["scf_energy"], checks))
 
 
 class OptimizeParser(StepParser):

@@ -120,6 +120,9 @@ class ForcesWorkChain(SamplingWorkChain):
         self.start_from([blocks for _, blocks in sorted(earlier.get("blocks", {}).items())])
         self.out_many(self.ctx.wavefunction)
         self.report(reports.opening(self.inputs, self.settings))
+        if "orbitals" in earlier:
+            for text in reports.scf_warnings(scf_orbitals(earlier["orbitals"])):
+                self.report(text)
 
     def needs_orbitals(self) -> bool:
         return "orbitals" not in self.ctx.wavefunction
@@ -131,7 +134,8 @@ class ForcesWorkChain(SamplingWorkChain):
         self.ctx.wavefunction["orbitals"] = orbitals = self.ctx.scf.outputs.orbitals
         if not self.settings.optimize.orbitals:
             self.out("orbitals", orbitals)
-        self.report(reports.scf(orbitals))
+        for text in (reports.scf(orbitals), *reports.scf_warnings(orbitals)):
+            self.report(text)
 
     def needs_optimization(self) -> bool:
         if self.settings.optimize.orbitals:

@@ -9,6 +9,7 @@ from tabulate import tabulate
 from aiida_vmclagrange.analysis import units
 from aiida_vmclagrange.analysis.slope import TESTED
 from aiida_vmclagrange.analysis.units import Unit
+from aiida_vmclagrange.cli.output import warning_lines
 from aiida_vmclagrange.model.record import Json
 
 _HARTREE = Unit("hartree", 1.0)
@@ -189,6 +190,7 @@ def study_text(result: Json) -> str:
     lines = _WRITERS[result["study"]](result)
     if "verdict" in result:
         lines += [f"Verdict: {result['verdict']}. {result['reason']}", ""]
+    lines += warning_lines(result)
     if "method" in result:
         jastrow = "" if result["study"] == "parameter-study" else ", Jastrow factor {jastrow}"
         lines.append(("VMC: {xc}/{basis}, {ecp}" + jastrow).format(**result["method"]))

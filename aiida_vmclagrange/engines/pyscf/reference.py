@@ -10,24 +10,39 @@ from pyscf.cc import ccsd_t_lambda, uccsd_t_lambda
 from pyscf.data.elements import chemcore
 from pyscf.grad import ccsd_t, uccsd_t
 
-from aiida_vmclagrange.errors import ProgramFailed, ResponseNotConverged, ScfNotConverged
+from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace, overlap_derivatives
+from aiida_vmclagrange.engines.pyscf.solution import solve
+from aiida_vmclagrange.errors import ProgramFailed, ResponseNotConverged
 from aiida_vmclagrange.model.integrals import to_mole
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.reference import METHODS, Reference, ReferenceParameters
 
 _MOST_ITERATIONS = 150
+_SCF_TOLERANCE = 1e-6
 _AMPLITUDE_TOLERANCE = 1e-6
 
 
 def _converged(field: Any) -> Any:
-    field.chkfile, field.max_cycle = None, _MOST_ITERATIONS
-    field.conv_tol, field.conv_tol_grad = 1e-10, 1e-6
-    field.kernel()
-    if not field.converged:
-        field.kernel(field.newton().run().make_rdm1())
-    if not field.converged:
-        raise ScfNotConverged(f"{getattr(field, 'xc', 'hf')} failed with DIIS and with Newton steps")
+    field.checks = solve(field, _SCF_TOLERANCE, _MOST_ITERATIONS)
     return field
+
+
+def _mean_field(method: str, field: Any, gradients: Any) -> Reference:
+    forces = -gradients.kernel()
+    if field.checks.dropped_functions:
+        forces += _force_of_dropped_functions(field)
+    return Reference(method, float(field.e_tot), forces, {}, field.checks)
+
+
+def _force_of_dropped_functions(field: Any) -> Array:
+    """The energy is not stationary along them, and PySCF's gradient holds the retained space still."""
+    orbitals = np.hstack(field.mo_coeff) if field.mol.spin else field.mo_coeff
+    space = RetainedSpace.of_orbitals(field.get_ovlp(), orbitals[:, np.ravel(field.mo_occ) > 0])
+    dropped, rates = space.turning(overlap_derivatives(field.mol))
+    density = field.make_rdm1()
+    product = (field.get_fock(dm=density) @ density).reshape(-1, field.mol.nao, field.mol.nao).sum(axis=0)
+    return -2 * np.einsum("xdp,dp->x", rates, dropped.T @ product).reshape(-1, 3)
 
 
 def _density_functional(mole: Any, method: str, grid_level: int) -> Reference:
@@ -36,7 +51,7 @@ def _density_functional(mole: Any, method: str, grid_level: int) -> Reference:
     gradients = _converged(field).nuc_grad_method()
     # The grid moves with the atoms: without this term the forces are not the energy's slope.
     gradients.grid_response = True
-    return Reference(method, float(field.e_tot), -gradients.kernel(), {})
+    return _mean_field(method, field, gradients)
 
 
 class _Ladder:
@@ -63,11 +78,13 @@ class _Ladder:
         return solver, integrals
 
     def hf(self) -> Reference:
-        return Reference("hf", float(self.field.e_tot), -self.field.nuc_grad_method().kernel(), {})
+        return _mean_field("hf", self.field, self.field.nuc_grad_method())
 
     def mp2(self) -> Reference:
         solver = mp.MP2(self.field, frozen=self.frozen).run()
-        return Reference("mp2", float(solver.e_tot), -solver.nuc_grad_method().kernel(), {})
+        return Reference(
+            "mp2", float(solver.e_tot), -solver.nuc_grad_method().kernel(), {}, self.field.checks
+        )
 
     def ccsd(self) -> Reference:
         solver, integrals = self.cluster
@@ -95,7 +112,7 @@ class _Ladder:
             if self.mole.spin
             else {"t1": float(solver.get_t1_diagnostic()), "d1": float(solver.get_d1_diagnostic())}
         )
-        return Reference(method, float(solver.e_tot + triples), forces, diagnostics)
+        return Reference(method, float(solver.e_tot + triples), forces, diagnostics, self.field.checks)
 
 
 def reference_forces(system: System, parameters: ReferenceParameters) -> Iterator[Reference]:

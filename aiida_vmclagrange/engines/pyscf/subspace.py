@@ -26,7 +26,7 @@ def solve_symmetric(
             raise NotFinite("it is in the response equations")
         if errors.max() < tolerance:
             return solution
-        directions = _new_directions(residuals[errors >= tolerance] * preconditioner, space)
+        directions = new_directions(residuals[errors >= tolerance] * preconditioner, space)
         if iteration == max_iterations or not len(directions):
             break
         space, images = np.vstack([space, directions]), np.vstack([images, apply(directions)])
@@ -35,7 +35,7 @@ def solve_symmetric(
     raise ResponseNotConverged(f"the residual is {errors.max():.1e} after {iteration} iterations")
 
 
-def _new_directions(candidates: Array, space: Array) -> Array:
+def new_directions(candidates: Array, space: Array) -> Array:
     """An orthonormal basis of what the candidates add to the space."""
     candidates = candidates / np.linalg.norm(candidates, axis=1, keepdims=True)
     for _ in range(2):  # once more, as normalising a small remainder brings the space back in

@@ -24,7 +24,14 @@ def opening(inputs: Mapping[str, Any], settings: Settings) -> str:
 
 
 def scf(orbitals: OrbitalsData) -> str:
-    return f"The SCF converged at {orbitals.base.attributes.get('scf_energy'):.6f} hartree."
+    text = f"The SCF converged at {orbitals.base.attributes.get('scf_energy'):.6f} hartree"
+    if (checks := orbitals.scf_checks) and checks.lowered_by:
+        return f"{text}, {checks.lowered_by:.2g} below the unstable solution that it found first."
+    return f"{text}."
+
+
+def scf_warnings(orbitals: OrbitalsData) -> list[str]:
+    return [f"Warning: {text}" for text in orbitals.scf_checks.warnings] if orbitals.scf_checks else []
 
 
 def optimization(jastrow: Jastrow) -> str:

@@ -1,5 +1,6 @@
 """Studies that have ended, as plain data."""
 
+from collections import Counter
 from typing import Any
 
 from aiida import orm
@@ -62,8 +63,16 @@ def _references(node: orm.WorkChainNode) -> list[Json]:
                 | _reference_method(methods[method])
                 | {"energy": result.energy, "forces": result.forces.tolist()}
                 | result.diagnostics
+                | summaries.scf_findings(result.scf_checks)
+                | {"warnings": result.warnings}
             )
     return rows
+
+
+def grouped_warnings(results: list[Json], noun: str) -> list[str]:
+    """Each warning once, however many results have it."""
+    counts = Counter(text for result in results for text in result["warnings"])
+    return [f"In {count} of {len(results)} {noun}: {text}" for text, count in counts.items()]
 
 
 def _stored(node: Any) -> Json:
@@ -81,7 +90,9 @@ def study_summary(node: Any) -> Json:
     own = {"uuid": node.uuid, "core_hours": core_seconds(node) / 3600}
     if name in ("label", "reference"):
         units = {"units": {quantity: UNITS[quantity] for quantity in ("energy", "forces")}}
-        listed = _label(node) if name == "label" else units | {"references": _references(node)}
+        listed: Json = _label(node) if name == "label" else units | {"references": _references(node)}
+        noun = "frames" if name == "label" else "references"
+        listed["warnings"] = grouped_warnings(listed[noun], noun)
         return {"study": name, "format_version": STUDY_FORMAT_VERSION} | own | listed
     content = _stored(node)
     if name == "finite_difference":
@@ -95,4 +106,7 @@ def study_summary(node: Any) -> Json:
     else:
         runs = list(labelled_runs(node).values())
     method = {key: value for key, value in summaries.method(runs[0]).items() if key != "seed"}
-    return own | content | {"method": method, "runs": [run.uuid for run in runs]}
+    findings = [summaries.scf_findings(summaries.scf_checks(run)) for run in runs]
+    references = [row for call in node.called if study_name(call) == "reference" for row in _references(call)]
+    warnings = grouped_warnings(findings, "runs") + grouped_warnings(references, "references")
+    return own | content | {"method": method, "runs": [run.uuid for run in runs], "warnings": warnings}

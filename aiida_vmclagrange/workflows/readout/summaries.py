@@ -6,6 +6,7 @@ from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.data.versions import UNITS
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.scf_checks import ScfChecks
 from aiida_vmclagrange.workflows.readout.costs import core_seconds
 from aiida_vmclagrange.workflows.readout.provenance import scf_orbitals, seed_of
 
@@ -33,6 +34,20 @@ def method(node: orm.WorkChainNode) -> Json:
     }
 
 
+def scf_findings(checks: ScfChecks | None) -> Json:
+    """None stands for an SCF that was not tested, which is not the same as one without warnings."""
+    if checks is None:
+        return {"scf_checks": None, "warnings": []}
+    return {
+        "scf_checks": checks.as_json() | {"instabilities": checks.instabilities},
+        "warnings": checks.warnings,
+    }
+
+
+def scf_checks(node: orm.WorkChainNode) -> ScfChecks | None:
+    return scf_orbitals(node.outputs.orbitals).scf_checks if "orbitals" in node.outputs else None
+
+
 def summary(node: orm.WorkChainNode) -> Json:
     """What `--json` writes."""
     if "forces" not in node.outputs:
@@ -48,6 +63,7 @@ def summary(node: orm.WorkChainNode) -> Json:
         "method": method(node),
         "core_hours": core_seconds(node) / 3600,
         "target_met": node.is_finished_ok,
+        **scf_findings(scf_checks(node)),
     }
     if result.pressure:
         content["units"]["pressure"] = UNITS["pressure"]

@@ -1,0 +1,46 @@
+"""The tests of stability against the SCF that they follow, in CPU time on one core.
+
+python benchmarks/stability_cost.py H2O:cc-pvdz:lda C6H6:cc-pvdz:hf
+"""
+
+import sys
+import time
+from collections import Counter
+from unittest import mock
+
+from ase.build import molecule
+from systems import system_of
+from tabulate import tabulate
+
+from aiida_vmclagrange.engines.pyscf import solution
+from aiida_vmclagrange.engines.pyscf.expansion import Expansion
+from aiida_vmclagrange.engines.pyscf.scf import converge
+from aiida_vmclagrange.engines.pyscf.stability import Mode, softest_mode
+from aiida_vmclagrange.model.settings import ScfSettings
+
+
+def measure(name: str, basis: str, xc: str) -> dict[str, object]:
+    seconds: Counter[str] = Counter()
+
+    def timed(point: Expansion, kind: str) -> Mode | None:
+        began = time.process_time()
+        mode = softest_mode(point, kind)
+        seconds[f"{kind} s"] += time.process_time() - began
+        return mode
+
+    system, began = system_of(molecule(name), basis), time.process_time()
+    with mock.patch.object(solution, "softest_mode", timed):
+        converge(system, ScfSettings(xc))
+    scf = time.process_time() - began - seconds.total()
+    return {
+        "molecule": name,
+        "basis": basis,
+        "xc": xc,
+        "SCF s": scf,
+        **seconds,
+        "in SCFs": seconds.total() / scf,
+    }
+
+
+if __name__ == "__main__":
+    print(tabulate([measure(*argument.split(":")) for argument in sys.argv[1:]], "keys", floatfmt=".2f"))
