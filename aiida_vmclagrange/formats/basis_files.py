@@ -182,6 +182,19 @@ def read_basis_file(path: Path | str, elements: Iterable[str]) -> BasisSet:
     return basis
 
 
+def cores_of_basis(path: Path, name: str | None = None) -> dict[str, int]:
+    """The cores that a file's basis is made for, where it says so: by an ECP, or by CP2K's `-q` in a name."""
+    cores: dict[str, int] = {}
+    for block in _blocks(path):
+        names = block.heading.words[1:]
+        valence = re.search(r"-q(\d{1,2})\b", " ".join(names))
+        if block.label == "nelec":
+            cores.setdefault(block.element, block.heading.count(2))
+        elif valence and (name is None or name.lower() in names):
+            cores[block.element] = atomic_numbers[block.element] - int(valence[1])
+    return cores
+
+
 def _ecp_term(row: _Line) -> EcpTerm:
     if len(row.words) != 3:
         raise row.error(f"a power, an exponent and a coefficient are expected, not {len(row.words)} numbers")

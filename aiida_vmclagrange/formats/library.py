@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import pyscf
-from ase.data import atomic_numbers
 from pyscf.gto import basis as pyscf_basis
 from pyscf.lib.exceptions import BasisNotFoundError
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.basis_files import read_named_basis
+from aiida_vmclagrange.formats.basis_files import cores_of_basis, read_named_basis
 from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet, Shell
 
 _CCECP_NAMES = tuple(f"{prefix}cc-pv{zeta}z" for prefix in ("", "aug-") for zeta in "dtq56")
@@ -23,6 +22,7 @@ _MOLOPT_NAMES = (
     *(f"{size}-molopt-sr-gth" for size in ("szv", "dzvp")),
     *(f"{size}-molopt-gth" for size in ("szv", "dzvp", "tzvp", "tzv2p", "tzv2px")),
 )
+_MOLOPT_FILE = Path(pyscf.__file__).parent / "pbc" / "gto" / "basis" / "BASIS_MOLOPT"
 BASIS_NAMES = _CCECP_NAMES + _MOLOPT_NAMES
 
 
@@ -48,17 +48,16 @@ def ecp_from_pyscf(entry: list[Any]) -> Ecp:
 
 
 def _molopt_shells(name: str, element: str) -> tuple[Shell, ...]:
-    """MOLOPT sets were fitted to GTH potentials, whose core is not always that of ccECP."""
-    path = Path(pyscf.__file__).parent / "pbc" / "gto" / "basis" / "BASIS_MOLOPT"
-    if shells := read_named_basis(path, element, name):
-        valence = atomic_numbers[element] - library_ecp("ccecp", [element])[element].core_electrons
-        if not read_named_basis(path, element, f"{name}-q{valence}"):
-            raise InputError(
-                f"The basis {name} of {element} is made for another core than that of ccECP, "
-                f"which leaves {valence} valence electrons."
-            )
+    if shells := read_named_basis(_MOLOPT_FILE, element, name):
         return shells
     raise InputError(f"The basis {name} has no functions for {element}.")
+
+
+def library_cores(name: str, elements: Iterable[str]) -> dict[str, int]:
+    """The cores that a basis is made for. MOLOPT's are those of GTH potentials, and not always ccECP's."""
+    if name.lower() in _MOLOPT_NAMES:
+        return cores_of_basis(_MOLOPT_FILE, name)
+    return {element: ecp.core_electrons for element, ecp in library_ecp("ccecp", elements).items()}
 
 
 def library_basis(name: str, elements: Iterable[str]) -> BasisSet:

@@ -21,7 +21,7 @@ _CLOSEST_ANGSTROM = 0.3
 
 def load_basis_and_ecp(symbols: list[str], settings: Settings) -> tuple[BasisSet, EcpSet]:
     """Each from the user's file, if the setting names one, else from the library."""
-    from aiida_vmclagrange.formats import basis_files, library  # PySCF is slow to import
+    from aiida_vmclagrange.formats import basis_files, cores, library  # PySCF is slow to import
 
     elements = list(dict.fromkeys(symbols))
     basis, ecp = Path(settings.basis), Path(settings.ecp)
@@ -29,8 +29,12 @@ def load_basis_and_ecp(symbols: list[str], settings: Settings) -> tuple[BasisSet
         basis_files.read_ecp_file(ecp, elements) if ecp.is_file() else library.library_ecp(str(ecp), elements)
     )
     if basis.is_file():
-        return basis_files.read_basis_file(basis, elements), ecps
-    return library.library_basis(str(basis), elements), ecps
+        shells, made_for = basis_files.read_basis_file(basis, elements), basis_files.cores_of_basis(basis)
+    else:
+        shells = library.library_basis(str(basis), elements)
+        made_for = library.library_cores(str(basis), elements)
+    cores.check_cores(shells, made_for, ecps, (settings.basis, settings.ecp))
+    return shells, ecps
 
 
 def checked_system(atoms: Atoms, basis: BasisSet, ecps: EcpSet) -> System:
