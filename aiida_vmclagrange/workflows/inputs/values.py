@@ -21,6 +21,11 @@ _SWITCHED = re.compile(
 def checked_value(name: str, value: Any, setting: Field, default: Any) -> Any:
     """`name` is the setting's dotted name."""
     rule: Rule = setting.metadata["rule"]
+    kinds = get_args(setting.type) or (setting.type,)
+    # As text, None would pass for the Jastrow size "none".
+    if value in (None, "") and not isinstance(default, dict) and not (value is None and type(None) in kinds):
+        wanted = f"one of {', '.join(rule.choices)}" if rule.choices else "a value"
+        raise InputError(f"'{name}' is empty: give it {wanted}, or leave it out.")
     if rule.choices:
         if str(value).lower() not in rule.choices:
             raise InputError(f"Unknown {rule.noun} '{value}': choose from {', '.join(rule.choices)}.")
@@ -35,8 +40,7 @@ def checked_value(name: str, value: Any, setting: Field, default: Any) -> Any:
         if not (isinstance(value, str) or (type(value) is int and name.endswith("_code"))):
             raise InputError(f"'{name}' must be text, not {value!r}.")
         return str(value)
-    kinds = get_args(setting.type) or (setting.type,)
-    if value is None and type(None) in kinds:
+    if value is None:
         return None
     number = _number(
         name, _quantity(name, value, rule.unit) if rule.unit else value, int in kinds, rule.limits

@@ -96,6 +96,9 @@ def test_options_can_be_shared_by_an_anchor(settings):
     [
         ("basis: cc-pvtz\nforce-eror: 1e-3", "line 2: .*did you mean 'force_error'"),
         ("scf:\n  XC: pbe", "line 2: .*did you mean 'scf.xc'"),
+        ("scf:\n  xc:", "line 2: 'scf.xc' is empty: give it one of lda, pbe"),
+        ("optimize:\n  size:", "line 2: 'optimize.size' is empty"),
+        ("basis: ''", "line 1: 'basis' is empty: give it a value"),
         ("xc: pbe", "line 1: .*did you mean 'scf.xc'"),
         ("jastrow: large", "line 1: .*did you mean 'optimize.size'"),
         ("optimise:\n  size: large", "line 1: .*did you mean 'optimize'"),
