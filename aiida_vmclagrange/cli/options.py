@@ -28,7 +28,7 @@ dry_run = click.option(
 unit = click.option(
     "--unit",
     type=click.Choice(["angstrom", "bohr"], case_sensitive=False),
-    help="The unit of the lengths in the file; by default angstrom.",
+    help="The unit of the lengths in the file; by default angstrom, or what the file says.",
 )
 
 protocol = click.option(

@@ -1,6 +1,6 @@
 """From a command's options to a request, and what is printed of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from ase import Atoms
 from aiida_vmclagrange.calcjobs.engines import STEPS, Role
 from aiida_vmclagrange.cli.output import announce
 from aiida_vmclagrange.client.profile import open_profile
-from aiida_vmclagrange.formats.geometry.structures import electronic_state
+from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.settings_file import read_settings
 from aiida_vmclagrange.model.settings import as_json
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun, Request
@@ -38,14 +38,26 @@ def read_request(
 
 
 def announce_states(runs: Iterable[CheckedRun]) -> None:
-    """Once for each charge and spin, where a file's header had a say in them."""
-    stated = [
-        run.request.settings.scf
+    announce_choices(
+        (run.structure, {"charge": run.request.settings.scf.charge, "spin": run.request.settings.scf.spin})
         for run in runs
-        if isinstance(run.structure, Atoms) and electronic_state(run.structure)
-    ]
-    for charge, spin in dict.fromkeys((scf.charge, scf.spin) for scf in stated):
-        announce(f"The charge is {charge} and the spin {spin}.")
+        if isinstance(run.structure, Atoms)
+    )
+
+
+def announce_choices(choices: Iterable[tuple[Atoms, Mapping[str, int]]]) -> None:
+    """Once for each charge and spin in which a file had a say, and for each that overrules it."""
+    lines = []
+    for atoms, chosen in choices:
+        own = electronic_state(atoms)
+        lines += [
+            f"Warning: the file gives a {name} of {value}, but --{name} or scf.{name} sets {chosen[name]}."
+            for name, value in own.items()
+            if value != chosen[name]
+        ]
+        lines += [f"The charge is {chosen['charge']} and the spin {chosen['spin']}."] * bool(own)
+    for line in dict.fromkeys(lines):
+        announce(line)
 
 
 def understood(atoms: Atoms, request: Request) -> str:

@@ -11,7 +11,12 @@ from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.client.queries import load_node
 from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.structures import looks_like_bohr, read_frames, read_structure
+from aiida_vmclagrange.formats.geometry.structures import (
+    leaves_unit_open,
+    looks_like_bohr,
+    read_frames,
+    read_structure,
+)
 
 
 class Structure(NamedTuple):
@@ -22,8 +27,12 @@ class Structure(NamedTuple):
 
 
 def _warn_of_bohr(atoms: Atoms, path: Path, unit: str | None) -> None:
+    if "length_unit" in atoms.info:
+        return
     if unit is None and looks_like_bohr(atoms):
         announce(f"Warning: the distances in {path} look like bohr. If they are, give --unit bohr.")
+    if unit == "bohr" and not leaves_unit_open(path):
+        announce(f"Warning: the format of {path} is in angstrom, but --unit bohr has it read in bohr.")
 
 
 def load_frames(path: Path, selection: str | None, unit: str | None) -> list[Atoms]:

@@ -33,17 +33,15 @@ def line_error(path: Path, number: int, cause: object) -> InputError:
     return InputError(f"{path}, line {number}: {cause}.")
 
 
-def _content(path: Path, limit: int) -> bytes:
+def _content(path: Path, size: int) -> bytes:
+    """At most `size` bytes."""
     try:
-        check_bytes(path, path.stat().st_size, limit)
         with path.open("rb") as file:
             start = file.peek(8)
             unpack = next((opener for magic, opener in _PACKERS.items() if start.startswith(magic)), None)
-            content = (unpack(file) if unpack else file).read(limit + 1)
+            return (unpack(file) if unpack else file).read(size)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
-    check_bytes(path, len(content), limit)
-    return content
 
 
 def _encoding(content: bytes) -> str:
@@ -67,7 +65,18 @@ def read_text(path: Path, limit: int) -> str:
 
     Bytes that are not UTF-8 occur only in comments and titles, so Windows' code page serves for all.
     """
-    content = _content(path, limit)
+    if path.is_file():
+        check_bytes(path, path.stat().st_size, limit)
+    check_bytes(path, len(content := _content(path, limit + 1)), limit)
+    return _decoded(path, content)
+
+
+def read_start(path: Path, size: int) -> str:
+    """As `read_text`, but of the first `size` bytes alone."""
+    return _decoded(path, _content(path, size))
+
+
+def _decoded(path: Path, content: bytes) -> str:
     text = content.decode(_encoding(content), errors=__name__)
     for plain, lookalikes in _LOOKALIKES.items():
         for lookalike in lookalikes:

@@ -134,6 +134,7 @@ REFUSALS = [
     (H2_TEXT, ["--charge", "-30"], "more orbitals"),
     (H2_TEXT, ["--spin", "1"], "spin of 1 is impossible"),
     (H2_TEXT, ["--spin", "4"], "spin of 4 is impossible"),
+    ("2\ntriplet\nH 0 0 0\nH 0.7 0 0\n", [], "speaks of a triplet. Give it with --spin"),
     (H2_TEXT, ["--force-error", "0"], "positive"),
     (H2_TEXT, ["--force-error", "nan"], "number"),
     (H2_TEXT, ["--json", "nowhere/out.json"], "cannot be written"),

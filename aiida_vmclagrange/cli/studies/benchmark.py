@@ -5,7 +5,7 @@ from typing import Any
 
 from aiida_vmclagrange.cli.launch import Launch
 from aiida_vmclagrange.cli.output import announce
-from aiida_vmclagrange.cli.request import announce_states, read_request
+from aiida_vmclagrange.cli.request import announce_choices, announce_states, read_request
 from aiida_vmclagrange.cli.structure import load_frames
 from aiida_vmclagrange.cli.studies.report import report_study
 from aiida_vmclagrange.client.export import runs_in
@@ -13,7 +13,7 @@ from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.client.queries import load_node
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.datasets import read_uuids
-from aiida_vmclagrange.formats.geometry.structures import electronic_state
+from aiida_vmclagrange.formats.geometry.electrons import chosen_state
 from aiida_vmclagrange.formats.settings_file import read_settings
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.inputs.request import checked_frames
@@ -51,9 +51,14 @@ def reference_command(
         _take_request(options),
     )
     given = {name: value for name, value in (("charge", charge), ("spin", spin)) if value is not None}
-    for atoms in frames:
-        state = {"charge": 0, "spin": 0} | electronic_state(atoms) | given
-        atoms.info |= {"charge": state["charge"], "multiplicity": state["spin"] + 1}
+    choices = [(atoms, {"charge": 0, "spin": 0} | chosen_state(atoms, given)) for atoms in frames]
+    announce_choices(choices)
+    for atoms, state in choices:
+        atoms.info = {
+            "frame": atoms.info["frame"],
+            "charge": state["charge"],
+            "multiplicity": state["spin"] + 1,
+        }
     ReferenceRequest(**request).check(frames[0], frames[0].info["charge"], frames[0].info["multiplicity"] - 1)
     open_profile(how.profile, announce)
     if node := how.run(ReferenceWorkChain.get_builder_from_frames(frames, **request)):

@@ -15,6 +15,7 @@ from ase.spacegroup.spacegroup import Spacegroup, SpacegroupError
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.elements import atomic_number
+from aiida_vmclagrange.formats.geometry.electrons import unclear
 from aiida_vmclagrange.formats.geometry.other import failures_of_ase
 from aiida_vmclagrange.formats.numerals import to_real
 from aiida_vmclagrange.formats.text import line_error
@@ -24,6 +25,8 @@ _NAMES = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
 _NUMBERS = ("_space_group_it_number", "_symmetry_int_tables_number")
 _SETTING = "_symmetry_space_group_setting"
 _SYMBOLS = "_atom_site_type_symbol"
+# Mineralogists' `Wat` is no tungsten.
+_WATER_OR_GHOST = re.compile(r"^wat|[_-](gh|bq)", re.IGNORECASE)
 _ORIGINS = {"1": 1, "s": 1, "2": 2, "z": 2}
 
 
@@ -64,10 +67,11 @@ def _real(value: Any) -> float:
 def _atoms(path: Path, tags: dict[str, Any]) -> Atoms:
     labels = _column(tags, _SYMBOLS if _SYMBOLS in tags else "_atom_site_label")
     limits.check_atoms(path, len(labels))
-    for label in labels:
-        if atomic_number(str(label)) is None:  # ASE would read CL as carbon
-            raise _Fault(f"'{label}' is not an element", label)
-    clean: dict[str, Any] = {_SYMBOLS: [chemical_symbols[atomic_number(str(x)) or 0] for x in labels]}
+    formula = _formula(str(tags.get("_chemical_formula_sum", "")))
+    listed = _column(tags, "_atom_type_symbol") if "_atom_type_symbol" in tags else []
+    known = {*formula, *(atomic_number(str(symbol)) for symbol in listed)}
+    numbers = [_element(str(label), known, is_site=_SYMBOLS not in tags) for label in labels]
+    clean: dict[str, Any] = {_SYMBOLS: [chemical_symbols[number] for number in numbers]}
     sites = _column(tags, "_atom_site_label") if "_atom_site_label" in tags else labels
     shares = _column(tags, "_atom_site_occupancy") if "_atom_site_occupancy" in tags else []
     for site, share in zip(sites, shares, strict=False):
@@ -86,8 +90,33 @@ def _atoms(path: Path, tags: dict[str, Any]) -> Atoms:
     # ASE compares every site with every other, even where there is no symmetry to apply.
     symmetric = clean.get(_NUMBERS[0], 1) > 1 or len(clean.get(_OPERATIONS[0], ())) > 1
     atoms = block.get_atoms() if symmetric else block.get_unsymmetrized_structure()
-    _check_formula(atoms, str(tags.get("_chemical_formula_sum", "")))
-    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=has_cell)
+    _check_formula(atoms, formula, tags.get("_chemical_formula_sum"))
+    magnetic = any(tag.startswith("_atom_site_moment") for tag in tags)
+    info = unclear("spin", "the magnetic moments of the sites are not added up") if magnetic else {}
+    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=has_cell, info=info)
+
+
+def _element(label: str, known: set[int | None], is_site: bool) -> int:
+    """A site's label is its element and then anything, as in `MgM`, `Oa` and `OH1`.
+
+    `known` are the elements that the file names elsewhere, which decide whether `CA` is carbon.
+    """
+    whole = atomic_number(label)  # ASE would read CL as carbon
+    if whole and (not is_site or not known or whole in known):
+        return whole
+    letters = re.match(r"[A-Za-z]{0,2}", label if is_site and not _WATER_OR_GHOST.search(label) else "")
+    start = letters[0] if letters else ""
+    readings = [number for number in dict.fromkeys(map(atomic_number, (start, start[:1]))) if number]
+    # Without a formula the case decides: `SiT` is silicon, and `SIT` may be sulphur.
+    fitting = [n for n in readings if n in known] if known else readings[: 1 if start.istitle() else 2]
+    if len(fitting) > 1 and start.istitle():
+        return fitting[0]
+    if len(fitting) > 1:
+        choices = " or ".join(chemical_symbols[number] for number in fitting)
+        raise _Fault(f"'{label}' may be {choices}, so add the column {_SYMBOLS}", label)
+    if not fitting and not whole:
+        raise _Fault(f"'{label}' is not an element{' of the formula' * bool(known and readings)}", label)
+    return fitting[0] if fitting else whole or 0
 
 
 def _first(tags: dict[str, Any], names: tuple[str, ...]) -> str | None:
@@ -124,13 +153,18 @@ def _has_second_setting(number: int) -> bool:
     return True
 
 
-def _check_formula(atoms: Atoms, formula: str) -> None:
+def _formula(text: str) -> Counter[int | None]:
+    """Empty unless it is a plain list of elements and whole numbers."""
+    counts: Counter[int | None] = Counter()
+    if re.fullmatch(r"\s*([A-Z][a-z]?\d*\s*)+", text):
+        for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*)", text):
+            counts[atomic_number(symbol)] += int(count or 1)
+    return Counter() if None in counts else counts
+
+
+def _check_formula(atoms: Atoms, stated: Counter[int | None], formula: Any) -> None:
     """Diffraction often leaves hydrogen out, and a file may be cut between two rows."""
-    stated: Counter[int | None] = Counter()
-    if re.fullmatch(r"\s*([A-Z][a-z]?\d*\s*)+", formula):
-        for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*)", formula):
-            stated[atomic_number(symbol)] += int(count or 1)
     found = Counter(atoms.numbers.tolist())
-    if None not in stated and any(found[z] * stated.total() != stated[z] * len(atoms) for z in found):
+    if any(found[z] * stated.total() != stated[z] * len(atoms) for z in found):
         cause = f"the sites make {atoms.get_chemical_formula()}, against the formula {formula}"
         raise _Fault(cause, "_chemical_formula_sum")

@@ -4,12 +4,14 @@ import re
 from pathlib import Path
 
 from ase import Atoms
-from ase.cell import Cell
 
 from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.elements import atomic_number
+from aiida_vmclagrange.formats.geometry.cells import cell_from_parameters
+from aiida_vmclagrange.formats.geometry.electrons import whole_number
 from aiida_vmclagrange.formats.numerals import real
 from aiida_vmclagrange.formats.text import line_error
+from aiida_vmclagrange.model.record import Array
 
 _AMINO_ACIDS = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL"
 _CELL_COLUMNS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
@@ -18,7 +20,7 @@ _CELL_COLUMNS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
 def read_pdb(path: Path, text: str) -> list[Atoms]:
     frames: list[Atoms] = []
     rows: list[tuple[int, list[float]]] = []
-    cell = None
+    cell, charge = None, 0
     for number, line in enumerate([*text.upper().split("\n"), "END"], start=1):
         line = line.lstrip()
         try:
@@ -26,19 +28,21 @@ def read_pdb(path: Path, text: str) -> list[Atoms]:
                 cell = _cell(line)
             elif line.startswith(("ATOM", "HETATM")):
                 rows.append(_atom(line))
+                charge += (whole_number(line[78:80]) or 0) if re.search("[+-]", line[78:80]) else 0
             elif line and not re.match(r"[A-Z]{3}|#", line):
                 raise ValueError("the line does not start with the name of a record")
         except ValueError as error:
             raise line_error(path, number, error) from None
         limits.check_atoms(path, len(rows))
         if rows and line.startswith(("END", "MODEL")):
-            frames.append(Atoms(*zip(*rows, strict=True), cell=cell, pbc=cell is not None))
+            info = {"charge": charge} if charge else {}
+            frames.append(Atoms(*zip(*rows, strict=True), cell=cell, pbc=cell is not None, info=info))
             limits.check_frames(path, len(frames))
-            rows = []
+            rows, charge = [], 0
     return frames
 
 
-def _cell(line: str) -> Cell | None:
+def _cell(line: str) -> Array | None:
     words = line.split()[1:7]
     if len(words) < 6 or any(word.count(".") > 1 for word in words):
         words = [line[start:end].strip() for start, end in _CELL_COLUMNS]
@@ -47,10 +51,7 @@ def _cell(line: str) -> Cell | None:
         return None
     if not re.fullmatch(r"\s*(P ?1(\s+\d+)?\s*)?", re.split(r"\.\d*", line)[-1]):
         raise ValueError("the space group is not P 1, and the other atoms of the cell are not generated")
-    angles = parameters[3:]
-    if not 2 * max(angles) < sum(angles) < 360:
-        raise ValueError("no cell has these angles")
-    return Cell.fromcellpar(parameters)
+    return cell_from_parameters(parameters, ValueError)
 
 
 def _atom(line: str) -> tuple[int, list[float]]:

@@ -1,14 +1,13 @@
 """Structures and trajectories from a user's file, in Å."""
 
 import gc
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import covalent_radii
 from ase.neighborlist import neighbor_list
 from scipy.spatial import KDTree
@@ -17,37 +16,48 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry import other
 from aiida_vmclagrange.formats.geometry.cif import read_cif
-from aiida_vmclagrange.formats.geometry.cp2k_restart import read_restart
-from aiida_vmclagrange.formats.geometry.md17 import Md17Frames
+from aiida_vmclagrange.formats.geometry.decks.cp2k import read_cp2k_input
+from aiida_vmclagrange.formats.geometry.decks.espresso import read_espresso_input
+from aiida_vmclagrange.formats.geometry.decks.gaussian import read_gaussian_input
+from aiida_vmclagrange.formats.geometry.decks.nwchem import read_nwchem_input
+from aiida_vmclagrange.formats.geometry.decks.orca import read_orca_input
+from aiida_vmclagrange.formats.geometry.decks.turbomole import read_turbomole
+from aiida_vmclagrange.formats.geometry.lengths import with_users_unit
+from aiida_vmclagrange.formats.geometry.logs import read_gaussian_log, read_orca_log
+from aiida_vmclagrange.formats.geometry.molfile import MolfileFrames
+from aiida_vmclagrange.formats.geometry.npz import NpzFrames
 from aiida_vmclagrange.formats.geometry.pdb import read_pdb
 from aiida_vmclagrange.formats.geometry.poscar import read_poscar
+from aiida_vmclagrange.formats.geometry.recognition import kind_of
 from aiida_vmclagrange.formats.geometry.selection import select
-from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames, starts_like_xyz
+from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
 from aiida_vmclagrange.formats.text import line_error, read_text
-from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 
-UNITS = ("angstrom", "bohr")
 # The shortest bond over the sum of covalent radii is 0.77 in N2 and 1.19 in H2; in bohr, 1.46 and 2.26.
 _STRETCH_OF_BOHR = (1.4, 2.5)
 
-_Frames = XyzFrames | Md17Frames | list[Atoms]
+
+class _Frames(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, frame: int, /) -> Atoms: ...
+
+
 _TEXT_READERS: dict[str, Callable[[Path, str], _Frames]] = {
-    "extxyz": XyzFrames,
     "cif": read_cif,
+    "cp2k-restart": read_cp2k_input,
+    "espresso-in": read_espresso_input,
+    "extxyz": XyzFrames,
+    "gaussian-in": read_gaussian_input,
+    "gaussian-out": read_gaussian_log,
+    "nwchem-in": read_nwchem_input,
+    "orca-input": read_orca_input,
+    "orca-output": read_orca_log,
     "proteindatabank": read_pdb,
+    "sdf": MolfileFrames,
+    "turbomole": read_turbomole,
     "vasp": read_poscar,
-    "cp2k-restart": read_restart,
-}
-_SUFFIXES = {
-    "xyz": "extxyz",
-    "extxyz": "extxyz",
-    "cif": "cif",
-    "pdb": "proteindatabank",
-    "ent": "proteindatabank",
-    "vasp": "vasp",
-    "restart": "cp2k-restart",
-    "npz": "npz",
 }
 
 
@@ -59,7 +69,7 @@ def read_structure(path: Path, unit: str | None = None) -> Atoms:
             raise line_error(
                 path, frames.line_of(1), "a second frame starts here, but one structure is wanted"
             )
-        raise InputError(f"{path} holds several structures, but one is wanted.")
+        raise InputError(f"{path} holds several structures, but one is wanted; `label` takes several.")
     return _checked(frames[0], str(path), unit)
 
 
@@ -91,31 +101,26 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _kind(path: Path) -> str | None:
-    """ASE's name of the format: by the file's name in any case, else as ASE finds it."""
-    name = re.sub(r"\.(gz|bz2|xz)$|\.bak-\d+$", "", path.name.lower())
-    suffix = name.rpartition(".")[2]
-    return _SUFFIXES.get(suffix) or ("vasp" if re.search("poscar|contcar", name) else other.format_of(path))
-
-
 def _open(path: Path, at_most: int) -> _Frames:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     limits.check_bytes(path, path.stat().st_size, limits.MAX_STRUCTURE_BYTES)
     frames: _Frames
-    kind = _kind(path)
-    if kind == "npz":
-        frames = Md17Frames(path)
-    elif kind in _TEXT_READERS or kind is None:
+    if (kind := kind_of(path)) == "npz":
+        frames = NpzFrames(path)
+    elif kind in _TEXT_READERS:
         text = read_text(path, limits.MAX_STRUCTURE_BYTES)
-        if kind is None and text.strip() and not starts_like_xyz(text):
-            raise InputError(f"The format of {path} is not known; name it .xyz, .cif, .pdb, .npz or POSCAR.")
-        frames = _TEXT_READERS[kind or "extxyz"](path, text) if text.strip() else []
+        frames = _TEXT_READERS[kind](path, text) if text.strip() else []
     else:
         frames = other.read_with_ase(path, kind, at_most)
     if not len(frames):
         raise InputError(f"{path} holds no structure.")
     return frames
+
+
+def leaves_unit_open(path: Path) -> bool:
+    """False for a format that is in Å by its definition, or that names its unit."""
+    return kind_of(path) in ("extxyz", "npz", *other.WITHOUT_UNIT)
 
 
 def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
@@ -135,23 +140,7 @@ def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
     ):
         if failed:
             raise InputError(f"{place}: {cause}.")
-    return _in_angstrom(atoms, place, unit)
-
-
-def _in_angstrom(atoms: Atoms, place: str, unit: str | None) -> Atoms:
-    if unit not in (None, *UNITS):
-        raise InputError(f"Unknown unit '{unit}': choose from {', '.join(UNITS)}.")
-    declared = atoms.info.pop("length_unit", None)
-    if unit and declared in UNITS and unit != declared:
-        raise InputError(f"{place}: the file gives its lengths in {declared}, not in {unit}.")
-    if (unit or declared) == "bohr":
-        labels = atoms.calc.results if atoms.calc else None
-        atoms.positions *= BOHR_IN_ANGSTROM
-        atoms.cell.array[:] *= BOHR_IN_ANGSTROM
-        atoms.info = {key: value for key, value in atoms.info.items() if str(value).lower() != "bohr"}
-        # ASE drops the labels of atoms that have moved.
-        atoms.calc = SinglePointCalculator(atoms, **labels) if labels else None
-    return atoms
+    return with_users_unit(atoms, place, unit)
 
 
 def close_pairs(atoms: Atoms, cutoff: float) -> tuple[Array, Array, Array]:
@@ -171,20 +160,3 @@ def looks_like_bohr(atoms: Atoms) -> bool:
     first, second, distances = close_pairs(atoms, 2 * _STRETCH_OF_BOHR[1] * radii.max())
     stretch = (distances / (radii[first] + radii[second])).min(initial=np.inf)
     return bool(_STRETCH_OF_BOHR[0] < stretch < _STRETCH_OF_BOHR[1])
-
-
-def electronic_state(atoms: Atoms) -> dict[str, float]:
-    """The charge and the spin (up minus down) that a file's header gives.
-
-    Data sets write `spin` for either that or the multiplicity; the parity of the electrons tells which.
-    """
-    info = atoms.info
-    state = {"charge": info["charge"]} if "charge" in info else {}
-    if "multiplicity" in info:
-        state["spin"] = info["multiplicity"] - 1
-    elif "spin" in info:
-        is_multiplicity = (
-            info["spin"] > 0 and (atoms.numbers.sum() - info.get("charge", 0) - info["spin"]) % 2
-        )
-        state["spin"] = info["spin"] - bool(is_multiplicity)
-    return state

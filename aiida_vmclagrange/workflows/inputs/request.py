@@ -10,7 +10,7 @@ from ase import Atoms
 from aiida_vmclagrange.calcjobs.engines import EMBEDDED, Engine, Role, engine_of
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import to_atoms
-from aiida_vmclagrange.formats.geometry.structures import electronic_state
+from aiida_vmclagrange.formats.geometry.electrons import chosen_state
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
 from aiida_vmclagrange.model.settings import Settings, jastrow_form
 from aiida_vmclagrange.workflows.inputs.checks import check_run, checked_system, load_basis_and_ecp, naming
@@ -42,8 +42,10 @@ class Request:
         return cls(overridden(settings, overrides, short), seed, codes)
 
     def for_frame(self, structure: Atoms | orm.StructureData) -> Self:
-        """With the charge and spin in `atoms.info`, unless the user has given others."""
-        state = electronic_state(structure) if isinstance(structure, Atoms) else {}
+        """With the structure's own charge and spin, unless the user has given others."""
+        scf, names = self.settings.scf, ("charge", "spin")
+        given = {name: getattr(scf, name) for name in names if f"scf.{name}" in self.settings.given}
+        state = chosen_state(structure, given) if isinstance(structure, Atoms) else {}
         return replace(self, settings=unless_given(self.settings, shorthand(**state)))
 
     def for_jastrow(self, start: JastrowData | None) -> Self:

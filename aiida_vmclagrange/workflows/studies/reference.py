@@ -13,7 +13,7 @@ from aiida_vmclagrange.data.basis import BasisData, EcpData
 from aiida_vmclagrange.data.records import ReferenceData
 from aiida_vmclagrange.data.structures import to_atoms, to_structure
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.structures import electronic_state
+from aiida_vmclagrange.formats.geometry.electrons import chosen_state
 from aiida_vmclagrange.model.reference import METHODS, method_key
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.inputs import checks
@@ -124,7 +124,7 @@ class ReferenceWorkChain(BatchWorkChain):
 
         `request` may hold `methods`, `basis`, `dft_basis`, `frozen_core`, `code`, `cores` and `options`.
         """
-        states = {key: (atoms, electronic_state(atoms)) for key, atoms in keyed(frames).items()}
+        states = {key: (atoms, chosen_state(atoms, {})) for key, atoms in keyed(frames).items()}
         named = {
             key: Frame(to_structure(atoms), int(state.get("charge", 0)), int(state.get("spin", 0)))
             for key, (atoms, state) in states.items()

@@ -5,12 +5,15 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms, units
 from ase.build import molecule
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.geometry.structures import read_frames, read_structure
+from tests.formats.geometry.compare import assert_same
 
 CP2K = Path(__file__).parents[2] / "data" / "cp2k_coordinates"
 KCAL_PER_MOL_IN_EV = 0.0433641
@@ -83,6 +86,32 @@ def test_md17_comes_out_in_ev(tmp_path, frames, rmd17, names):
         read_structure(tmp_path / "set.npz")
 
 
+def test_npz_with_capital_names_has_no_energy_of_a_known_unit(tmp_path, frames, rmd17):
+    np.savez(tmp_path / "set.npz", **dict(zip("ZREF", rmd17.values(), strict=True)))
+    for found, expected in zip(read_frames(tmp_path / "set.npz"), frames, strict=True):
+        assert_same(found, expected)
+        assert found.calc is None
+    np.savez(tmp_path / "set.npz", **dict(zip("ZREF", rmd17.values(), strict=True)), e_unit="kcal/mol")
+    assert_same_frames(read_frames(tmp_path / "set.npz"), frames)
+
+
+def test_npz_of_several_molecules_with_their_charges(tmp_path):
+    positions = np.arange(18.0).reshape(2, 3, 3)
+    np.savez(tmp_path / "set.npz", N=[3, 2], Z=[[8, 1, 1], [8, 1, 0]], R=positions, Q=[0.0, -1.0], mult=1)
+    water, hydroxide = read_frames(tmp_path / "set.npz")
+    assert_same(hydroxide, Atoms("OH", positions[1, :2]))
+    assert [electronic_state(atoms) for atoms in (water, hydroxide)] == [
+        {"charge": charge, "spin": 0} for charge in (0, -1)
+    ]
+
+
+def test_npz_with_a_cell_in_bohr(tmp_path):
+    cell = 8 * np.tri(3)
+    np.savez(tmp_path / "one.npz", Z=[1, 1], R=np.eye(3)[:2], cell=cell, r_unit="Bohr")
+    expected = Atoms("H2", np.eye(3)[:2] * units.Bohr, cell=cell * units.Bohr, pbc=True)
+    assert_same(read_structure(tmp_path / "one.npz", "bohr"), expected, 1e-8)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -91,7 +120,9 @@ def test_md17_comes_out_in_ev(tmp_path, frames, rmd17, names):
         ({"energies": [0.0]}, "do not match its 12 frames"),
         ({"coords": np.full((12, 3, 3), np.nan)}, "frame 0: a coordinate is not a finite number"),
         ({"coords": np.array([None])}, "cannot be read as an .npz"),
-        ({"r_unit": "bohr"}, "has the r_unit bohr"),
+        ({"r_unit": "furlong"}, "has the r_unit furlong"),
+        ({"box": [9.0, 9.0, 9.0]}, "has box, but a cell must be one array of three vectors"),
+        ({"lattice": np.tri(3)}, "lattice of rows or of columns"),
     ],
 )
 def test_faults_of_an_npz_file(tmp_path, rmd17, change, message):

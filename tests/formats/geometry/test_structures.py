@@ -16,7 +16,9 @@ from aiida_vmclagrange.cli.main import cli
 from aiida_vmclagrange.cli.structure import load_structure
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.geometry.structures import electronic_state, looks_like_bohr, read_structure
+from aiida_vmclagrange.formats.geometry.electrons import electronic_state
+from aiida_vmclagrange.formats.geometry.structures import looks_like_bohr, read_structure
+from tests.formats.geometry.compare import assert_same
 
 CP2K = Path(__file__).parents[2] / "data" / "cp2k_coordinates"
 ROWS = ["O 0.0 0.125 -0.5", "Cl 1.5 0.25 0.75", "H -0.875 0.0 0.125"]
@@ -33,23 +35,6 @@ def each_row(pattern, replacement):
 
 def labelled(*labels):
     return xyz([f"{label} {row.split(maxsplit=1)[1]}" for label, row in zip(labels, ROWS, strict=True)])
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, name="input.xyz", unit=None):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_structure(tmp_path / name, unit)
-
-    return write_and_read
-
-
-def assert_same(found, expected, tolerance=1e-12):
-    assert found.get_chemical_symbols() == expected.get_chemical_symbols()
-    assert found.pbc.tolist() == expected.pbc.tolist()
-    np.testing.assert_allclose(found.positions, expected.positions, rtol=0, atol=tolerance)
-    if expected.pbc.any():
-        np.testing.assert_allclose(found.cell, expected.cell, rtol=0, atol=tolerance)
 
 
 ENCODINGS = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "mac-roman")
@@ -159,6 +144,11 @@ def test_faults_of_an_xyz_file(read, text, message):
         ("spin=2", {"spin": 2}),
         ("spin=3", {"spin": 2}),
         ("partial_charge=0.3 of a spin state", {}),
+        ("anion, charge -1 multiplicity 2", {"charge": -1, "spin": 1}),
+        ("chrg=1 uhf=1", {"charge": 1, "spin": 1}),
+        ("spin=triplet", {"spin": 2}),
+        ("UHF=-75.39", {}),
+        ("0 1", {}),
     ],
 )
 def test_charge_and_spin_of_the_header(read, comment, state):
@@ -170,6 +160,10 @@ def test_lengths_in_bohr(read):
     expected = Atoms(HOCL.numbers, HOCL.positions * Bohr, cell=[9 * Bohr] * 3, pbc=True)
     assert_same(read(xyz(comment=lattice), unit="bohr"), expected, 1e-8)
     assert_same(read(xyz(comment=f"{lattice} units=Bohr")), expected, 1e-8)
+    for comment in ("units=Bohr", "unit: a.u.", "coordinates in bohr."):
+        assert_same(read(xyz(comment=f"{lattice} {comment}"), unit="bohr"), expected, 1e-8)
+    assert_same(read(xyz(comment="units=nm")), Atoms(HOCL.numbers, HOCL.positions * 10))
+    assert_same(read(xyz(comment="minimum at 1.4 bohr, units=eV")), HOCL)
     with pytest.raises(InputError, match="in bohr, not in angstrom"):
         read(xyz(comment="unit=bohr"), unit="angstrom")
 
@@ -275,6 +269,27 @@ def test_cif_as_people_write_it(read, text):
     assert_same(read(text, "input.cif"), SALT)
 
 
+@pytest.mark.parametrize(
+    ("formula", "labels", "symbols"),
+    [
+        ("Mg O", ("MgM", "O"), "MgO"),
+        ("O Si", ("SiT", "Oa"), "SiO"),
+        ("C O", ("CA", "OH1"), "CO"),
+        ("Ca O", ("CA", "OH1"), "CaO"),
+        ("O S", ("SIT", "Ob"), "SO"),
+        ("?", ("SiT", "Oa"), "SiO"),
+    ],
+)
+def test_cif_site_labels(read, formula, labels, symbols):
+    text = CIF.replace("Cl Na", formula).replace("Na1", labels[0]).replace("Cl1", labels[1])
+    assert str(read(text, "input.cif").symbols) == symbols
+
+
+def test_cif_site_labels_under_symmetry(read):
+    text = silicon("F m -3 m", 0).replace("'Si'", "'Mg O'").replace("Si1", "MgM") + "O 0.5 0.5 0.5 1\n"
+    assert read(text, "input.cif").get_chemical_formula() == "Mg4O4"
+
+
 def silicon(group, site):
     cubic = re.sub(r"[456]\.0", "5.43", CIF.replace("Cl Na", "Si").replace("P 1", group))
     return cubic.split("Na1")[0] + f"Si1 {site} {site} {site} 1\n"
@@ -342,6 +357,8 @@ def test_cp2k_restart_file(read):
         ("a.cif", CIF.replace("0.5 1.0", "0.5 1.0 0"), "line 17: the row does not have one value"),
         ("a.cif", CIF.replace("0.25", "0,25"), "line 16: '0,25' is not a number"),
         ("a.cif", CIF.replace("Cl1", "Q1"), "line 17: 'Q1' is not an element"),
+        ("a.cif", CIF.replace("Cl Na", "?").replace("Cl1", "SIT"), "line 17: 'SIT' may be Si or S"),
+        ("a.cif", CIF.replace("Cl Na", "?").replace("Cl1", "Wat1"), "line 17: 'Wat1' is not an element"),
         ("a.cif", CIF.split("Cl1")[0], "line 2: the sites make Na, against the formula"),
         ("a.cif", CIF.replace("_cell_length_b 5.0", ""), "_cell_length_b is missing"),
         ("a.cif", silicon("F d -3 m", 0), "line 9: the space group .* has several settings"),

@@ -10,6 +10,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.geometry.lengths import from_unit
 from aiida_vmclagrange.formats.geometry.xyz.header import read_header
 from aiida_vmclagrange.formats.geometry.xyz.rows import looks_like_atom, plain_columns, read_row, split_row
 from aiida_vmclagrange.formats.text import line_error
@@ -122,7 +123,7 @@ class XyzFrames:
         }
         atoms = Atoms(arrays.pop("species"), arrays.pop("pos"), cell=header.cell, pbc=header.periodic)
         _attach(atoms, arrays, header.info)
-        return atoms
+        return from_unit(atoms, header.info["length_unit"]) if "length_unit" in header.info else atoms
 
 
 def _attach(atoms: Atoms, arrays: dict[str, Any], info: dict[str, Any]) -> None:

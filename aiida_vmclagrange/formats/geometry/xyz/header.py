@@ -6,15 +6,32 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.io.extxyz import key_val_str_to_dict
 
+from aiida_vmclagrange.formats.geometry.electrons import (
+    MULTIPLICITIES,
+    SPELLINGS,
+    meaning_of,
+    stated,
+    unclear,
+)
+from aiida_vmclagrange.formats.geometry.lengths import unit_named
 from aiida_vmclagrange.formats.geometry.xyz.rows import Column
 from aiida_vmclagrange.formats.numerals import to_real
 
 _VALUE = r"""("[^"]*"|'[^']*'|\[\s*\[.*?\]\s*\]|\[[^\]]*\]|\{[^}]*\}|\S*)"""
 _GEOMETRY = re.compile(rf"(?<![\w-])(lattice|pbc|properties)\s*=\s*{_VALUE}", re.IGNORECASE)
+_KEY = "|".join(SPELLINGS.values())
+# In prose, only a whole number tells that "charge" is a key.
 _ELECTRONIC = re.compile(
-    r"(?<![\w-])(?:total_|spin_)?(charge|spin|mult)(?:iplicity)?\s*[=:]\s*[\"']?([^\s\"',;)]+)", re.IGNORECASE
+    rf"(?<![\w-])({_KEY})(?:\s*[=:]\s*[\"']?([^\s\"',;)]+)|\s+([+-]?\d\d?[+-]?)(?![^\s,;)]))", re.IGNORECASE
 )
-_UNIT = re.compile(r"(?<![\w-])(?:length_)?units?\s*[=:]\s*[\"']?(bohr|angstrom)s?(?![\w/])", re.IGNORECASE)
+# The parity of the electrons does not give these away.
+_HIGH_SPIN = re.compile(r"(?<![a-z])(triplet|quintet|septet)(?![a-z])", re.IGNORECASE)
+_BARE_STATE = re.compile(r"\s*([+-]?[0-4])[\s,]+([1-7])\s*")
+_UNIT = re.compile(
+    r"(?<![\w-])(?:(?:length_)?units?\s*[=:]|(?:coordinates|positions|geometry|lengths|units)\s+in\s)"
+    r"\s*[\"']?([\w.]+)(?![\w./])",
+    re.IGNORECASE,
+)
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 _ALIASES = {"element": "species", "symbols": "species", "positions": "pos", "force": "forces"}
 
@@ -35,9 +52,11 @@ def read_header(comment: str) -> Header:
         raise ValueError("pbc is true, but there is no Lattice")
     columns = _columns(geometry["properties"].strip("\"',;")) if "properties" in geometry else None
     rest = _GEOMETRY.sub("", comment)
-    info = _pairs(rest) | _electronic(rest)
-    if unit := _UNIT.search(rest):
-        info["length_unit"] = unit[1].lower()
+    info = {key: value for key, value in _pairs(rest).items() if not meaning_of(key)} | _electronic(rest)
+    if unit := next(filter(None, (unit_named(word.rstrip(".")) for word in _UNIT.findall(rest))), None):
+        info["length_unit"] = unit
+    else:
+        info.pop("length_unit", None)
     return Header(cell, periodic, columns, info)
 
 
@@ -92,13 +111,23 @@ def _pairs(comment: str) -> dict[str, Any]:
     return {key: pairs[key] for key in pairs if key in keys}
 
 
-def _electronic(comment: str) -> dict[str, int]:
+def _electronic(comment: str) -> dict[str, Any]:
     state: dict[str, int] = {}
-    for key, word in _ELECTRONIC.findall(comment):
-        key = "multiplicity" if key.lower() == "mult" else key.lower()
-        value = to_real(re.sub(r"^([0-9]+)([+-])$", r"\2\1", word))
-        if value is None or not value.is_integer():
-            raise ValueError(f"the {key} '{word}' is not a whole number")
-        if state.setdefault(key, int(value)) != value:
-            raise ValueError(f"the {key} is given twice")
+    for key, assigned, bare in _ELECTRONIC.findall(comment):
+        name, word = meaning_of(key), assigned or bare
+        if key.lower() == "uhf" and not word.isdecimal():
+            continue  # the method's energy, not xtb's count of unpaired electrons
+        found = stated([("multiplicity" if word.lower() in MULTIPLICITIES else key, word)])
+        if not found.keys() <= SPELLINGS.keys():
+            raise ValueError(f"the {name} '{word}' is not a whole number")
+        for name, value in found.items():
+            if state.setdefault(name, value) != value:
+                raise ValueError(f"the {name} is given twice")
+    if (named := _HIGH_SPIN.search(comment)) and not state.keys() - {"charge"}:
+        return state | unclear("spin", f"the comment line speaks of a {named[1].lower()}")
+    if (pair := _BARE_STATE.fullmatch(comment)) and (int(pair[1]), int(pair[2])) != (0, 1):
+        cause = f"the comment line '{comment.strip()}' may be a charge and a multiplicity"
+        return (unclear("charge", cause) if int(pair[1]) else {}) | (
+            unclear("spin", cause) if pair[2] != "1" else {}
+        )
     return state

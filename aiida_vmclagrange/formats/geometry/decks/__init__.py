@@ -1,0 +1,1 @@
+"""The input files of electronic-structure programs: their atoms, cell, unit, charge and spin."""

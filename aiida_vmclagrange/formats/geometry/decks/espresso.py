@@ -1,0 +1,119 @@
+"""The input of Quantum ESPRESSO's pw.x. ASE reads the cards, but no `ibrav`, charge or magnetisation."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.io.espresso import get_atomic_positions, get_cell_parameters, label_to_symbol
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.geometry.decks.bravais import lattice_vectors
+from aiida_vmclagrange.formats.geometry.decks.lines import Line, filled_lines
+from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
+from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+from aiida_vmclagrange.model.record import Array
+
+_ASSIGNMENT = re.compile(r"""(\w+(?: ?\([\d, ]+\))?) ?= ?('[^']*'|"[^"]*"|[^\s,/]+)""")
+_CARD = re.compile(r"[a-z]+_[a-z]{3,}|occupations|constraints|solvents|hubbard|[&/].*")
+_ISOLATED = ("makov-payne", "m-p", "mp", "martyna-tuckerman", "m-t", "mt")
+
+
+class _System(dict[str, Line]):
+    """The namelist &SYSTEM: for each variable a line of one word, its value."""
+
+    def __init__(self, lines: list[Line]) -> None:
+        inside = False
+        for line in lines:
+            inside = inside or line.keyword.startswith("&system")
+            for name, value in _ASSIGNMENT.findall(line.text.lower()) if inside else ():
+                self[name.replace(" ", "")] = line._replace(words=[value.strip("'\"")])
+            inside = inside and not re.search(r"(/|&end)$", line.text.lower())
+
+    def number(self, name: str, default: float = 0.0) -> float:
+        return self[name].reals(0, 1)[0] if name in self else default
+
+    def word(self, name: str) -> str:
+        return self[name].text if name in self else ""
+
+
+def _card(lines: list[Line], name: str) -> list[Line]:
+    """Its heading and its rows; empty if there is none."""
+    starts = [index for index, line in enumerate(lines) if line.keyword.startswith(name)]
+    if len(starts) > 1:
+        raise lines[starts[1]].error(f"this is a second {name.upper()}, but one structure is wanted")
+    card = lines[starts[0] :] if starts else []
+    ends = (index for index, line in enumerate(card) if index and _CARD.match(line.keyword))
+    return card[: next(ends, None)]
+
+
+def _for_ase(card: list[Line]) -> list[str]:
+    return [card[0].text.upper(), *(row.text.replace(",", " ") for row in card[1:])]
+
+
+def _unit(card: list[Line], system: _System) -> str:
+    named = re.search("angstrom|bohr", card[0].text.lower()) if card else None
+    return named[0] if named else "angstrom" if "a" in system else "bohr"
+
+
+def _cell(path: Path, system: _System, card: list[Line]) -> tuple[Array, float]:
+    """The vectors and the lattice parameter, in Å."""
+    if "a" in system and "celldm(1)" in system:
+        raise system["a"].error("the cell is given by both A and celldm")
+    alat = system.number("a") or system.number("celldm(1)") * BOHR_IN_ANGSTROM
+    if not (ibrav := int(system.number("ibrav"))):
+        if len(card) != 4:
+            raise InputError(f"{path} has ibrav = 0, so three vectors must follow CELL_PARAMETERS.")
+        cell = get_cell_parameters(_for_ase(card), alat or None)[0]
+        return cell, alat or float(np.linalg.norm(cell[0]))
+    if card or not alat:
+        raise system["ibrav"].error(f"ibrav = {ibrav} needs celldm(1) or A, and no CELL_PARAMETERS")
+    if "a" in system:
+        b, c = [system.number(name) / alat for name in "bc"]
+        names = {14: ("cosbc", "cosac", "cosab")}.get(ibrav, ("cosab", "cosac", ""))
+    else:
+        b, c = [system.number(f"celldm({index})") for index in (2, 3)]
+        names = ("celldm(4)", "celldm(5)", "celldm(6)")
+    vectors = lattice_vectors(ibrav, b, c, [system.number(name) for name in names])
+    if vectors is None:
+        raise system["ibrav"].error(f"ibrav = {ibrav} is no lattice, or its lengths and cosines make none")
+    return alat * vectors, alat
+
+
+def _state(system: _System) -> dict[str, Any]:
+    info = stated([("charge", system.word("tot_charge"))] if "tot_charge" in system else [])
+    # pw.x takes -1 and -10000 for "not given".
+    if system.number("tot_magnetization", -1) not in (-1, -10000):
+        return info | stated([("unpaired", system.word("tot_magnetization"))])
+    moments = [name for name in system if name.startswith("starting_magnetization") and system.number(name)]
+    if moments and (system.number("nspin", 1) > 1 or system.word("noncolin").lstrip(".").startswith("t")):
+        return info | unclear("spin", "there is a starting_magnetization, but no tot_magnetization")
+    return info
+
+
+def read_espresso_input(path: Path, text: str) -> list[Atoms]:
+    lines = filled_lines(path, text, "!#")
+    system, positions = _System(lines), _card(lines, "atomic_positions")
+    if system.number("space_group"):
+        raise system["space_group"].error("the other atoms of a space_group are not generated, so list all")
+    if (isolation := system.word("assume_isolated") or "none") not in ("none", *_ISOLATED):
+        raise system["assume_isolated"].error(
+            f"'{isolation}' makes the cell periodic in only some directions"
+        )
+    if not {"ibrav", "nat"} <= system.keys() or not positions:
+        raise InputError(f"{path} lacks ibrav or nat in &SYSTEM, or the card ATOMIC_POSITIONS.")
+    limits.check_atoms(path, count := len(positions) - 1)
+    if count != system.number("nat"):
+        raise system["nat"].error(f"it says {system.word('nat')} atoms, but ATOMIC_POSITIONS has {count}")
+    vectors = _card(lines, "cell_parameters")
+    with failures_of_ase(path, "an input of pw.x"):
+        cell, alat = _cell(path, system, vectors)
+        labels, places, _ = zip(*get_atomic_positions(_for_ase(positions), count, cell, alat), strict=True)
+        symbols = [label_to_symbol(label) for label in labels]
+    is_cartesian = re.search("angstrom|bohr", positions[0].text.lower())
+    info = _state(system) | {"length_unit": _unit(positions if is_cartesian else vectors, system)}
+    periodic = isolation == "none"
+    return [Atoms(symbols, places, cell=cell if periodic else None, pbc=periodic, info=info)]

@@ -1,0 +1,95 @@
+"""Gaussian's input. ASE's reader passes over `Units`, later jobs, and variables after a blank line."""
+
+import itertools
+import re
+from pathlib import Path
+
+from ase import Atoms
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.geometry.decks.lines import Line
+from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in, variables_in
+from aiida_vmclagrange.formats.geometry.electrons import stated
+from aiida_vmclagrange.formats.geometry.lengths import from_unit
+
+# The whole molecule's charge and multiplicity, then those of any fragments.
+_STATE = re.compile(r"[+-]?\d+ \d+( [+-]?\d+ [+-]?\d+)*")
+_UNITS = re.compile(r"\bunits? ?(?:=? ?\(([^)]*)\)|= ?(\w+))")
+_FROM_CHECKPOINT = re.compile(r"\bgeom\w* ?(= ?|=? ?\([^)]*)(all)?(check|chk)")
+_VALUES_FOLLOW = re.compile(r"(variables|constants):?")
+
+
+def _jobs(path: Path, text: str) -> list[list[Line]]:
+    """Blank lines end Gaussian's sections, so they are kept."""
+    jobs: list[list[Line]] = [[]]
+    for number, row in enumerate(text.split("\n"), start=1):
+        if row.strip().lower() == "--link1--":
+            jobs.append([])
+        elif not row.lstrip().startswith(("!", "%")):
+            jobs[-1].append(Line(path, number, row.partition("!")[0].replace(",", " ").split()))
+    return jobs
+
+
+def _section(lines: list[Line]) -> list[Line]:
+    return list(itertools.takewhile(lambda line: line.words, lines))
+
+
+def _route(job: list[Line]) -> str:
+    start = next((index for index, line in enumerate(job) if line.keyword.startswith("#")), len(job))
+    return " ".join(line.text for line in _section(job[start:])).lower()
+
+
+def _plain_atom(line: Line) -> Line:
+    """Without what follows the element, as in `C(Fragment=1)` and `C-CT--0.1`."""
+    if re.search(r"\bbq|znuc", line.text, re.IGNORECASE):
+        raise line.error("ghost atoms and changed nuclear charges are not supported")
+    words = re.sub(r"\(.*?\)", "", line.text).replace("/", " ").split() or line.words
+    return line._replace(words=[re.sub(r"(?<=\w)-.*", "", words[0]), *words[1:]])
+
+
+def _molecule(lines: list[Line], route: str) -> Atoms:
+    """`lines` start below the charge and the multiplicity."""
+    rows = list(itertools.takewhile(lambda line: not _VALUES_FOLLOW.fullmatch(line.keyword), _section(lines)))
+    vectors = [row.reals(len(row.words) - 3, 3) for row in rows if row.keyword == "tv" and row.words[3:]]
+    rest = itertools.takewhile(lambda line: not _STATE.fullmatch(line.text), lines[len(rows) :])
+    # Variables and constants may each have a section; a basis set, further down, looks like them.
+    sections = [list(some) for filled, some in itertools.groupby(rest, lambda x: bool(x.words)) if filled]
+    variables = variables_in([line for section in sections[1::-1] for line in section])
+    units = " ".join(itertools.chain(*_UNITS.findall(route))).split()
+    if not (real := [_plain_atom(row) for row in rows if row.keyword != "tv"]):
+        raise lines[0].error("an atom is expected")
+    atoms = atoms_in(real, variables, "radians" if any(u.startswith("rad") for u in units) else "degrees")
+    if vectors:
+        if len(vectors) != 3:
+            raise rows[-1].error(f"the cell is periodic along {len(vectors)} vector(s), and 3 are needed")
+        atoms.cell, atoms.pbc = vectors, True
+    return from_unit(atoms, "bohr" if {"au", "bohr", "bohrs"} & set(units) else "angstrom")
+
+
+def _state(line: Line) -> list[tuple[str, str]]:
+    return list(zip(("charge", "multiplicity"), line.words, strict=False))
+
+
+def read_gaussian_input(path: Path, text: str) -> list[Atoms]:
+    """A job that takes its geometry from the checkpoint adds no structure, but may name another state."""
+    molecules: list[tuple[Atoms, list[tuple[str, str]]]] = []
+    for job in _jobs(path, text):
+        route = _route(job)
+        starts = [index for index, line in enumerate(job) if _STATE.fullmatch(line.text)]
+        if _FROM_CHECKPOINT.search(route):
+            if molecules and starts and "allch" not in route:
+                molecules[-1][1].extend(_state(job[starts[0]]))
+            continue
+        ends_of_path = re.search(r"\bqst([23])", route)
+        starts = [index for index in starts if _section(job[index + 1 :])]
+        for start in starts[: int(ends_of_path[1]) if ends_of_path else 1]:
+            molecules.append((_molecule(job[start + 1 :], route), _state(job[start])))
+        if route and not starts:
+            raise InputError(f"{path} has a job with no line of charge and multiplicity above its atoms.")
+    if not molecules and _FROM_CHECKPOINT.search(text.lower()):
+        raise InputError(f"{path} takes its geometry from a checkpoint file: give the log instead.")
+    if not molecules:
+        raise InputError(f"{path} has no atoms below a line of charge and multiplicity, as Gaussian wants.")
+    for atoms, statements in molecules:
+        atoms.info |= stated(statements)
+    return [atoms for atoms, _ in molecules]

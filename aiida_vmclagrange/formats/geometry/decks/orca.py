@@ -1,0 +1,107 @@
+"""ORCA's input, which ASE does not read."""
+
+import itertools
+import re
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from aiida_vmclagrange.formats.geometry.decks.lines import Line, filled_lines
+from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in
+from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
+from aiida_vmclagrange.formats.geometry.lengths import from_unit
+from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
+
+_OWN_BASIS = re.compile(r"\b(new|add)(aux\w*)?gto\b|\b(new|del)ecp\b", re.IGNORECASE)
+
+
+def _plain_atom(line: Line, kind: str, index: int) -> Line:
+    """In Gaussian's notation, without fragment, mass, basis set and the `$` of a fixed coordinate."""
+    if ":" in line.text or re.search(r"\bz ?=", line.text, re.IGNORECASE) or ">" in line.words[0]:
+        raise line.error("ghost atoms, embedding potentials and changed nuclear charges are not supported")
+    text = re.sub(r"\(\d+\)|\$|\bm ?= ?\S+", " ", _OWN_BASIS.split(line.text)[0], flags=re.IGNORECASE)
+    label, *words = text.replace(",", " ").split() or line.words
+    if kind.startswith("int") and len(words) == 6:
+        words = [word for pair in list(zip(words[:3], words[3:], strict=True))[:index] for word in pair]
+    return line._replace(words=[label, *words])
+
+
+def _atom_lines(heading: Line, lines: list[Line], last: str) -> list[Line]:
+    """Up to the word `last`. An atom's own basis set may go on over several lines, to an `end`."""
+    rows: list[Line] = []
+    in_basis = False
+    for line in lines:
+        if not in_basis and line.keyword == last:
+            return rows
+        if not in_basis and not _OWN_BASIS.match(line.keyword):
+            rows.append(line)
+        in_basis = (in_basis or bool(_OWN_BASIS.search(line.text))) and line.words[-1].lower() != "end"
+        if line.words[-1].endswith("*") and last == "*":
+            return [row._replace(words=words) for row in rows if (words := row.text.rstrip("* ").split())]
+    raise heading.error(f"the file is cut short: these coordinates do not end with '{last}'")
+
+
+def _placed(heading: Line, rows: list[Line], kind: str) -> Atoms:
+    if not rows or not kind.startswith(("xyz", "cart", "int", "gzmt")):
+        raise heading.error("coordinates of the type xyz, int or gzmt are expected")
+    return atoms_in([_plain_atom(row, kind, index) for index, row in enumerate(rows)], {})
+
+
+def _starred(lines: list[Line], unit: str) -> list[Atoms]:
+    """`* xyz 0 1` and the atoms below it, or `* xyzfile 0 1 name`."""
+    heading, words = lines[0], lines[0].text.lstrip("*").replace(",", " ").split()
+    if len(words) < 3:
+        raise heading.error("the type of coordinates, the charge and the multiplicity are expected")
+    if (kind := words[0].lower()).endswith("file"):
+        if kind != "xyzfile" or len(words) < 4:
+            raise heading.error("only an XYZ file that is named here is read")
+        named = XyzFrames(*heading.named_file(words[3]))
+        frames = [Atoms(named[index].numbers, named[index].positions) for index in range(len(named))]
+    else:
+        frames = [_placed(heading, _atom_lines(heading, lines[1:], "*"), kind)]
+    for atoms in frames:
+        atoms.info |= stated([("charge", words[1]), ("multiplicity", words[2])])
+        if kind == "xyzfile" and unit == "bohr":
+            raise heading.error(
+                "it is unclear whether Bohrs holds for the XYZ file, so give that file itself"
+            )
+        from_unit(atoms, unit)
+    return frames
+
+
+def _coords_block(lines: list[Line], unit: str) -> list[Atoms]:
+    start = next((index for index, line in enumerate(lines) if line.keyword == "coords"), len(lines))
+    words = " ".join(line.text for line in lines[:start]).lower().replace("=", " ").split()
+    keys = dict(itertools.pairwise(words))
+    rows = _atom_lines(lines[0], lines[start + 1 :], "end")
+    atoms = _placed(lines[0], rows, keys.get("ctyp", "xyz"))
+    atoms.info |= stated(keys.items())
+    if "units" in keys:
+        return [from_unit(atoms, "bohr" if keys["units"].startswith("bohr") else "angstrom")]
+    return [from_unit(atoms, unit) if unit == "bohr" else atoms]
+
+
+def _job(lines: list[Line]) -> list[Atoms]:
+    simple = " ".join(line.text for line in lines if line.keyword.startswith("!")).lower()
+    unit = "bohr" if re.search(r"\bbohrs?\b", simple) else "angstrom"
+    frames = []
+    for index, line in enumerate(lines):
+        if re.match(r"\* ?[a-z]", line.text.lower()):
+            frames += _starred(lines[index:], unit)
+        elif re.match(r"% ?coords\b", line.text.lower()):
+            frames += _coords_block(lines[index:], unit)
+    for atoms in frames:
+        atoms.info |= flipped_spins(" ".join(line.text for line in lines))
+    return frames
+
+
+def flipped_spins(deck: str) -> dict[str, Any]:
+    """The multiplicity of a broken-symmetry job is only that of the state that it starts from."""
+    flip = re.search(r"\b(brokensym|flipspin|finalms)\b", deck, re.IGNORECASE)
+    return unclear("spin", f"{flip[1]} flips spins of the multiplicity that is given") if flip else {}
+
+
+def read_orca_input(path: Path, text: str) -> list[Atoms]:
+    jobs = itertools.groupby(filled_lines(path, text, "#"), lambda line: line.keyword == "$new_job")
+    return [atoms for is_divider, job in jobs if not is_divider for atoms in _job(list(job))]

@@ -1,0 +1,58 @@
+"""The unit of a structure's lengths.
+
+A reader returns Å. If the file states its unit, or its program has a default, the reader names it in
+`info["length_unit"]`, so that the user's `--unit` is checked against it and not applied a second time.
+"""
+
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+
+UNITS = ("angstrom", "bohr")
+IN_ANGSTROM = {"angstrom": 1.0, "bohr": BOHR_IN_ANGSTROM, "nm": 10.0, "pm": 0.01}
+# For a file that ASE has converted without saying from what.
+OWN_UNIT = "a unit that it states itself"
+_SPELLINGS = {
+    **dict.fromkeys(("angstrom", "angstroem", "ångström", "ang", "an", "å"), "angstrom"),
+    **dict.fromkeys(("bohr", "au", "a.u.", "a.u", "atomic", "a0"), "bohr"),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), "nm"),
+    **dict.fromkeys(("pm", "picometer", "picometre"), "pm"),
+}
+
+
+def unit_named(word: str) -> str | None:
+    """A key of `IN_ANGSTROM`."""
+    return _SPELLINGS.get(word.lower().removesuffix("s"))
+
+
+def _scale(atoms: Atoms, factor: float) -> None:
+    labels = atoms.calc.results if atoms.calc else None
+    atoms.positions *= factor
+    atoms.cell.array[:] *= factor
+    # ASE drops the labels of atoms that have moved.
+    atoms.calc = SinglePointCalculator(atoms, **labels) if labels else None
+
+
+def from_unit(atoms: Atoms, unit: str) -> Atoms:
+    """For a reader: `atoms` holds the numbers of the file, which are in `unit`."""
+    if unit != "angstrom":
+        _scale(atoms, IN_ANGSTROM[unit])
+    atoms.info["length_unit"] = unit
+    return atoms
+
+
+def with_users_unit(atoms: Atoms, place: str, unit: str | None) -> Atoms:
+    if unit not in (None, *UNITS):
+        raise InputError(f"Unknown unit '{unit}': choose from {', '.join(UNITS)}.")
+    stated = atoms.info.get("length_unit")
+    if stated not in (*IN_ANGSTROM, OWN_UNIT):
+        if unit == "bohr":
+            _scale(atoms, BOHR_IN_ANGSTROM)
+        return atoms
+    if stated == OWN_UNIT and unit == "bohr":
+        raise InputError(f"{place}: the file gives its lengths in {stated}, so leave out --unit bohr.")
+    if stated != OWN_UNIT and unit not in (None, stated):
+        raise InputError(f"{place}: the file gives its lengths in {stated}, not in {unit}.")
+    return atoms

@@ -1,0 +1,72 @@
+"""The logs of Gaussian and ORCA. Each geometry is a frame, with the charge and spin of its own job."""
+
+import io
+import re
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.geometry.decks.lines import Line
+from aiida_vmclagrange.formats.geometry.decks.orca import flipped_spins
+from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
+from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
+from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+
+_GAUSSIAN_STATE = re.compile(r"Charge\s*=\s*(\S+)\s+Multiplicity\s*=\s*(\S+)")
+_ORCA_GEOMETRY = re.compile(r"CARTESIAN COORDINATES \(ANGSTROEM\)\s+-+ *\n((?:.*\S.*\n)*)")
+_ORCA_STATE = re.compile(
+    r"^\s*(?:Total )?(Charge|Multiplicity)\s+(?:Charge|Mult)\s+\.+\s+(\S+)", re.MULTILINE
+)
+# In the table in atomic units, a ghost is an atom whose nucleus has no charge.
+_ORCA_GHOST = re.compile(r"^ *\d+ +[A-Za-z]{1,2}:? +0\.0000\*? +\d+ +[\d.]+(?: +\S+){3} *$", re.MULTILINE)
+_NOT_PRINTED = unclear("charge", "the log does not print it") | unclear("spin", "the log does not print it")
+
+
+def _is_repeat(atoms: Atoms, before: Atoms) -> bool:
+    """A job such as the frequencies after an optimisation starts from the last geometry, perhaps turned."""
+    return (
+        atoms.numbers.tolist() == before.numbers.tolist()
+        and atoms.info == before.info
+        and np.allclose(atoms.get_all_distances(), before.get_all_distances(), rtol=0, atol=1e-5)
+    )
+
+
+def read_gaussian_log(path: Path, text: str) -> list[Atoms]:
+    """ASE stops at the end of the first job, so it is given one at a time."""
+    frames: list[Atoms] = []
+    for job in re.split(r"Normal termination of Gaussian.*", text):
+        with failures_of_ase(path, "a log of Gaussian"):
+            own = list(ase.io.iread(io.StringIO(job), format="gaussian-out"))
+        # Any later statements are about fragments.
+        state = _GAUSSIAN_STATE.search(job)
+        info = stated([("charge", state[1]), ("multiplicity", state[2])]) if state else _NOT_PRINTED
+        for atoms in own:
+            atoms.info |= info | {"length_unit": OWN_UNIT}
+        frames += own[1:] if own and frames and _is_repeat(own[0], frames[-1]) else own
+    return frames
+
+
+def read_orca_log(path: Path, text: str) -> list[Atoms]:
+    """ASE keeps only the last geometry of a scan or of several jobs, and takes ghosts for atoms."""
+    if _ORCA_GHOST.search(text):
+        raise InputError(f"{path} has ghost or dummy atoms, which are not supported.")
+    tables = list(_ORCA_GEOMETRY.finditer(text))
+    frames: list[Atoms] = []
+    info, number, counted = _NOT_PRINTED, 1, 0
+    flipped = flipped_spins("\n".join(re.findall(r"(?m)^\|\s*\d+>([^#\n]*)", text)))
+    for table, end in zip(tables, [*(later.start() for later in tables[1:]), len(text)], strict=False):
+        number, counted = number + text.count("\n", counted, table.start(1)), table.start(1)
+        rows = [Line(path, number + index, row.split()) for index, row in enumerate(table[1].splitlines())]
+        if table.end() >= len(text.rstrip()):
+            raise InputError(f"{path} is cut short in a table of coordinates.")
+        # The later steps of an optimisation do not repeat the settings.
+        if statements := _ORCA_STATE.findall(text, table.end(), end)[:2]:
+            info = stated(statements) if len(statements) == 2 else _NOT_PRINTED
+        atoms = Atoms([row.element(row.words[0]) for row in rows], [row.reals(1, 3) for row in rows] or None)
+        atoms.info |= info | flipped | {"length_unit": OWN_UNIT}
+        if not frames or not _is_repeat(atoms, frames[-1]):
+            frames.append(atoms)
+    return frames

@@ -1,0 +1,171 @@
+"""NumPy's `.npz` data sets: those of rMD17, MD17, sGDML and PhysNet, and those that `export` writes."""
+
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.data import chemical_symbols
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.geometry.electrons import meaning_of, stated, unclear
+from aiida_vmclagrange.formats.geometry.lengths import from_unit, unit_named
+
+
+class _Layout(NamedTuple):
+    """The names of the arrays. Without an `energy_unit`, the labels have none that is known."""
+
+    numbers: str
+    positions: str
+    energy: str
+    forces: str
+    energy_unit: str | None = None
+
+
+_LAYOUTS = (
+    _Layout("nuclear_charges", "coords", "energies", "forces", "kcal/mol"),
+    _Layout("z", "R", "E", "F", "kcal/mol"),
+    _Layout("Z", "R", "E", "F"),
+    _Layout("numbers", "positions", "energy", "forces"),
+    _Layout("atomic_numbers", "positions", "energy", "forces"),
+)
+_IN_EV = {"kcal/mol": units.kcal / units.mol, "kj/mol": units.kJ / units.mol, "ev": 1.0}
+# Q is PhysNet's name.
+_ALIASES = {"Q": "charge", "cells": "cell", "length_unit": "r_unit", "R_units": "r_unit", "r_units": "r_unit"}
+_ABOUT_THE_CELL = re.compile(r"cell|lattice|box|pbc|periodic", re.IGNORECASE)
+_PER_ATOM = ("charges", "initial_charges", "magmoms", "initial_magmoms")
+
+
+def _load(path: Path) -> tuple[_Layout, dict[str, Any]]:
+    """Only the arrays that are needed: the others may be pickled."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        limits.check_bytes(path, size, limits.MAX_STRUCTURE_BYTES)
+        with np.load(path, allow_pickle=False) as file:
+            layout = next((one for one in _LAYOUTS if one.numbers in file and one.positions in file), None)
+            if layout is None:
+                known = ", ".join(f"{one.numbers} and {one.positions}" for one in _LAYOUTS)
+                raise InputError(f"{path} holds none of these pairs of arrays: {known}.")
+            wanted = (*layout, *_ALIASES, *_PER_ATOM, "N", "S", "r_unit", "e_unit", "units")
+            names = [
+                name for name in file if name in wanted or meaning_of(name) or _ABOUT_THE_CELL.search(name)
+            ]
+            return layout, {_ALIASES.get(name, name): file[name] for name in names}
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} cannot be read as an .npz file ({str(error).rstrip('.')}).") from None
+
+
+def _text(array: Any) -> str:
+    return " ".join(map(str, array.astype(str).ravel()[:1]))
+
+
+class NpzFrames:
+    """Energies and forces come out in eV and eV/Å, as everywhere in ASE, if their unit is known."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        layout, self._arrays = _load(path)
+        arrays: list[Any] = [self._arrays.get(name) for name in layout[:4]]
+        numbers, positions, energies, forces = arrays
+        if any(array is not None and array.dtype.kind not in "iuf" for array in arrays):
+            raise InputError(f"{path} holds something other than numbers.")
+        self._positions, count = self._checked_positions(positions, numbers)
+        # Sets of several molecules fill their rows with zeros.
+        allowed = range(numbers.ndim == 1, len(chemical_symbols))
+        if (numbers := self._by_frame(numbers, (count,))) is None or not np.isin(numbers, allowed).all():
+            raise InputError(f"{path} must hold one atomic number for each atom.")
+        if (energies is not None and energies.size != len(self)) or (
+            forces is not None and forces.shape != positions.shape
+        ):
+            raise InputError(f"{path} has energies or forces that do not match its {len(self)} frames.")
+        self._numbers, self._unit, self._cells = numbers.astype(int), self._length_unit(), self._cell_arrays()
+        unit = _text(self._arrays["e_unit"]).lower() if "e_unit" in self._arrays else layout.energy_unit
+        self._to_ev = _IN_EV.get(unit or "") if self._unit in (None, "angstrom") else None
+        self._energies = None if energies is None else energies.ravel()
+        self._forces = None if forces is None else forces.reshape(self._positions.shape)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def _checked_positions(self, positions: Any, numbers: Any) -> tuple[Any, int]:
+        count = numbers.shape[-1] if numbers.ndim else 1
+        if positions.shape[-2:] != (count, 3) or positions.ndim > 3:
+            raise InputError(
+                f"{self._path} has {count} atoms, but coordinates of the shape {positions.shape}."
+            )
+        limits.check_atoms(self._path, count)
+        limits.check_frames(self._path, len(frames := positions if positions.ndim == 3 else positions[None]))
+        return frames, count
+
+    def _by_frame(self, array: Any, shape: tuple[int, ...]) -> Any:
+        """From one value for all frames, or one for each; None if it is neither."""
+        size = int(np.prod(shape))
+        if array.size not in (size, size * len(self)) or not size:
+            return None
+        return np.broadcast_to(array.reshape(-1, *shape), (len(self), *shape))
+
+    def _length_unit(self) -> str | None:
+        if "r_unit" not in self._arrays:
+            return unit_named(_text(self._arrays["units"])) if "units" in self._arrays else None
+        if (unit := unit_named(word := _text(self._arrays["r_unit"]))) is None:
+            raise InputError(f"{self._path} has the r_unit {word[:40]}, which is no unit of length.")
+        return unit
+
+    def _cell_arrays(self) -> tuple[Any, Any] | None:
+        """The vectors as rows, and whether each is periodic."""
+        given = {name: array for name, array in self._arrays.items() if _ABOUT_THE_CELL.search(name)}
+        pbc = given.pop("pbc", None)
+        if pbc is not None and pbc.dtype.kind in "biu" and not pbc.any():
+            return None
+        if pbc is None and not given:
+            return None
+        cells = [self._by_frame(a, (3, 3)) if a.dtype.kind in "iuf" else None for a in given.values()]
+        if len(cells) != 1 or cells[0] is None:
+            names = ", ".join(given) or "pbc"
+            raise InputError(f"{self._path} has {names}, but a cell must be one array of three vectors.")
+        # sGDML keeps its `lattice` in columns, and others in rows.
+        if "cell" not in given and not np.allclose(cells[0], cells[0].swapaxes(1, 2)):
+            raise InputError(
+                f"{self._path} has a {next(iter(given))} of rows or of columns: save its rows as `cell`."
+            )
+        flags = cells[0].any(axis=2) if pbc is None else self._by_frame(pbc, (3,))
+        if flags is None and (flags := self._by_frame(pbc, (1,))) is None:
+            raise InputError(f"{self._path} has a pbc that does not match its {len(self)} frames.")
+        return cells[0], np.broadcast_to(flags, (len(self), 3))
+
+    def _state(self, frame: int, atoms: Atoms, real: Any) -> None:
+        statements = []
+        for name, array in self._arrays.items():
+            totals, shares = self._by_frame(array, (1,)), self._by_frame(array, real.shape)
+            if meaning_of(name) and totals is not None:
+                statements.append((name, totals[frame, 0]))
+            elif name in (*_PER_ATOM, "charge") and shares is not None:
+                atoms.arrays[name] = shares[frame][real]
+            elif meaning_of(name) or name in _PER_ATOM:
+                about = "charge" if "charge" in name.lower() else "spin"
+                atoms.info |= unclear(about, f"the array {name} does not match the frames or the atoms")
+            elif name == "S" and totals is not None and totals[frame, 0]:
+                atoms.info |= unclear("spin", f"S = {totals[frame, 0]} may be S or 2S")
+        atoms.info |= stated(statements)
+
+    def __getitem__(self, frame: int) -> Atoms:
+        real = self._numbers[frame] > 0
+        if "N" in self._arrays and (counts := self._by_frame(self._arrays["N"], (1,))) is not None:
+            real &= np.arange(len(real)) < counts[frame, 0]
+        atoms = Atoms(self._numbers[frame][real], self._positions[frame][real])
+        if self._cells:
+            atoms.cell, atoms.pbc = (array[frame] for array in self._cells)
+        self._state(frame, atoms, real)
+        labels = {} if self._energies is None else {"energy": float(self._energies[frame])}
+        labels |= {} if self._forces is None else {"forces": self._forces[frame][real].astype(float)}
+        if labels and self._to_ev:
+            atoms.calc = SinglePointCalculator(atoms, **{name: x * self._to_ev for name, x in labels.items()})
+        return from_unit(atoms, self._unit) if self._unit else atoms

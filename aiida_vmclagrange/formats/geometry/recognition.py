@@ -1,0 +1,64 @@
+"""Which format a file is in. The names are ASE's, where it has one."""
+
+import re
+from pathlib import Path
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.geometry import other
+from aiida_vmclagrange.formats.geometry.xyz.frames import starts_like_xyz
+from aiida_vmclagrange.formats.text import read_start
+
+_SUFFIXES = {
+    **dict.fromkeys(("xyz", "extxyz"), "extxyz"),
+    **dict.fromkeys(("cif", "mcif"), "cif"),
+    **dict.fromkeys(("pdb", "ent"), "proteindatabank"),
+    **dict.fromkeys(("mol", "sdf", "sd"), "sdf"),
+    **dict.fromkeys(("nw", "nwi"), "nwchem-in"),
+    "gjf": "gaussian-in",
+    "npz": "npz",
+    "pwi": "espresso-in",
+    "restart": "cp2k-restart",
+    "tmol": "turbomole",
+    "vasp": "vasp",
+}
+# Logs come first, since they repeat their input. Gaussian's route looks like any other deck's comment.
+_SIGNATURES = {
+    "gaussian-out": r"Entering Gaussian System|^ *(Input|Standard|Z-Matrix) orientation:",
+    "orca-output": r"\* O   R   C   A \*|^CARTESIAN COORDINATES \(ANGSTROEM\)",
+    "espresso-out": r"^ *Program PWSCF",
+    "nwchem-out": r"Northwest Computational Chemistry Package",
+    "gamess-us-out": r"\* +(GAMESS VERSION|Firefly)",
+    "gamess-us-punch": r"\A \$DATA",
+    "cp2k-restart": r"^[ \t]*&FORCE_EVAL\b",
+    "espresso-in": r"^[ \t]*&system\b(?s:.*)\b(ibrav|nat)\b",
+    "turbomole": r"^[ \t]*\$coord\b",
+    "sdf": r"^[ \t]*M[ \t]+END\b|^[ \t\d]+V[23]000",
+    "orca-input": r"^[ \t]*(\*[ \t]*(xyz|int|gzmt|pdb)\w*[ \t,]+[+-]?\d|%[ \t]*coords\b)",
+    "nwchem-in": r"(^|;)[ \t]*geometry\b(?s:.*)(^|;)[ \t]*end\b",
+    "aims": r"^[ \t]*atom(_frac)?[ \t]+[-+.\d]",
+    "gaussian-in": r"\A(\s*[%!].*\n)*\s*#.*\n(?s:.*)^[ \t]*[+-]?\d+[ \t,]+\d+\b.*\n[ \t]*\w",
+}
+# ASE goes by suffixes that many programs share, such as .in, .inp, .out and .log.
+_UNSURE = (None, *_SIGNATURES, "extxyz", "mol", "octopus-in", "runnerdata")
+_BY_NAME_ALONE = ("octopus-in", "runnerdata", "gaussian-in")
+
+
+def kind_of(path: Path) -> str:
+    """By the file's name in any case, else by what it holds."""
+    name = re.sub(r"\.(gz|bz2|xz)$|\.bak-\d+$", "", path.name.lower())
+    if kind := _SUFFIXES.get(name.rpartition(".")[2]):
+        return kind
+    if re.search("poscar|contcar", name):
+        return "vasp"
+    if (guess := other.format_of(path)) not in _UNSURE:
+        return str(guess)
+    text = read_start(path, limits.MEBIBYTE)
+    for kind, signature in _SIGNATURES.items():
+        if re.search(signature, text, re.IGNORECASE | re.MULTILINE):
+            return kind
+    if starts_like_xyz(text) or not text.strip():
+        return "extxyz"
+    if guess in _BY_NAME_ALONE:
+        return str(guess)
+    raise InputError(f"The format of {path} is not known. Save it as .xyz, .cif, .pdb, .sdf, .npz or POSCAR.")
