@@ -1,4 +1,4 @@
-# `make run` and `make test` need only Python 3.11: the first use makes an environment in .venv.
+# `make run` and `make test` make an environment in .venv on their first use. README.md says what they need.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -28,17 +28,23 @@ docs: $(VENV)/.installed-docs
 live: $(VENV)/.installed-dev
 	VMCLAGRANGE_RENEW=1 $(BIN)/pytest -m live -s
 
+# From Python 3.13 on it is no dependency; pyproject.toml says why. Before that, it is there already.
+CP2K_PLUGIN := $(BIN)/python -m pip install --quiet --no-deps "aiida-cp2k>=2.1.1,<3" >&2
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable . >&2
+	$(CP2K_PLUGIN)
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]" >&2
+	$(CP2K_PLUGIN)
 	@touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[docs]" >&2
+	$(CP2K_PLUGIN)
 	@touch $@ $(VENV)/.installed

@@ -5,10 +5,9 @@ from typing import Any, ClassVar
 
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida_cp2k.calculations import Cp2kCalculation
-from aiida_cp2k.utils import Cp2kInput
 
 from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.calcjobs.engines import NO_AIIDA_CP2K
 from aiida_vmclagrange.calcjobs.script import with_bookkeeping
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.formats.cp2k import data_files, deck, limits, names, potentials, sources
@@ -16,6 +15,14 @@ from aiida_vmclagrange.formats.cp2k.keywords import Section
 from aiida_vmclagrange.formats.job_end import time_limit
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings, Settings
+
+try:
+    from aiida_cp2k.calculations import Cp2kCalculation
+    from aiida_cp2k.utils import Cp2kInput
+except ModuleNotFoundError as missing:
+    if missing.name != "aiida_cp2k":
+        raise
+    raise ModuleNotFoundError(NO_AIIDA_CP2K, name=missing.name) from None
 
 # Ports of aiida-cp2k that would bypass the stored basis and ECP, or the checks on keywords.
 _UNUSED_INPUTS = (

@@ -1,5 +1,6 @@
 """Which CalcJobs a code stands for."""
 
+from importlib.util import find_spec
 from typing import Any, Literal, NamedTuple
 
 from aiida import orm
@@ -10,6 +11,10 @@ from aiida_vmclagrange.errors import InputError
 Role = Literal["scf", "vmc"]
 STEPS: dict[Role, tuple[str, str]] = {"scf": ("scf", "response"), "vmc": ("optimize", "sample")}
 ROLES: dict[str, Role] = {step: role for role, steps in STEPS.items() for step in steps}
+# From Python 3.13 on it is no dependency; pyproject.toml says why.
+NO_AIIDA_CP2K = (
+    "CP2K needs the package aiida-cp2k. Install it with `pip install --no-deps aiida-cp2k==2.1.1`."
+)
 
 
 class Engine(NamedTuple):
@@ -24,7 +29,12 @@ class Engine(NamedTuple):
         """The `default_calc_job_plugin` that marks a code as this engine."""
         return f"vmclagrange.{self.name}.{STEPS[self.role][0]}"
 
+    def check_installed(self) -> None:
+        if self.name == "cp2k" and find_spec("aiida_cp2k") is None:
+            raise InputError(NO_AIIDA_CP2K)
+
     def calculation(self, step: str) -> Any:
+        self.check_installed()
         return CalculationFactory(f"vmclagrange.{self.name}.{step}")
 
 

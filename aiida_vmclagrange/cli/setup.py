@@ -29,6 +29,8 @@ def setup_command(
     programs = {engine: path for engine, path in given.items() if path}
     if not programs and (computer or mpi or prepend_text or suffix):
         raise InputError("Name a program to set up, with --cp2k, --turborvb or --python.")
+    for engine in programs:
+        engine.check_installed()
     settings = trial.trial_settings(read_settings(settings_path) if settings_path else None, mpi)
     open_profile(profile, announce)
     machine = codes.find_computer(computer)

@@ -9,6 +9,7 @@ import logging
 import tomllib
 import weakref
 from importlib import metadata
+from pathlib import Path
 
 import pytest
 from aiida import orm
@@ -19,6 +20,7 @@ from aiida.manage.configuration import create_profile
 from packaging.requirements import Requirement
 from sqlalchemy import text
 
+import aiida_vmclagrange
 from aiida_vmclagrange.api import ForcesWorkChain
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.runtime import local_runner, throttle
@@ -28,7 +30,7 @@ from aiida_vmclagrange.runtime.logs import quiet_console, reports_of
 from aiida_vmclagrange.workflows.inputs.codes import local_computer
 from tests.running import ROOT, run_forces
 
-PACKAGE = ROOT / "aiida_vmclagrange"
+PACKAGE = Path(aiida_vmclagrange.__file__).parent
 # AiiDA promises the names of its second-level packages. This one is in the signature that it documents.
 ALSO_PUBLIC = {("aiida.common.folders", "Folder")}
 
