@@ -6,6 +6,7 @@ Readers leave it in `atoms.info`: as `charge`, `multiplicity` or `spin`, or as `
 
 import re
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ def whole_number(value: Any) -> int | None:
     return int(number) if number is not None and number.is_integer() else None
 
 
+@lru_cache(maxsize=1024)
 def meaning_of(key: str) -> str | None:
     """The name in `SPELLINGS` that a file's key stands for."""
     plain = re.sub(r"[\s-]+", "_", key.strip().lower())

@@ -88,7 +88,8 @@ def _check_is_whole(molecule: Any, program_line: str, positions: Any) -> None:
     )
     faults = ["it is a 2D drawing"] if is_drawn and len(atoms) > 1 and not positions[:, 2].any() else []
     bare = [atom for atom in atoms if atom.GetSymbol() in _WITH_IMPLIED_HYDROGENS and atom.GetTotalNumHs()]
-    if bare:
+    # A converter that lists no bonds has said nothing of valences.
+    if bare and (molecule.GetNumBonds() or len(atoms) == 1):
         names = ", ".join(f"{atom.GetSymbol()}{atom.GetIdx() + 1}" for atom in bare[:5])
         count = sum(atom.GetTotalNumHs() for atom in bare)
         faults.append(f"{count} hydrogen(s) are missing, on {names}{' and more' * (len(bare) > 5)}")

@@ -26,9 +26,12 @@ WITHOUT_UNIT = (
     "lammps-data",
     "lammps-dump-text",
     "netcdftrajectory",
+    "runnerdata",
     "traj",
 )
 _UNCONVERTED = (*WITHOUT_UNIT, "aims", "dmol-arc", "dmol-car", "gen", "vasp-xdatcar", "xsf")
+# Programs whose cell is always periodic, though ASE may not mark it so.
+_PERIODIC = ("eon", "qbox", "runnerdata", "siesta-xv", "struct_out", "sys", "wout")
 _IN_BOHR = ("castep-geom", "castep-md", "cube", "elk", "qbox", "siesta-xv", "struct", "turbomole-gradient")
 
 
@@ -88,4 +91,5 @@ def read_with_ase(path: Path, kind: str, at_most: int) -> list[Atoms]:
     for atoms in frames:
         _keep_state(atoms)
         atoms.info |= info
+        atoms.pbc |= kind in _PERIODIC and atoms.cell.rank == 3
     return frames

@@ -35,6 +35,18 @@ _STATEMENTS = {
     "onetep-in": {"charge": r"^ *charge[ :=]+", "unpaired": r"^ *spin[ :=]+"},
 }
 _SEVERAL = "it holds several structures, of which only one would be read"
+# What a file of one structure has once.
+_HEADINGS = {
+    **dict.fromkeys(("castep-cell", "onetep-in"), r"%block +positions_(abs|frac)\b(?!_)"),
+    "dmol-car": r"!BIOSYM",
+    "dmol-incoor": r"\$coordinates",
+    "gen": r"\d+ +[CSFH] *$",
+    "gromos": r"POSITION",
+    "jsv": r"\[cell",
+    "magres": r"\[atoms\]",
+    "res": r"CELL\b",
+    "xsf": r"(CRYSTAL|SLAB|POLYMER|MOLECULE) *$",
+}
 _REFUSALS = {
     "abinit-in": [(r"\b(ndtset|nimage)\s+([2-9]|\d\d)(?s:.*)\b(xred|xcart|acell)([\d:]|_\w*img)", _SEVERAL)],
     "abinit-out": [(r"^--- Iteration: \( *2/", _SEVERAL)],
@@ -45,6 +57,7 @@ _REFUSALS = {
     "gamess-us-punch": [
         (r"\$DATA *\n.*\n(?!\s*C1\b)", "it lists only the atoms that symmetry does not relate")
     ],
+    "lammps-data": [(r"\A(?!(?s:.*)^Masses)", "it numbers the types of atoms, but gives no masses")],
     "lammps-dump-text": [
         (
             r"^ITEM: ATOMS(?!.*\b(element|mass)\b)",
@@ -100,12 +113,14 @@ _COUNTED: dict[str, Callable[[str, Atoms], dict[str, Any]]] = {
     "vasp-out": _vasp,
     "vasp-xml": _vasp,
 }
-FORMATS = {*_STATEMENTS, *_REFUSALS, *_COUNTED}
+FORMATS = {*_STATEMENTS, *_HEADINGS, *_REFUSALS, *_COUNTED}
 
 
 def fault_in(kind: str, text: str) -> str | None:
     """Why ASE would return another structure than the file holds."""
     flags = re.IGNORECASE | re.MULTILINE
+    if kind in _HEADINGS and len(re.findall(f"^ *{_HEADINGS[kind]}", text, flags)) > 1:
+        return _SEVERAL
     return next((cause for mark, cause in _REFUSALS.get(kind, ()) if re.search(mark, text, flags)), None)
 
 

@@ -1,6 +1,7 @@
 """VASP's POSCAR. The lines are checked here, as ASE reads past a wrong count; it then applies the scales."""
 
 import io
+import itertools
 import re
 from pathlib import Path
 
@@ -32,6 +33,15 @@ class _Lines:
             raise ValueError(f"the file ends here, before {wanted}")
         self.number, words = self._rows.pop()
         return words
+
+    def holds_another(self) -> bool:
+        """Whether a later line heads positions: after counts of atoms, or as in an XDATCAR."""
+        for (_, before), (number, words) in itertools.pairwise([(0, ["."]), *self._rows[::-1]]):
+            after_counts = all(map(str.isdecimal, before)) and re.match("(?i)dir|cart|sel", words[0])
+            if after_counts or "configuration" in " ".join(words).lower():
+                self.number = number
+                return True
+        return False
 
     def vector(self, wanted: str) -> str:
         words = self.take(wanted)
@@ -86,5 +96,7 @@ def _clean(path: Path, lines: _Lines) -> list[str]:
     if number == lines.number + 1 and to_real(words[0]) is not None:
         lines.number = number
         raise ValueError(f"there are more positions than the {total} that the counts announce")
+    if lines.holds_another():
+        raise ValueError("a second structure follows here, and a POSCAR holds one")
     symbols = [chemical_symbols[atomic_number(name.split("/")[0]) or 0] for name in names]
     return ["", " ".join(map(repr, scale)), *cell, " ".join(symbols), " ".join(counts), mode, *positions]

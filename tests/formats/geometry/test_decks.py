@@ -247,6 +247,7 @@ STRETCHED = ROWS.replace("0.5", "0.75")
     ("name", "text", "charge"),
     [
         ("a.gjf", gaussian() + "--Link1--\n" + gaussian(STRETCHED, state="-1 3"), -1),
+        ("joined.gjf", gaussian() + gaussian(STRETCHED), 1),
         ("qst.gjf", gaussian(route="opt=qst2") + f"product\n\n1 3\n{STRETCHED}\n", 1),
         ("a.inp", orca() + "$new_job\n" + orca(STRETCHED).replace("1 3", "-1 3"), -1),
         ("a.nw", nwchem() + f"task scf\ngeometry\n{STRETCHED}end\n", 1),

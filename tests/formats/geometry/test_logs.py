@@ -104,6 +104,19 @@ def test_types_of_lammps_are_not_taken_for_elements(read):
         read(f"{head}ITEM: ATOMS id type x y z\n1 2 0 0 0\n", "a.dump")
 
 
+@pytest.mark.parametrize("name", ["a.gen", "a.xsf", "a.res", "a.g96"])
+def test_joined_files_of_one_structure_are_refused(read, tmp_path, name):
+    ase.io.write(tmp_path / name, box := molecule("N2", vacuum=3, pbc=True))
+    assert_same(read_structure(tmp_path / name), box, 1e-4)
+    with pytest.raises(InputError, match="several structures, of which only one"):
+        read((tmp_path / name).read_text().rstrip() + "\n" + (tmp_path / name).read_text(), name)
+
+
+def test_the_cell_of_a_periodic_program_is_kept(tmp_path):
+    ase.io.write(tmp_path / "a.con", box := molecule("N2", vacuum=3, pbc=True))
+    assert_same(read_structure(tmp_path / "a.con"), box, 1e-6)
+
+
 def test_a_unit_that_ase_has_applied_is_not_applied_again(tmp_path):
     box = molecule("N2", vacuum=3, pbc=True)
     for name in ("a.cube", "a.gro"):

@@ -65,6 +65,11 @@ def test_a_record_as_people_save_it(read, change):
     assert chosen_state(found, {}) == {"charge": -1}
 
 
+def test_a_record_without_bonds_lacks_no_hydrogens(read):
+    rows = record("O").replace("  3  2", "  3  0").split("\n")
+    assert_same(read("\n".join([*rows[:7], "M  END"]), "a.mol"), atoms_of("O"), 1e-4)
+
+
 def with_code(text, symbol, code):
     """The oldest way to give a charge or a radical, in the column after the mass."""
     return re.sub(r"M  (CHG|RAD).*\n", "", text).replace(f" {symbol}   0  0", f" {symbol}   0  {code}")

@@ -348,6 +348,8 @@ def test_cp2k_restart_file(read):
     ("name", "text", "message"),
     [
         ("POSCAR", POSCAR + "0.1 0.1 0.1\n", "line 11: there are more positions than the 2"),
+        ("POSCAR", POSCAR * 2, "line 18: a second structure follows"),
+        ("a.vasp", POSCAR + "Direct configuration= 2\n", "line 11: a second structure follows"),
         ("POSCAR", POSCAR.replace("1 1", "1 2"), "line 10: the file ends here, before atom 3 of 3"),
         ("POSCAR", POSCAR.replace("0.5 0.5 0.5", "0.5"), "line 10: three numbers are expected"),
         ("POSCAR", POSCAR.replace("Direct\n", ""), "line 8: Direct or Cartesian is expected"),

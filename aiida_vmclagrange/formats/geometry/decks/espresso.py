@@ -18,7 +18,7 @@ from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 
 _ASSIGNMENT = re.compile(r"""(\w+(?: ?\([\d, ]+\))?) ?= ?('[^']*'|"[^"]*"|[^\s,/]+)""")
-_CARD = re.compile(r"[a-z]+_[a-z]{3,}|occupations|constraints|solvents|hubbard|[&/].*")
+_CARD = re.compile(r"atomic_|cell_param|(additional_)?k_points|occupations|constraints|solvents|hubbard|[&/]")
 _ISOLATED = ("makov-payne", "m-p", "mp", "martyna-tuckerman", "m-t", "mt")
 
 

@@ -23,9 +23,11 @@ def _jobs(path: Path, text: str) -> list[list[Line]]:
     """Blank lines end Gaussian's sections, so they are kept."""
     jobs: list[list[Line]] = [[]]
     for number, row in enumerate(text.split("\n"), start=1):
-        if row.strip().lower() == "--link1--":
+        is_divider = row.strip().lower() == "--link1--"
+        # Files that were joined have only their next route between them.
+        if is_divider or (row.lstrip().startswith("#") and any(_STATE.fullmatch(x.text) for x in jobs[-1])):
             jobs.append([])
-        elif not row.lstrip().startswith(("!", "%")):
+        if not is_divider and not row.lstrip().startswith(("!", "%")):
             jobs[-1].append(Line(path, number, row.partition("!")[0].replace(",", " ").split()))
     return jobs
 
