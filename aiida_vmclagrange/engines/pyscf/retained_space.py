@@ -12,6 +12,7 @@ from aiida_vmclagrange.model.record import Array
 SMALLEST_EIGENVALUE = 1e-8
 # For orbitals that rounding spoils even so. Recent releases of PySCF have this limit, and earlier ones none.
 SAFE_EIGENVALUE = 1e-6
+_SINGULAR = 1e-13
 _NO_AMPLITUDE = 1e-9
 
 
@@ -42,6 +43,8 @@ class RetainedSpace:
         """Make PySCF's `field` work in this space, whatever its release would drop."""
         if self.well_conditioned:
             return
+        if self._values[0] < _SINGULAR:
+            field.init_guess = "1e"  # in some releases the default guess inverts the overlap matrix
         functions = self._functions
 
         def diagonalize(fock: Array, *_: Any, **__: Any) -> tuple[Array, Array]:

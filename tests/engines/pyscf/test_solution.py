@@ -12,6 +12,7 @@ from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.pyscf.scf import converge, mean_field, write_orbitals
 from aiida_vmclagrange.errors import ScfNotConverged
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
+from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.reference import Reference, ReferenceParameters
 from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 from tests import exact
@@ -107,7 +108,9 @@ def test_response_of_a_state_that_turns_freely_about_its_axis():
 
 
 def test_correction_of_a_followed_kohn_sham_solution_closes_the_gap_to_the_slope(tmp_path):
-    system, settings, step = diatomic("B B", 1.59), ScfSettings("lda", spin=2, grid_level=2), 2e-3
+    full, settings, step = diatomic("B B", 1.59), ScfSettings("lda", spin=2, grid_level=2), 2e-3
+    small = {"B": tuple(shell for shell in full.shells[: len(full.shells) // 2] if shell.momentum < 2)}
+    system = System.build(["B", "B"], full.positions, None, small, {"B": full.ecps[0]})
     field = converge(system, settings)
     assert field.checks.lowered_by > 1e-4 and not field.checks.warnings
     write_orbitals(system, field, tmp_path / "orbitals.h5")
