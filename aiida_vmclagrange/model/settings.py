@@ -78,7 +78,9 @@ class ScfSettings(StepParameters):
     charge: int = _setting(0, "The total charge.", limits=(-math.inf, math.inf))
     spin: int = _setting(0, "Up minus down electrons. Open shells are unrestricted.", limits=(0, math.inf))
     tolerance: float = _setting(1e-7, "Of the orbital gradient (PySCF), or `EPS_SCF` (CP2K).")
-    max_iterations: int = _setting(100, "SCF iterations in one job.")
+    max_iterations: int = _setting(
+        100, "SCF iterations in one job. PySCF has as many again for each instability."
+    )
     rescue: int = _setting(0, "Start with the sturdier solver of the first or second retry.", limits=(0, 2))
     grid_level: int = _setting(5, "PySCF's integration grid.", limits=(3, 9))
     cutoff: float = _setting(300, "CP2K: the plane waves of the density.", unit="Ry")
