@@ -72,3 +72,7 @@ def test_refusals_of_crystals(job, edge, overrides, cause):
 def test_turborvb_text_stays_inside_its_quotes():
     overrides = read_overrides({"ReadIO": {"WhereScratch": "it's / $(here)"}}, optimising=False)
     assert fortran_value(overrides["readio"]["wherescratch"]) == "'it''s / $(here)'"
+
+
+def test_numbers_of_numpy_reach_a_namelist_as_fortran():
+    assert [fortran_value(x) for x in (np.True_, np.int64(3), np.float64(0.5))] == [".true.", "3", "0.5"]

@@ -11,7 +11,7 @@ _ROUNDING = 1e-6
 
 
 def _along_axes(cell: Array) -> bool:
-    return np.count_nonzero(np.abs(cell) > _ROUNDING) == 3
+    return bool(np.count_nonzero(np.abs(cell) > _ROUNDING) == 3)
 
 
 def simulation_cell(cell: Array) -> Array:

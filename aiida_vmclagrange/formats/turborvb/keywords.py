@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from aiida_vmclagrange.errors import InputError
 
 Namelists = dict[str, dict[str, Any]]
@@ -36,6 +38,8 @@ _REFUSED_IN_SAMPLING = {
 
 
 def fortran_value(value: Any) -> str:
+    if isinstance(value, np.generic):  # NumPy 2 would write np.True_
+        value = value.item()
     if isinstance(value, bool):
         return ".true." if value else ".false."
     if isinstance(value, str):
