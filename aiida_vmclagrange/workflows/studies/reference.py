@@ -146,3 +146,5 @@ class ReferenceWorkChain(BatchWorkChain):
         for method, reference in (node.outputs.references if "references" in node.outputs else {}).items():
             fingerprints.mark(reference, fingerprints.of_reference(self.inputs.jobs[key], method))
             self.out(f"references.{key.rsplit('_', 1)[0]}.{method}", reference)
+            for warning in reference.get_model().warnings:
+                self.report(f"Warning: {key}, {method}: {warning}")
