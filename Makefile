@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 ARGS ?= examples/water.xyz
 SELECT ?= not live and not slow
+TESTS ?= tests
 
 .PHONY: run test lint docs live
 
@@ -12,7 +13,7 @@ run: $(VENV)/.installed
 
 # Files with few tests are the slowest, and xdist would start them last.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder -m "$(SELECT)"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder -m "$(SELECT)" $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
