@@ -89,6 +89,11 @@ class NpzFrames:
         self._numbers, self._unit, self._cells = numbers.astype(int), self._length_unit(), self._cell_arrays()
         unit = _text(self._arrays["e_unit"]).lower() if "e_unit" in self._arrays else layout.energy_unit
         self._to_ev = _IN_EV.get(unit or "") if self._unit in (None, "angstrom") else None
+        self._about_electrons = {
+            name: array
+            for name, array in self._arrays.items()
+            if meaning_of(name) or name in (*_PER_ATOM, "S")
+        }
         self._energies = None if energies is None else energies.ravel()
         self._forces = None if forces is None else forces.reshape(self._positions.shape)
 
@@ -143,7 +148,7 @@ class NpzFrames:
 
     def _state(self, frame: int, atoms: Atoms, real: Any) -> None:
         statements = []
-        for name, array in self._arrays.items():
+        for name, array in self._about_electrons.items():
             totals, shares = self._by_frame(array, (1,)), self._by_frame(array, real.shape)
             if meaning_of(name) and totals is not None:
                 statements.append((name, totals[frame, 0]))
