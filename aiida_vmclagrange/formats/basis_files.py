@@ -12,40 +12,34 @@ from ase.data import atomic_numbers
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.limits import MAX_BASIS_BYTES
+from aiida_vmclagrange.formats.lines import Line, filled_lines
 from aiida_vmclagrange.formats.numerals import to_real
-from aiida_vmclagrange.formats.text import line_error, read_text
+from aiida_vmclagrange.formats.text import read_text
 from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet, EcpTerm, Shell
 
 _MOMENTA = {letter: momentum for momentum, letter in enumerate("spdfghi")}
 _HIGHEST_POWER = 4
 
 
-@dataclass
-class _Line:
-    path: Path
-    number: int
-    words: list[str]
+def _real(line: Line, index: int) -> float:
+    word = line.words[index]
+    if (value := to_real(word)) is None:
+        raise line.error(f"{word!r} is not a finite number")
+    return value
 
-    def error(self, cause: str) -> InputError:
-        return line_error(self.path, self.number, cause)
 
-    def real(self, index: int) -> float:
-        word = self.words[index]
-        if (value := to_real(word)) is None:
-            raise self.error(f"{word!r} is not a finite number")
-        return value
+def _exponent(line: Line, index: int) -> float:
+    if (value := _real(line, index)) <= 0:
+        raise line.error(f"the exponent {line.words[index]} is not positive")
+    return value
 
-    def exponent(self, index: int) -> float:
-        if (value := self.real(index)) <= 0:
-            raise self.error(f"the exponent {self.words[index]} is not positive")
-        return value
 
-    def count(self, index: int) -> int:
-        if index >= len(self.words):
-            raise self.error("the line ends too early")
-        if not re.fullmatch(r"[0-9]{1,4}", self.words[index]):
-            raise self.error(f"{self.words[index]!r} is not a count")
-        return int(self.words[index])
+def _count(line: Line, index: int) -> int:
+    if index >= len(line.words):
+        raise line.error("the line ends too early")
+    if not re.fullmatch(r"[0-9]{1,4}", line.words[index]):
+        raise line.error(f"{line.words[index]!r} is not a count")
+    return int(line.words[index])
 
 
 @dataclass
@@ -55,10 +49,10 @@ class _Block:
     `section` counts the BASIS lines before it.
     """
 
-    heading: _Line
+    heading: Line
     part: str
     section: int
-    rows: list[_Line] = field(default_factory=list)
+    rows: list[Line] = field(default_factory=list)
 
     @property
     def element(self) -> str:
@@ -69,13 +63,8 @@ class _Block:
         return " ".join(self.heading.words[1:2])
 
 
-def _lines(path: Path) -> list[_Line]:
-    rows = (re.split("[#!]", row)[0].split() for row in read_text(path, MAX_BASIS_BYTES).lower().split("\n"))
-    return [_Line(path, number, words) for number, words in enumerate(rows, start=1) if words]
-
-
 def _blocks(path: Path) -> list[_Block]:
-    lines = _lines(path)
+    lines = filled_lines(path, read_text(path, MAX_BASIS_BYTES).lower(), "#!")
     blocks: list[_Block] = []
     part, section, current = "basis", 0, None
     for line, following in zip(lines, [*lines[1:], None], strict=False):
@@ -98,14 +87,14 @@ def _blocks(path: Path) -> list[_Block]:
     return blocks
 
 
-def _contractions(heading: _Line, rows: list[_Line], momenta: list[int]) -> list[Shell]:
+def _contractions(heading: Line, rows: list[Line], momenta: list[int]) -> list[Shell]:
     """One shell for each column of coefficients."""
     for row in rows:
         if len(row.words) != len(momenta) + 1:
             raise row.error(f"{len(momenta) + 1} numbers are expected, not {len(row.words)}")
     shells = []
     for column, momentum in enumerate(momenta, start=1):
-        used = [(a, c) for a, c in ((row.exponent(0), row.real(column)) for row in rows) if c != 0]
+        used = [(a, c) for a, c in ((_exponent(row, 0), _real(row, column)) for row in rows) if c != 0]
         shell = Shell(momentum, tuple(a for a, _ in used), tuple(c for _, c in used))
         if not used or not shell.norm > 0:
             raise heading.error("a contraction is zero")
@@ -126,21 +115,21 @@ def _nwchem_shells(block: _Block) -> list[Shell]:
 
 
 def _cp2k_shells(block: _Block) -> list[Shell]:
-    rows: Iterator[_Line] = iter(block.rows)
+    rows: Iterator[Line] = iter(block.rows)
 
-    def take() -> _Line:
+    def take() -> Line:
         if (row := next(rows, None)) is None:
             raise block.rows[-1].error(f"the basis of {block.element} ends before its counts are met")
         return row
 
     shells = []
-    for _ in range(take().count(0)):
+    for _ in range(_count(take(), 0)):
         counts = take()
-        momenta = range(counts.count(1), counts.count(2) + 1)
+        momenta = range(_count(counts, 1), _count(counts, 2) + 1)
         if not momenta or momenta[-1] >= len(_MOMENTA):
             raise counts.error(f"the angular momenta must rise and stay below {len(_MOMENTA)}")
-        columns = [m for index, m in enumerate(momenta, start=4) for _ in range(counts.count(index))]
-        shells += _contractions(counts, [take() for _ in range(counts.count(3))], columns)
+        columns = [m for index, m in enumerate(momenta, start=4) for _ in range(_count(counts, index))]
+        shells += _contractions(counts, [take() for _ in range(_count(counts, 3))], columns)
     if extra := next(rows, None):
         raise extra.error(f"the basis of {block.element} has more rows than its counts say")
     return shells
@@ -189,19 +178,19 @@ def cores_of_basis(path: Path, name: str | None = None) -> dict[str, int]:
         names = block.heading.words[1:]
         valence = re.search(r"-q(\d{1,2})\b", " ".join(names))
         if block.label == "nelec":
-            cores.setdefault(block.element, block.heading.count(2))
+            cores.setdefault(block.element, _count(block.heading, 2))
         elif valence and (name is None or name.lower() in names):
             cores[block.element] = atomic_numbers[block.element] - int(valence[1])
     return cores
 
 
-def _ecp_term(row: _Line) -> EcpTerm:
+def _ecp_term(row: Line) -> EcpTerm:
     if len(row.words) != 3:
         raise row.error(f"a power, an exponent and a coefficient are expected, not {len(row.words)} numbers")
     # Files give the power of r in r^2 V(r).
-    if (power := row.count(0) - 2) > _HIGHEST_POWER:
+    if (power := _count(row, 0) - 2) > _HIGHEST_POWER:
         raise row.error(f"the power {row.words[0]} is above {_HIGHEST_POWER + 2}")
-    return row.real(2), power, row.exponent(1)
+    return _real(row, 2), power, _exponent(row, 1)
 
 
 def _ecp(blocks: list[_Block]) -> Ecp:
@@ -209,7 +198,7 @@ def _ecp(blocks: list[_Block]) -> Ecp:
     first, element = blocks[0], blocks[0].element
     if first.label != "nelec" or first.rows:
         raise first.heading.error(f"'{element} nelec' with the number of core electrons is expected")
-    if (core := first.heading.count(2)) >= atomic_numbers[element]:
+    if (core := _count(first.heading, 2)) >= atomic_numbers[element]:
         raise first.heading.error(f"a core of {core} electrons leaves {element} none")
     terms: dict[str, tuple[EcpTerm, ...]] = {}
     for block in blocks[1:]:

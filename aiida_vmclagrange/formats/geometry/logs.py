@@ -9,11 +9,11 @@ import numpy as np
 from ase import Atoms
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.decks.lines import Line
 from aiida_vmclagrange.formats.geometry.decks.orca import flipped_spins
 from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
 from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
 from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.lines import Line
 
 _GAUSSIAN_STATE = re.compile(r"Charge\s*=\s*(\S+)\s+Multiplicity\s*=\s*(\S+)")
 _ORCA_GEOMETRY = re.compile(r"CARTESIAN COORDINATES \(ANGSTROEM\)\s+-+ *\n((?:.*\S.*\n)*)")

@@ -15,11 +15,11 @@ from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry.cells import cell_from_parameters
 from aiida_vmclagrange.formats.geometry.cif import read_cif
 from aiida_vmclagrange.formats.geometry.decks.cp2k_sections import read_sections
-from aiida_vmclagrange.formats.geometry.decks.lines import Line
 from aiida_vmclagrange.formats.geometry.electrons import stated
 from aiida_vmclagrange.formats.geometry.lengths import IN_ANGSTROM, unit_named
 from aiida_vmclagrange.formats.geometry.pdb import read_pdb
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
+from aiida_vmclagrange.formats.lines import Line
 from aiida_vmclagrange.model.record import Array
 
 _TRUE = ("T", "TRUE", ".TRUE.", "Y", "YES", "ON", "1")

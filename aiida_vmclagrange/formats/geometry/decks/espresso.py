@@ -11,9 +11,9 @@ from ase.io.espresso import get_atomic_positions, get_cell_parameters, label_to_
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry.decks.bravais import lattice_vectors
-from aiida_vmclagrange.formats.geometry.decks.lines import Line, filled_lines
 from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
 from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.lines import Line, filled_lines
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from ase import Atoms
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.decks.lines import Line
 from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in, variables_in
 from aiida_vmclagrange.formats.geometry.electrons import stated
 from aiida_vmclagrange.formats.geometry.lengths import from_unit
+from aiida_vmclagrange.formats.lines import Line
 
 # The whole molecule's charge and multiplicity, then those of any fragments.
 _STATE = re.compile(r"[+-]?\d+ \d+( [+-]?\d+ [+-]?\d+)*")

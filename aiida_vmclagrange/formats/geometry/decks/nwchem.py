@@ -10,11 +10,11 @@ import numpy as np
 from ase import Atoms
 
 from aiida_vmclagrange.formats.geometry.cells import cell_from_parameters
-from aiida_vmclagrange.formats.geometry.decks.lines import Line, filled_lines
 from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in, variables_in
 from aiida_vmclagrange.formats.geometry.electrons import MULTIPLICITIES, stated
 from aiida_vmclagrange.formats.geometry.lengths import IN_ANGSTROM, from_unit, unit_named
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
+from aiida_vmclagrange.formats.lines import Line, filled_lines
 from aiida_vmclagrange.model.record import Array
 
 _ZMATRIX = ("zmatrix", "zmat", "zmt")

@@ -7,11 +7,11 @@ from typing import Any
 
 from ase import Atoms
 
-from aiida_vmclagrange.formats.geometry.decks.lines import Line, filled_lines
 from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in
 from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
 from aiida_vmclagrange.formats.geometry.lengths import from_unit
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
+from aiida_vmclagrange.formats.lines import Line, filled_lines
 
 _OWN_BASIS = re.compile(r"\b(new|add)(aux\w*)?gto\b|\b(new|del)ecp\b", re.IGNORECASE)
 

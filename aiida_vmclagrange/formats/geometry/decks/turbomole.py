@@ -10,9 +10,9 @@ from ase import Atoms
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry.cells import cell_from_parameters
-from aiida_vmclagrange.formats.geometry.decks.lines import Line, filled_lines
 from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
 from aiida_vmclagrange.formats.geometry.lengths import IN_ANGSTROM, unit_named
+from aiida_vmclagrange.formats.lines import Line, filled_lines
 from aiida_vmclagrange.model.record import Array
 
 # The heading of each group, then its rows.

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.io.zmatrix import parse_zmatrix
 
 from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.geometry.decks.lines import Line
+from aiida_vmclagrange.formats.lines import Line
 from aiida_vmclagrange.formats.numerals import to_real
 
 _DUMMY = re.compile(r"(x|xx|da)\d*|-1", re.IGNORECASE)

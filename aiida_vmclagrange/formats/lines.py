@@ -1,4 +1,4 @@
-"""The lines of a deck, which know their place in the file."""
+"""The lines of a user's file, which know their place in it."""
 
 import re
 from pathlib import Path
