@@ -126,14 +126,19 @@ def _findings(atoms: Atoms) -> dict[str, int | str | None]:
     return {"charge": charge, "spin": _spin(atoms, info, charge if isinstance(charge, int) else 0)}
 
 
+def _settled(findings: Mapping[str, int | str | None]) -> dict[str, int]:
+    return {name: found for name, found in findings.items() if isinstance(found, int)}
+
+
 def electronic_state(atoms: Atoms) -> dict[str, int]:
     """The `charge` and the `spin`, as far as the structure settles them."""
-    return {name: found for name, found in _findings(atoms).items() if isinstance(found, int)}
+    return _settled(_findings(atoms))
 
 
 def chosen_state(atoms: Atoms, given: Mapping[str, int]) -> dict[str, int]:
     """The user's word, else the structure's. What the structure leaves unclear, the user has to say."""
-    for name, found in _findings(atoms).items():
+    findings = _findings(atoms)
+    for name, found in findings.items():
         if isinstance(found, str) and name not in given:
             raise InputError(f"The {name} of the structure is unclear: {found}. Give it with --{name}.")
-    return electronic_state(atoms) | dict(given)
+    return _settled(findings) | dict(given)

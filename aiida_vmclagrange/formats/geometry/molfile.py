@@ -108,11 +108,11 @@ def _radicals(molecule: Any, table: list[str]) -> list[int]:
     return counts[: len(counts) - singlets] + [0] * singlets
 
 
-def _with_radicals_listed(table: list[str], count: int) -> list[str]:
+def _with_radicals_listed(table: list[str]) -> list[str]:
     """RDKit passes over the old code for a radical, which any `M  CHG` or `M  RAD` supersedes."""
     if any(line.startswith(("M  CHG", "M  RAD", "M  V30")) for line in table):
         return table
-    codes = [line[36:39].strip() for line in table[1 : count + 1]]
+    codes = [line[36:39].strip() for line in table[1:]]
     marked = [index for index, code in enumerate(codes, start=1) if code == _DOUBLET_IN_CHARGE_COLUMN]
     charged = [(i, 4 - int(code)) for i, code in enumerate(codes, start=1) if code in tuple("123567")]
     extra = [f"M  RAD  1{index:>4}   2" for index in marked]
@@ -121,8 +121,8 @@ def _with_radicals_listed(table: list[str], count: int) -> list[str]:
 
 def _atoms(path: Path, program_line: str, lines: list[str]) -> Atoms:
     end = next((index for index, line in enumerate(lines) if re.match(r"\s*M\s+END", line)), len(lines))
-    table = [_in_columns(line) for line in lines[:end] if line.strip()]
-    molecule = _molecule(table := _with_radicals_listed(table, len(table)))
+    table = _with_radicals_listed([_in_columns(line) for line in lines[:end] if line.strip()])
+    molecule = _molecule(table)
     limits.check_atoms(path, molecule.GetNumAtoms())
     positions = np.array(molecule.GetConformer().GetPositions())
     _check_is_whole(molecule, program_line, positions)

@@ -18,7 +18,7 @@ from aiida_vmclagrange.formats.geometry import passed_over
 from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
 from aiida_vmclagrange.formats.text import read_text
 
-# The numbers in these may be in any unit. ASE converts those of every other format to Å.
+# The numbers in these may be in any unit.
 WITHOUT_UNIT = (
     "bundletrajectory",
     "db",
@@ -29,6 +29,7 @@ WITHOUT_UNIT = (
     "runnerdata",
     "traj",
 )
+# ASE converts the lengths of every other format to Å.
 _UNCONVERTED = (*WITHOUT_UNIT, "aims", "dmol-arc", "dmol-car", "gen", "vasp-xdatcar", "xsf")
 # Programs whose cell is always periodic, though ASE may not mark it so.
 _PERIODIC = ("eon", "qbox", "runnerdata", "siesta-xv", "struct_out", "sys", "wout")

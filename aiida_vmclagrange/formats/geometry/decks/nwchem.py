@@ -107,7 +107,8 @@ def _loaded(row: Line) -> Atoms:
         raise row.error("only an XYZ file of one structure is loaded")
     if len(frames := XyzFrames(*row.named_file(row.words[-1]))) != 1:
         raise row.error(f"{row.words[-1]} holds several structures")
-    return Atoms(frames[0].numbers, frames[0].positions)
+    loaded = frames[0]
+    return Atoms(loaded.numbers, loaded.positions)
 
 
 def _geometry(heading: Line, lines: Iterator[Line]) -> Atoms:
@@ -144,7 +145,8 @@ def _statements(line: Line) -> list[tuple[str, Any]]:
     if line.keyword in MULTIPLICITIES:
         return [("multiplicity", line.keyword)]
     name = {"nopen": "unpaired"}.get(line.keyword, line.keyword)
-    return [(name, line.words[1])] if name in ("charge", "unpaired", "mult", "multiplicity") else []
+    is_state = name in ("charge", "unpaired", "mult", "multiplicity")
+    return [(name, line.words[1])] if is_state and len(line.words) > 1 else []
 
 
 def read_nwchem_input(path: Path, text: str) -> list[Atoms]:
@@ -161,7 +163,7 @@ def read_nwchem_input(path: Path, text: str) -> list[Atoms]:
         elif line.keyword in ("tddft", "tce", "end"):
             block = line.keyword
         # There, `triplet` asks for excited states.
-        elif block not in ("tddft", "tce") and line.words[line.keyword not in MULTIPLICITIES :]:
+        elif block not in ("tddft", "tce"):
             statements += _statements(line)
     for atoms in frames:
         atoms.info |= stated(statements)

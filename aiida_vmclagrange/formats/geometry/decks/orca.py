@@ -57,15 +57,16 @@ def _starred(lines: list[Line], unit: str) -> list[Atoms]:
         if kind != "xyzfile" or len(words) < 4:
             raise heading.error("only an XYZ file that is named here is read")
         named = XyzFrames(*heading.named_file(words[3]))
-        frames = [Atoms(named[index].numbers, named[index].positions) for index in range(len(named))]
+        if unit == "bohr":
+            raise heading.error(
+                "it is unclear whether Bohrs holds for the XYZ file, so give that file itself"
+            )
+        parsed = (named[index] for index in range(len(named)))
+        frames = [Atoms(frame.numbers, frame.positions) for frame in parsed]
     else:
         frames = [_placed(heading, _atom_lines(heading, lines[1:], "*"), kind)]
     for atoms in frames:
         atoms.info |= stated([("charge", words[1]), ("multiplicity", words[2])])
-        if kind == "xyzfile" and unit == "bohr":
-            raise heading.error(
-                "it is unclear whether Bohrs holds for the XYZ file, so give that file itself"
-            )
         from_unit(atoms, unit)
     return frames
 
@@ -91,8 +92,9 @@ def _job(lines: list[Line]) -> list[Atoms]:
             frames += _starred(lines[index:], unit)
         elif re.match(r"% ?coords\b", line.text.lower()):
             frames += _coords_block(lines[index:], unit)
+    flipped = flipped_spins(" ".join(line.text for line in lines))
     for atoms in frames:
-        atoms.info |= flipped_spins(" ".join(line.text for line in lines))
+        atoms.info |= flipped
     return frames
 
 
