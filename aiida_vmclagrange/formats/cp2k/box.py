@@ -1,9 +1,10 @@
-"""The cell in which CP2K computes: a crystal's own, or a box around a molecule."""
+"""The cell in which CP2K computes: one of a crystal's lattice, or a box around a molecule."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from aiida_vmclagrange.model.lattice import simulation_cell
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
@@ -18,7 +19,8 @@ class Box(NamedTuple):
 def enclose(system: System, padding: float) -> Box:
     """A molecule sits in the middle of a cube, as CP2K's wavelet Poisson solver needs."""
     if system.cell is not None:
-        return Box(system.cell, np.zeros(3))
+        # With a vector along a negative axis CP2K's grid holds no density.
+        return Box(simulation_cell(system.cell), np.zeros(3))
     low, high = system.positions.min(axis=0), system.positions.max(axis=0)
     # Coarse steps leave the grid where it is under the small moves of a finite difference.
     edge = np.ceil((high - low).max() + 2 * padding)

@@ -7,6 +7,7 @@ import numpy as np
 from aiida_vmclagrange.errors import OutputInconsistent
 from aiida_vmclagrange.formats.cp2k.box import enclose
 from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies, read_trexio, write_trexio
+from aiida_vmclagrange.model.lattice import same_lattice
 from aiida_vmclagrange.model.orbitals import Orbitals, System
 from aiida_vmclagrange.model.settings import ScfSettings
 
@@ -18,7 +19,7 @@ def _same_geometry(found: System, system: System, padding: float) -> bool:
     cell, shift = enclose(system, padding)
     if found.symbols != system.symbols or (found.cell is None) != (system.cell is None):
         return False
-    if found.cell is not None and np.abs(found.cell - cell).max() > _LENGTH_TOLERANCE:
+    if found.cell is not None and not same_lattice(found.cell, cell):
         return False
     return bool(np.abs(found.positions - shift - system.positions).max() < _LENGTH_TOLERANCE)
 

@@ -51,7 +51,10 @@ def write_trexio(
 def _cell_fields(system: System) -> dict[str, Any]:
     if system.cell is None:
         return {}
-    return {f"cell_{axis}": np.array(row, dtype=float) for axis, row in zip("abc", system.cell, strict=True)}
+    vectors = {
+        f"cell_{axis}": np.array(row, dtype=float) for axis, row in zip("abc", system.cell, strict=True)
+    }
+    return vectors | {"pbc_k_point_num": 1, "pbc_k_point": np.zeros(3), "pbc_k_point_weight": np.ones(1)}
 
 
 def _basis_fields(system: System) -> dict[str, Any]:

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from aiida_vmclagrange.formats.turborvb.cell import simulation_cell
 from aiida_vmclagrange.model.basis import Ecp
+from aiida_vmclagrange.model.lattice import simulation_cell
 from aiida_vmclagrange.model.orbitals import System
 
 # Hartree. Beyond its radius a potential is dropped, the local part too.

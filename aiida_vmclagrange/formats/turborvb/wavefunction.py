@@ -11,10 +11,10 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from aiida_vmclagrange.formats.turborvb import jastrow as jastrow_format
-from aiida_vmclagrange.formats.turborvb.cell import simulation_cell
 from aiida_vmclagrange.formats.turborvb.primitives import SHELL_CODES, Primitives
 from aiida_vmclagrange.formats.turborvb.pseudo import has_potential
 from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.lattice import simulation_cell
 from aiida_vmclagrange.model.orbitals import Orbitals, System
 
 _MOLECULAR_ORBITAL_CODE = 1000000

@@ -1,6 +1,7 @@
 """Other programs' TREXIO files must give the orbitals that PySCF had, point by point, or be refused."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +15,9 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.library import library_ecp
 from aiida_vmclagrange.formats.trexio.cartesian import times_r_squared
 from aiida_vmclagrange.formats.trexio.foreign import read_foreign_trexio
+from aiida_vmclagrange.formats.trexio.orbitals import write_trexio
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
+from tests import exact
 from tests.foreign_files import HYDROGEN, fields_of, solved, write
 
 POINTS = np.random.default_rng(0).normal(size=(200, 3))
@@ -187,3 +190,11 @@ def test_sampling_gives_the_hartree_fock_result_marked_as_biased(aiida_profile, 
     capsys.readouterr()
     cli(["show", str(run.pk), "-p", aiida_profile.name], standalone_mode=False)
     assert capsys.readouterr().out == printed
+
+
+def test_our_file_of_a_crystal_names_the_gamma_point(tmp_path):
+    system = replace(exact.make_system(["He"], [[0, 0, 0]]), cell=9 * np.eye(3))
+    write_trexio(tmp_path / "a.h5", system, [np.eye(system.ao_count, 1)], [np.zeros(1)], [np.full(1, 2.0)])
+    with trexio.File(str(tmp_path / "a.h5"), "r", trexio.TREXIO_HDF5) as file:
+        assert trexio.read_pbc_k_point(file).tolist() == [0, 0, 0]
+        assert trexio.read_pbc_k_point_weight(file).tolist() == [1]
