@@ -12,8 +12,8 @@ from aiida.parsers import Parser
 
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.data.records import BlocksData, wavefunction_digest
-from aiida_vmclagrange.data.resources import cores_of
-from aiida_vmclagrange.formats.job_end import cause_in_stderr, read_seconds, time_limit
+from aiida_vmclagrange.data.resources import size_of
+from aiida_vmclagrange.formats.job_end import hint_in, read_seconds, time_limit, verdict_in
 from aiida_vmclagrange.model.blocks import Blocks
 
 
@@ -35,34 +35,40 @@ class StepParser(Parser):
             try:
                 self.attach(folder)
             except errors.StepFailure as failure:
-                if isinstance(failure, errors.Interruption | errors.OptimizationNotConverged):
+                cause = self._cause(folder, failure)
+                if isinstance(cause, errors.Interruption | errors.OptimizationNotConverged):
                     with contextlib.suppress(errors.StepFailure):
                         self.attach_checkpoint(folder)
-                cause = self._cause(folder, failure)
                 return self.exit_codes[cause.label].format(reason=str(cause).rstrip("."))
         return ExitCode(0)
 
     def _attach_cost(self, folder: Path) -> None:
-        node: Any = self.node
         if (seconds := read_seconds(folder)) is not None:
-            self.out(
-                "core_seconds", orm.Float(seconds * cores_of(node.computer, node.get_option("resources")))
-            )
+            self.out("core_seconds", orm.Float(seconds * size_of(self.node).cores))
+
+    def _verdict(self, folder: Path) -> errors.StepFailure | None:
+        """That of the scheduler. Its launcher writes into the program's own output."""
+        for kind in (errors.OutOfMemory, errors.OutOfTime, errors.NodeLost):
+            if self.node.exit_status == kind.status:
+                return kind("so says the scheduler")
+        names = map(self.node.get_option, ("scheduler_stderr", "scheduler_stdout", "output_filename"))
+        return verdict_in(folder / name for name in names if name)
 
     def _cause(self, folder: Path, failure: errors.StepFailure) -> errors.StepFailure:
         """Why a job did not finish, where something other than its program knows better."""
+        if isinstance(failure, errors.ProgramFailed):
+            return self._verdict(folder) or failure
         if not isinstance(
             failure, errors.OutputCutShort | errors.JobKilled | errors.OptimizationNotConverged
         ):
             return failure
-        for kind in (errors.OutOfMemory, errors.OutOfTime, errors.NodeLost):
-            if self.node.exit_status == kind.status:
-                return kind("so says the scheduler")
+        if verdict := self._verdict(folder):
+            return verdict
         if not any(folder.iterdir()):
             return errors.FolderPurged(f"nothing is left in {self.node.get_remote_workdir()}")
         if (limit := time_limit(self.node.get_options())) and (read_seconds(folder) or 0) >= limit:
             return errors.OutOfTime(f"it reached its limit of {limit} s")
-        return cause_in_stderr(folder / str(self.node.get_option("scheduler_stderr"))) or failure
+        return hint_in(folder / str(self.node.get_option("scheduler_stderr"))) or failure
 
     def attach_blocks(self, port: str, blocks: Blocks) -> None:
         """Attach the blocks, marked with the seed and the wavefunction of this job."""

@@ -14,6 +14,7 @@ from aiida_vmclagrange.errors import (
     ProgramUnsuitable,
     ScfNotConverged,
 )
+from aiida_vmclagrange.formats.job_end import failed_allocation, programs_own
 from aiida_vmclagrange.formats.numerals import printed
 
 # The first release that answers many right-hand sides in one run.
@@ -61,11 +62,13 @@ def _check_program(text: str, prose: str, abort: str | None) -> None:
 
 def read_log(path: Path) -> str:
     """The text of a run that came to its end with a converged SCF. Any other is a `StepFailure`."""
-    text = path.read_text(errors="replace") if path.is_file() else ""
+    text = programs_own(path.read_text(errors="replace")) if path.is_file() else ""
     if not text.strip():
         raise OutputCutShort("CP2K printed nothing")
     # Warnings are wrapped, with stars at both ends of each line.
     prose, abort = " ".join(text.replace("***", " ").split()), _abort_message(text)
+    if lack := failed_allocation(text):
+        raise OutOfMemory(f"CP2K says '{lack}'")
     _check_program(text, prose, abort)
     if "exceeded requested execution time" in prose:
         raise OutOfTime("CP2K reached its time limit")
@@ -74,8 +77,6 @@ def read_log(path: Path) -> str:
         raise NotFinite("it is the SCF energy")
     if "SCF run NOT converged" in prose or "outer SCF loop FAILED" in prose:
         raise ScfNotConverged(f"CP2K stopped after {len(steps)} iterations")
-    if lack := re.search(r"Error allocating \d+ bytes|Allocation would exceed memory limit", text):
-        raise OutOfMemory(f"CP2K says '{lack[0]}'")
     if abort:
         raise ProgramFailed(f"CP2K aborted with: {abort}")
     if crash := re.search(r"Program received signal SIG(?!TERM)\w+|Fortran runtime error.*", text):

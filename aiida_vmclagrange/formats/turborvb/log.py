@@ -13,6 +13,7 @@ from aiida_vmclagrange.errors import (
     ProgramFailed,
     ProgramUnsuitable,
 )
+from aiida_vmclagrange.formats.job_end import failed_allocation, programs_own
 from aiida_vmclagrange.formats.numerals import printed
 from aiida_vmclagrange.model.record import Array
 
@@ -38,8 +39,8 @@ def require_finished(log: str) -> None:
         raise ProgramUnsuitable("a serial TurboRVB was started on several MPI ranks")
     if _FINISHED in log:
         return
-    if lack := re.search(r"Error allocating \d+ bytes|Allocation would exceed memory limit", log):
-        raise OutOfMemory(f"TurboRVB says '{lack[0]}'")
+    if lack := failed_allocation(log := programs_own(log)):
+        raise OutOfMemory(f"TurboRVB says '{lack}'")
     if found := _ERROR.search(log) or _CRASH.search(log):
         message = found.group()
         if "ERROR #" in message:
