@@ -38,6 +38,10 @@ class ProgramUnsuitable(StepFailure):
     status, label, summary = 311, "ERROR_PROGRAM_UNSUITABLE", "This build of the program cannot do the job"
 
 
+class SubmissionRefused(StepFailure):
+    status, label, summary = 312, "ERROR_SUBMISSION_REFUSED", "The scheduler refused the job"
+
+
 class OutputInconsistent(StepFailure):
     status, label, summary = 320, "ERROR_OUTPUT_INCONSISTENT", "The output fails a consistency check"
 

@@ -13,6 +13,13 @@ _FILL = 0.6
 _START_SECONDS = 300
 
 
+class SmallestJob(NamedTuple):
+    """The samples that an engine takes however few it is asked for, and those of its warm-up."""
+
+    samples: int = 0
+    warm_up: int = 0
+
+
 class Limits(NamedTuple):
     """`core_seconds` is what the budget has left. `walltime` is the most that a job may ask for."""
 
@@ -21,6 +28,7 @@ class Limits(NamedTuple):
     job_seconds: float
     walltime: int | None
     core_seconds: float
+    smallest: SmallestJob = SmallestJob()
 
 
 class Round(NamedTuple):
@@ -33,12 +41,16 @@ def plan_round(samples: int, core_seconds: float, excess: float, limits: Limits)
     """From the samples so far, their cost, and the error bar over its target. None if the budget is spent."""
     cost = max(core_seconds, 1e-3) / samples
     wanted = (min(max(_MARGIN * excess**2, _GROWTH[0]), _GROWTH[1]) - 1) * samples
-    wanted = min(wanted, limits.core_seconds / cost)
-    if wanted < _WORTHWHILE * samples:
+    smallest, affordable = limits.smallest, limits.core_seconds / cost
+    wanted = min(max(wanted, smallest.samples), affordable - smallest.warm_up)
+    if wanted < max(_WORTHWHILE * samples, smallest.samples):
         return None
-    seconds = wanted * cost / limits.cores
     longest = min(limits.job_seconds, _FILL * (limits.walltime or math.inf))
-    jobs = min(math.ceil(seconds / longest), limits.parallel_jobs)
+    jobs = min(math.ceil(wanted * cost / limits.cores / longest), limits.parallel_jobs)
+    if smallest.samples:
+        jobs = max(min(jobs, int(min(wanted / smallest.samples, affordable / sum(smallest)))), 1)
+        wanted = min(wanted, affordable - jobs * smallest.warm_up)
+    seconds = (wanted + jobs * smallest.warm_up) * cost / limits.cores
     # A short walltime starts sooner in a queue. A job that outlasts it goes on from its checkpoint.
     walltime = limits.walltime and min(limits.walltime, math.ceil(seconds / jobs / _FILL + _START_SECONDS))
     return Round(jobs, math.ceil(wanted / jobs), walltime)

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+from aiida_vmclagrange.analysis.round_plan import SmallestJob
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
+from aiida_vmclagrange.data.resources import JobSize
 from aiida_vmclagrange.engines.vmc.basis.harmonics import MAX_MOMENTUM
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.settings import SampleSettings
 
 
 class _BuiltinCalculation(EmbeddedCalculation):
@@ -45,3 +48,7 @@ class BuiltinSampleCalculation(_BuiltinCalculation):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         ports.define_sample(spec)
+
+    @classmethod
+    def smallest_job(cls, size: JobSize, settings: SampleSettings) -> SmallestJob:
+        return SmallestJob()

@@ -7,22 +7,20 @@ from typing import Any, ClassVar
 
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
 
-from aiida_vmclagrange.calcjobs.ports import cores_given
 from aiida_vmclagrange.calcjobs.script import with_bookkeeping
+from aiida_vmclagrange.data.resources import size_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import job_files
 from aiida_vmclagrange.formats.job_end import time_limit
 from aiida_vmclagrange.formats.records import write_record
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Json
-from aiida_vmclagrange.model.settings import (
-    Settings,
-)
+from aiida_vmclagrange.model.settings import Settings
+from aiida_vmclagrange.runtime.submission import RefusableCalcJob
 
 
-class EmbeddedCalculation(CalcJob):
+class EmbeddedCalculation(RefusableCalcJob):
     engine: ClassVar[str]
     step_name: ClassVar[str]
     title: ClassVar[str]
@@ -53,7 +51,7 @@ class EmbeddedCalculation(CalcJob):
         return {
             "version": job_files.VERSION,
             "step": self.step_name,
-            "cores": cores_given(self.options),
+            "cores": size_of(self.node).threads,
             "seconds": time_limit(self.options),
             "parameters": self.inputs.parameters.get_dict(),
         }
@@ -80,4 +78,4 @@ class EmbeddedCalculation(CalcJob):
         job.provenance_exclude_list = written
         job.retrieve_temporary_list = [self.result_file, job_files.CHECKPOINT]
         job.retrieve_list = [job_files.LOG, job_files.STATUS]
-        return with_bookkeeping(job, self.options)
+        return with_bookkeeping(job, self.node)

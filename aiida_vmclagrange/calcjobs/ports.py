@@ -52,12 +52,3 @@ def define_response(spec: Any) -> None:
     spec.input("orbitals", valid_type=OrbitalsData, help="The orbitals that were sampled.")
     spec.input("blocks", valid_type=BlocksData, help="Each block's B is one right-hand side.")
     spec.output("corrections", valid_type=CorrectionsData, help="The correction of each block.")
-
-
-def cores_given(options: Any) -> int:
-    """The cores on one machine that a job's resources ask for."""
-    resources = options.get("resources", {})
-    per_process = resources.get("num_cores_per_mpiproc") or 1
-    return resources.get("num_cores_per_machine") or per_process * (
-        resources.get("num_mpiprocs_per_machine") or 1
-    )

@@ -4,13 +4,13 @@ from typing import Any
 
 from aiida.common import CalcInfo
 
+from aiida_vmclagrange.data.resources import size_of
 from aiida_vmclagrange.formats.job_end import CLOCK
 
 
-def with_bookkeeping(job: CalcInfo, options: Any) -> CalcInfo:
-    threads = options.get("resources", {}).get("num_cores_per_mpiproc") or 1
+def with_bookkeeping(job: CalcInfo, node: Any) -> CalcInfo:
     lines = [
-        f"export OMP_NUM_THREADS=${{OMP_NUM_THREADS:-{threads}}}",
+        f"export OMP_NUM_THREADS=${{OMP_NUM_THREADS:-{size_of(node).threads}}}",
         f"SECONDS=0; trap 'echo $SECONDS > {CLOCK}' EXIT",
     ]
     job.prepend_text = "\n".join([*lines, job.prepend_text or ""])
@@ -18,6 +18,6 @@ def with_bookkeeping(job: CalcInfo, options: Any) -> CalcInfo:
     job.retrieve_temporary_list = [
         *(job.retrieve_temporary_list or []),
         CLOCK,
-        options["submit_script_filename"],
+        node.get_option("submit_script_filename"),
     ]
     return job

@@ -1,5 +1,6 @@
 """The Jastrow optimisation and the sampling in TurboRVB."""
 
+import math
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, ClassVar
@@ -7,11 +8,11 @@ from typing import Any, ClassVar
 import jinja2
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
 
+from aiida_vmclagrange.analysis.round_plan import SmallestJob
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.script import with_bookkeeping
-from aiida_vmclagrange.data.resources import mpi_ranks
+from aiida_vmclagrange.data.resources import JobSize, size_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.job_end import time_limit
 from aiida_vmclagrange.formats.turborvb import convergence, limits, names, plans
@@ -22,6 +23,7 @@ from aiida_vmclagrange.formats.turborvb.wavefunction import wavefunction_text
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals, System
 from aiida_vmclagrange.model.settings import OptimizeSettings, SampleSettings, ScfSettings, Settings
+from aiida_vmclagrange.runtime.submission import RefusableCalcJob
 
 # Left to itself TurboRVB stops after a day.
 _NO_TIME_LIMIT = 10**9
@@ -46,7 +48,7 @@ def _perl_command(folder: Path, script: str, *arguments: object) -> str:
     return " ".join(["perl", script, *map(str, arguments)])
 
 
-class _TurborvbStep(CalcJob):
+class _TurborvbStep(RefusableCalcJob):
     """One run of TurboRVB on files that are built from the engine-neutral inputs."""
 
     _section: ClassVar[str]
@@ -63,6 +65,17 @@ class _TurborvbStep(CalcJob):
 
     def _given_jastrow(self) -> Jastrow | None:
         return self.inputs.jastrow.get_model() if "jastrow" in self.inputs else None
+
+    def _ranks_and_walkers(self, overrides: Namelists) -> tuple[int, int | None]:
+        """The user's walkers, if any, are raised to the same number on each rank, as TurboRVB demands."""
+        ranks = size_of(self.node).processes
+        if (given := overrides["simulation"].pop("nw", None)) is None:
+            return ranks, None
+        if (walkers := ranks * math.ceil(given / ranks)) != given:
+            self.report(
+                f"TurboRVB gets {walkers} walkers, since nw = {given} is no multiple of {ranks} ranks."
+            )
+        return ranks, walkers
 
     def _write_job(
         self, folder: Path, orbitals: Orbitals, jastrow: Jastrow | None, overrides: Namelists, **values: Any
@@ -118,13 +131,13 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
         orbitals = self.inputs.orbitals.get_model()
         overrides = read_overrides(parameters.keywords, optimising=True)
         start = self._given_jastrow() or parameters.cusp_only(orbitals.system.symbols)
-        count, walkers = len(start.vector()), overrides["simulation"].get("nw")
+        count, division = len(start.vector()), self._ranks_and_walkers(overrides)
         job = self._write_job(
             path,
             orbitals,
             start,
             overrides,
-            plan=plans.plan_iteration(orbitals, parameters.samples, count, mpi_ranks(self.node), walkers),
+            plan=plans.plan_iteration(orbitals, parameters.samples, count, *division),
             iterations=parameters.max_iterations,
             caution=parameters.caution,
         )
@@ -134,7 +147,7 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
         # The watcher ends with the job's shell. It has to see each line of the log as it is printed.
         job.prepend_text = f"export GFORTRAN_UNBUFFERED_PRECONNECTED=y\n{watch} &"
         job.retrieve_temporary_list = [names.RECORDS]
-        return with_bookkeeping(job, self.options)
+        return with_bookkeeping(job, self.node)
 
 
 class TurborvbSampleCalculation(_TurborvbStep):
@@ -153,21 +166,26 @@ class TurborvbSampleCalculation(_TurborvbStep):
         limits.check_determinant(system, _electrons(system, settings.scf))
         read_overrides(settings.sample.keywords, optimising=False)
 
+    @classmethod
+    def smallest_job(cls, size: JobSize, settings: SampleSettings) -> SmallestJob:
+        walkers = read_overrides(settings.keywords, optimising=False)["simulation"].get("nw", 1)
+        return SmallestJob(*plans.fewest_samples(size.processes * math.ceil(walkers / size.processes)))
+
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         path = Path(folder.abspath)
         parameters = SampleSettings.from_parameters(self.inputs.parameters.get_dict())
         orbitals = self.inputs.orbitals.get_model()
         overrides = read_overrides(parameters.keywords, optimising=False)
-        most, walkers = parameters.blocks, overrides["simulation"].get("nw")
-        plan = plans.plan_sampling(orbitals, parameters.samples, most, mpi_ranks(self.node), walkers)
+        most = parameters.blocks
+        plan = plans.plan_sampling(orbitals, parameters.samples, most, *self._ranks_and_walkers(overrides))
         pressure = measures_pressure(orbitals.system)
         if orbitals.system.cell is not None and not pressure:
             self.logger.warning("No pressure is measured: TurboRVB's is right only in a box along the axes.")
         job = self._write_job(path, orbitals, self._given_jastrow(), overrides, plan=plan, pressure=pressure)
         measured = overrides["simulation"].get("ngen", plan.generations) - plan.warm_up
-        rule = (plan.warm_up, measured, plans.SHORTEST_BLOCK, most)
+        rule = (plan.warm_up, measured, plans.SHORTEST_BLOCK, most, plans.RECORD_BYTES)
         follow = _perl_command(path, names.REDUCER, names.RECORDS, names.BLOCKS, names.OVER, *rule)
         job.prepend_text, job.append_text = f"{follow} &\nREDUCER=$!", f"touch {names.OVER}\nwait $REDUCER"
         job.retrieve_list = [names.LOG, names.LAYOUT]
         job.retrieve_temporary_list = [names.BLOCKS]
-        return with_bookkeeping(job, self.options)
+        return with_bookkeeping(job, self.node)

@@ -4,12 +4,13 @@ import tempfile
 from pathlib import Path
 
 from aiida import orm
+from aiida.engine import CalcJob
 from ase import Atoms
 
 from aiida_vmclagrange.calcjobs.engines import Engine
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.data.orbitals import OrbitalsData
-from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.errors import InputError, SubmissionRefused
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows import steps
@@ -51,6 +52,11 @@ def _prove(engine: Engine, code: orm.InstalledCode, settings: Settings) -> None:
     node = run_here(
         filled(chain, _inputs(engine, settings) | step | {"code": code, "max_iterations": orm.Int(1)})
     )
+    if node.exit_status in (
+        SubmissionRefused.status,
+        CalcJob.exit_codes.ERROR_SCHEDULER_INVALID_ACCOUNT.status,
+    ):
+        raise InputError(f"{node.exit_message} Give the queue and the account as `options` in --settings.")
     if not node.is_finished_ok:
         cause = node.exit_message or f"See `verdi process report {node.pk}`."
         raise InputError(f"{code.filepath_executable} does not work as {engine.name}. {cause}")

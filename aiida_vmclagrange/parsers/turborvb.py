@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from aiida_vmclagrange.data.records import JastrowData
-from aiida_vmclagrange.data.resources import mpi_ranks
+from aiida_vmclagrange.data.resources import size_of
 from aiida_vmclagrange.formats.turborvb.iterations import read_last_iteration, read_optimization
 from aiida_vmclagrange.formats.turborvb.samples import read_blocks, read_finished_blocks
 from aiida_vmclagrange.model.jastrow import Jastrow
@@ -33,8 +33,10 @@ class TurborvbOptimizeParser(StepParser):
 class TurborvbSampleParser(StepParser):
     def attach(self, folder: Path) -> None:
         orbitals = self.node.inputs.orbitals.get_model()
-        self.attach_blocks("blocks", read_blocks(folder, orbitals, mpi_ranks(self.node)))
+        self.attach_blocks("blocks", read_blocks(folder, orbitals, size_of(self.node).processes))
 
     def attach_checkpoint(self, folder: Path) -> None:
         orbitals = self.node.inputs.orbitals.get_model()
-        self.attach_blocks("checkpoint", read_finished_blocks(folder, orbitals, mpi_ranks(self.node))[0])
+        self.attach_blocks(
+            "checkpoint", read_finished_blocks(folder, orbitals, size_of(self.node).processes)[0]
+        )

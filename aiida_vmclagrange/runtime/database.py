@@ -1,8 +1,11 @@
 """The database under a profile: waiting for its locks, and naming its failures."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from aiida.manage import get_manager
+from aiida.storage.psql_dos.orm.utils import disable_expire_on_commit
 from sqlalchemy import event
 from sqlalchemy.exc import OperationalError
 
@@ -22,6 +25,14 @@ def outlast_locks() -> None:
     if engine.dialect.name == "sqlite" and not event.contains(engine, "checkout", _be_patient):
         event.listen(engine, "checkout", _be_patient)
         _be_patient(session.connection().connection.dbapi_connection)
+
+
+@contextmanager
+def storing_many() -> Iterator[None]:
+    """For code that only makes new nodes. Each commit would otherwise visit all that it has made so far."""
+    storage: Any = get_manager().get_profile_storage()
+    with disable_expire_on_commit(storage.get_session()):
+        yield
 
 
 def database_failure(error: Exception) -> str | None:

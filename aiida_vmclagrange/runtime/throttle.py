@@ -9,11 +9,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from aiida import orm
-from aiida.engine import WorkChain
 from aiida.manage import get_manager
 from plumpy.utils import AttributesFrozendict
 
 from aiida_vmclagrange.runtime.database import outlast_locks
+from aiida_vmclagrange.runtime.lean import LeanWorkChain
 
 _WITHOUT_QUEUE = 3
 _ON_SQLITE = 25
@@ -38,7 +38,7 @@ def _gate(computer: orm.Computer, parallel_jobs: int) -> asyncio.Semaphore:
     return gates.setdefault((computer.uuid, most), asyncio.Semaphore(most))
 
 
-class ThrottledWorkChain(WorkChain):
+class ThrottledWorkChain(LeanWorkChain):
     """Holds a place under the cap from its first step to its last.
 
     While it waits it lets go of its input nodes. SQLAlchemy visits every live node at each commit, so

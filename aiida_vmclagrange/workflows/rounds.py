@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 from aiida import orm
 from aiida.engine import ExitCode, while_
 
-from aiida_vmclagrange.analysis.round_plan import Limits, Round, plan_round
-from aiida_vmclagrange.calcjobs.engines import ROLES
+from aiida_vmclagrange.analysis.round_plan import Limits, Round, SmallestJob, plan_round
+from aiida_vmclagrange.calcjobs.engines import ROLES, engine_of
 from aiida_vmclagrange.data.records import JastrowData
-from aiida_vmclagrange.data.resources import cores_of
+from aiida_vmclagrange.data.resources import job_size
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.throttle import ThrottledWorkChain
-from aiida_vmclagrange.workflows.inputs import ports
+from aiida_vmclagrange.workflows.inputs import controls, ports
 from aiida_vmclagrange.workflows.inputs.job_options import parallel_jobs
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout import reports
 from aiida_vmclagrange.workflows.readout.costs import core_seconds
 from aiida_vmclagrange.workflows.readout.provenance import seed_of, seeds_of
-from aiida_vmclagrange.workflows.steps import SampleWorkChain
+from aiida_vmclagrange.workflows.steps import OptimizeWorkChain, SampleWorkChain
 
 MISSED = "The target was missed: {state} after {limit}."
 _FEWEST_BLOCKS_PER_JOB = 16
@@ -45,7 +45,10 @@ class SamplingWorkChain(ThrottledWorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        ports.define_steps(spec, "vmc")
+        ports.define_code(spec, "vmc")
+        for chain in (OptimizeWorkChain, SampleWorkChain):
+            controls.expose_step(spec, chain, chain.step_name)
+        controls.define_cleaning(spec)
         ports.define_scalar(spec, "seed", orm.Int, "By default it follows from the UUID.")
         ports.define_limits(spec)
         spec.output("jastrow", valid_type=JastrowData, required=False, help="The optimised Jastrow factor.")
@@ -57,7 +60,7 @@ class SamplingWorkChain(ThrottledWorkChain):
     def rounds(cls, *estimate: Any) -> Any:
         """The part of an outline that samples. `results` follows it."""
         own: Any = cls
-        return while_(own.needs_samples)(own.run_sample, own.keep_samples, *estimate)
+        return while_(own.goes_on)(own.run_sample, own.keep_samples, *estimate)
 
     def precision(self) -> Precision | None:
         """None until there is an estimate."""
@@ -74,6 +77,10 @@ class SamplingWorkChain(ThrottledWorkChain):
     def estimate_core_seconds(self) -> float:
         """What the budget must keep for the estimate that follows a round."""
         return 0.0
+
+    def is_provisional(self) -> bool:
+        """If so when the sampling ends, the steps of the estimate run once more, on no new samples."""
+        return False
 
     def sampling_seed(self, job: int) -> int:
         """Told apart by the seeds used so far, which holds also when a run is continued with its own seed."""
@@ -112,17 +119,20 @@ class SamplingWorkChain(ThrottledWorkChain):
         """`ctx.step` becomes the key of the child, which is by default its step."""
         step = chain.step_name
         self.ctx.step = key or step
-        common = {"code": self.inputs[f"{ROLES[step]}_code"], "metadata": {"call_link_label": step}}
+        common = {"code": self.inputs[f"{ROLES[step]}_code"]} | controls.for_step(
+            self.inputs, self.inputs[step], step
+        )
         self.to_context(**{self.ctx.step: self.submit(chain, **inputs, **common)})
 
     def inspect_step(self) -> ExitCode | None:
         chain = self.ctx[self.ctx.step]
         return None if chain.is_finished_ok else self.conclude(self._failure(chain))
 
-    def _failure(self, chain: Any) -> ExitCode:
+    def _failure(self, chain: Any, progress: str | None = None) -> ExitCode:
         step = chain.process_class.step_name
         if chain.exit_status == chain.process_class.exit_codes.ERROR_BUDGET_SPENT.status:
-            return self._budget_spent(step, "the optimisation had not converged")
+            unfinished = "no sample was kept" if step == "sample" else "the optimisation had not converged"
+            return self._budget_spent(step, progress or unfinished)
         state = f"The step was {chain.process_state.value} (see `verdi process report {chain.pk}`)."
         return self.exit_codes[f"ERROR_{step.upper()}_FAILED"].format(reason=chain.exit_message or state)
 
@@ -143,15 +153,28 @@ class SamplingWorkChain(ThrottledWorkChain):
     def _excess(self, precision: Precision) -> float:
         return self.settings.excess(precision.force_error, precision.energy_error)
 
+    @cached_property
+    def _smallest_job(self) -> SmallestJob:
+        code = self.inputs.vmc_code
+        size = job_size(code, self.inputs.sample.options.get_dict())
+        return engine_of(code, "vmc").calculation("sample").smallest_job(size, self.settings.sample)
+
+    def _left_for_sampling(self) -> float:
+        return self._core_seconds_left() - self.estimate_core_seconds()
+
     def _next_round(self, precision: Precision | None) -> Round | None:
         """The first round is the pilot, which measures the error bars and the cost of a sample."""
-        options = self.inputs.sample.options
+        options = self.inputs.sample.options.get_dict()
         walltime = options.get("max_wallclock_seconds")
         if precision is None:
-            return Round(1, self.settings.sample.samples, walltime)
-        cores = cores_of(self.inputs.vmc_code.computer, options["resources"])
-        left = self._core_seconds_left() - self.estimate_core_seconds()
-        limits = Limits(cores, self._parallel_jobs(), 3600 * self.settings.job_hours, walltime, left)
+            return Round(1, max(self.settings.sample.samples, self._smallest_job.samples), walltime)
+        size = job_size(self.inputs.vmc_code, options)
+        # The budget pays for idle cores too, and the cost of a sample counts only those that work.
+        left = self._left_for_sampling() * size.working_cores / size.cores
+        job_seconds = 3600 * self.settings.job_hours
+        limits = Limits(
+            size.working_cores, self._parallel_jobs(), job_seconds, walltime, left, self._smallest_job
+        )
         return plan_round(precision.samples, precision.core_seconds, self._excess(precision), limits)
 
     def needs_samples(self) -> bool:
@@ -160,7 +183,13 @@ class SamplingWorkChain(ThrottledWorkChain):
         allowed = self.ctx.failed is None and self.ctx.rounds < self.settings.max_rounds
         return allowed and self._excess(precision) > 1 and self._next_round(precision) is not None
 
+    def goes_on(self) -> bool:
+        return self.is_provisional() or self.needs_samples()
+
     def run_sample(self) -> None:
+        if self.is_provisional() and not self.needs_samples():
+            self.ctx.jobs = 0
+            return
         precision = self.precision()
         plan = self._next_round(precision)
         assert plan is not None
@@ -170,13 +199,17 @@ class SamplingWorkChain(ThrottledWorkChain):
         if plan.walltime != options.get("max_wallclock_seconds"):
             options = orm.Dict(options.get_dict() | {"max_wallclock_seconds": plan.walltime}).store()
         blocks = max(math.ceil(self.settings.sample.blocks / plan.jobs), _FEWEST_BLOCKS_PER_JOB)
+        # A pilot is let finish, unless the engine has made it larger than was asked for.
+        is_free = precision is None and plan.samples == self.settings.sample.samples
+        share = math.inf if is_free else self._left_for_sampling() / plan.jobs
+        common = {"options": options} | (
+            {} if share == math.inf else {"max_core_hours": orm.Float(share / 3600)}
+        )
         for job in range(plan.jobs):
             inputs = self.step_inputs(
                 "sample", seed=self.sampling_seed(job), samples=plan.samples, blocks=blocks
             )
-            self.launch(
-                SampleWorkChain, inputs | {"options": options} | self.ctx.wavefunction, f"sample_{job}"
-            )
+            self.launch(SampleWorkChain, inputs | common | self.ctx.wavefunction, f"sample_{job}")
 
     def keep_samples(self) -> ExitCode | None:
         """Jobs that failed for good end the sampling only if they are most of their round."""
@@ -186,7 +219,7 @@ class SamplingWorkChain(ThrottledWorkChain):
         failed = [chain for chain in chains if not chain.is_finished_ok]
         if 2 * len(failed) > len(chains):
             self.ctx.failed = failed[-1]
-        return None if sampled else self.conclude(self._failure(failed[-1]))
+        return None if sampled or self.is_provisional() else self.conclude(self._failure(failed[-1]))
 
     def results(self) -> ExitCode | None:
         precision = self.precision()
@@ -195,7 +228,7 @@ class SamplingWorkChain(ThrottledWorkChain):
             return self.conclude(None)
         state = f"the error bars are still {excess:.2f} times too large"
         if self.ctx.failed is not None:
-            return self.conclude(self._failure(self.ctx.failed))
+            return self.conclude(self._failure(self.ctx.failed, state))
         if self._next_round(precision) is None:
             return self.conclude(self._budget_spent("sample", state))
         rounds = f"{self.ctx.rounds} round(s) of sampling"

@@ -8,9 +8,10 @@ from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, p
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.engines import ROLES, engine_of
-from aiida_vmclagrange.data.resources import cores_of
+from aiida_vmclagrange.data.resources import job_size
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.model.settings import Settings
+from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.assembly import merge_runs
 from aiida_vmclagrange.workflows.inputs.job_options import JobOptions, with_more_memory
 from aiida_vmclagrange.workflows.readout.costs import core_seconds
@@ -25,7 +26,7 @@ def handles(*kinds: type[errors.StepFailure]) -> Any:
     return process_handler(priority=500, exit_codes=[ExitCode(kind.status) for kind in kinds])
 
 
-class StepWorkChain(BaseRestartWorkChain):
+class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
     """Ends with the exit code of its last job, so that the cause is never hidden."""
 
     step_name: ClassVar[str]
@@ -72,23 +73,28 @@ class StepWorkChain(BaseRestartWorkChain):
     def run_process(self) -> Any:
         if "max_core_hours" in self.inputs:
             left = 3600 * self.inputs.max_core_hours.value - core_seconds(self.node)
-            seconds = int(left / cores_of(self.inputs.code.computer, self.job_options["resources"]))
+            seconds = int(left / job_size(self.inputs.code, self.job_options).cores)
             if seconds < 1:
                 return self.exit_codes.ERROR_BUDGET_SPENT
             given = self.job_options.get("max_wallclock_seconds", seconds)
             self.job_options["max_wallclock_seconds"] = min(given, seconds)
+            self.ctx.on_last_budget = seconds <= given
         return super().run_process()
 
     def inspect_process(self) -> ExitCode | None:
         job = self.ctx.children[-1]
         if "checkpoint" in job.outputs:
             self.keep_checkpoint(job.outputs.checkpoint)
+        if job.exit_status == errors.OutOfTime.status and self.ctx.get("on_last_budget"):
+            return self.exit_codes.ERROR_BUDGET_SPENT
         # The base class would give up on a killed job without asking a handler.
         exit_code = self.retry(job, "the job again").exit_code if job.is_killed else super().inspect_process()
         if not (exit_code and exit_code.status):
             return None
         if not job.exit_status:
             return ExitCode(exit_code.status, f"{_cause(job)} (see `verdi process report {job.pk}`).")
+        if "retrieved" not in job.outputs:
+            return ExitCode(job.exit_status, f"{_cause(job)}.")
         log = f"{job.get_option('output_filename')} with `verdi calcjob outputcat {job.pk}`"
         return ExitCode(job.exit_status, f"{_cause(job)} (read {log}).")
 
@@ -191,10 +197,16 @@ class SampleWorkChain(StepWorkChain):
             return {"blocks": merge_runs(runs, self.parameters.blocks)}
         return {"blocks": runs[0]} if runs else {}
 
-    def inspect_process(self) -> ExitCode | None:
-        if exit_code := super().inspect_process():
+    def _keeping_blocks(self, outcome: Any) -> Any:
+        if isinstance(outcome, ExitCode) and outcome.status:
             self.out_many(self._sampled())
-        return exit_code
+        return outcome
+
+    def run_process(self) -> Any:
+        return self._keeping_blocks(super().run_process())
+
+    def inspect_process(self) -> ExitCode | None:
+        return self._keeping_blocks(super().inspect_process())
 
     def get_outputs(self, node: orm.CalcJobNode) -> dict[str, orm.Node]:
         return self._sampled()

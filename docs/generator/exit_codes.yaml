@@ -44,6 +44,7 @@ jobs:
   ERROR_STASHING_FAILED: AiiDA could not stash the job's files.
   ERROR_PROGRAM_FAILED: The program stopped with an error of its own.
   ERROR_PROGRAM_UNSUITABLE: This build cannot do the job. It is too old, lacks a library, or is another release of this package.
+  ERROR_SUBMISSION_REFUSED: The scheduler refused the job, as for an unknown queue. The message has its words.
   ERROR_OUTPUT_INCONSISTENT: The output fails a consistency check.
   ERROR_OUTPUT_CUT_SHORT: The output is missing or cut short.
   ERROR_NOT_FINITE: The output holds a NaN or an infinity.

@@ -7,7 +7,7 @@ import pytest
 from aiida.plugins import CalculationFactory
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.cp2k.deck import response_deck
+from aiida_vmclagrange.formats.cp2k.deck import response_deck, scf_deck
 from aiida_vmclagrange.formats.turborvb.keywords import fortran_value, read_overrides
 from aiida_vmclagrange.workflows.inputs.protocols import resolve
 from tests import exact
@@ -76,3 +76,11 @@ def test_turborvb_text_stays_inside_its_quotes():
 
 def test_numbers_of_numpy_reach_a_namelist_as_fortran():
     assert [fortran_value(x) for x in (np.True_, np.int64(3), np.float64(0.5))] == [".true.", "3", "0.5"]
+
+
+@pytest.mark.parametrize(
+    "steps", [np.diag([-1, -1, 1]), np.diag([1, 1, -1]), np.eye(3)[[1, 0, 2]], np.tri(3)], ids=range(4)
+)
+def test_cp2k_gets_one_cell_for_one_lattice(steps):
+    box, scf = np.diag([9.0, 10.0, 11.0]), resolve().scf
+    assert scf_deck(replace(WATER, cell=steps @ box), scf) == scf_deck(replace(WATER, cell=box), scf)

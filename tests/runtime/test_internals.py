@@ -15,6 +15,8 @@ import pytest
 from aiida import orm
 from aiida.common import AIIDA_LOGGER
 from aiida.engine import DaemonClient, JobManager, JobsList, Process, Runner, WorkChain, calcfunction
+from aiida.engine.daemon.execmanager import submit_calculation
+from aiida.engine.processes.calcjobs.tasks import Waiting, task_submit_job
 from aiida.manage import get_manager
 from aiida.manage.configuration import create_profile
 from packaging.requirements import Requirement
@@ -78,6 +80,11 @@ def _dependencies():
         (Process.step_until_terminated, "self"),
         (Process.encode_input_args, "self inputs"),
         (Process.decode_input_args, "self encoded"),
+        (Process.update_outputs, "self"),
+        (Process.on_create, "self"),
+        (Waiting._launch_task, "self coro args kwargs"),
+        (task_submit_job, "node transport_queue cancellable"),
+        (submit_calculation, "calculation transport"),
         (WorkChain.load_instance_state, "self saved_state load_context"),
         (DaemonClient.get_number_of_workers, "self timeout"),
         (DaemonClient.increase_workers, "self number timeout wait"),

@@ -79,6 +79,13 @@ def test_archive_shows_the_same_in_a_new_profile(how_to, cli):
     assert cli.json("water.json") == shell.json("water.json")
 
 
+def test_a_queue_that_does_not_exist_is_named_at_once(how_to):
+    shell, _ = how_to
+    settings = shell.write("nowhere.yaml", "scf: {options: {queue_name: nowhere}}")
+    failed = shell("run", "h2.xyz", "--scf-code", "pyscf@cluster", "--settings", settings, check=False)
+    assert failed.returncode and re.search("refused the job: .*Invalid partition name", failed.stderr)
+
+
 def submit(shell, command, structure, seed, samples):
     """The UUID of a run or study on the cluster, with no Jastrow factor."""
     settings = {step: {"options": {"max_wallclock_seconds": 600}} for step in ("scf", "sample", "response")}
@@ -148,6 +155,7 @@ def test_submitted_study_labels_its_frames(how_to):
     shell("show", study, "--json", "study.json")
     first, second = shell.json("study.json")["frames"]
     assert_exact(first, parts=("energy", "unbiased"))
+    assert "Removed 6 " in shell("clean", study).stdout
     shell.call("verdi", "data", "vmclagrange", "export", study, "--output", "frames.npz")
     with np.load(shell.folder / "frames.npz") as file:
         assert file["uuid"].tolist() == [first["uuid"], second["uuid"]]

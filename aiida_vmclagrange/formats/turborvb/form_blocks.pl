@@ -1,10 +1,11 @@
 # Follows TurboRVB's records as they are written and sums them over blocks, so that a job that is killed
-# leaves its finished blocks. One record is in memory at a time, and at the end the records are deleted.
+# leaves its finished blocks. One record is in memory at a time, and at most $most_bytes of those that
+# have been read stay on the disk.
 # The output starts with the number of generations that the blocks should hold. Then each row is:
 # seconds since the start, generations, sum of w, and the sums of w times every further field.
 # No module is loaded, so the smallest Perl that a distribution ships will do.
 
-my ($records_name, $blocks_name, $over_name, $warm_up, $generations, $shortest, $most) = @ARGV;
+my ($records_name, $blocks_name, $over_name, $warm_up, $generations, $shortest, $most, $most_bytes) = @ARGV;
 
 my $job = getppid();
 
@@ -20,11 +21,33 @@ sub await_size {
 
 await_size(4) or exit;
 open(my $records, '<:raw', $records_name) or die "$records_name: $!\n";
-# Fortran puts the length of a record before and after it.
-sysread($records, my $marker, 4);
-my $stride = unpack('l', $marker) + 8;
-sysseek($records, $warm_up * $stride, 0);
+# Fortran puts the length of a record before and after it. Before a long one it is 0 until the record is whole.
+my $stride = 8;
+while ($stride == 8) {
+    my $seen = -s $records_name;
+    sysseek($records, 0, 0);
+    sysread($records, my $marker, 4);
+    $stride += unpack('l', $marker);
+    await_size($seen + 1) or exit if $stride == 8;
+}
+sysseek($records, 0, 0);
+my ($read, $freed) = (0, 0);
 
+# Undefined if there will be no more.
+sub next_record {
+    await_size($read + $stride) or return undef;
+    sysread($records, my $record, $stride) == $stride or die "$records_name ends within a record\n";
+    $read += $stride;
+    # TurboRVB goes on at its offset, behind a hole that takes no space. Should it write between this test and
+    # the cut, that record reads as zeros and so has no weight.
+    if ($read - $freed >= $most_bytes && -s $records_name == $read) {
+        truncate($records_name, 0);
+        $freed = $read;
+    }
+    return $record;
+}
+
+next_record() for 1 .. $warm_up;
 my $blocks = int($generations / $shortest);
 $blocks = $most if $blocks > $most;
 open(my $output, '>:raw', $blocks_name) or die "$blocks_name: $!\n";
@@ -32,8 +55,7 @@ syswrite($output, pack('d<', $generations));
 my $done = 0;
 for my $block (1 .. $blocks) {
     my ($end, $length, $total, @sums) = (int($generations * $block / $blocks), 0, 0);
-    while ($done < $end && await_size(($warm_up + $done + 1) * $stride)) {
-        sysread($records, my $record, $stride) == $stride or die "$records_name ends within a record\n";
+    while ($done < $end && defined(my $record = next_record())) {
         my (undef, $weight, @fields) = unpack('d*', substr($record, 4, -4));
         my $column = 0;
         $sums[$column++] += $weight * $_ for @fields;

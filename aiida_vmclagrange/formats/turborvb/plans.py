@@ -25,6 +25,9 @@ _BINS = 128
 _SHORTEST_BIN = 4
 _SETTLING = 3
 
+# What `fort.12` may hold of the records that have been summed.
+RECORD_BYTES = 2**26
+
 _SERIAL_STREAMS = 2**30 - 35
 
 
@@ -57,13 +60,22 @@ def _walkers(orbitals: Orbitals, wanted: float, ranks: int) -> int:
     return ranks * max(per_rank, 1)
 
 
+def _warm_up(walkers: int) -> int:
+    """TurboRVB finds the cutoff of the reweighting in about a dozen steps of ten samples or more."""
+    return 48 + 16 * math.ceil(10 / walkers)
+
+
+def fewest_samples(walkers: int) -> tuple[int, int]:
+    """Those that a job measures however few it is asked for, and those that it spends on warming up."""
+    return walkers * SHORTEST_BLOCK * _FEWEST_BLOCKS, walkers * _warm_up(walkers)
+
+
 def plan_sampling(
     orbitals: Orbitals, samples: int, blocks: int, ranks: int, walkers: int | None = None
 ) -> SamplingPlan:
     wanted = max(samples // (blocks * SHORTEST_BLOCK), _FEWEST_WALKERS)
     walkers = walkers or _walkers(orbitals, wanted, ranks)
-    # TurboRVB finds the cutoff of the reweighting in about a dozen steps of ten samples or more.
-    warm_up = 48 + 16 * math.ceil(10 / walkers)
+    warm_up = _warm_up(walkers)
     measured = max(math.ceil(samples / walkers), SHORTEST_BLOCK * min(blocks, _FEWEST_BLOCKS))
     return SamplingPlan(walkers, warm_up, warm_up + measured)
 

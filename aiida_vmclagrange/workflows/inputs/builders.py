@@ -15,8 +15,9 @@ from aiida_vmclagrange.data.structures import site_symbols, to_atoms, to_structu
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
 from aiida_vmclagrange.model.settings import Settings
-from aiida_vmclagrange.workflows.inputs import ports, restart
+from aiida_vmclagrange.workflows.inputs import controls, ports, restart
 from aiida_vmclagrange.workflows.inputs.checks import check_run, checked_system
+from aiida_vmclagrange.workflows.inputs.codes import is_usable, stand_in
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun, Request
@@ -75,15 +76,26 @@ def continued_inputs(run: Any, seed: int | None, overrides: Overrides | None, **
     carried = ("protocol", "structure", "basis", "ecp", "initial_jastrow")
     inputs = {name: earlier[name] for name in carried if name in earlier}
     inputs |= restart.work_of(run) | _request_inputs(request, STEPS)
+    inputs |= controls.cleaning(earlier)
+    for step in ports.steps_in(earlier):
+        inputs[step] |= controls.given_in(earlier[step])
     _check_problem(inputs, request.settings)
     return inputs
 
 
 def _on_earlier_codes(request: Request, earlier: Mapping[str, Any]) -> Request:
-    """A step whose code is not named again keeps it, and the options of its jobs."""
+    """A step whose code is not named again keeps it, and the options of its jobs.
+
+    An imported run's code cannot run here, so the user's own code of that label takes its place.
+    """
     settings, codes = request.settings, dict(request.codes)
     for step in ports.steps_in(earlier):
-        if (port := f"{ROLES[step]}_code") not in {*settings.given, *request.codes}:
+        port = f"{ROLES[step]}_code"
+        if port in {*settings.given, *request.codes}:
+            continue
+        if not is_usable(earlier[port]):
+            codes[port] = stand_in(earlier[port], ROLES[step])
+        else:
             codes[port], kept, own = (
                 earlier[port],
                 earlier[step]["options"].get_dict(),

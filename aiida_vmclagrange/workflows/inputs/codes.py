@@ -1,5 +1,6 @@
 """The codes that a run names. Those of the embedded engines are made on first use."""
 
+import itertools
 import sys
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,24 @@ from aiida import orm
 from aiida.common import MultipleObjectsError, NotExistent
 from aiida.manage import get_manager
 
-from aiida_vmclagrange.calcjobs.engines import EMBEDDED, Engine, Role
+from aiida_vmclagrange.calcjobs.engines import EMBEDDED, Engine, Role, engine_of
 from aiida_vmclagrange.data.resources import runs_here
 from aiida_vmclagrange.errors import InputError
 
 
+def _is_local(computer: orm.Computer) -> bool:
+    """One that has nodes but was never configured came with an archive, and is someone else's machine."""
+    nodes = orm.QueryBuilder().append(orm.Node, filters={"dbcomputer_id": computer.pk}).limit(1)
+    return runs_here(computer) and (computer.is_configured or not nodes.count())
+
+
 def local_computer() -> orm.Computer:
-    """The profile's `localhost`, unless that goes through a queue; made if there is none."""
+    """The profile's `localhost`, unless that goes through a queue or was imported; made if there is none."""
     computers = {computer.label: computer for computer in orm.Computer.collection.all()}
-    label = (
-        "localhost"
-        if "localhost" not in computers or runs_here(computers["localhost"])
-        else "localhost-direct"
+    labels = itertools.chain(
+        ["localhost", "localhost-direct"], (f"localhost-{n}" for n in itertools.count(2))
     )
+    label = next(label for label in labels if label not in computers or _is_local(computers[label]))
     computer = computers.get(label)
     if computer is None:
         manager = get_manager()
@@ -70,19 +76,45 @@ def new_code(
     )
 
 
+def is_usable(code: orm.AbstractCode) -> bool:
+    """An archive brings its codes and computers, but no way to reach them."""
+    return code.computer is not None and code.computer.is_configured
+
+
+def _named(name: str) -> list[Any]:
+    try:
+        return [orm.load_code(name)]
+    except (NotExistent, ValueError):
+        return []
+    except MultipleObjectsError:
+        label, _, machine = name.partition("@")
+        codes = orm.QueryBuilder().append(orm.AbstractCode, filters={"label": label}).all(flat=True)
+        return [code for code in codes if not machine or (code.computer and code.computer.label == machine)]
+
+
+def _usable(name: str, codes: list[Any]) -> orm.AbstractCode:
+    usable = [code for code in codes if is_usable(code)]
+    if len(shown := [code for code in usable if not code.is_hidden] or usable) == 1:
+        return shown[0]
+    if shown:
+        raise InputError(f"Several codes are called '{name}': name one as LABEL@COMPUTER, or by its PK.")
+    if codes and codes[0].computer:
+        raise InputError(
+            f"The code '{name}' is on the computer '{codes[0].computer.label}', which is not configured "
+            "here: run `verdi computer configure`, or add a code of your own with `aiida-vmclagrange setup`."
+        )
+    raise InputError(f"There is no code '{name}' in this profile: add it with `aiida-vmclagrange setup`.")
+
+
 def find_code(code: orm.AbstractCode | str | None, role: Role) -> orm.AbstractCode:
-    """A code from its label, `label@computer`, PK or UUID; by default the embedded one."""
+    """A code that can run, from its label, `label@computer`, PK or UUID; by default the embedded one."""
     if isinstance(code, orm.AbstractCode):
         return code
-    if code in (None, EMBEDDED[role].name):
+    if code is None or code == EMBEDDED[role].name:
         return embedded_code(EMBEDDED[role])
-    try:
-        return orm.load_code(code)
-    except (NotExistent, ValueError):
-        raise InputError(
-            f"There is no code '{code}' in this profile: add it with `aiida-vmclagrange setup`."
-        ) from None
-    except MultipleObjectsError:
-        raise InputError(
-            f"Several codes are called '{code}': name one as LABEL@COMPUTER, or by its PK."
-        ) from None
+    return _usable(code, _named(code))
+
+
+def stand_in(code: orm.AbstractCode, role: Role) -> orm.AbstractCode:
+    """The user's own code for one that came with an archive."""
+    return find_code(None if engine_of(code, role) == EMBEDDED[role] else code.label, role)

@@ -6,10 +6,10 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_vmclagrange.calcjobs.engines import ROLES, STEPS, Engine, Role, engine_of
+from aiida_vmclagrange.calcjobs.engines import ROLES, Engine, Role, engine_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.settings import Settings
-from aiida_vmclagrange.workflows.inputs.job_options import check_options, default_options
+from aiida_vmclagrange.workflows.inputs.job_options import check_options, job_options
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides, overridden
 
 # Nodes, nested as a process's ports are.
@@ -35,11 +35,8 @@ def define_limits(spec: Any) -> None:
         define_scalar(spec, name, kind, text)
 
 
-def define_steps(spec: Any, role: Role) -> None:
+def define_code(spec: Any, role: Role) -> None:
     spec.input(f"{role}_code", valid_type=orm.AbstractCode, help=_CODES[role])
-    for step in STEPS[role]:
-        spec.input(f"{step}.parameters", valid_type=orm.Dict, help="This step's section of the protocol.")
-        spec.input(f"{step}.options", valid_type=orm.Dict, help="The `metadata.options` of its jobs.")
 
 
 def limit_inputs(settings: Settings) -> Inputs:
@@ -49,7 +46,7 @@ def limit_inputs(settings: Settings) -> Inputs:
 
 def step_inputs(step: str, settings: Settings, code: orm.AbstractCode) -> dict[str, orm.Dict]:
     own = settings.of_step(step)
-    options = default_options(code, engine_of(code, ROLES[step]), settings.cores) | dict(own.options)
+    options = job_options(code, engine_of(code, ROLES[step]), settings.cores, own.options)
     check_options(step, code, options)
     return {"options": orm.Dict(options), "parameters": orm.Dict(own.to_parameters())}
 

@@ -1,0 +1,29 @@
+"""Removing the folders in which jobs ran. What a run needs later is all in its nodes."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+from aiida import orm
+
+
+def folders_of(processes: Iterable[Any]) -> list[Any]:
+    """Those not yet removed, of the jobs that have ended among these processes and below them."""
+    nodes = {node.pk: node for process in processes for node in (process, *process.called_descendants)}
+    jobs = [node for node in nodes.values() if isinstance(node, orm.CalcJobNode) and node.is_terminated]
+    folders = [job.outputs.remote_folder for job in jobs if "remote_folder" in job.outputs]
+    return [folder for folder in folders if not folder.is_cleaned]
+
+
+def remove_folders(folders: Iterable[Any]) -> int:
+    """How many went, over one connection to each computer. An imported run's are not ours to remove."""
+    by_computer, count = defaultdict(list), 0
+    for folder in folders:
+        if folder.computer.is_configured and folder.user.is_default:
+            by_computer[folder.computer.pk].append(folder)
+    for own in by_computer.values():
+        with own[0].computer.get_transport() as transport:
+            for folder in own:
+                folder._clean(transport=transport)
+                count += 1
+    return count
