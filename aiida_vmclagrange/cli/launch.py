@@ -30,6 +30,7 @@ class Launch:
     max_running: int | None = None
     figure_path: Path | None = None
     dry_run: bool = False
+    clean_workdir: bool = False
 
     @classmethod
     def take_from(cls, options: dict[str, Any]) -> Self:
@@ -54,6 +55,8 @@ class Launch:
         """The node once it has ended, or None if it was submitted. `capped` has the port `max_running`."""
         if self.max_running:
             (builder if capped is None else capped)["max_running"] = self.max_running
+        if self.clean_workdir:
+            builder["clean_workdir"] = True
         if self.label:
             builder["metadata"]["label"] = self.label
         if not self.submit:

@@ -117,6 +117,19 @@ def list_runs(**options: Any) -> None:
     list_command(**options)
 
 
+@cli.command()
+@click.argument("identifiers", metavar="[RUN]...", nargs=-1)
+@click.option("--group", metavar="TEXT", help="The runs and studies of this group that have ended.")
+@click.option("--all", "everything", is_flag=True, help="Every run and study that has finished well.")
+@click.option("--dry-run", is_flag=True, help="List the folders, and remove none.")
+@shared.profile
+def clean(**options: Any) -> None:
+    """Remove the job folders of runs or studies that have ended. Logs stay, and `refine` still works."""
+    from aiida_vmclagrange.cli.clean import clean_command
+
+    clean_command(**options)
+
+
 for study in studies.COMMANDS:
     cli.add_command(study)
 

@@ -92,6 +92,7 @@ launching = together(
     ),
     click.option("--label", metavar="TEXT", help="A label, by which other commands can name the run."),
     click.option("--group", metavar="TEXT", help="An AiiDA group to put it in, made if need be."),
+    click.option("--clean-workdir", is_flag=True, help="Remove the folder of each job that has ended."),
     profile,
 )
 

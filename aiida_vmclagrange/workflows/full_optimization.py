@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode, WorkChain, calcfunction, if_, while_
+from aiida.engine import ExitCode, calcfunction, if_, while_
 
 from aiida_vmclagrange.analysis.orbital_step import orbital_step
 from aiida_vmclagrange.data.orbitals import OrbitalsData
@@ -15,6 +15,8 @@ from aiida_vmclagrange.data.records import BlocksData, JastrowData
 from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies, write_trexio
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.model.settings import OptimizeSettings
+from aiida_vmclagrange.runtime.lean import LeanWorkChain
+from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout.costs import core_seconds
 from aiida_vmclagrange.workflows.steps import OptimizeWorkChain, SampleWorkChain
@@ -40,7 +42,7 @@ def step_orbitals(orbitals: OrbitalsData, blocks: BlocksData, **last: Any) -> di
         return {"orbitals": OrbitalsData.from_file(path, None), "verdict": verdict}
 
 
-class FullOptimizationWorkChain(WorkChain):
+class FullOptimizationWorkChain(LeanWorkChain):
     """Optimise the Jastrow factor, measure B and step the orbitals, until B is noise."""
 
     step_name = "optimize"
@@ -49,8 +51,8 @@ class FullOptimizationWorkChain(WorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         shared = ("code", "orbitals", "jastrow", "parameters", "options", "max_core_hours")
-        spec.expose_inputs(OptimizeWorkChain, include=shared)
-        spec.expose_inputs(SampleWorkChain, namespace="sample", include=("parameters", "options"))
+        spec.expose_inputs(OptimizeWorkChain, include=(*shared, *controls.CONTROLS))
+        controls.expose_step(spec, SampleWorkChain, "sample")
         spec.output("orbitals", valid_type=OrbitalsData, help="The optimised determinant.")
         spec.output("jastrow", valid_type=JastrowData, required=False, help="Its Jastrow factor.")
         spec.exit_code(502, "ERROR_BUDGET_SPENT", message="The budget ran out before the orbitals converged.")
@@ -93,6 +95,7 @@ class FullOptimizationWorkChain(WorkChain):
                 self.inputs.max_core_hours.value - core_seconds(self.node) / 3600
             )
         inputs |= {"code": self.inputs.code, "options": given.options} | self.ctx.wavefunction
+        inputs |= controls.cleaning(self.inputs) | controls.given_in(given)
         self.to_context(last=self.submit(chain, **inputs))
 
     def run_optimize(self) -> None:

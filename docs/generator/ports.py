@@ -6,6 +6,7 @@ from typing import Any
 
 from aiida.engine import BaseRestartWorkChain, CalcJob, WorkChain
 
+from aiida_vmclagrange.workflows.inputs.controls import CONTROLS
 from docs.generator import processes
 from docs.generator.markdown import Row, code, prose, table, without_repeats, wrapped
 
@@ -18,10 +19,14 @@ for you. A name with `.*` is a namespace that takes any keys.
 AiiDA's own ports are left out: `metadata`, a step's `max_iterations` and `clean_workdir`, a job's `code` and
 `retrieved`, and the like. `verdi plugin list aiida.workflows vmclagrange.forces` prints a process in full.
 
+A run exposes those of each step in that step's namespace, as in `scf.max_iterations`,
+`sample.handler_overrides`, `response.clean_workdir` and `optimize.metadata.label`.
+
 A run that fails still gives the outputs that it had. Its `forces` node has the arrays `energy`,
 `forces_biased`, `forces_correction` and `forces_unbiased`, and the same three for `pressure`. Each has a twin
 that ends in `_error`. The array `covariance` is that of the unbiased force components.
 """
+_AIIDAS = ("metadata", *CONTROLS)
 
 
 def _types(port: Any) -> str:
@@ -31,6 +36,8 @@ def _types(port: Any) -> str:
 
 def _rows(namespace: Mapping[str, Any], prefix: str = "") -> Iterator[Row]:
     for name, port in namespace.items():
+        if prefix and name in _AIIDAS:
+            continue
         nested = isinstance(port, Mapping)
         if nested and len(port):
             yield from _rows(port, f"{prefix}{name}.")

@@ -3,14 +3,16 @@
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, WorkChain, while_
+from aiida.engine import ExitCode, while_
 
+from aiida_vmclagrange.runtime.database import storing_many
+from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.inputs.job_options import parallel_jobs
 from aiida_vmclagrange.workflows.readout.link_labels import spoken
 from aiida_vmclagrange.workflows.readout.provenance import cause_of
 
 
-class BatchWorkChain(WorkChain):
+class BatchWorkChain(LeanWorkChain):
     """Children are collected in the order of their start, so what one sees of the others repeats."""
 
     @classmethod
@@ -27,6 +29,10 @@ class BatchWorkChain(WorkChain):
             help="Children under way at once; by default 16 in a queue, else 1.",
         )
         spec.exit_code(400, "ERROR_SOME_FAILED", message="{count} of {total} failed, first {name}: {reason}")
+
+    def on_create(self) -> None:
+        with storing_many():
+            super().on_create()
 
     @classmethod
     def batch(cls) -> Any:

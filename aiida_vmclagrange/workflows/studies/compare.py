@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction
 from ase.formula import Formula
 
 from aiida_vmclagrange.analysis.rmse import Labels, compare_methods
@@ -15,6 +15,8 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.reference import METHODS, method_key
 from aiida_vmclagrange.runtime.builders import filled
+from aiida_vmclagrange.runtime.lean import LeanWorkChain
+from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.readout import summaries
 from aiida_vmclagrange.workflows.readout.provenance import cause_of
 from aiida_vmclagrange.workflows.studies import fingerprints
@@ -88,7 +90,7 @@ def _by_frame(runs: Sequence[Any]) -> list[tuple[Frame, dict[str, ForcesData]]]:
     return list(frames.values())
 
 
-class CompareWorkChain(WorkChain):
+class CompareWorkChain(LeanWorkChain):
     """Run the reference methods on the frames of finished runs, and form the RMSE of every pair."""
 
     @classmethod
@@ -99,6 +101,7 @@ class CompareWorkChain(WorkChain):
         )
         spec.input("reference", valid_type=orm.Str, help="The method that the others are measured against.")
         spec.expose_inputs(ReferenceWorkChain, namespace="references", exclude=("metadata",))
+        controls.define_cleaning(spec)
         spec.expose_outputs(ReferenceWorkChain)
         spec.output("result", valid_type=orm.Dict, help="The RMSE table and that of all pairs, by molecule.")
         spec.exit_code(401, "ERROR_REFERENCE_FAILED", message="{reason}")
@@ -122,7 +125,9 @@ class CompareWorkChain(WorkChain):
 
     def run_references(self) -> None:
         inputs = self.exposed_inputs(ReferenceWorkChain, "references", agglomerate=False)
-        self.to_context(references=self.submit(ReferenceWorkChain, **inputs))
+        self.to_context(
+            references=self.submit(ReferenceWorkChain, **controls.cleaning(self.inputs) | dict(inputs))
+        )
 
     def results(self) -> ExitCode | None:
         if not self.ctx.references.is_finished_ok:

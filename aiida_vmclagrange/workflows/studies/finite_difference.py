@@ -21,12 +21,13 @@ from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.assembly import assemble_forces
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
+from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.inputs.builders import check_forces_inputs, forces_inputs
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import validator
 from aiida_vmclagrange.workflows.inputs.request import Request, checked_run
-from aiida_vmclagrange.workflows.readout.costs import core_seconds
-from aiida_vmclagrange.workflows.readout.provenance import cause_of
+from aiida_vmclagrange.workflows.readout.costs import core_seconds, step_core_seconds
+from aiida_vmclagrange.workflows.readout.provenance import cause_of, run_of
 from aiida_vmclagrange.workflows.steps import ScfWorkChain
 from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain
 
@@ -170,7 +171,7 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
             parameters=self.ctx.run.outputs.orbitals.creator.inputs.parameters,
             options=self.inputs.scf.options,
             code=self.inputs.scf_code,
-            metadata={"call_link_label": key},
+            **controls.for_step(self.inputs, self.inputs.scf, key),
         )
 
     def keep_child(self, key: str, node: Any) -> None:
@@ -192,7 +193,7 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
             "tolerance": self.inputs.tolerance.value,
             "scf_runs": len(self.ctx.displaced),
             "core_seconds": {
-                "response": core_seconds(run.corrections.creator.caller),
+                "response": step_core_seconds(run_of(run.forces), "response"),
                 "finite_difference": self.ctx.core_seconds,
             },
         }

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ProcessBuilder
+from aiida.engine import ExitCode, ProcessBuilder
 from ase import Atoms
 
 from aiida_vmclagrange.data.records import ForcesData, JastrowData
@@ -27,18 +27,18 @@ from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts
 _PER_FRAME = ("structure", "seed", "initial_jastrow", "previous")
 
 
-def _inputs_of(study: Mapping[str, Any], key: str) -> Inputs:
+def _inputs_of(study: Mapping[str, Any], frame: Mapping[str, Any]) -> Inputs:
     shared = ForcesWorkChain.spec().inputs
     common = {name: value for name, value in study.items() if name in shared and name != "metadata"}
-    return common | dict(study["frames"][key])
+    return common | dict(frame)
 
 
 def _check(study: Any) -> None:
     if not (study.get("frames") or study.get("finished")):
         raise InputError("There are no frames.")
-    for key in study.get("frames", {}):
+    for key, frame in study.get("frames", {}).items():
         with naming(key):
-            check_forces_inputs(_inputs_of(study, key))
+            check_forces_inputs(_inputs_of(study, frame))
 
 
 class LabelWorkChain(BatchWorkChain):
@@ -82,30 +82,28 @@ class LabelWorkChain(BatchWorkChain):
         return sorted(keys)
 
     def setup(self) -> None:
-        self.ctx.runs = {}
         finished, frames = self.inputs.get("finished", {}), self.inputs.get("frames", {})
         for key in sorted(finished):
-            self._keep(key, finished[key])
+            self.return_now("forces", key, finished[key])
         if finished:
             self.report(f"{len(finished)} of {len(finished) + len(frames)} runs were done before.")
         self.enqueue(self.order(list(frames)), self.inputs.vmc_code)
+        self.let_go("frames")
+        self.let_go("finished")
 
-    def _keep(self, key: str, forces: ForcesData) -> None:
-        self.ctx.runs[key] = run_of(forces)
-        self.out(f"forces.{key}", forces)
+    def finished_runs(self) -> dict[str, Any]:
+        return {key: run_of(forces) for key, forces in sorted(self.returned("forces").items())}
 
     @cached_property
     def _warm_starts(self) -> WarmStarts:
         """Not in the context, which is written out after every step."""
-        return WarmStarts()
+        return WarmStarts(self.finished_runs().values())
 
     def warm_start(self, key: str, inputs: Inputs) -> JastrowData | None:
-        for _, run in sorted(self.ctx.runs.items()):
-            self._warm_starts.add(run)
         return self._warm_starts.nearest(inputs)
 
     def start_child(self, key: str) -> orm.ProcessNode:
-        inputs = _inputs_of(self.inputs, key)
+        inputs = _inputs_of(self.inputs, self.entry("frames", key))
         cold = "initial_jastrow" not in inputs and "jastrow" not in inputs.get("previous", {})
         if cold and (start := self.warm_start(key, inputs)) is not None:
             inputs["initial_jastrow"] = start
@@ -115,4 +113,9 @@ class LabelWorkChain(BatchWorkChain):
 
     def keep_child(self, key: str, node: Any) -> None:
         if node.is_finished_ok:
-            self._keep(key, node.outputs.forces)
+            self._warm_starts.add(run_of(node.outputs.forces))
+            self.return_now("forces", key, node.outputs.forces)
+
+    def require_all(self) -> ExitCode | None:
+        self.out_many({f"forces.{key}": forces for key, forces in self.returned("forces").items()})
+        return super().require_all()

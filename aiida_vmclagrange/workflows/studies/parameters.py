@@ -18,11 +18,12 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.jastrow import SIZES
 from aiida_vmclagrange.model.reference import METHODS
 from aiida_vmclagrange.runtime.builders import filled
+from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun, Request, checked_frames
 from aiida_vmclagrange.workflows.readout.link_labels import keyed
-from aiida_vmclagrange.workflows.readout.provenance import cause_of
+from aiida_vmclagrange.workflows.readout.provenance import cause_of, run_of
 from aiida_vmclagrange.workflows.studies.frames import study_inputs
 from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
 from aiida_vmclagrange.workflows.studies.reference import (
@@ -134,20 +135,22 @@ class ParameterStudyWorkChain(LabelWorkChain):
         return sorted(keys, key=lambda key: (key.endswith("4b"), key))
 
     def warm_start(self, key: str, inputs: Inputs) -> JastrowData | None:
-        smaller = self.ctx.runs.get(key.removesuffix("4b") + "3b")
-        if smaller is None:
+        partner = key.removesuffix("4b") + "3b"
+        if (smaller := self.returned("forces", partner).get(partner)) is None:
             return super().warm_start(key, inputs)
-        return with_four_body_terms(smaller.outputs.jastrow)
+        return with_four_body_terms(run_of(smaller).outputs.jastrow)
 
     def run_references(self) -> None:
         if "references" in self.inputs:
             inputs = self.exposed_inputs(ReferenceWorkChain, "references", agglomerate=False)
-            self.to_context(references=self.submit(ReferenceWorkChain, **inputs))
+            self.to_context(
+                references=self.submit(ReferenceWorkChain, **controls.cleaning(self.inputs) | dict(inputs))
+            )
 
     def results(self) -> ExitCode | None:
         nodes = {
             key: {name: run.outputs[name] for name in ("forces", "jastrow")}
-            for key, run in self.ctx.runs.items()
+            for key, run in self.finished_runs().items()
         }
         if "references" in self.ctx:
             if not self.ctx.references.is_finished_ok:

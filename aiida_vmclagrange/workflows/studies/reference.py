@@ -1,5 +1,6 @@
 """Reference forces on many frames."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,9 +17,10 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import chosen_state
 from aiida_vmclagrange.model.reference import METHODS, method_key
 from aiida_vmclagrange.runtime.builders import filled
-from aiida_vmclagrange.workflows.inputs import checks
+from aiida_vmclagrange.runtime.workdirs import folders_of, remove_folders
+from aiida_vmclagrange.workflows.inputs import checks, controls
 from aiida_vmclagrange.workflows.inputs.codes import find_code
-from aiida_vmclagrange.workflows.inputs.job_options import JobOptions, check_options, default_options
+from aiida_vmclagrange.workflows.inputs.job_options import JobOptions, check_options, job_options
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout.link_labels import keyed
 from aiida_vmclagrange.workflows.studies import fingerprints
@@ -73,7 +75,7 @@ def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> 
     code = find_code(request.code, "scf")
     if engine_of(code, "scf") != PYSCF:
         raise InputError(f"The reference methods run in PySCF, and {code.full_label} is another program.")
-    options = default_options(code, PYSCF._replace(threaded=True), request.cores) | (request.options or {})
+    options = job_options(code, PYSCF._replace(threaded=True), request.cores, request.options or {})
     check_options("scf", code, options)
     earlier = fingerprints.marked(ReferenceData)
     tables: dict[tuple[str, ...], Inputs] = {}
@@ -112,6 +114,7 @@ class ReferenceWorkChain(BatchWorkChain):
         spec.input("code", valid_type=orm.AbstractCode, help="A Python that has this package.")
         spec.input("options", valid_type=orm.Dict, help="The `metadata.options` of each job.")
         spec.input_namespace("jobs", dynamic=True, required=False, help="The other inputs of each job.")
+        controls.define_cleaning(spec)
         by_frame = {"valid_type": ReferenceData, "dynamic": True}
         spec.input_namespace("finished", required=False, help="Results from before.", **by_frame)
         spec.output_namespace("references", help="By frame, then by method.", **by_frame)
@@ -143,6 +146,9 @@ class ReferenceWorkChain(BatchWorkChain):
         )
 
     def keep_child(self, key: str, node: Any) -> None:
+        if controls.cleaning(self.inputs):
+            with contextlib.suppress(OSError):
+                remove_folders(folders_of([node]))
         for method, reference in (node.outputs.references if "references" in node.outputs else {}).items():
             fingerprints.mark(reference, fingerprints.of_reference(self.inputs.jobs[key], method))
             self.out(f"references.{key.rsplit('_', 1)[0]}.{method}", reference)

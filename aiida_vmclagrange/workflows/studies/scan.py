@@ -146,6 +146,6 @@ class ScanWorkChain(LabelWorkChain):
         points = {
             key: {name: run.outputs[name] for name in ("blocks", "corrections")}
             | {"orbitals": scf_orbitals(run.outputs.orbitals)}
-            for key, run in self.ctx.runs.items()
+            for key, run in self.finished_runs().items()
         }
         self.out("result", fit_scan(self.inputs.scan, **points))

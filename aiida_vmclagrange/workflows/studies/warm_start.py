@@ -1,6 +1,6 @@
 """Starting a Jastrow factor from that of a like frame."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,17 +30,16 @@ def _kind(inputs: Mapping[str, Any]) -> str:
 
 
 class WarmStarts:
-    """The Jastrow factors of finished runs."""
+    """The Jastrow factors of finished runs. It holds no node, since each would slow the daemon."""
 
-    def __init__(self) -> None:
-        self._seen: set[str] = set()
-        self._runs: dict[str, list[tuple[Array, Any]]] = {}
+    def __init__(self, runs: Iterable[Any] = ()) -> None:
+        self._runs: dict[str, dict[int, Array]] = {}
+        for run in runs:
+            self.add(run)
 
     def add(self, run: Any) -> None:
-        if run.uuid not in self._seen and "jastrow" in run.outputs:
-            kind = _kind(inputs_of(run))
-            self._runs.setdefault(kind, []).append((shape(to_atoms(run.inputs.structure)), run))
-        self._seen.add(run.uuid)
+        if "jastrow" in run.outputs:
+            self._runs.setdefault(_kind(inputs_of(run)), {})[run.pk] = shape(to_atoms(run.inputs.structure))
 
     def nearest(self, inputs: Mapping[str, Any]) -> JastrowData | None:
         """For the run with these inputs, from the like frame whose distances differ least."""
@@ -48,7 +47,7 @@ class WarmStarts:
             return None
         atoms = to_atoms(inputs["structure"])
         wanted = shape(atoms)
-        _, run = min(like, key=lambda entry: float(np.linalg.norm(entry[0] - wanted)))
+        run: Any = orm.load_node(min(like, key=lambda pk: float(np.linalg.norm(like[pk] - wanted))))
         if align(to_atoms(run.inputs.structure), atoms) is None:
             return run.outputs.jastrow
         return carry_jastrow(run.outputs.jastrow, run.inputs.structure, inputs["structure"])

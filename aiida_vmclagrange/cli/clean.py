@@ -1,0 +1,44 @@
+"""`clean`."""
+
+import click
+from aiida import orm
+
+from aiida_vmclagrange.client.export import nodes_in_group
+from aiida_vmclagrange.client.profile import open_profile
+from aiida_vmclagrange.client.queries import load_node
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.runtime.workdirs import folders_of, remove_folders
+
+_OURS = "aiida.workflows:vmclagrange."
+
+
+def _finished_well() -> list[orm.WorkChainNode]:
+    """Those that a user started."""
+    filters = {"process_type": {"like": f"{_OURS}%"}, "attributes.exit_status": 0}
+    nodes = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters).all(flat=True)
+    return [node for node in nodes if node.caller is None]
+
+
+def clean_command(
+    identifiers: tuple[str, ...], group: str | None, everything: bool, dry_run: bool, profile: str | None
+) -> None:
+    if not (identifiers or group or everything):
+        raise InputError("Name the runs to clean, or give --group or --all.")
+    open_profile(profile)
+    named = [load_node(identifier, "run") for identifier in identifiers]
+    for node in named:
+        if not (node.process_type or "").startswith(_OURS):
+            raise InputError(f"Node {node.pk} is no run or study.")
+        if not node.is_terminated:
+            raise InputError(f"Run {node.pk} has not ended, so its folders are still needed.")
+    grouped = [node for node in nodes_in_group(group) if node.is_terminated] if group else []
+    folders = folders_of([*named, *grouped, *(_finished_well() if everything else [])])
+    if dry_run:
+        click.echo("\n".join(f"{folder.computer.label}:{folder.get_remote_path()}" for folder in folders))
+        return
+    removed = remove_folders(folders)
+    click.echo(f"Removed {removed} job folder(s).")
+    if removed < len(folders):
+        click.echo(
+            f"Left {len(folders) - removed} of another user, or on a computer that is not configured here."
+        )
