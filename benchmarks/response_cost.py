@@ -1,46 +1,86 @@
-"""The response with error bars against the SCF, and against 6N displaced SCFs, in CPU time on one core.
+"""All the responses of a run against its SCF, in CPU time on one core.
 
-    python benchmarks/response_cost.py H2O:cc-pvdz CH3CH2OH:cc-pvtz
+    python benchmarks/response_cost.py CO CH3CH2OH examples/acetamide-dimer.xyz [--cp2k BINARY]
 
-The 6N runs are counted as 6N times one displaced SCF that starts from the converged density.
+A molecule is a file, or a name in ASE's collection. Its run goes into the default profile, and has a short
+pilot, so that it takes several rounds.
 """
 
+import argparse
+import json
+import re
+import shlex
 import sys
-import time
-from dataclasses import replace
+import tempfile
+from pathlib import Path
+from typing import Any
 
-import numpy as np
+import ase.io
 from ase.build import molecule
-from systems import SETTINGS, system_of
 from tabulate import tabulate
 
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
-from aiida_vmclagrange.engines.pyscf.scf import converge, mean_field
-from aiida_vmclagrange.model.integrals import ao_order
-from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.calcjobs.engines import CP2K, PYSCF
+from aiida_vmclagrange.client.launch import run_here
+from aiida_vmclagrange.client.profile import open_profile
+from aiida_vmclagrange.runtime.logs import reports_of
+from aiida_vmclagrange.workflows.forces import ForcesWorkChain
+from aiida_vmclagrange.workflows.inputs.codes import local_computer, new_code
+from aiida_vmclagrange.workflows.readout.provenance import jobs_of
+
+COST = "cost.json"
 
 
-def measure(name: str, basis: str) -> dict[str, object]:
-    system, parameters, clock = system_of(molecule(name), basis), SETTINGS.scf, [time.process_time()]
-    field = converge(system, parameters)
-    clock.append(time.process_time())
+def metered_code(cp2k: str | None, folder: Path) -> Any:
+    engine = CP2K if cp2k else PYSCF
+    script = folder / engine.name
+    words = (
+        sys.executable,
+        str(Path(__file__).resolve().with_name("metered.py")),
+        COST,
+        cp2k or sys.executable,
+    )
+    script.write_text(f'#!/bin/sh\nexec {shlex.join(words)} "$@"\n')
+    script.chmod(0o755)
+    return new_code(engine, f"metered-{engine.name}", local_computer(), str(script)).store()
 
-    occupied, density = field.mo_coeff[ao_order(system)][:, field.mo_occ > 0], field.make_rdm1()
-    del field
-    gradients = np.random.default_rng(0).normal(size=(SETTINGS.sample.blocks, *occupied.shape))
-    force_corrections(Orbitals(system, (occupied,)), gradients, parameters, SETTINGS.response)
-    clock.append(time.process_time())
 
-    positions = system.positions.copy()
-    positions[0, 0] += 2e-3
-    displaced = mean_field(replace(system, positions=positions), parameters)
-    displaced.run(density, conv_tol=1e-10, conv_tol_grad=parameters.tolerance)
-    clock.append(time.process_time())
+def run(name: str, code: Any, **options: Any) -> Any:
+    atoms = ase.io.read(name) if Path(name).exists() else molecule(name)
+    settings = {"sample": {"samples": 3000}}
+    builder = ForcesWorkChain.get_builder_from_protocol(
+        atoms, scf_code=code, cores=1, seed=1, overrides=settings, **options
+    )
+    node = run_here(builder)
+    assert node.is_finished_ok, node.exit_message
+    return node
 
-    scf, response, again = np.diff(clock)
-    row = {"molecule": name, "basis": basis, "atoms": len(positions), "SCF s": scf, "response s": response}
-    return row | {"in SCFs": response / scf, "6N runs s": 2 * positions.size * again}
+
+def row(node: Any) -> dict[str, object]:
+    def seconds(job: Any) -> float:
+        return json.loads(Path(job.get_remote_workdir(), COST).read_text())["seconds"]
+
+    scf = sum(map(seconds, jobs_of(node, "scf")))
+    responses = [seconds(job) / scf for job in jobs_of(node, "response")]
+    return {
+        "atoms": len(node.inputs.structure.sites),
+        "SCF s": scf,
+        "rounds": len(jobs_of(node, "sample")),
+        "each response, in SCFs": " + ".join(f"{cost:.1f}" for cost in responses),
+        "all": sum(responses),
+        "flaw": " ".join(re.findall(r"off by (\S+)", str(reports_of(node)))),
+    }
 
 
 if __name__ == "__main__":
-    print(tabulate([measure(*argument.split(":")) for argument in sys.argv[1:]], "keys", floatfmt=".1f"))
+    parser = argparse.ArgumentParser()
+    parser.add_argument("molecules", nargs="+")
+    parser.add_argument("--cp2k")
+    parser.add_argument("--jastrow", default="small")
+    parser.add_argument("--force-error", type=float, default=6e-3)
+    given = parser.parse_args()
+    open_profile(None, print)
+    with tempfile.TemporaryDirectory() as folder:
+        code = metered_code(given.cp2k, Path(folder))
+        for name in given.molecules:
+            node = run(name, code, jastrow=given.jastrow, force_error=given.force_error)
+            print(tabulate([{"molecule": name} | row(node)], "keys", floatfmt=".1f"), flush=True)

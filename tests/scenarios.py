@@ -13,12 +13,15 @@ from aiida import orm
 from ase import Atoms
 
 from aiida_vmclagrange import errors
+from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.calcjobs.engines import CP2K, TURBORVB
 from aiida_vmclagrange.client.launch import run_here
+from aiida_vmclagrange.model.blocks import Corrections
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.inputs.codes import local_computer, new_code
 from aiida_vmclagrange.workflows.readout.provenance import blocks_of, jobs_of
 from aiida_vmclagrange.workflows.readout.summaries import summary
+from tests import exact
 from tests.playback import LOGS
 from tests.running import H2, assert_exact, case_atoms
 
@@ -59,7 +62,8 @@ def _killed_when(condition):
     return f"run <&0 & until {condition}; do sleep 0.01; done; kill -9 $!"
 
 
-_PLAIN = {"scf": [0], "sample": [0], "response": [0]}
+# The coarse solves, and then the tight ones.
+_PLAIN = {"scf": [0], "sample": [0], "response": [0, 0]}
 _WITH_JASTROW = {"size": "small", "samples": 4000}
 
 SCENARIOS = {
@@ -72,7 +76,7 @@ SCENARIOS = {
     ),
     "crystal": Scenario(_PLAIN, {"basis": "dzvp-molopt-sr-gth"}, CRYSTAL),
     "cut-short": Scenario(
-        {step: _ends(errors.OutputCutShort, None) for step in (*_PLAIN, "optimize")},
+        {step: _ends(errors.OutputCutShort) + ends for step, ends in (_PLAIN | {"optimize": [0]}).items()},
         {"optimize": _WITH_JASTROW, "sample": {"samples": 100000, "blocks": 16}},
         faults={
             0: _killed_when("grep -q ' 2 .*Diag' aiida.out"),
@@ -87,13 +91,24 @@ SCENARIOS = {
         cause="SCF did not converge",
     ),
     "scf-rescued": Scenario(
-        {"scf": _ends(errors.ScfNotConverged, None), "sample": [0], "response": [0]},
+        _PLAIN | {"scf": _ends(errors.ScfNotConverged, None)},
         {"scf": COARSE | {"max_iterations": 5}},
     ),
     "response-not-converged": Scenario(
         _PLAIN | {"response": _ends(*[errors.ResponseNotConverged] * 3)},
-        {"response": {"max_iterations": 1, "tolerance": 1e-12}},
+        {"response": {"max_iterations": 1, "tolerance": 1e-12, "every_block": True}},
         cause="response did not converge",
+    ),
+    "coarse-solves-fail": Scenario(
+        _PLAIN | {"response": _ends(errors.OutputInconsistent, None)},
+        {},
+        faults={2: "sed -i 's/ CUTOFF .*/ CUTOFF 8/' aiida.inp; run"},
+    ),
+    "coarse-solves-are-off": Scenario(
+        _PLAIN | {"response": [0, 0, 0]},
+        {},
+        # A response that is ten times too large.
+        faults={2: "sed -i 's/\\([0-9]\\)\\.\\([0-9]\\)/\\1\\2./g' samples.dat; run"},
     ),
     "optimisation-not-converged": Scenario(
         {"scf": [0], "optimize": _ends(*[errors.OptimizationNotConverged] * 3)},
@@ -165,6 +180,19 @@ def check(name, node):
         assert_exact(result, scenario.structure, ceiling=TURBORVB_CEILING)
     if "optimize" in scenario.statuses:
         assert result["energy"]["value"] < -1.16 + 4 * result["energy"]["error"]
+
+
+def assert_as_with_tight_solves(node):
+    """Of a molecule in LDA, on the run's own blocks. So no sampling noise hides a difference."""
+    found, blocks, orbitals = (node.outputs[name].get_model() for name in ("forces", "blocks", "orbitals"))
+    tight = Corrections(exact.pyscf_corrections(orbitals, blocks.gradients("orbitals")))
+    expected = assemble(found.symbols, blocks, tight)
+    value, coarse = expected.forces["correction"].value, node.outputs.corrections.creator.inputs.coarse
+    unanchored = np.average(coarse.get_model().forces, axis=0, weights=blocks.sums["weight"])
+    assert np.abs(found.forces["correction"].value - value).max() < 2e-4 < np.abs(unanchored - value).max()
+    for part in ("correction", "unbiased"):
+        np.testing.assert_allclose(found.forces[part].error, expected.forces[part].error, rtol=0.2)
+    assert np.linalg.norm(found.covariance - expected.covariance) < 0.25 * np.linalg.norm(expected.covariance)
 
 
 def _without_this_machine(log):

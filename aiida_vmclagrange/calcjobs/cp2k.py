@@ -15,6 +15,7 @@ from aiida_vmclagrange.formats.cp2k.keywords import Section
 from aiida_vmclagrange.formats.job_end import time_limit
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings, Settings
+from aiida_vmclagrange.runtime.submission import RefusableCalcJob
 
 try:
     from aiida_cp2k.calculations import Cp2kCalculation
@@ -37,7 +38,7 @@ _UNUSED_INPUTS = (
 )
 
 
-class _Cp2kStep(Cp2kCalculation):
+class _Cp2kStep(RefusableCalcJob, Cp2kCalculation):
     """One run of CP2K on a deck that is built from the engine-neutral inputs."""
 
     @classmethod
@@ -67,7 +68,7 @@ class _Cp2kStep(Cp2kCalculation):
         job.codes_info = [run]
         job.retrieve_list = [names.LOG]
         job.retrieve_temporary_list = [names.TREXIO]
-        return with_bookkeeping(job, self.options)
+        return with_bookkeeping(job, self.node)
 
 
 class Cp2kScfCalculation(_Cp2kStep):
@@ -99,6 +100,7 @@ class Cp2kResponseCalculation(_Cp2kStep):
 
     # Each block costs a solve and a force evaluation.
     max_blocks: ClassVar[int] = 32
+    coarse_from_atoms: ClassVar[int] = 1
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -118,6 +120,7 @@ class Cp2kResponseCalculation(_Cp2kStep):
         gradients = self.inputs.blocks.get_model().gradients("orbitals")
         limits.check_response(system, scf_parameters, parameters)
         limits.check_sources(system, orbitals, gradients)
+        scf_parameters = deck.scf_of_response(scf_parameters, parameters)
         (path / names.GUESS).write_bytes(data_files.wavefunction_bytes(system, orbitals))
         sources.write_sources(path, orbitals, gradients)
         sections = deck.response_deck(system, scf_parameters, parameters, time_limit(self.options))

@@ -42,6 +42,8 @@ class PyscfResponseCalculation(EmbeddedCalculation):
 
     engine, step_name, title = "pyscf", "response", "the PySCF engine"
     max_blocks = 256
+    # Below that, tight solves for every block cost less than a second job.
+    coarse_from_atoms = 6
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -12,6 +12,7 @@ from aiida_vmclagrange.model.jastrow import SIZES, TWO_BODY_FORMS, Jastrow
 from aiida_vmclagrange.model.record import Json
 
 FUNCTIONALS = ("lda", "pbe", "pbe0", "b3lyp", "hf")
+_COARSE_RESIDUAL = 3e-2
 
 
 class Rule(NamedTuple):
@@ -88,6 +89,7 @@ class ScfSettings(StepParameters):
     separable_ecp: bool = _setting(True, "CP2K: in a crystal, expand the ECP in projectors, which is faster.")
     keywords: Mapping[str, Any] = _keywords("CP2K")
     options: Mapping[str, Any] = _options()
+    coarse: bool = False  # that of a coarse response
 
 
 @dataclass(frozen=True)
@@ -135,8 +137,15 @@ class SampleSettings(StepParameters):
 class ResponseSettings(StepParameters):
     tolerance: float = _setting(1e-4, "Of the residual, relative to B.")
     max_iterations: int = _setting(50, "Iterations of the linear solver.")
+    every_block: bool = _setting(False, "Take the error bars from tight solves too, not from coarse ones.")
     keywords: Mapping[str, Any] = _keywords("CP2K")
     options: Mapping[str, Any] = _options()
+    coarse: bool = False  # good enough for an error bar, and not for a value
+
+    @property
+    def residual(self) -> float:
+        """The tolerance that the solver is given."""
+        return max(self.tolerance, _COARSE_RESIDUAL) if self.coarse else self.tolerance
 
 
 StepSettings = ScfSettings | OptimizeSettings | SampleSettings | ResponseSettings

@@ -9,7 +9,7 @@ from aiida_vmclagrange.formats.cp2k import names
 from aiida_vmclagrange.formats.cp2k.corrections import read_corrections
 from aiida_vmclagrange.formats.cp2k.log import read_log, scf_energy
 from aiida_vmclagrange.formats.cp2k.orbitals import convert_orbitals, read_orbitals, require_same_state
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 from aiida_vmclagrange.parsers.base import StepParser
 
 
@@ -30,8 +30,10 @@ class Cp2kResponseParser(StepParser):
         system = build_system(inputs.structure, inputs.basis, inputs.ecp)
         log = read_log(folder / names.LOG)
         scf_parameters = ScfSettings.from_parameters(inputs.scf_parameters.get_dict())
-        found = read_orbitals(folder / names.TREXIO, system, scf_parameters)
-        require_same_state(inputs.orbitals.get_model(), found, scf_parameters.tolerance)
+        coarse = ResponseSettings.from_parameters(inputs.parameters.get_dict()).coarse
+        if not coarse:
+            found = read_orbitals(folder / names.TREXIO, system, scf_parameters)
+            require_same_state(inputs.orbitals.get_model(), found, scf_parameters.tolerance)
         gradients = inputs.blocks.get_model().gradients("orbitals")
-        corrections = read_corrections(log, folder / names.RESULT, system, gradients)
+        corrections = read_corrections(log, folder / names.RESULT, system, gradients, coarse)
         self.out("corrections", CorrectionsData.holding(corrections))

@@ -1,8 +1,11 @@
 """The calcfunctions between the jobs."""
 
+from typing import Any
+
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_vmclagrange.analysis.coarse_response import anchored, joined
 from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData
 from aiida_vmclagrange.data.structures import site_symbols
@@ -19,6 +22,24 @@ def merge_blocks(most: orm.Int, **runs: BlocksData) -> BlocksData:
 
 def merge_runs(runs: list[BlocksData], most: int) -> BlocksData:
     return merge_blocks(orm.Int(most), **numbered(runs))
+
+
+@calcfunction
+def join_rounds(most: orm.Int, **rounds: Any) -> dict[str, orm.Data]:
+    """Each round has its `blocks` and their `corrections`, and so has the result."""
+    solved = [
+        (own["blocks"].get_model(), own["corrections"].get_model()) for _, own in sorted(rounds.items())
+    ]
+    blocks, corrections = joined(solved, most.value)
+    return {"blocks": BlocksData.holding(blocks), "corrections": CorrectionsData.holding(corrections)}
+
+
+@calcfunction
+def anchor_corrections(
+    blocks: BlocksData, coarse: CorrectionsData, tight: CorrectionsData
+) -> CorrectionsData:
+    """`coarse` is for each block, and `tight` for the two halves of them all."""
+    return CorrectionsData.holding(anchored(blocks.get_model(), coarse.get_model(), tight.get_model()))
 
 
 @calcfunction

@@ -11,26 +11,26 @@ from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData, JastrowData
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows import steps
-from aiida_vmclagrange.workflows.assembly import assemble_forces, merge_runs
 from aiida_vmclagrange.workflows.full_optimization import FullOptimizationWorkChain
-from aiida_vmclagrange.workflows.inputs import builders, ports, restart
+from aiida_vmclagrange.workflows.inputs import builders, controls, ports, restart
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
-from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import Request, checked_run
 from aiida_vmclagrange.workflows.readout import reports
-from aiida_vmclagrange.workflows.readout.costs import core_seconds
 from aiida_vmclagrange.workflows.readout.provenance import scf_orbitals
-from aiida_vmclagrange.workflows.rounds import MISSED, Precision, SamplingWorkChain
+from aiida_vmclagrange.workflows.responses import RespondingWorkChain
+from aiida_vmclagrange.workflows.rounds import MISSED
 
 
-class ForcesWorkChain(SamplingWorkChain):
+class ForcesWorkChain(RespondingWorkChain):
     """SCF, Jastrow optimisation, then sampling, response and assembly until the error bars are met."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         define_system(spec)
-        ports.define_steps(spec, "scf")
+        ports.define_code(spec, "scf")
+        for chain in (steps.ScfWorkChain, steps.ResponseWorkChain):
+            controls.expose_step(spec, chain, chain.step_name)
         ports.define_scalar(
             spec, "protocol", orm.Str, "The name of the protocol that filled the inputs, for queries."
         )
@@ -92,31 +92,13 @@ class ForcesWorkChain(SamplingWorkChain):
         """
         return filled(cls, builders.continued_inputs(run, seed, overrides, **options))
 
-    def precision(self) -> Precision | None:
-        if self.ctx.forces is None:
-            return None
-        forces = self.ctx.forces.get_model()
-        return Precision(forces.largest_error, forces.energy.error, forces.samples, forces.core_seconds)
-
-    def final_outputs(self) -> dict[str, orm.Data]:
-        if self.ctx.forces is None:
-            return {}
-        sources = self.ctx.forces.creator.inputs
-        return {"forces": self.ctx.forces, "blocks": sources.blocks, "corrections": sources.corrections}
-
     def budget_label(self, step: str) -> str:
         return "ERROR_BUDGET_SPENT"
-
-    def estimate_core_seconds(self) -> float:
-        return core_seconds(self.ctx.response) if "response" in self.ctx else 0.0
-
-    def _system(self) -> Inputs:
-        return {name: self.inputs[name] for name in ("structure", "basis", "ecp")}
 
     def setup(self) -> None:
         earlier = self.inputs.get("previous", {})
         self.ctx.wavefunction = {name: earlier[name] for name in ("orbitals", "jastrow") if name in earlier}
-        self.ctx.forces = earlier.get("forces")
+        self.start_responses(earlier.get("forces"))
         self.start_from([blocks for _, blocks in sorted(earlier.get("blocks", {}).items())])
         self.out_many(self.ctx.wavefunction)
         self.report(reports.opening(self.inputs, self.settings))
@@ -128,7 +110,7 @@ class ForcesWorkChain(SamplingWorkChain):
         return "orbitals" not in self.ctx.wavefunction
 
     def run_scf(self) -> None:
-        self.launch(steps.ScfWorkChain, self.step_inputs("scf") | self._system())
+        self.launch(steps.ScfWorkChain, self.step_inputs("scf") | self.system_inputs())
 
     def keep_orbitals(self) -> None:
         self.ctx.wavefunction["orbitals"] = orbitals = self.ctx.scf.outputs.orbitals
@@ -148,7 +130,8 @@ class ForcesWorkChain(SamplingWorkChain):
         if "initial_jastrow" in self.inputs:
             inputs["jastrow"] = self.inputs.initial_jastrow
         if self.settings.optimize.orbitals:
-            self.launch(FullOptimizationWorkChain, inputs | {"sample": self.step_inputs("sample")})
+            sample = self.step_inputs("sample") | controls.given_in(self.inputs.sample)
+            self.launch(FullOptimizationWorkChain, inputs | {"sample": sample})
         else:
             self.launch(steps.OptimizeWorkChain, inputs)
 
@@ -159,22 +142,3 @@ class ForcesWorkChain(SamplingWorkChain):
         self.out_many(optimized)
         if "jastrow" in optimized:
             self.report(reports.optimization(optimized["jastrow"].get_model()))
-
-    def has_unassembled_samples(self) -> bool:
-        return bool(self.ctx.runs) and self.ctx.forces is None
-
-    def run_response(self) -> None:
-        most = ports.engines_of(self.inputs)[0].calculation("response").max_blocks
-        self.ctx.blocks = merge_runs(self.ctx.runs, most)
-        orbitals = scf_orbitals(self.ctx.wavefunction["orbitals"])
-        inputs = {
-            "orbitals": orbitals,
-            "scf_parameters": orbitals.creator.inputs.parameters,
-            "blocks": self.ctx.blocks,
-        }
-        self.launch(steps.ResponseWorkChain, self.step_inputs("response") | self._system() | inputs)
-
-    def assemble(self) -> None:
-        corrections = self.ctx.response.outputs.corrections
-        self.ctx.forces = assemble_forces(self.inputs.structure, self.ctx.blocks, corrections)
-        self.report(reports.assembly(self.ctx.forces.get_model()))

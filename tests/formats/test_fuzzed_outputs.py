@@ -38,7 +38,7 @@ def scf(folder, _):
 
 
 def response(folder, orbitals):
-    gradients = np.ones((16, *orbitals.occupied[0].shape))
+    gradients = np.ones((2, *orbitals.occupied[0].shape))
     log = read_log(folder / "aiida.out")
     return read_corrections(log, folder / "response.txt", orbitals.system, gradients).to_record()
 
@@ -86,15 +86,15 @@ class Output:
 # For a text file, the part whose numbers become the result.
 TEXTS = {
     ("water", 0, scf, "aiida.out"): rb"(Total energy|Electronic density on regular grids|Core density).*",
-    ("water", 2, response, "response.txt"): rb"(?s)error sampling.*",
-    ("crystal", 2, response, "aiida.out"): rb"(?<=STRESS\| Stress Response) +\S+",
+    ("water", 3, response, "response.txt"): rb"(?s)error sampling.*",
+    ("crystal", 3, response, "aiida.out"): rb"(?<=STRESS\| Stress Response) +\S+",
     ("jastrow", 1, optimize, "turborvb.out"): rb"New Energy =.*|devmax par Normal += +\S+",
     ("water", 1, sample, "turborvb.out"): rb"(Time|time with no) initialization.*",
 }
 BINARIES = [("jastrow", 1, optimize, "fort.12"), ("water", 1, sample, "blocks.bin")]
 OTHERS = [
     ("water", 0, scf, "cp2k.h5"),
-    ("crystal", 2, response, "response.txt"),
+    ("crystal", 3, response, "response.txt"),
     ("water", 1, sample, "parminimized.d"),
     ("water", 1, record, "result.npz"),
 ]

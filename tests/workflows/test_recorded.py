@@ -3,12 +3,12 @@
 import shlex
 import sys
 
-import numpy as np
 import pytest
 
 from aiida_vmclagrange.errors import ProgramFailed
+from aiida_vmclagrange.runtime.logs import reports_of
 from aiida_vmclagrange.workflows.readout.provenance import jobs_of
-from tests import exact, playback, scenarios
+from tests import playback, scenarios
 
 
 def play(name, folder, **options):
@@ -17,19 +17,22 @@ def play(name, folder, **options):
     return scenarios.run(scenarios.SCENARIOS[name], folder, command, command, **options)
 
 
-@pytest.mark.parametrize("name", scenarios.SCENARIOS)
+@pytest.mark.parametrize("name", [name for name in scenarios.SCENARIOS if not name.startswith("coarse")])
 def test_scenario(aiida_profile, tmp_path, name):
     scenarios.check(name, play(name, tmp_path))
 
 
-def test_cp2k_gives_each_block_the_correction_that_pyscf_does(aiida_profile, tmp_path):
-    """Free of sampling noise, which in water hides most of the correction."""
-    outputs = play("water", tmp_path).outputs
-    gradients = outputs.blocks.get_model().gradients("orbitals")
-    expected = exact.pyscf_corrections(outputs.orbitals.get_model(), gradients)
-    assert (
-        np.abs(outputs.corrections.get_model().forces - expected).max() < 2e-4 < np.abs(expected).max() / 20
-    )
+def test_the_value_and_the_error_bars_are_those_of_tight_solves_in_pyscf(aiida_profile, tmp_path):
+    scenarios.assert_as_with_tight_solves(play("water", tmp_path))
+
+
+@pytest.mark.parametrize(("name", "reason"), [("fail", "a net force"), ("are-off", "are off by")])
+def test_after_bad_coarse_solves_every_block_gets_a_tight_one(aiida_profile, tmp_path, name, reason):
+    node = play(f"coarse-solves-{name}", tmp_path)
+    scenarios.check(f"coarse-solves-{name}", node)
+    last = jobs_of(node, "response")[-1]
+    assert node.outputs.corrections == last.outputs.corrections and "coarse" not in last.inputs.parameters
+    assert any(reason in text for _, text in reports_of(node))
 
 
 def test_another_input_is_not_played_back(aiida_profile, tmp_path):

@@ -10,6 +10,8 @@ J. Chem. Phys. 81, 5031 (1984), doi:10.1063/1.447489. For VMC: Nakano, Battaglia
 of Unbiased Atomic Forces in ab initio Variational Monte Carlo via the Lagrangian Technique".
 """
 
+from dataclasses import replace
+
 import numpy as np
 from pyscf import hessian  # noqa: F401  (adds Hessian to the mean-field classes)
 
@@ -25,18 +27,23 @@ from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 
 _STATIONARY_TOLERANCE = 1e-4
 _NET_FORCE_TOLERANCE = 2e-2
+_COARSE_GRID_LEVEL = 1
 
 
 class _CpksEquations(Expansion):
-    """The SCF conditions, linearised about given orbitals."""
+    """The SCF conditions, linearised about given orbitals; if `coarse`, with density fitting."""
 
-    def __init__(self, orbitals: Orbitals, scf_parameters: ScfSettings) -> None:
-        field = mean_field(orbitals.system, scf_parameters)
+    def __init__(self, orbitals: Orbitals, scf_parameters: ScfSettings, coarse: bool = False) -> None:
+        if coarse:
+            field = mean_field(orbitals.system, replace(scf_parameters, grid_level=_COARSE_GRID_LEVEL))
+            field = field.density_fit()
+        else:
+            field = mean_field(orbitals.system, scf_parameters)
         self.to_pyscf = np.argsort(ao_order(orbitals.system))
         occupied = [matrix[self.to_pyscf] for matrix in orbitals.occupied]
         super().__init__(field, occupied, RetainedSpace.of_orbitals(field.get_ovlp(), np.hstack(occupied)))
         residual = np.abs(self.gradient).max(initial=0.0)
-        if residual > _STATIONARY_TOLERANCE:
+        if residual > _STATIONARY_TOLERANCE and not coarse:
             raise ScfNotConverged(
                 f"the orbitals miss the SCF conditions of this functional by {residual:.1e}"
             )
@@ -66,7 +73,7 @@ def force_corrections(
     orbitals: Orbitals, gradients: Array, scf_parameters: ScfSettings, parameters: ResponseSettings
 ) -> Array:
     """The correction (B, atom, 3) for each B in `gradients`."""
-    equations = _CpksEquations(orbitals, scf_parameters)
+    equations = _CpksEquations(orbitals, scf_parameters, parameters.coarse)
     spins = equations.spins
     by_spin = [
         b @ s.rotation for s, b in zip(spins, orbitals.split(gradients[:, equations.to_pyscf]), strict=True)
@@ -80,17 +87,18 @@ def force_corrections(
             lambda trials: fixed(equations.apply(fixed(trials))),
             equations.gaps,
             fixed(vectors),
-            parameters.tolerance,
+            parameters.residual,
             parameters.max_iterations,
         )
         return fixed(solution)
 
     relaxation = solve(sources) @ drives.T if len(sources) <= len(drives) else sources @ solve(drives).T
     forces: Array = relaxation - equations.flatten(by_spin) @ equations.flatten(changes).T
-    return _without_net_force(forces.reshape(len(gradients), -1, 3), np.linalg.norm(sources, axis=1))
+    scales = np.inf if parameters.coarse else np.linalg.norm(sources, axis=1)
+    return _without_net_force(forces.reshape(len(gradients), -1, 3), scales)
 
 
-def _without_net_force(forces: Array, scales: Array) -> Array:
+def _without_net_force(forces: Array, scales: Array | float) -> Array:
     """Remove the small net force that comes from holding the integration grid still."""
     net = forces.mean(axis=1, keepdims=True)
     if (np.abs(net).max(axis=(1, 2)) > _NET_FORCE_TOLERANCE * scales + 1e-8).any():

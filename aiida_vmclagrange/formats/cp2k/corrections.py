@@ -14,6 +14,8 @@ from aiida_vmclagrange.model.record import Array
 
 # Per atom, for a B of unit norm. The corrections of such a B are near 1e-2.
 _NET_FORCE_TOLERANCE = 2e-3
+# Of coarse solves, against their forces: about the share of their noise that the grid gets wrong.
+_COARSE_NET_FORCE = 0.4
 # The lines of DEBUG_STRESS that add up to a solve's pressure, in GPa. The Hartree terms are printed halved.
 _PRESSURE_TERMS = {
     "Wz": 1,
@@ -44,10 +46,15 @@ def _energy_gradients(result: str, count: int, atoms: int) -> Array:
     return np.array([number(field) for field in fields]).reshape(count, atoms, 3)
 
 
-def _without_net_force(forces: Array) -> Array:
+def _without_net_force(forces: Array, coarse: bool) -> Array:
     """Remove the small net force that comes from holding the grid still."""
     net = forces.mean(axis=1, keepdims=True)
-    if (share := np.abs(net).max() / SOURCE_NORM) > _NET_FORCE_TOLERANCE:
+    if coarse:
+        # A lone atom has nothing but its net force.
+        rest = np.linalg.norm(forces - net)
+        if rest and np.linalg.norm(forces.sum(axis=1)) > _COARSE_NET_FORCE * rest:
+            raise OutputInconsistent("the coarse grid gives the corrections a net force, so raise scf.cutoff")
+    elif (share := np.abs(net).max() / SOURCE_NORM) > _NET_FORCE_TOLERANCE:
         raise OutputInconsistent(
             f"the correction has a net force of {share:.1e} per atom and unit of B, so raise scf.cutoff"
         )
@@ -77,11 +84,13 @@ def _pressures(log: str, result: str, count: int) -> Array:
     return pressures / ATOMIC_PRESSURE_IN_GPA
 
 
-def read_corrections(log: str, path: Path, system: System, gradients: Array) -> Corrections:
+def read_corrections(
+    log: str, path: Path, system: System, gradients: Array, coarse: bool = False
+) -> Corrections:
     """The response to each B in `gradients`, from the text of the log and the result file at `path`."""
     count, scales = len(gradients), source_scales(gradients)
     _require_converged(log, count)
     result = path.read_text(errors="replace") if path.is_file() else ""
-    forces = _without_net_force(-_energy_gradients(result, count, len(system.symbols)))
+    forces = _without_net_force(-_energy_gradients(result, count, len(system.symbols)), coarse)
     pressure = None if system.cell is None else scales * _pressures(log, result, count)
     return Corrections(scales[:, None, None] * forces, pressure)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,6 +66,17 @@ def _pair_radius(system: System) -> int:
     return math.ceil(np.linalg.norm(corners, axis=1).max()) + 1
 
 
+def _coarsest_tail(system: System) -> float:
+    """Where a Gaussian may be cut off. In a crystal this decides the cost.
+
+    The overlap matrix is wrong by some tens of the square of it, and has to stay positive.
+    """
+    from aiida_vmclagrange.model.integrals import overlap  # PySCF is slow to import
+
+    smallest = max(np.linalg.eigvalsh(overlap(system))[0], 1e-10)
+    return 10.0 ** min(round(math.log10(0.03 * math.sqrt(smallest))), -3)
+
+
 def _exchange_correlation(name: str) -> Section:
     terms, fraction = FUNCTIONALS[name]
     section = {"XC_FUNCTIONAL": deepcopy(terms)}
@@ -91,7 +103,7 @@ def _scf_section(parameters: ScfSettings) -> Section:
 
 def _plain_deck(system: System, parameters: ScfSettings, seconds: int | None) -> Section:
     molecule = system.cell is None
-    dft = {
+    dft: Section = {
         "BASIS_SET_FILE_NAME": names.BASIS,
         "POTENTIAL_FILE_NAME": names.ECP,
         "CHARGE": parameters.charge,
@@ -108,6 +120,9 @@ def _plain_deck(system: System, parameters: ScfSettings, seconds: int | None) ->
         "XC": _exchange_correlation(parameters.xc),
         "PRINT": {"TREXIO": {"FILENAME": names.TREXIO_STEM, "CARTESIAN": False}},
     }
+    if parameters.coarse:
+        dft["MGRID"]["REL_CUTOFF"] = 20
+        dft["QS"] |= {"EPS_DEFAULT": 1e-5, "EPS_PGF_ORB": _coarsest_tail(system)}
     limit = {} if seconds is None else {"WALLTIME": seconds}
     return {
         "GLOBAL": {
@@ -125,6 +140,14 @@ def scf_deck(system: System, parameters: ScfSettings, seconds: int | None = None
     deck = _plain_deck(system, parameters, seconds)
     apply_overrides(deck, parameters.keywords, "scf")
     return deck
+
+
+def scf_of_response(scf_parameters: ScfSettings, parameters: ResponseSettings) -> ScfSettings:
+    """The noise of a correction hardly depends on the functional, so LDA stands in for all."""
+    if not parameters.coarse:
+        return scf_parameters
+    cutoff, padding = scf_parameters.cutoff / 2, 0.65 * scf_parameters.padding
+    return replace(scf_parameters, xc="lda", cutoff=cutoff, padding=padding, tolerance=1e-2, coarse=True)
 
 
 def response_deck(
@@ -150,9 +173,9 @@ def response_deck(
         "ERROR_ESTIMATION_METHOD": "F",
         "RESPONSE_SOLVER": {
             "METHOD": "MO_SOLVER",
-            "PRECONDITIONER": "FULL_SINGLE_INVERSE",
+            "PRECONDITIONER": "FULL_ALL" if parameters.coarse else "FULL_SINGLE_INVERSE",
             # CP2K compares this with the square of the residual.
-            "EPS": float(f"{(SOURCE_NORM * parameters.tolerance) ** 2:.6e}"),
+            "EPS": float(f"{(SOURCE_NORM * parameters.residual) ** 2:.6e}"),
             "MAX_ITER": parameters.max_iterations,
         },
     }

@@ -28,6 +28,7 @@ CORES = {
     )
 }
 _SEPARABLE_TOLERANCE = 1e-3
+_COARSE_TOLERANCE = 5e-2
 _CHANNEL_LETTERS = "SPDFGHI"
 
 
@@ -36,12 +37,13 @@ def _expansion(system: System, atom: int) -> SeparableEcp:
 
 
 def is_separable(system: System, parameters: ScfSettings) -> bool:
-    """Whether CP2K gets the expansions: in a crystal, if they are wanted and all of them are close."""
-    return (
-        system.cell is not None
-        and parameters.separable_ecp
-        and all(_expansion(system, a).error < _SEPARABLE_TOLERANCE for a in first_atoms(system).values())
-    )
+    """Whether CP2K gets the expansions: for a coarse response, or in a crystal if they are wanted.
+
+    All of them must be close. The derivatives of the semilocal integrals cost as much as a whole solve.
+    """
+    wanted = parameters.coarse or (system.cell is not None and parameters.separable_ecp)
+    tolerance = _COARSE_TOLERANCE if parameters.coarse else _SEPARABLE_TOLERANCE
+    return wanted and all(_expansion(system, a).error < tolerance for a in first_atoms(system).values())
 
 
 def _semilocal_lines(symbol: str, ecp: Ecp) -> list[str]:
