@@ -2,19 +2,16 @@
 
 import numpy as np
 import pytest
-from aiida import orm
 from ase import Atoms
 from ase.io import read
 
 from aiida_vmclagrange.client.launch import run_here
-from aiida_vmclagrange.data.records import BlocksData
-from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.integrals import overlap
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.readout.summaries import summary
-from aiida_vmclagrange.workflows.steps import ResponseWorkChain, ScfWorkChain
 from tests import exact
+from tests.live.cp2k_jobs import Cp2k, assert_close, assert_exact_correction
 from tests.live.programs import code, cores
 from tests.running import ROOT, assert_exact, case_atoms, distances, run_forces
 from tests.scenarios import TURBORVB_CEILING
@@ -23,45 +20,10 @@ pytestmark = [pytest.mark.live, pytest.mark.usefixtures("aiida_profile")]
 BUILDS = ["cp2k", "cp2k_mpi"]
 
 
-class Cp2k:
-    """The SCF of a structure, and the response to any B."""
-
-    def __init__(self, build, atoms, **options):
-        codes = {"scf_code": code(build), "vmc_code": code("turborvb" if atoms.pbc.any() else "builtin")}
-        self._builder = ForcesWorkChain.get_builder_from_protocol(
-            atoms, cores=cores(build), **codes, **options
-        )
-        self._node = self._run(ScfWorkChain).orbitals
-        self.orbitals = self._node.get_model()
-
-    def _run(self, chain, **inputs):
-        builder, given = chain.get_builder(), self._builder
-        system = {name: given[name] for name in ("structure", "basis", "ecp")}
-        builder._update(system | dict(given[chain.step_name]) | inputs | {"code": given.scf_code})
-        node = run_here(builder)
-        assert node.is_finished_ok, node.exit_message
-        return node.outputs
-
-    def corrections(self, *gradients):
-        blocks = BlocksData.holding(Blocks.from_orbital_gradients(np.array(gradients)))
-        inputs = {"orbitals": self._node, "scf_parameters": orm.Dict(self._builder.scf.parameters.get_dict())}
-        return self._run(ResponseWorkChain, blocks=blocks, **inputs).corrections.get_model()
-
-
-def assert_close(name, found, expected):
-    print(f"{name}: largest {np.abs(expected).max():.5f}, off by {np.abs(found - expected).max():.1e}")
-    assert np.abs(found - expected).max() < 2e-4
-
-
 @pytest.mark.parametrize("name", [name for name, case in exact.CASES.items() if not case["spin"]])
 @pytest.mark.parametrize("build", BUILDS)
 def test_exact_b_gives_the_exact_correction(build, name):
-    case = exact.CASES[name]
-    cp2k = Cp2k(build, case_atoms(name), xc=case["xc"], basis=case["basis"])
-    b = exact.exact_b(cp2k.orbitals)
-    # The second goes through CP2K's error samples, which Cl2's degenerate orbitals must survive.
-    main, sample = cp2k.corrections(b, -2 * b).forces
-    assert_close(name, np.array([main, sample / -2]), np.array(case["correction"]))
+    assert_exact_correction(build, name)
 
 
 @pytest.mark.parametrize("build", BUILDS)

@@ -1,0 +1,54 @@
+"""What CI runs on the real CP2K. It needs no TurboRVB, and takes a few minutes."""
+
+import re
+
+import numpy as np
+import pytest
+
+from aiida_vmclagrange.workflows.readout.provenance import jobs_of
+from aiida_vmclagrange.workflows.readout.summaries import summary
+from tests import exact_crystal
+from tests.live.cp2k_jobs import Cp2k, assert_close, assert_exact_correction
+from tests.live.programs import code
+from tests.running import H2, assert_exact, run_forces
+from tests.scenarios import WATER, assert_as_with_tight_solves
+
+pytestmark = [pytest.mark.live, pytest.mark.essential, pytest.mark.usefixtures("aiida_profile")]
+
+
+def test_exact_b_gives_the_exact_correction():
+    assert_exact_correction("cp2k", WATER)
+
+
+def test_so_it_does_on_two_ranks():
+    log = assert_exact_correction("cp2k_mpi", H2).node.creator.outputs.retrieved.get_object_content(
+        "aiida.out"
+    )
+    assert re.search(r"Total number of message passing processes +2\n", log)
+
+
+def test_a_run_of_several_rounds_is_exact_with_two_tight_solves():
+    node = run_forces(
+        WATER, scf_code=code("cp2k"), force_error=2e-3, overrides={"sample": {"samples": 50_000}}
+    )
+    assert node.is_finished_ok, node.exit_message
+    assert_exact(summary(node), WATER, ceiling=2e-3)
+    assert_as_with_tight_solves(node)
+    *coarse, tight = (job.inputs for job in jobs_of(node, "response"))
+    assert len(coarse) > 1 and all(job.parameters["coarse"] for job in coarse)
+    assert len(tight.blocks.get_model()) == 2
+    # No sample is solved for in two rounds.
+    assert sum(job.blocks.get_model().samples for job in coarse) == node.outputs.forces.get_model().samples
+
+
+def test_a_crystal_has_its_exact_forces_and_pressure():
+    """It is given with two lattice vectors negated, a cell in which CP2K itself finds no electrons."""
+    atoms = exact_crystal.WATER_BOX.copy()
+    atoms.cell = np.diag([-1, -1, 1]) @ atoms.cell
+    cp2k = Cp2k("cp2k", atoms, basis=exact_crystal.BASIS)
+    energy, b = exact_crystal.energy_and_b(cp2k.orbitals)
+    found = cp2k.corrections(b)
+    print("energy", energy, "pressure", found.pressure)
+    assert energy == pytest.approx(exact_crystal.ENERGY, abs=2e-4)
+    assert_close("water box", found.forces[0], exact_crystal.CORRECTION)
+    assert found.pressure[0] == pytest.approx(exact_crystal.PRESSURE_CORRECTION, abs=3e-6)
