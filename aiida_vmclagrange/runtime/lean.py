@@ -36,6 +36,15 @@ class LeanWorkChain(LeanProcess, WorkChain):
     every commit of any process in the same worker.
     """
 
+    def _setup_inputs(self) -> None:
+        """AiiDA checks each link against all before it. That is slow, and the labels of ports differ."""
+        links, checked = self.node.base.links, []
+        for label, node in self._flat_inputs().items():
+            if node is not None:
+                links.add_incoming(node, LinkType.INPUT_WORK, label)
+                checked.append(links.incoming_cache.pop())
+        links.incoming_cache.extend(checked)
+
     def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
         super().load_instance_state(saved_state, load_context)
         if self.state != ProcessState.CREATED:

@@ -82,6 +82,7 @@ def _dependencies():
         (Process.decode_input_args, "self encoded"),
         (Process.update_outputs, "self"),
         (Process.on_create, "self"),
+        (Process._setup_inputs, "self"),
         (Waiting._launch_task, "self coro args kwargs"),
         (task_submit_job, "node transport_queue cancellable"),
         (submit_calculation, "calculation transport"),

@@ -60,7 +60,7 @@ from aiida.engine import Runner
 from aiida.manage import get_manager
 from aiida.engine.persistence import AiiDAPersister
 from ase import Atoms
-from aiida_vmclagrange.api import LabelWorkChain
+from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
 
 class Stopped:
     def continue_process(self, *_, **__): pass

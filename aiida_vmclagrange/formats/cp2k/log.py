@@ -57,7 +57,9 @@ def _check_program(text: str, prose: str, abort: str | None) -> None:
     if abort and "libint" in abort.lower() and "linked" in abort:
         raise ProgramUnsuitable("this CP2K was built without libint, which exact exchange needs")
     if not abort and not re.search(r"^ (DBCSR|CP2K)\|", text, re.MULTILINE):
-        raise ProgramFailed(f"CP2K did not start ({text.strip().splitlines()[0][:200]})")
+        # Open MPI draws a rule above its messages.
+        first = re.search(r"^.*\w.*$", text, re.MULTILINE)
+        raise ProgramFailed(f"CP2K did not start ({(first[0] if first else text).strip()[:200]})")
 
 
 def read_log(path: Path) -> str:
