@@ -24,6 +24,7 @@ from sqlalchemy import text
 
 import aiida_vmclagrange
 from aiida_vmclagrange.api import ForcesWorkChain
+from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.runtime import local_runner, throttle
 from aiida_vmclagrange.runtime.builders import filled
@@ -183,9 +184,10 @@ def test_the_console_is_quiet_only_meanwhile(aiida_profile):
     assert consoles() == before and min(before) <= logging.WARNING
 
 
-def test_a_filled_namespace_still_has_its_ports(aiida_profile):
+@pytest.mark.parametrize("chain", [ForcesWorkChain, LabelWorkChain])
+def test_a_filled_namespace_still_has_its_ports(aiida_profile, chain):
     parameters = orm.Dict()
-    builder = filled(ForcesWorkChain, {"sample": {"parameters": parameters}})
+    builder = filled(chain, {"sample": {"parameters": parameters}})
     assert builder.sample.parameters is parameters
     with pytest.raises(AttributeError, match="Unknown builder parameter"):
         builder.sample.no_such_port = parameters

@@ -23,9 +23,13 @@ def define_cleaning(spec: Any, prefix: str = "") -> None:
 
 def expose_step(spec: Any, chain: Any, namespace: str) -> None:
     """All that its parent does not supply itself."""
-    spec.expose_inputs(chain, namespace=namespace, include=("parameters", "options", "metadata", *CONTROLS))
-    # Exposing opens the namespace to any port, and a misspelt one would be ignored.
-    spec.inputs[namespace].dynamic = False
+    spec.expose_inputs(
+        chain,
+        namespace=namespace,
+        include=("parameters", "options", "metadata", *CONTROLS),
+        # A valid type opens a namespace to any port, and a misspelt one would be ignored.
+        namespace_options={"valid_type": None},
+    )
     # Without their defaults, which every run would otherwise store once more.
     define_scalar(spec, f"{namespace}.max_iterations", orm.Int, "The most jobs of this step.")
     define_cleaning(spec, f"{namespace}.")
