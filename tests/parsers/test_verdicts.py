@@ -8,6 +8,7 @@ from aiida.plugins import CalculationFactory, ParserFactory
 
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.formats.cp2k.log import read_log
 from aiida_vmclagrange.model.settings import SampleSettings
 from tests.formats.test_fuzzed_outputs import unpack
 from tests.running import forces_builder
@@ -68,3 +69,10 @@ def test_the_scheduler_outranks_the_log_and_finished_blocks_are_kept(jobs, tmp_p
     parser = ParserFactory(f"vmclagrange.{job}")(node)
     assert parser.parse().status == expected.status
     assert ("checkpoint" in parser.outputs) == ("sample" in job and issubclass(expected, errors.Interruption))
+
+
+def test_a_refusal_of_mpirun_is_quoted_without_its_rule(tmp_path):
+    refusal = "prterun was unable to launch the specified application as it could not"
+    (log := tmp_path / "aiida.out").write_text(f"{'-' * 74}\n{refusal}\naccess an executable:\n")
+    with pytest.raises(errors.ProgramFailed, match=rf"did not start \({refusal}"):
+        read_log(log)
