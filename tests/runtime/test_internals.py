@@ -24,13 +24,13 @@ from sqlalchemy import text
 
 import aiida_vmclagrange
 from aiida_vmclagrange.api import ForcesWorkChain
-from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.runtime import local_runner, throttle
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.runtime.database import database_failure, outlast_locks
 from aiida_vmclagrange.runtime.logs import quiet_console, reports_of
 from aiida_vmclagrange.workflows.inputs.codes import local_computer
+from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
 from tests.running import ROOT, run_forces
 
 PACKAGE = Path(aiida_vmclagrange.__file__).parent
