@@ -4,7 +4,10 @@ import re
 
 import numpy as np
 import pytest
+from ase import Atoms
 
+from aiida_vmclagrange.engines.pyscf.scf import run_scf
+from aiida_vmclagrange.model.settings import ScfSettings
 from aiida_vmclagrange.workflows.readout.provenance import jobs_of
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from tests import exact_crystal
@@ -25,6 +28,14 @@ def test_so_it_does_on_two_ranks():
         "aiida.out"
     )
     assert re.search(r"Total number of message passing processes +2\n", log)
+
+
+def test_a_basis_that_is_large_enough_for_elpa_does_not_crash(tmp_path):
+    atoms = Atoms("H6", [[x, 1.3 * row, 0] for row in range(3) for x in (0, 0.75)])
+    cp2k = Cp2k("cp2k", atoms, basis="cc-pvtz", overrides={"scf": {"tolerance": 1e-4}})
+    assert cp2k.orbitals.system.ao_count == 84
+    expected = run_scf(cp2k.orbitals.system, ScfSettings(), tmp_path / "orbitals.h5")
+    assert cp2k.node.base.attributes.get("scf_energy") == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_run_of_several_rounds_is_exact_with_two_tight_solves():

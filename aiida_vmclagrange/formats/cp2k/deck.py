@@ -32,6 +32,8 @@ FUNCTIONALS: dict[str, tuple[Section, float]] = {
     ),
     "hf": ({"_": "NONE"}, 1.0),
 }
+# From this size of matrix on CP2K would call ELPA, in which conda-forge's build crashes.
+_ELPA_FROM = 64
 
 
 def _vector(values: Array) -> str:
@@ -124,6 +126,7 @@ def _plain_deck(system: System, parameters: ScfSettings, seconds: int | None) ->
         dft["MGRID"]["REL_CUTOFF"] = 20
         dft["QS"] |= {"EPS_DEFAULT": 1e-5, "EPS_PGF_ORB": _coarsest_tail(system)}
     limit = {} if seconds is None else {"WALLTIME": seconds}
+    eigensolver = {} if system.ao_count < _ELPA_FROM else {"PREFERRED_DIAG_LIBRARY": "SCALAPACK"}
     return {
         "GLOBAL": {
             "PROJECT_NAME": "aiida",
@@ -131,6 +134,7 @@ def _plain_deck(system: System, parameters: ScfSettings, seconds: int | None) ->
             "PRINT_LEVEL": "LOW",
             "EXTENDED_FFT_LENGTHS": True,
             **limit,
+            **eigensolver,
         },
         "FORCE_EVAL": {"METHOD": "QUICKSTEP", "DFT": dft, "SUBSYS": _subsystem(system, parameters)},
     }
