@@ -11,6 +11,7 @@ from aiida_vmclagrange.formats.cp2k import names, potentials
 from aiida_vmclagrange.formats.cp2k.box import enclose
 from aiida_vmclagrange.formats.cp2k.keywords import Section, apply_overrides
 from aiida_vmclagrange.formats.cp2k.sources import SOURCE_NORM
+from aiida_vmclagrange.model.lattice import simulation_cell
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
@@ -64,7 +65,7 @@ def _pair_radius(system: System) -> int:
     """A distance within which every atom has every other, or an image of it."""
     if system.cell is None:
         return math.ceil(np.linalg.norm(np.ptp(system.positions, axis=0))) + 1
-    corners = np.array(list(itertools.product((-0.5, 0.5), repeat=3))) @ system.cell
+    corners = np.array(list(itertools.product((-0.5, 0.5), repeat=3))) @ simulation_cell(system.cell)
     return math.ceil(np.linalg.norm(corners, axis=1).max()) + 1
 
 
