@@ -107,8 +107,8 @@ SCENARIOS = {
     "coarse-solves-are-off": Scenario(
         _PLAIN | {"response": [0, 0, 0]},
         {},
-        # A response that is ten times too large.
-        faults={2: "sed -i 's/\\([0-9]\\)\\.\\([0-9]\\)/\\1\\2./g' samples.dat; run"},
+        # A response that is ten times too large. The recording gets the input that we wrote.
+        faults={2: r"sed -i.ours -E 's/([0-9])\.([0-9])/\1\2./g' samples.dat; (run); cp *.ours samples.dat"},
     ),
     "optimisation-not-converged": Scenario(
         {"scf": [0], "optimize": _ends(*[errors.OptimizationNotConverged] * 3)},
