@@ -53,6 +53,8 @@ class FullOptimizationWorkChain(LeanWorkChain):
         shared = ("code", "orbitals", "jastrow", "parameters", "options", "max_core_hours")
         spec.expose_inputs(OptimizeWorkChain, include=(*shared, *controls.CONTROLS))
         controls.expose_step(spec, SampleWorkChain, "sample")
+        # This namespace was released open to any further node.
+        spec.inputs["sample"].valid_type = orm.Data
         spec.output("orbitals", valid_type=OrbitalsData, help="The optimised determinant.")
         spec.output("jastrow", valid_type=JastrowData, required=False, help="Its Jastrow factor.")
         spec.exit_code(502, "ERROR_BUDGET_SPENT", message="The budget ran out before the orbitals converged.")
