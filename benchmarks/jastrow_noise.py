@@ -1,17 +1,21 @@
-"""The noise that the optimisation of the Jastrow factor leaves in the unbiased forces.
+"""The scatter of the unbiased forces between seeds that each optimise afresh, over their error bars.
 
-    python benchmarks/jastrow_noise.py WORK H2O --runs 8 --samples 1000000
+    python benchmarks/jastrow_noise.py WORK H2O --force-error 2e-4
+    python benchmarks/jastrow_noise.py WORK H2CO --protocol balanced
+    python benchmarks/jastrow_noise.py WORK H2CO --iteration-samples 500 --samples 1500000
+    python benchmarks/jastrow_noise.py WORK H2 --iteration-samples 500 --samples 400000 --turborvb BINARY
 
-Each run optimises with another seed and then samples. What the forces scatter beyond their error bars is
-that noise. Results are kept in the folder WORK.
+Without `--samples`, a pilot finds how many meet the target. Results are kept in the folder WORK, so several
+copies with another `--first` can share the seeds.
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from cheap_response import assembled
-from systems import SETTINGS, Case
+from systems import Case
 
 from aiida_vmclagrange.engines.pyscf.scf import run_scf
 from aiida_vmclagrange.engines.vmc.optimize import optimize
@@ -19,44 +23,100 @@ from aiida_vmclagrange.engines.vmc.sample import sample
 from aiida_vmclagrange.formats.records import read_record, write_record
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.blocks import Blocks
-from aiida_vmclagrange.model.orbitals import Orbitals
-from aiida_vmclagrange.model.settings import OptimizeSettings, SampleSettings
+from aiida_vmclagrange.model.forces import Forces
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.settings import SampleSettings
+from aiida_vmclagrange.workflows.inputs.protocols import resolve
+
+PILOT = 200_000
 
 
-def _run(case: Case, orbitals: Orbitals, given: argparse.Namespace, seed: int) -> Blocks:
-    name = "-".join(map(str, (*case, given.iteration_samples, given.samples, seed)))
-    if not (path := given.work / f"{name}.npz").exists():
-        parameters = OptimizeSettings(samples=given.iteration_samples, seed=2 * seed)
-        jastrow, converged = optimize(orbitals, case.cusp_only(orbitals.system), parameters, 1)
-        assert converged
-        blocks = sample(orbitals, jastrow, SampleSettings(given.samples, 64, seed=2 * seed + 1), 1)
-        write_record(path, blocks.to_record())
-    return Blocks.from_record(read_record(path))
+class Study:
+    def __init__(self, given: argparse.Namespace) -> None:
+        settings = resolve(given.protocol)
+        self.given, self.target = given, given.force_error or settings.force_error
+        self.case = Case(given.molecule, settings.basis, settings.optimize.size)
+        effort = (
+            {"samples": given.iteration_samples} if given.iteration_samples else {"force_error": self.target}
+        )
+        self.optimization = replace(settings.optimize, **effort)
+        engine = "turborvb" if given.turborvb else "builtin"
+        self.folder = given.work / "-".join(map(str, (*self.case[:3], engine, *effort.values())))
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.path = given.work / f"{self.case.g2_name}-{self.case.basis}.h5"
+        if not self.path.exists():
+            run_scf(self.case.system(), self.case.scf, self.path)
+        self.orbitals = read_trexio(self.path)
+
+    def _turborvb(self, path: Path, step: str, parameters: object, jastrow: Jastrow | None) -> None:
+        from jobs import run_job  # AiiDA is slow to import
+
+        run_job(path, f"turborvb.{step}", self.given.turborvb, self.path, parameters, jastrow)
+
+    def jastrow(self, seed: int) -> Jastrow:
+        path, parameters = self.folder / f"jastrow-{seed}.npz", replace(self.optimization, seed=2 * seed)
+        if self.given.turborvb:
+            self._turborvb(path, "optimize", parameters, None)
+        elif not path.exists():
+            jastrow, converged = optimize(
+                self.orbitals, self.case.cusp_only(self.orbitals.system), parameters, 1
+            )
+            assert converged
+            write_record(path, jastrow.to_record())
+        return Jastrow.from_record(read_record(path))
+
+    def blocks(self, seed: int, samples: int) -> Blocks:
+        path = self.folder / f"blocks-{samples}-{seed}.npz"
+        parameters = SampleSettings(samples, seed=2 * seed + 1, optimized=True)
+        if self.given.turborvb:
+            self._turborvb(path, "sample", parameters, self.jastrow(seed))
+        elif not path.exists():
+            write_record(path, sample(self.orbitals, self.jastrow(seed), parameters, 1).to_record())
+        return Blocks.from_record(read_record(path))
+
+    def samples_for_target(self) -> int:
+        (pilot,) = assembled(self.orbitals, [self.blocks(0, PILOT)])
+        return int(round(PILOT * (pilot.largest_error**2 - pilot.optimization_error**2) / self.target**2, -4))
+
+
+def rms(values: object) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def report(results: list[Forces], runs: list[Blocks]) -> None:
+    values, errors = np.array([result.forces["unbiased"] for result in results]).transpose(1, 0, 2, 3)
+    scatter = values.std(axis=0, ddof=1)
+    ratios = np.array([result.optimization_ratio for result in results])[:, None, None]
+    # A component that symmetry or the sum rule makes zero has neither.
+    own = (scatter / np.sqrt(np.mean(errors**2, axis=0)))[errors[0] > 1e-7]
+    print(f"{len(runs)} seeds of {runs[0].samples:,} samples; mean forces:\n{values.mean(axis=0).round(5)}")
+    print(f"largest error bar {np.mean(errors.max(axis=(1, 2))):.2e}, rms {rms(errors):.2e}", end=": ")
+    print(f"sampling {rms(errors / np.sqrt(1 + ratios)):.2e}", end=", ")
+    print(f"optimisation {rms(errors * np.sqrt(ratios / (1 + ratios))):.2e}")
+    print(f"scatter {rms(scatter):.2e}; over error bar {rms(own):.2f} ({own.min():.2f} to {own.max():.2f})")
+    for name in ("jastrow_correction", "jastrow_uncertainty", "jastrow_excess"):
+        if name in runs[0].sums:
+            print(
+                f"{name}: {rms([run.sums[name].sum(axis=0) / run.sums['weight'].sum() for run in runs]):.1e}"
+            )
 
 
 def main(given: argparse.Namespace) -> None:
-    case = Case(given.molecule, given.basis, given.jastrow)
-    given.work.mkdir(parents=True, exist_ok=True)
-    if not (path := given.work / f"{case.g2_name}-{case.basis}.h5").exists():
-        run_scf(case.system(), case.scf, path)
-    orbitals = read_trexio(path)
-    results = assembled(orbitals, [_run(case, orbitals, given, seed) for seed in range(given.runs)])
-    values, errors = np.array([result.forces["unbiased"] for result in results]).transpose(1, 0, 2, 3)
-    scatter, stated = values.var(axis=0, ddof=1), np.mean(errors**2, axis=0)
-    print(
-        f"rms in hartree/bohr: scatter {np.sqrt(scatter.mean()):.1e}, error bar {np.sqrt(stated.mean()):.1e}"
-    )
-    beyond = np.sqrt(np.maximum([(scatter - stated).mean(), (scatter - stated).max()], 0))
-    print(f"beyond the error bars: {beyond[0]:.1e} rms, {beyond[1]:.1e} in the worst component")
+    study = Study(given)
+    samples = given.samples or study.samples_for_target()
+    runs = [study.blocks(seed, samples) for seed in range(given.first, given.runs)]
+    report(assembled(study.orbitals, runs), runs)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path)
     parser.add_argument("molecule", help="its name in ASE's G2 set")
-    parser.add_argument("--basis", default=SETTINGS.basis)
-    parser.add_argument("--jastrow", default=SETTINGS.optimize.size)
-    parser.add_argument("--iteration-samples", type=int, default=SETTINGS.optimize.samples)
-    parser.add_argument("--samples", type=int, default=1_000_000)
-    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--protocol", default="fast")
+    parser.add_argument("--force-error", type=float)
+    parser.add_argument("--iteration-samples", type=int, help="`optimize.samples`")
+    parser.add_argument("--samples", type=int)
+    parser.add_argument("--turborvb")
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--runs", type=int, default=12)
     main(parser.parse_args())

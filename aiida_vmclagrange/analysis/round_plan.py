@@ -11,6 +11,8 @@ _WORTHWHILE = 0.05
 # A job's expected time against its walltime, and what it needs besides: start-up, compilation, warm-up.
 _FILL = 0.6
 _START_SECONDS = 300
+# Of the target. Beyond it the sampling would take three times as long, and a better optimisation is cheaper.
+_HIGHEST_FLOOR = 0.8
 
 
 class SmallestJob(NamedTuple):
@@ -35,6 +37,24 @@ class Round(NamedTuple):
     jobs: int
     samples: int  # in each job
     walltime: int | None
+
+
+def is_within_reach(target: float | None, floor: float) -> bool:
+    """Whether sampling alone is the way to a force's target, given the part of the error that it leaves."""
+    return target is None or floor <= _HIGHEST_FLOOR * target
+
+
+def error_to_plan_with(error: float, target: float | None, floor: float) -> float:
+    """The sampling's part of an `error`, scaled so that it meets the `target` when the whole does.
+
+    Where that is out of reach, the sampling's part alone is held to the target.
+    """
+    sampling = math.sqrt(max(error**2 - floor**2, 0.0))
+    return (
+        sampling / math.sqrt(1 - (floor / target) ** 2)
+        if target and is_within_reach(target, floor)
+        else sampling
+    )
 
 
 def plan_round(samples: int, core_seconds: float, excess: float, limits: Limits) -> Round | None:

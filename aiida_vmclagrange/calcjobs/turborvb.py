@@ -131,13 +131,13 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
         orbitals = self.inputs.orbitals.get_model()
         overrides = read_overrides(parameters.keywords, optimising=True)
         start = self._given_jastrow() or parameters.cusp_only(orbitals.system.symbols)
-        count, division = len(start.vector()), self._ranks_and_walkers(overrides)
+        count, division = len(start.free_vector()), self._ranks_and_walkers(overrides)
         job = self._write_job(
             path,
             orbitals,
             start,
             overrides,
-            plan=plans.plan_iteration(orbitals, parameters.samples, count, *division),
+            plan=plans.plan_iteration(orbitals, plans.iteration_samples(parameters), count, *division),
             iterations=parameters.max_iterations,
             caution=parameters.caution,
         )

@@ -12,12 +12,14 @@ from aiida import orm
 from tabulate import tabulate
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.model.forces import PARTS
+from aiida_vmclagrange.model.forces import PARTS, SAMPLING_ALONE
 from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.workflows.readout import summaries
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+# In error bars. Chance hardly reaches it, even among a hundred components.
+_CLEAR_CORRECTION = 4
 
 
 def announce(message: str) -> None:
@@ -49,6 +51,18 @@ def _with_error(value: float, error: float, decimals: int) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f} +- {error:.{decimals}f}"
 
 
+def _meaning_of_correction(result: Json) -> str:
+    values, errors = (np.array(result["forces"]["correction"][key]) for key in ("value", "error"))
+    scores = np.abs(values) / np.maximum(errors, 1e-7)
+    atom, axis = np.unravel_index(scores.argmax(), scores.shape)
+    if scores[atom, axis] < _CLEAR_CORRECTION:
+        return "No correction to a force stands out of its error bar; a smaller --force-error may show one."
+    return (
+        f"Uncorrected, the force on atom {atom + 1} ({result['symbols'][atom]}) along {'xyz'[axis]} misses "
+        f"the energy's slope by {abs(values[atom, axis]):.2g} hartree/bohr: {scores[atom, axis]:.0f} error bars."
+    )
+
+
 def estimate_lines(result: Json) -> list[str]:
     forces, energy = result["forces"], result["energy"]
     parts = [part for part in PARTS if part in forces]
@@ -71,6 +85,11 @@ def estimate_lines(result: Json) -> list[str]:
     ]
     if result["method"].get("optimized_orbitals"):
         lines.append("The orbitals were optimised in VMC, so the correction is only what that has left.")
+        lines.append("The error bars leave out the noise of those orbitals.")
+    elif "correction" in forces:
+        lines.append(_meaning_of_correction(result))
+    if result["error_bars"] == SAMPLING_ALONE and result["method"]["jastrow"] != "none":
+        lines.append("The error bars are of the sampling alone, without the noise of the Jastrow factor.")
     for part, estimate in result.get("pressure", {}).items():
         value, error = (estimate[key] * ATOMIC_PRESSURE_IN_GPA for key in ("value", "error"))
         lines.append(f"Pressure, {part}: {_with_error(value, error, _decimals(error))} GPa")

@@ -42,15 +42,17 @@ def _labelled(frame: int | None, run: Any) -> LabelledFrame:
     if "forces" not in run.outputs:
         raise InputError(f"Run {run.pk} has no forces.")
     method = summaries.method(run)
+    result = run.outputs.forces.get_model()
     info = {
         "uuid": run.uuid,
         "method": "VMC {xc}/{basis}/{ecp} Jastrow {jastrow}".format(**method)
         + " with optimised orbitals" * method["optimized_orbitals"],
         "charge": method["charge"],
         "multiplicity": method["spin"] + 1,
+        "error_bars": result.error_bars,
     }
     place = {} if frame is None else {"frame": frame}
-    return LabelledFrame(to_atoms(run.inputs.structure), run.outputs.forces.get_model(), info | place)
+    return LabelledFrame(to_atoms(run.inputs.structure), result, info | place)
 
 
 def export(nodes: Iterable[orm.Node], path: str | Path, covariance: bool = False) -> int:

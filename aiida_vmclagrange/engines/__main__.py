@@ -6,6 +6,8 @@ Each step imports what it needs, since PySCF and Numba take a second each.
 import json
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -82,10 +84,11 @@ def _optimize(folder: Path, request: Json) -> Json:
     start = _jastrow(folder) or parameters.cusp_only(orbitals.system.symbols)
     keeper = Timekeeper(folder, request["seconds"])
     with closing(optimize_in_rounds(orbitals, start, parameters, request["cores"])) as rounds:
-        for fraction, (jastrow, converged) in rounds:
-            keeper.end_round(1.0 if converged else fraction, jastrow)
+        for fraction, outcome in rounds:
+            keeper.end_round(fraction, partial(replace, outcome.jastrow))
+    jastrow, converged = outcome
     if not converged:
-        keeper.save(jastrow)
+        keeper.save(lambda: jastrow)
         devmax = jastrow.trace["devmax"]
         raise OptimizationNotConverged(
             f"it had not settled after {len(devmax)} iterations (devmax {devmax[-1]:.1f})"
@@ -103,7 +106,7 @@ def _sample(folder: Path, request: Json) -> Json:
     with closing(sample_in_rounds(*wavefunction, parameters, request["cores"])) as rounds:
         for fraction, blocks in rounds:
             keeper.end_round(fraction, blocks)
-    write_record(folder / job_files.RESULT, blocks.to_record())
+    write_record(folder / job_files.RESULT, blocks().to_record())
     return {}
 
 

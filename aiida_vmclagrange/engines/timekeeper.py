@@ -1,6 +1,7 @@
 """What a long step does between its rounds: report progress, save a checkpoint, watch the clock."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from aiida_vmclagrange.errors import OutOfTime
@@ -21,12 +22,12 @@ class Timekeeper:
         self._first: tuple[float, float] | None = None
         self._previous = self._next_save = 0.0
 
-    def save(self, state: Recordable) -> None:
+    def save(self, state: Callable[[], Recordable]) -> None:
         before = time.monotonic()
-        write_record(self._folder / job_files.CHECKPOINT, state.to_record())
+        write_record(self._folder / job_files.CHECKPOINT, state().to_record())
         self._next_save = before + (time.monotonic() - before) / _SAVING_SHARE
 
-    def end_round(self, fraction: float, state: Recordable) -> None:
+    def end_round(self, fraction: float, state: Callable[[], Recordable]) -> None:
         """Raises `OutOfTime` if another round like the last would not fit."""
         now = time.monotonic()
         # The first round includes compilation and warm-up, so rates are taken from its end.

@@ -28,12 +28,21 @@ class Blocks:
 
     x is `positions` (atom, 3), `orbitals` (AO, the columns of `Orbitals.occupied` side by side) and,
     for a crystal, `volume`. `wavefunction` identifies what was sampled.
+
+    `jastrow_noise` is the variance that the optimisation has left in a force, in units of one sample's. It is
+    None if nothing is known of that. It is 0 without a Jastrow factor, and where `x_local` holds the
+    correction for it. Then `sums` also holds w times:
+
+        jastrow_correction   what that has added to dE/dR
+        jastrow_uncertainty  a draw of the error of that
+        jastrow_excess       the energy above its minimum
     """
 
     sums: dict[str, Array]
     seeds: tuple[int, ...] = ()
     core_seconds: float = 0.0
     wavefunction: str = ""
+    jastrow_noise: float | None = None
 
     def __len__(self) -> int:
         return len(self.sums["weight"])
@@ -76,8 +85,11 @@ class Blocks:
             raise InputError("Blocks that were sampled from different wavefunctions cannot be merged.")
         if len(set(seeds)) < len(seeds):
             raise InputError("Blocks from runs with the same seed cannot be merged.")
-        sums = {name: np.concatenate([run.sums[name] for run in runs]) for name in runs[0].sums}
-        return cls(sums, seeds, sum(run.core_seconds for run in runs), runs[0].wavefunction)
+        shared = [name for name in runs[0].sums if all(name in run.sums for run in runs)]
+        sums = {name: np.concatenate([run.sums[name] for run in runs]) for name in shared}
+        known = [run.jastrow_noise for run in runs if run.jastrow_noise is not None]
+        noise = max(known) if len(known) == len(runs) else None
+        return cls(sums, seeds, sum(run.core_seconds for run in runs), runs[0].wavefunction, noise)
 
     @classmethod
     def from_orbital_gradients(cls, gradients: Array) -> Self:
@@ -91,13 +103,20 @@ class Blocks:
             "seeds": list(self.seeds),
             "core_seconds": self.core_seconds,
             "wavefunction": self.wavefunction,
+            "jastrow_noise": self.jastrow_noise,
         }
         return Record(attributes, self.sums)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
         attributes, arrays = record
-        return cls(arrays, tuple(attributes["seeds"]), attributes["core_seconds"], attributes["wavefunction"])
+        return cls(
+            arrays,
+            tuple(attributes["seeds"]),
+            attributes["core_seconds"],
+            attributes["wavefunction"],
+            attributes.get("jastrow_noise"),
+        )
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from ase.formula import Formula
 from aiida_vmclagrange.model.record import Array, Record
 
 PARTS = ("biased", "correction", "unbiased")
+WHOLE_ERROR, SAMPLING_ALONE = "sampling and optimization", "sampling alone"
 
 
 class Estimate(NamedTuple):
@@ -26,6 +27,10 @@ class Forces:
     """`forces` and `pressure` are keyed by `PARTS`; `pressure` is empty for a molecule.
 
     `covariance` (3N, 3N) is that of the unbiased forces, and `blocks` counts the jackknife's blocks.
+
+    Their errors, and the pressure's, hold the noise of the sampling and that of the Jastrow factor's
+    optimisation. `optimization_ratio` is the variance of the second over that of the first. Where it is
+    None, as in a result of release 0.1, the errors are those of the sampling alone.
     """
 
     symbols: tuple[str, ...]
@@ -36,10 +41,29 @@ class Forces:
     samples: int
     blocks: int
     core_seconds: float
+    optimization_ratio: float | None = None
 
     @property
     def largest_error(self) -> float:
         return float(self.forces["unbiased"].error.max())
+
+    @property
+    def error_bars(self) -> str:
+        """What they hold."""
+        return SAMPLING_ALONE if self.optimization_ratio is None else WHOLE_ERROR
+
+    @property
+    def optimization_error(self) -> float:
+        """The part of `largest_error` that no further sampling removes."""
+        ratio = self.optimization_ratio or 0.0
+        return self.largest_error * (ratio / (1 + ratio)) ** 0.5
+
+    def with_both_errors(self, estimate: Estimate) -> dict[str, Any]:
+        """The JSON of one of the forces or pressures."""
+        ratio = self.optimization_ratio
+        sampling = estimate.error / (1 + (ratio or 0.0)) ** 0.5
+        optimization = None if ratio is None else (sampling * ratio**0.5).tolist()
+        return estimate.as_json() | {"sampling_error": sampling.tolist(), "optimization_error": optimization}
 
     def to_record(self) -> Record:
         estimates = {"energy": self.energy}
@@ -53,6 +77,7 @@ class Forces:
             "samples": self.samples,
             "blocks": self.blocks,
             "core_seconds": self.core_seconds,
+            "optimization_ratio": self.optimization_ratio,
             # Copies of array values, so that queries can filter on them.
             "formula": Formula.from_list(list(self.symbols)).format("hill"),
             "energy": float(self.energy.value),
@@ -76,4 +101,5 @@ class Forces:
             samples=attributes["samples"],
             blocks=attributes["blocks"],
             core_seconds=attributes["core_seconds"],
+            optimization_ratio=attributes.get("optimization_ratio"),
         )

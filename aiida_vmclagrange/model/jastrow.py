@@ -100,7 +100,7 @@ class Jastrow:
         return rows[free], columns[free]
 
     def vector(self) -> Array:
-        """All free parameters: ln F, the logarithms of the exponents, `one_body`, `pair`."""
+        """All parameters: ln F, the logarithms of the exponents, `one_body`, `pair`."""
         positive = np.log([self.two_body, *self.exponents])
         return np.concatenate([positive, self.one_body, self.pair[self.pair_indices()]])
 
@@ -113,6 +113,14 @@ class Jastrow:
         return replace(
             self, two_body=float(positive[0]), exponents=positive[1:], one_body=one_body, pair=pair
         )
+
+    def free_vector(self) -> Array:
+        """`vector` without the exponents, which no optimisation moves."""
+        return np.delete(self.vector(), np.s_[1 : 1 + len(self.exponents)])
+
+    def with_free_vector(self, vector: Array) -> Self:
+        whole = np.insert(vector, 1, np.log(self.exponents))
+        return replace(self.with_vector(whole), exponents=self.exponents)
 
     def to_record(self) -> Record:
         attributes = {

@@ -102,12 +102,19 @@ class OptimizeSettings(StepParameters):
     )
     four_body: bool = _setting(True, "Couple Jastrow functions on different atoms.")
     orbitals: bool = _setting(False, "Optimise the orbitals too.")
-    samples: int = _setting(16000, "Samples in an iteration; raised to a few for each parameter.")
+    samples: int = _setting(
+        16000,
+        "Samples in a full iteration, where `force_error` does not set them; at least 2 for each parameter.",
+    )
+    fixed_samples: bool = _setting(
+        False, "Keep to `samples`, whatever `force_error` is. It is switched on by giving `samples`."
+    )
     max_iterations: int = _setting(200, "Iterations in one job.")
     caution: int = _setting(0, "Start with the smaller steps of the first or second retry.", limits=(0, 2))
     keywords: Mapping[str, Any] = _keywords("TurboRVB")
     options: Mapping[str, Any] = _options()
     seed: int = 0
+    force_error: float | None = None  # the run's target, unless `fixed_samples`
     resume: bool = False  # the starting factor is a checkpoint of this same optimisation
 
     @property
@@ -131,6 +138,7 @@ class SampleSettings(StepParameters):
     keywords: Mapping[str, Any] = _keywords("TurboRVB")
     options: Mapping[str, Any] = _options()
     seed: int = 0
+    optimized: bool = False  # the Jastrow factor is meant to be at the minimum, so what it misses by is noise
 
 
 @dataclass(frozen=True)

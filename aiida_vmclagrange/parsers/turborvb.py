@@ -3,10 +3,13 @@
 from dataclasses import replace
 from pathlib import Path
 
+from aiida_vmclagrange.analysis.jastrow_noise import uncorrected_noise
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.resources import size_of
+from aiida_vmclagrange.formats.turborvb.convergence import tail_length
 from aiida_vmclagrange.formats.turborvb.iterations import read_last_iteration, read_optimization
 from aiida_vmclagrange.formats.turborvb.samples import read_blocks, read_finished_blocks
+from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.settings import OptimizeSettings
 from aiida_vmclagrange.parsers.base import StepParser
@@ -31,6 +34,15 @@ class TurborvbOptimizeParser(StepParser):
 
 
 class TurborvbSampleParser(StepParser):
+    def attach_blocks(self, port: str, blocks: Blocks) -> None:
+        """TurboRVB measures no second derivative, so the factor's noise is estimated and not corrected."""
+        inputs, noise = self.node.inputs, None
+        if "jastrow" not in inputs:
+            noise = 0.0
+        elif inputs.parameters.get("optimized") and (trace := inputs.jastrow.get_model().trace):
+            noise = uncorrected_noise(trace["energy_error"][-tail_length(len(trace["energy"])) :], blocks)
+        super().attach_blocks(port, replace(blocks, jastrow_noise=noise))
+
     def attach(self, folder: Path) -> None:
         orbitals = self.node.inputs.orbitals.get_model()
         self.attach_blocks("blocks", read_blocks(folder, orbitals, size_of(self.node).processes))

@@ -69,8 +69,11 @@ class BiasedForcesWorkChain(SamplingWorkChain):
     def precision(self) -> Precision | None:
         if (biased := self.ctx.estimates.get("biased")) is None:
             return None
-        largest, sampled = np.max(biased["forces"]["biased"]["error"]), biased["sampling"]
-        return Precision(largest, biased["energy"]["error"], sampled["samples"], sampled["core_seconds"])
+        forces, sampled = biased["forces"]["biased"], biased["sampling"]
+        largest, floor = (np.max(forces.get(name) or 0.0) for name in ("error", "optimization_error"))
+        return Precision(
+            largest, biased["energy"]["error"], sampled["samples"], sampled["core_seconds"], floor
+        )
 
     def final_outputs(self) -> dict[str, orm.Data]:
         return self.ctx.wavefunction | self.ctx.estimates
@@ -97,7 +100,7 @@ class BiasedForcesWorkChain(SamplingWorkChain):
         return self.settings.optimize.has_jastrow
 
     def run_optimize(self) -> None:
-        inputs = self.step_inputs("optimize", seed=self.seed_for("optimize", 0))
+        inputs = self.optimize_inputs(self.seed_for("optimize", 0), self.settings.force_error)
         self.launch(OptimizeWorkChain, inputs | self.ctx.wavefunction | self.budget_inputs())
 
     def keep_jastrow(self) -> None:

@@ -96,7 +96,10 @@ class ForcesWorkChain(RespondingWorkChain):
         return "ERROR_BUDGET_SPENT"
 
     def setup(self) -> None:
-        earlier = self.inputs.get("previous", {})
+        earlier = dict(self.inputs.get("previous", {}))
+        if tighter := restart.tighter_optimization(earlier, self.settings):
+            self.report("The earlier Jastrow factor is too noisy for this target. It is optimised further.")
+            self.ctx.further, earlier = (earlier["jastrow"], tighter), {"orbitals": earlier["orbitals"]}
         self.ctx.wavefunction = {name: earlier[name] for name in ("orbitals", "jastrow") if name in earlier}
         self.start_responses(earlier.get("forces"))
         self.start_from([blocks for _, blocks in sorted(earlier.get("blocks", {}).items())])
@@ -125,10 +128,11 @@ class ForcesWorkChain(RespondingWorkChain):
         return self.settings.optimize.has_jastrow and "jastrow" not in self.ctx.wavefunction
 
     def run_optimize(self) -> None:
-        inputs = self.step_inputs("optimize", seed=self.seed_for("optimize"))
-        inputs |= self.ctx.wavefunction | self.budget_inputs()
-        if "initial_jastrow" in self.inputs:
-            inputs["jastrow"] = self.inputs.initial_jastrow
+        start, force_error = self.ctx.get(
+            "further", (self.inputs.get("initial_jastrow"), self.settings.force_error)
+        )
+        inputs = self.optimize_inputs(self.seed_for("optimize"), force_error)
+        inputs |= self.ctx.wavefunction | self.budget_inputs() | ({} if start is None else {"jastrow": start})
         if self.settings.optimize.orbitals:
             sample = self.step_inputs("sample") | controls.given_in(self.inputs.sample)
             self.launch(FullOptimizationWorkChain, inputs | {"sample": sample})

@@ -42,8 +42,9 @@ def estimate_biased(orbitals: OrbitalsData, blocks: BlocksData) -> orm.Dict:
         "units": {name: UNITS[name] for name in ("energy", "forces", *["pressure"] * bool(result.pressure))},
         "energy": result.energy.as_json(),
         "sampling": {"samples": result.samples, "core_seconds": result.core_seconds, "blocks": result.blocks},
-        "forces": {"biased": result.forces["biased"].as_json()},
+        "forces": {"biased": result.with_both_errors(result.forces["biased"])},
+        "error_bars": result.error_bars,
     }
     if result.pressure:
-        content["pressure"] = {"biased": result.pressure["biased"].as_json()}
+        content["pressure"] = {"biased": result.with_both_errors(result.pressure["biased"])}
     return orm.Dict(content)

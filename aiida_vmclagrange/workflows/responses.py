@@ -65,7 +65,13 @@ class RespondingWorkChain(SamplingWorkChain):
         if self.ctx.forces is None:
             return None
         forces = self.ctx.forces.get_model()
-        return Precision(forces.largest_error, forces.energy.error, forces.samples, forces.core_seconds)
+        return Precision(
+            forces.largest_error,
+            forces.energy.error,
+            forces.samples,
+            forces.core_seconds,
+            forces.optimization_error,
+        )
 
     def _behind_forces(self) -> dict[str, Any]:
         sources = self.ctx.forces.creator.inputs

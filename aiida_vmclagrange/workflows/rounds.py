@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from aiida import orm
 from aiida.engine import ExitCode, while_
 
-from aiida_vmclagrange.analysis.round_plan import Limits, Round, SmallestJob, plan_round
+from aiida_vmclagrange.analysis.round_plan import Limits, Round, SmallestJob, error_to_plan_with, plan_round
 from aiida_vmclagrange.calcjobs.engines import ROLES, engine_of
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.resources import job_size
@@ -33,6 +33,7 @@ class Precision(NamedTuple):
     energy_error: float
     samples: int
     core_seconds: float
+    optimization_error: float  # the part of `force_error` that no sampling removes
 
 
 class SamplingWorkChain(ThrottledWorkChain):
@@ -115,6 +116,10 @@ class SamplingWorkChain(ThrottledWorkChain):
         parameters = given if complete == given.get_dict() else orm.Dict(complete)
         return {"parameters": parameters, "options": self.inputs[step].options}
 
+    def optimize_inputs(self, seed: int, force_error: float | None) -> Inputs:
+        fixed = self.settings.optimize.fixed_samples
+        return self.step_inputs("optimize", seed=seed, force_error=None if fixed else force_error)
+
     def launch(self, chain: Any, inputs: Inputs, key: str | None = None) -> None:
         """`ctx.step` becomes the key of the child, which is by default its step."""
         step = chain.step_name
@@ -151,7 +156,16 @@ class SamplingWorkChain(ThrottledWorkChain):
         self.ctx.runs, self.ctx.rounds, self.ctx.failed = runs, 0, None
 
     def _excess(self, precision: Precision) -> float:
-        return self.settings.excess(precision.force_error, precision.energy_error)
+        """What the sampling has yet to gain."""
+        force_error = error_to_plan_with(
+            precision.force_error, self.settings.force_error, precision.optimization_error
+        )
+        return self.settings.excess(force_error, precision.energy_error)
+
+    def _counts_jastrow_noise(self) -> bool:
+        """Blocks of release 0.1 lack the correction, and those that join them must measure the same."""
+        known = (run.base.attributes.get("jastrow_noise", None) is not None for run in self.ctx.runs)
+        return "jastrow" in self.ctx.wavefunction and all(known)
 
     @cached_property
     def _smallest_job(self) -> SmallestJob:
@@ -205,9 +219,14 @@ class SamplingWorkChain(ThrottledWorkChain):
         common = {"options": options} | (
             {} if share == math.inf else {"max_core_hours": orm.Float(share / 3600)}
         )
+        optimized = self._counts_jastrow_noise()
         for job in range(plan.jobs):
             inputs = self.step_inputs(
-                "sample", seed=self.sampling_seed(job), samples=plan.samples, blocks=blocks
+                "sample",
+                seed=self.sampling_seed(job),
+                samples=plan.samples,
+                blocks=blocks,
+                optimized=optimized,
             )
             self.launch(SampleWorkChain, inputs | common | self.ctx.wavefunction, f"sample_{job}")
 
@@ -224,11 +243,16 @@ class SamplingWorkChain(ThrottledWorkChain):
     def results(self) -> ExitCode | None:
         precision = self.precision()
         assert precision is not None
-        if (excess := self._excess(precision)) <= 1:
+        if (excess := self.settings.excess(precision.force_error, precision.energy_error)) <= 1:
             return self.conclude(None)
         state = f"the error bars are still {excess:.2f} times too large"
         if self.ctx.failed is not None:
             return self.conclude(self._failure(self.ctx.failed, state))
+        if self._excess(precision) <= 1:
+            limit = reports.brief_optimization(
+                precision.optimization_error, self.settings.optimize.fixed_samples
+            )
+            return self.conclude(self.exit_codes.ERROR_TARGET_MISSED.format(state=state, limit=limit))
         if self._next_round(precision) is None:
             return self.conclude(self._budget_spent("sample", state))
         rounds = f"{self.ctx.rounds} round(s) of sampling"

@@ -2,7 +2,8 @@
 
 Each folder imports only from those below it:
 
-    forces | optimization    what is measured on a walk
+    forces                   the energy's derivatives by nuclei and orbitals
+    optimization             its derivatives by the Jastrow factor, and its minimum
     sampling                 walkers, and how they advance
     hamiltonian              the local energy
     wavefunction             the Slater-Jastrow trial function

@@ -5,6 +5,7 @@ from collections.abc import Generator
 
 from aiida_vmclagrange.engines.vmc.optimization.iterations import Outcome, minimize_energy
 from aiida_vmclagrange.engines.vmc.sampling.metropolis import Metropolis
+from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction, safe_precision
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.settings import OptimizeSettings
@@ -14,7 +15,9 @@ def optimize_in_rounds(
     orbitals: Orbitals, start: Jastrow, parameters: OptimizeSettings, cores: int
 ) -> Generator[tuple[float, Outcome], None, None]:
     """The fraction done and the outcome after each iteration."""
-    return minimize_energy(orbitals, start, Metropolis, parameters, cores)
+    return minimize_energy(
+        Wavefunction(orbitals, start, safe_precision(orbitals)), Metropolis, parameters, cores
+    )
 
 
 def optimize(orbitals: Orbitals, start: Jastrow, parameters: OptimizeSettings, cores: int) -> Outcome:

@@ -1,11 +1,11 @@
 """The VMC run that measures energy, forces and B."""
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 from aiida_vmclagrange.engines.vmc.forces.rounds import measure_in_rounds
 from aiida_vmclagrange.engines.vmc.sampling.metropolis import Metropolis
-from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction, safe_precision
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
@@ -14,10 +14,11 @@ from aiida_vmclagrange.model.settings import SampleSettings
 
 def sample_in_rounds(
     orbitals: Orbitals, jastrow: Jastrow | None, parameters: SampleSettings, cores: int
-) -> Generator[tuple[float, Blocks], None, None]:
-    """The fraction done and the blocks so far, about once a second; any of them is a valid result."""
-    return measure_in_rounds(Wavefunction(orbitals, jastrow), Metropolis, parameters, cores)
+) -> Generator[tuple[float, Callable[[], Blocks]], None, None]:
+    """About once a second, the fraction done and a function that forms the blocks so far: a valid result."""
+    wavefunction = Wavefunction(orbitals, jastrow, safe_precision(orbitals))
+    return measure_in_rounds(wavefunction, Metropolis, parameters, cores)
 
 
 def sample(orbitals: Orbitals, jastrow: Jastrow | None, parameters: SampleSettings, cores: int) -> Blocks:
-    return deque(sample_in_rounds(orbitals, jastrow, parameters, cores), maxlen=1)[0][1]
+    return deque(sample_in_rounds(orbitals, jastrow, parameters, cores), maxlen=1)[0][1]()

@@ -19,10 +19,16 @@ from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
 
-def _read_parameters(path: Path, count: int) -> Array:
+def _record(count: int) -> np.dtype:
+    return np.dtype([("length", "<i4"), ("weights", "<f8", 2), ("values", "<f8", count), ("end", "<i4")])
+
+
+def _read_parameters(path: Path, start: Jastrow) -> Array:
     """The parameters after each iteration that the file holds in full."""
-    record = np.dtype([("length", "<i4"), ("weights", "<f8", 2), ("values", "<f8", count), ("end", "<i4")])
     content = path.read_bytes() if path.is_file() else b""
+    record = _record(len(start.vector()))  # a job of release 0.1 has moved the exponents too
+    if int.from_bytes(content[:4], "little") != record.itemsize - 8:
+        record = _record(len(start.free_vector()))
     records = np.frombuffer(content, record, len(content) // record.itemsize)
     if (records["length"] != record.itemsize - 8).any():
         raise OutputInconsistent("TurboRVB optimised other parameters than those it was given")
@@ -41,14 +47,14 @@ def read_optimization(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
     log = read_log(folder / names.LOG)
     trace = read_trace(log)
     convergence.require_stable(trace)
-    iterations, count = len(trace["energy"]), len(start.vector())
+    iterations, count = len(trace["energy"]), len(start.free_vector())
     try:
         require_finished(log)
     except ProgramFailed as failure:
         if iterations and "sing Det" in str(failure):
             raise OptimizationDiverged("a step made the wavefunction vanish") from failure
         raise
-    parameters = _read_parameters(folder / names.RECORDS, count)[:iterations]
+    parameters = _read_parameters(folder / names.RECORDS, start)[:iterations]
     if len(parameters) < iterations:
         raise OutputCutShort(f"{names.RECORDS} lacks iterations")
     if reason := convergence.unsettled(trace, count):
@@ -59,7 +65,7 @@ def read_optimization(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
 def read_last_iteration(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
     """Where a job that has not converged got to."""
     trace = read_trace(read_log(folder / names.LOG))
-    parameters = _read_parameters(folder / names.RECORDS, len(start.vector()))[: len(trace["energy"])]
+    parameters = _read_parameters(folder / names.RECORDS, start)[: len(trace["energy"])]
     if not len(parameters):
         raise OutputCutShort("TurboRVB finished no iteration")
     done = {name: values[: len(parameters)] for name, values in trace.items()}

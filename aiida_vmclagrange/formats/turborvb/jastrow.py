@@ -35,9 +35,12 @@ def matrix_values(jastrow: Jastrow, electrons: int) -> Array:
 
 
 def with_parameters(jastrow: Jastrow, parameters: Array, electrons: int) -> Jastrow:
-    """`jastrow` with the parameters of one iteration: exponents, the two-body one, then the matrix."""
-    sizes = [len(jastrow.exponents), 1, len(jastrow.one_body)]
-    exponents, (two_body,), one_body, free = np.split(parameters, np.cumsum(sizes))
+    """`jastrow` with the parameters of one iteration: any exponents, the two-body one, then the matrix."""
+    moved = len(parameters) - len(jastrow.free_vector())
+    exponents, (two_body,), one_body, free = np.split(
+        parameters, np.cumsum([moved, 1, len(jastrow.one_body)])
+    )
+    exponents = exponents if moved else jastrow.exponents
     rows, columns = jastrow.pair_indices()
     pair = np.zeros_like(jastrow.pair)
     pair[rows, columns] = pair[columns, rows] = free

@@ -10,10 +10,13 @@ from typing import NamedTuple
 from aiida_vmclagrange.formats.turborvb.primitives import Primitives
 from aiida_vmclagrange.formats.turborvb.pseudo import most_overlapping_cores
 from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.settings import OptimizeSettings
 
 # Generations. The autocorrelation time is one or two of them.
 SHORTEST_BLOCK = 16
 _FEWEST_BLOCKS = 16
+# In an iteration, so that the optimisation leaves about 0.4 of the force error that is asked for.
+_SAMPLES_TIMES_SQUARED_ERROR = 0.144
 _FEWEST_WALKERS = 4
 _WALKER_BYTES_PER_RANK = 256e6
 _MOST_QUADRATURE_POINTS = 18
@@ -78,6 +81,11 @@ def plan_sampling(
     warm_up = _warm_up(walkers)
     measured = max(math.ceil(samples / walkers), SHORTEST_BLOCK * min(blocks, _FEWEST_BLOCKS))
     return SamplingPlan(walkers, warm_up, warm_up + measured)
+
+
+def iteration_samples(settings: OptimizeSettings) -> int:
+    needed = _SAMPLES_TIMES_SQUARED_ERROR / settings.force_error**2 if settings.force_error else 0
+    return max(settings.samples, round(needed))
 
 
 def plan_iteration(

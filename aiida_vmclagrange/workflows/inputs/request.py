@@ -39,7 +39,10 @@ class Request:
         codes = {name: code for name, code in options.items() if isinstance(code, orm.AbstractCode)}
         short = shorthand(**{name: value for name, value in options.items() if name not in codes})
         settings = start if isinstance(start, Settings) else resolve(start)
-        return cls(overridden(settings, overrides, short), seed, codes)
+        settings = overridden(settings, overrides, short)
+        if "optimize.samples" in settings.given:
+            settings = unless_given(settings, {"optimize": {"fixed_samples": True}})
+        return cls(settings, seed, codes)
 
     def for_frame(self, structure: Atoms | orm.StructureData) -> Self:
         """With the structure's own charge and spin, unless the user has given others."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_vmclagrange.analysis.round_plan import is_within_reach
 from aiida_vmclagrange.calcjobs.engines import engine_of
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, ForcesData, JastrowData, wavefunction_digest
@@ -21,6 +22,9 @@ from aiida_vmclagrange.workflows.readout.provenance import (
     scf_orbitals,
     seeds_of,
 )
+
+# Of the target.
+_WANTED_FLOOR = 0.4
 
 
 def define_ports(spec: Any) -> None:
@@ -42,6 +46,9 @@ def work_of(run: orm.WorkChainNode) -> Inputs:
     previous |= {name: run.outputs[name] for name in ("orbitals", "jastrow", "forces") if name in run.outputs}
     sampled = [blocks for job in jobs_of(run, "sample") if (blocks := blocks_of(job)) is not None]
     runs = [blocks for _, blocks in sorted(previous.pop("blocks", {}).items())] + sampled
+    if "jastrow" in previous:  # a run that has optimised it further has no use for older samples
+        digest = wavefunction_digest(previous["orbitals"], previous["jastrow"])
+        runs = [blocks for blocks in runs if blocks.base.attributes.get("wavefunction") == digest]
     if runs:
         previous["blocks"] = numbered(runs)
     if "forces" in previous and not _covers(previous["forces"], runs):
@@ -49,6 +56,23 @@ def work_of(run: orm.WorkChainNode) -> Inputs:
     checkpoints = [job.outputs.checkpoint for job in jobs_of(run, "optimize") if "checkpoint" in job.outputs]
     start = {"initial_jastrow": checkpoints[-1]} if checkpoints and "jastrow" not in previous else {}
     return start | ({"previous": previous} if previous else {})
+
+
+def tighter_optimization(previous: Mapping[str, Any], settings: Settings) -> float | None:
+    """The `force_error` to optimise to, if the earlier factor's noise puts the target out of reach."""
+    target, optimize = settings.force_error, settings.optimize
+    if (
+        target is None
+        or optimize.fixed_samples
+        or optimize.orbitals
+        or not {"forces", "jastrow"} <= set(previous)
+    ):
+        return None
+    if is_within_reach(target, floor := previous["forces"].get_model().optimization_error):
+        return None
+    job = previous["jastrow"].creator
+    earlier = job.inputs.parameters.get("force_error") if isinstance(job, orm.CalcJobNode) else None
+    return target * min(1, _WANTED_FLOOR * (earlier or floor) / floor)
 
 
 def _covers(forces: Any, runs: list[BlocksData]) -> bool:

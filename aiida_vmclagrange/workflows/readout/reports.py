@@ -37,9 +37,14 @@ def scf_warnings(orbitals: OrbitalsData) -> list[str]:
 def optimization(jastrow: Jastrow) -> str:
     energies = jastrow.trace["energy"]
     return (
-        f"The Jastrow factor's {len(jastrow.vector()):,} parameters converged in {len(energies)} iterations, "
-        f"from {energies[0]:.3f} to {energies[-10:].mean():.3f} hartree."
+        f"The Jastrow factor's {len(jastrow.free_vector()):,} free parameters converged in {len(energies)} "
+        f"iterations, from {energies[0]:.3f} to {energies[-1]:.3f} hartree."
     )
+
+
+def brief_optimization(error: float, fixed_samples: bool) -> str:
+    remedy = "raise or leave out 'optimize.samples'" if fixed_samples else "'refine' goes on with it"
+    return f"an optimisation of the Jastrow factor that leaves {error:.1e} hartree/bohr of noise; {remedy}"
 
 
 def sampling(plan: Round, pilot: bool) -> str:

@@ -5,6 +5,7 @@ from aiida import orm
 from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.data.versions import UNITS
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.forces import SAMPLING_ALONE
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.scf_checks import ScfChecks
 from aiida_vmclagrange.workflows.readout.costs import core_seconds
@@ -59,7 +60,8 @@ def summary(node: orm.WorkChainNode) -> Json:
         "units": {name: UNITS[name] for name in ("energy", "forces")},
         "energy": result.energy.as_json(),
         "sampling": {"samples": result.samples, "core_seconds": result.core_seconds, "blocks": result.blocks},
-        "forces": {part: estimate.as_json() for part, estimate in result.forces.items()},
+        "forces": {part: result.with_both_errors(estimate) for part, estimate in result.forces.items()},
+        "error_bars": result.error_bars,
         "method": method(node),
         "core_hours": core_seconds(node) / 3600,
         "target_met": node.is_finished_ok,
@@ -67,12 +69,14 @@ def summary(node: orm.WorkChainNode) -> Json:
     }
     if result.pressure:
         content["units"]["pressure"] = UNITS["pressure"]
-        content["pressure"] = {part: estimate.as_json() for part, estimate in result.pressure.items()}
+        content["pressure"] = {
+            part: result.with_both_errors(estimate) for part, estimate in result.pressure.items()
+        }
     return content
 
 
 def biased_summary(node: orm.WorkChainNode) -> Json:
     """What `sample --json` writes."""
     method = {"jastrow": node.inputs.optimize.parameters["size"], "seed": seed_of(node)}
-    measured = node.outputs.biased.get_dict()
+    measured = {"error_bars": SAMPLING_ALONE} | node.outputs.biased.get_dict()
     return {"uuid": node.uuid, **measured, "method": method, "target_met": node.is_finished_ok}

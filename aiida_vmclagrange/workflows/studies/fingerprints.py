@@ -44,6 +44,7 @@ def of_run(inputs: Mapping[str, Any]) -> str:
         {name: value for name, value in inputs[step]["parameters"].get_dict().items() if value}
         for step in ("scf", "optimize", "response")
     ]
+    steps[1].pop("fixed_samples", None)  # it follows from what release 0.1 had as `samples` alone
     keywords = inputs["sample"]["parameters"].get("keywords")
     seed = inputs["seed"].value if "seed" in inputs else None
     return _digest(_of_system(inputs), steps, keywords, [engine.name for engine in engines_of(inputs)], seed)

@@ -4,6 +4,7 @@ R_n stands for (2 d/d|x|^2)^n R, so that grad R_n = x R_(n+1). Each routine fill
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Gaussians(NamedTuple):
 
 
 def tabulate(centres: Array, shells: Sequence[tuple[int, int, Array, Array]]) -> Gaussians:
-    """Tables for shells given as (atom, l, exponents, coefficients), in the order of their functions."""
+    """Tables in the precision of `centres`. Shells are (atom, l, exponents, coefficients), in their order."""
     sizes = [2 * shell[1] + 1 for shell in shells]
     firsts = np.cumsum([0, *sizes])
     atoms: list[tuple[int, ...]] = []
@@ -52,11 +53,11 @@ def tabulate(centres: Array, shells: Sequence[tuple[int, int, Array, Array]]) ->
             slots += [distinct.index(alpha) for alpha in alphas]
             weights += list(coefficients[:, None] * (-2 * alphas[:, None]) ** np.arange(4))
     return Gaussians(
-        np.ascontiguousarray(centres, dtype=float),
+        centres,
         np.array(atoms, dtype=np.uint32),
         np.array(rows, dtype=np.uint32).reshape(-1, 4),
-        np.array(exponents, dtype=float),
-        np.array(weights, dtype=float).reshape(-1, 4),
+        np.array(exponents, centres.dtype),
+        np.array(weights, centres.dtype).reshape(-1, 4),
         np.array(slots, dtype=np.uint32),
         np.repeat([shell[0] for shell in shells], sizes).astype(np.uint32),
     )
@@ -74,9 +75,10 @@ class Scratch(NamedTuple):
 def scratch_for(*bases: Gaussians) -> Scratch:
     atoms = np.concatenate([basis.atoms for basis in bases])
     harmonics, exponents = int(atoms[:, 0].max()), int((atoms[:, 2] - atoms[:, 1]).max())
-    slopes = lanes.empty(max(harmonics, 4), 3)
+    empty = partial(lanes.empty, bases[0].centres.dtype)
+    slopes = empty(max(harmonics, 4), 3)
     slopes[:4] = CONSTANT_SLOPES[:, :, None]
-    return Scratch(lanes.empty(exponents), lanes.empty(harmonics), slopes, lanes.empty(2, harmonics))
+    return Scratch(empty(exponents), empty(harmonics), slopes, empty(2, harmonics))
 
 
 @inlined

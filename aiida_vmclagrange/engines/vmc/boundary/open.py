@@ -53,13 +53,6 @@ class OpenBoundary(NamedTuple):
             x = self.displacement(point, vector(basis.centres, atom))
             gaussians.pull_back(basis, atom, x, work, seeds, along, bars, out)
 
-    def add_by_exponents(
-        self, basis: Gaussians, point: Vector, values: Array, seeds: Array, out: Array
-    ) -> None:
-        for m in range(len(out)):
-            x = self.displacement(point, vector(basis.centres, basis.owners[m]))
-            out[m] -= dot(x, x) * values[m] * seeds[m]
-
     def coulomb_sum(self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array) -> Lanes:
         nuclei, charges, energy = self.nuclei, self.charges, 0.0
         for atom in range(len(nuclei)):

@@ -41,11 +41,6 @@ class Boundary(Protocol):
         out: Array,
     ) -> None: ...
 
-    def add_by_exponents(
-        self, basis: Gaussians, point: Vector, values: Array, seeds: Array, out: Array
-    ) -> None:
-        """Add the derivative of `seeds . values` by the exponent of each function, which is uncontracted."""
-
     def coulomb_sum(self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array) -> Lanes:
         """The Coulomb energy of electrons and nuclei. Adds its gradients to the last two arrays.
 
@@ -58,5 +53,4 @@ expose_method(Boundary.basis_values)
 expose_method(Boundary.basis_derivatives)
 expose_method(Boundary.basis_values_and_gradient)
 expose_method(Boundary.basis_pull_back)
-expose_method(Boundary.add_by_exponents)
 expose_method(Boundary.coulomb_sum)

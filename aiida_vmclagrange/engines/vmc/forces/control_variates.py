@@ -19,7 +19,7 @@ from aiida_vmclagrange.engines.vmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalValues
 from aiida_vmclagrange.engines.vmc.simd.algebra import clear, dot, plus, times, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, empty, exp_minus
+from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, exp_minus
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
@@ -32,7 +32,9 @@ _CHOICE = (
     (_DILATE, 1, [1, 2, 3]),
     (_WARP_DILATE, 1, [1, 3]),
     (_SHIFT, 3, [2, 3]),
+    (_WARP_STRAIN, 9, [0]),
     (_WARP_STRAIN, 9, [2]),
+    (_WARP_SHIFT, 3, [0]),
 )
 _MOST = 500
 
@@ -73,7 +75,7 @@ class ControlVariates:
     """The control variates of one wavefunction."""
 
     def __init__(self, wavefunction: Wavefunction) -> None:
-        self._boundary, self._nuclei = wavefunction.boundary, wavefunction.nuclei
+        self._wavefunction, self._nuclei = wavefunction, wavefunction.nuclei
         # Without a bound on the potential, grad E_L has an infinite variance where u is not zero.
         self._bounded = ecp.is_bounded(ecp.tabulate(wavefunction))
         chosen = np.zeros((len(self._nuclei), len(EXPONENTS), _KINDS), dtype=bool)
@@ -87,8 +89,9 @@ class ControlVariates:
 
     def __call__(self, positions: Array, local: LocalValues, warped: Array, energy: float) -> Array:
         """Grouped (control,), with the space warp's own last. `energy` must not come from these samples."""
-        groups, excess = len(positions), local.energy - energy
-        sums = empty(groups, len(self._nuclei), len(EXPONENTS), _KINDS)
-        _divergences(self._boundary, self._nuclei, EXPONENTS, positions, local.by_electrons, excess, sums)
+        groups, excess = len(positions), local.energy - float(energy)
+        sums = self._wavefunction.empty(groups, len(self._nuclei), len(EXPONENTS), _KINDS)
+        boundary, exponents = self._wavefunction.boundary, EXPONENTS.astype(sums.dtype)
+        _divergences(boundary, self._nuclei, exponents, positions, local.by_electrons, excess, sums)
         warp = self._bounded * (warped[:, ENERGY] + 2 * excess[:, None, None] * warped[:, LOG])
         return np.hstack([sums.reshape(groups, -1, WIDTH)[:, self.chosen], warp.reshape(groups, -1, WIDTH)])

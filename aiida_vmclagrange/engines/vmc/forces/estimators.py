@@ -15,10 +15,11 @@ from scipy.linalg.blas import get_blas_funcs
 
 from aiida_vmclagrange.engines.vmc.forces import space_warp
 from aiida_vmclagrange.engines.vmc.forces.control_variates import ControlVariates
-from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
+from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy, LocalValues
+from aiida_vmclagrange.engines.vmc.optimization.gradient import GradientSums
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, by_walker, empty
+from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, by_walker
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
@@ -42,44 +43,71 @@ def _columns(values: Array, dtype: type = np.float64) -> Array:
     return np.ascontiguousarray(values.swapaxes(0, 1), dtype).reshape(values.shape[1], -1)
 
 
-class _Products:
-    """Sums of the weighted controls times each weighted estimator: what the regression is fitted to."""
+def derivatives_of(local: LocalValues, warped: Array) -> dict[str, Array]:
+    """For each variable, grouped ([LOG, ENERGY], x)."""
+    by_variable = {"positions": local.by_nuclei + warped, "orbitals": local.by_coefficients}
+    return {name: values.reshape(len(values), 2, -1, WIDTH) for name, values in by_variable.items()}
+
+
+def centred_estimators(weights: Array, energies: Array, derivatives: dict[str, Array]) -> dict[str, Array]:
+    """(x, sample), whose weighted mean is dE/dx. These few samples' own means are good enough for a fit."""
+    shares, estimators = weights / weights.sum(), {}
+    for variable, dtype in ("positions", np.float64), ("orbitals", np.float32):
+        log, local = (_columns(derivatives[variable][:, kind], dtype) for kind in (LOG, ENERGY))
+        log -= (log @ shares.astype(dtype))[:, None]
+        log *= 2 * (energies - shares @ energies).astype(dtype)
+        local += log
+        estimators[variable] = local
+    return estimators
+
+
+class Products:
+    """Named sums over the samples of `left (row, sample)` times `right (column, sample)`."""
 
     def __init__(self) -> None:
         self.sums: dict[str, Array] = {}
 
-    def _add(self, name: str, controls: Array, values: Array) -> None:
+    def add(self, name: str, left: Array, right: Array) -> None:
         if name not in self.sums:
-            self.sums[name] = np.zeros((len(controls), len(values)), values.dtype, order="F")
-        multiply = get_blas_funcs("gemm", [values])
-        multiply(1.0, controls.T, values.T, 1.0, self.sums[name], trans_a=True, overwrite_c=True)
+            self.sums[name] = np.zeros((len(left), len(right)), right.dtype, order="F")
+        multiply = get_blas_funcs("gemm", [right])
+        multiply(
+            1.0,
+            left.astype(right.dtype, order="F", copy=False),
+            right.T,
+            1.0,
+            self.sums[name],
+            overwrite_c=True,
+        )
 
-    def add(self, weights: Array, energies: Array, controls: Array, derivatives: dict[str, Array]) -> None:
-        """These samples' own means are good enough to centre on: the fit need not be exact."""
-        weights, energies = weights.ravel(), energies.ravel()
-        shares, weighted = weights / weights.sum(), _columns(controls) * weights**2
-        self._add("controls", weighted, _columns(controls))
-        weighted -= np.outer(weighted.sum(axis=1), shares)
-        for variable, dtype in ("positions", np.float64), ("orbitals", np.float32):
-            log, local = (_columns(derivatives[variable][:, kind], dtype) for kind in (LOG, ENERGY))
-            log -= (log @ shares.astype(dtype))[:, None]
-            log *= 2 * (energies - shares @ energies).astype(dtype)
-            local += log
-            self._add(variable, weighted.astype(dtype), local)
+
+def _add_to_fit(
+    products: Products, weights: Array, energies: Array, controls: Array, derivatives: dict[str, Array]
+) -> None:
+    """The weighted controls times each weighted estimator are what the regression is fitted to."""
+    weighted = _columns(controls) * weights**2
+    products.add("controls", weighted, _columns(controls))
+    weighted -= np.outer(weighted.sum(axis=1), weights / weights.sum())
+    for variable, values in centred_estimators(weights, energies, derivatives).items():
+        products.add(variable, weighted, values)
 
 
 def measure(
-    walk: Walk, wavefunction: Wavefunction, sweeps: int, fit: bool
+    walk: Walk, wavefunction: Wavefunction, sweeps: int, fit: bool, by_jastrow: bool = False
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Each walker's sums, those of `Blocks` and of the controls; and with `fit` the products."""
-    local_energy, controls, products = (
-        LocalEnergy(wavefunction, forces=True, orbitals=True),
-        ControlVariates(wavefunction),
-        _Products(),
-    )
+    """Each walker's sums, those of `Blocks` and of the controls; and with `fit` the products.
+
+    With `by_jastrow` the sums include those of `GradientSums`.
+    """
+    local_energy = LocalEnergy(wavefunction, forces=True, orbitals=True, parameters=by_jastrow)
+    controls, products = ControlVariates(wavefunction), Products()
+    gradient = GradientSums(walk, wavefunction) if by_jastrow else None
     shapes = {"positions": wavefunction.nuclei.shape, "orbitals": wavefunction.b_shape}
     groups = walk.walkers.count // WIDTH
-    totals = {variable: empty(groups, len(_TERMS), math.prod(shape)) for variable, shape in shapes.items()}
+    totals = {
+        variable: wavefunction.empty(groups, len(_TERMS), math.prod(shape))
+        for variable, shape in shapes.items()
+    }
     for values in totals.values():
         values.fill(0.0)
     moments, control_sums = np.zeros((3, walk.walkers.count)), np.zeros((groups, controls.count, WIDTH))
@@ -87,21 +115,26 @@ def measure(
         local = local_energy(positions, rotations)
         warped = space_warp.derivatives(wavefunction, positions, local.by_electrons)
         zeros = controls(positions, local, warped, walk.energy)
-        derivatives = {
-            "positions": (local.by_nuclei + warped).reshape(len(positions), 2, -1, WIDTH),
-            "orbitals": local.by_coefficients.reshape(len(positions), 2, -1, WIDTH),
-        }
+        derivatives = derivatives_of(local, warped)
+        energies = local.energy.reshape(weights.shape).astype(float)
+        # About the mean energy, single precision has digits enough for these sums.
+        factors = np.array([weights, energies - walk.energy], wavefunction.precision).reshape(2, -1, WIDTH)
         for variable, values in derivatives.items():
-            _accumulate(weights.reshape(-1, WIDTH), local.energy, values, totals[variable])
-        energies = local.energy.reshape(weights.shape)
+            _accumulate(*factors, values, totals[variable])
         moments += np.sum([weights, weights * energies, weights * energies**2], axis=1)
         by_step = len(weights), groups, -1, WIDTH
         control_sums += (zeros.reshape(by_step) * weights.reshape(by_step)).sum(axis=0)
         if fit:
-            products.add(weights, energies, zeros, derivatives)
+            _add_to_fit(products, weights.ravel(), energies.ravel(), zeros, derivatives)
+        if gradient:
+            gradient.add(weights, local)
     sums = dict(zip(("weight", "energy", "energy_squared"), moments, strict=True))
     sums |= {"samples": np.full(walk.walkers.count, float(sweeps)), "controls": by_walker(control_sums)}
     for variable, shape in shapes.items():
         for index, term in enumerate(_TERMS):
-            sums[f"{variable}_{term}"] = by_walker(totals[variable][:, index]).reshape(-1, *shape)
-    return sums, products.sums
+            sums[f"{variable}_{term}"] = (
+                by_walker(totals[variable][:, index]).reshape(-1, *shape).astype(float)
+            )
+        sums[f"{variable}_log_energy"] += walk.energy * sums[f"{variable}_log"]
+    walk.energy = float(sums["energy"].sum() / sums["weight"].sum())
+    return sums | (gradient.by_walker() if gradient else {}), products.sums

@@ -1,16 +1,17 @@
 """The loop that measures energy, forces and B, in rounds after each of which it can be stopped."""
 
 import math
-from collections.abc import Generator
-from functools import partial
+from collections.abc import Callable, Generator
 
 import numpy as np
 
 from aiida_vmclagrange.engines.vmc.forces.control_variates import ControlVariates
 from aiida_vmclagrange.engines.vmc.forces.estimators import measure
+from aiida_vmclagrange.engines.vmc.forces.jastrow_correction import JastrowCorrection, mixed_sums
 from aiida_vmclagrange.engines.vmc.forces.regression import CrossRegression
 from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.vmc.sampling.propagator import PropagatorFactory
+from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.record import Array
@@ -26,8 +27,8 @@ _ROUNDS_PER_FIT = 8
 
 def measure_in_rounds(
     wavefunction: Wavefunction, propagator: PropagatorFactory, parameters: SampleSettings, cores: int
-) -> Generator[tuple[float, Blocks], None, None]:
-    """The fraction done and the blocks so far, after each round.
+) -> Generator[tuple[float, Callable[[], Blocks]], None, None]:
+    """After each round, the fraction done and a function that forms the blocks so far.
 
     A block is one walker's whole walk, so blocks are independent however long the autocorrelation.
     """
@@ -36,18 +37,34 @@ def measure_in_rounds(
     training_samples = _TRAINING_PER_CONTROL * ControlVariates(wavefunction).count
     totals: dict[str, Array] = {}
     regression = CrossRegression()
-    precompile = partial(measure, wavefunction=wavefunction, sweeps=1, fit=False)
+    corrects = parameters.optimized and wavefunction.jastrow is not None
+
+    def precompile(walk: Walk) -> None:
+        measure(walk, wavefunction, 1, False, corrects)
+        if corrects:
+            mixed_sums(walk, wavefunction, 1)
+
+    def blocks() -> Blocks:
+        sums = regression.residuals(totals)
+        sums = correction.applied(sums) if correction else sums
+        noise = 0.0 if corrects or wavefunction.jastrow is None else None
+        return Blocks(sums, (parameters.seed,), pool.core_seconds, jastrow_noise=noise).regrouped(
+            parameters.blocks
+        )
+
     with WalkerPool(wavefunction, propagator, parameters.seed, cores, precompile) as pool:
+        correction = JastrowCorrection(pool, wavefunction) if corrects else None
         sweeps = max(math.ceil(parameters.samples / pool.walkers), _FEWEST_SWEEPS)
         for index, done in enumerate(range(0, sweeps, per_round)):
             fit = done * pool.walkers < training_samples or index % _ROUNDS_PER_FIT == 0
             batches, products = zip(
-                *pool.run(measure, wavefunction, min(per_round, sweeps - done), fit), strict=True
+                *pool.run(measure, wavefunction, min(per_round, sweeps - done), fit, corrects), strict=True
             )
             for name in batches[0]:
                 totals[name] = totals.get(name, 0.0) + np.concatenate([batch[name] for batch in batches])
             Blocks(totals).to_record().require_finite()
             if fit:
                 regression.fit(products)
-            blocks = Blocks(regression.residuals(totals), (parameters.seed,), pool.core_seconds)
-            yield min(1.0, (done + per_round) / sweeps), blocks.regrouped(parameters.blocks)
+            if correction:
+                correction.keep_up(min(done + per_round, sweeps))
+            yield min(1.0, (done + per_round) / sweeps), blocks

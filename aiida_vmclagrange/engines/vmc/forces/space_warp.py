@@ -8,7 +8,7 @@ differential form from Sorella and Capriotti, J. Chem. Phys. 133, 234111 (2010),
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, dot, plus, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.vmc.simd.lanes import as_lanes, empty
+from aiida_vmclagrange.engines.vmc.simd.lanes import as_lanes
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
@@ -40,12 +40,31 @@ def _warp_derivatives(
                 add_to(out[ENERGY], atom, share, vector(by_electrons[ENERGY], i))
 
 
+@kernel
+def _inverse_squares(boundary: Boundary, nuclei: Array, all_positions: Array, results: Array) -> None:
+    positions, out = as_lanes(all_positions), as_lanes(results)
+    for atom in range(len(nuclei)):
+        for group in range(len(positions)):
+            for i in range(positions.shape[1]):
+                x = boundary.displacement(vector(positions[group], i), vector(nuclei, atom))
+                out[atom, group, i] = 1 / dot(x, x)
+
+
+def shares(wavefunction: Wavefunction, positions: Array) -> Array:
+    """How far each electron follows each nucleus: (atom, group, electron, lane)."""
+    out = wavefunction.empty(len(wavefunction.nuclei), *positions.shape[:2])
+    _inverse_squares(wavefunction.boundary, wavefunction.nuclei, positions, out)
+    return out**2 / (out**2).sum(axis=0)
+
+
 def derivatives(wavefunction: Wavefunction, positions: Array, by_electrons: Array) -> Array:
     """What the warp adds to `LocalValues.by_nuclei`. Each electron follows the nuclei in shares of 1 / r^4.
 
     The derivative of ln Psi includes half the logarithm of that map's Jacobian.
     """
     nuclei = wavefunction.nuclei
-    out = empty(len(positions), 2, len(nuclei), 3)
-    _warp_derivatives(wavefunction.boundary, nuclei, positions, by_electrons, empty(len(nuclei)), out)
+    out = wavefunction.empty(len(positions), 2, len(nuclei), 3)
+    _warp_derivatives(
+        wavefunction.boundary, nuclei, positions, by_electrons, wavefunction.empty(len(nuclei)), out
+    )
     return out

@@ -10,7 +10,8 @@ from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.basis import Ecp
 from aiida_vmclagrange.model.record import Array
 
-_NEGLIGIBLE_POTENTIAL = 1e-6
+# What lies beyond is 1e-5 hartree for an atom.
+_NEGLIGIBLE_POTENTIAL = 1e-4
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _OCTAHEDRON = np.vstack([np.eye(3), -np.eye(3)])
 _ICOSAHEDRON = np.array(
@@ -55,9 +56,8 @@ def _core_tables(ecps: tuple[Ecp, ...]) -> tuple[Array, Array, Array, Array]:
 
 
 def tabulate(wavefunction: Wavefunction) -> Potentials:
-    return Potentials(
-        wavefunction.nuclei, wavefunction.system.charges, *_core_tables(wavefunction.system.ecps)
-    )
+    tables = wavefunction.system.charges, *_core_tables(wavefunction.system.ecps)
+    return Potentials(wavefunction.nuclei, *(table.astype(wavefunction.precision) for table in tables))
 
 
 def is_bounded(potentials: Potentials) -> bool:

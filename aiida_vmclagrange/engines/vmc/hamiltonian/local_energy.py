@@ -11,7 +11,7 @@ from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp, quadrature
 from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, dot, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, as_numbers, empty
+from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, as_numbers
 from aiida_vmclagrange.engines.vmc.wavefunction import determinant, many_body, two_body
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import (
     ENERGY,
@@ -41,7 +41,7 @@ class LocalValues(NamedTuple):
     by_nuclei: Array  # forces: (2, atom, 3), at fixed electrons
     by_coefficients: Array  # orbitals: (1, *B), or with forces (2, *B)
     chi: Array  # parameters: (electron, Jastrow function)
-    log_by_shape: Array  # parameters: by ln F, then by each function's exponent
+    by_two_body: Array  # parameters: ln Psi by ln F
 
 
 class _Work(NamedTuple):
@@ -86,10 +86,7 @@ def _evaluate(
                 add_to(by_electrons[LOG], i, 1.0, gradient)
             energy -= 0.5 * laplacian
             if out.chi.size:
-                out.log_by_shape[group, 0] = by_two_body
-                many_body.log_by_exponents(
-                    boundary, jastrow.basis, positions, exponent, out.log_by_shape[group, 1:]
-                )
+                out.by_two_body[group] = by_two_body
                 source, target = exponent.chi.flat, out.chi[group].flat
                 for index in range(exponent.chi.size):
                     target[index] = source[index]
@@ -162,7 +159,7 @@ class LocalEnergy:
             wavefunction.determinant,
             wavefunction.jastrow_tables,
         )
-        self._forces = forces
+        self._forces, self._empty = forces, wavefunction.empty
         electrons, atoms = wavefunction.electrons, len(wavefunction.nuclei)
         functions = len(wavefunction.jastrow_tables.one_body) * parameters
         self._shapes = (
@@ -171,18 +168,18 @@ class LocalEnergy:
             (2, atoms, 3),
             (orbitals * (1 + forces), *wavefunction.b_shape),
             (electrons, functions),
-            (1 + functions,),
+            (),
         )
         self._work = _Work(
             gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis),
             jastrow_terms(wavefunction),
             determinant_terms(wavefunction),
             quadrature.core_pairs(potentials, wavefunction),
-            empty(2, atoms, 3),
+            wavefunction.empty(2, atoms, 3),
         )
 
     def __call__(self, positions: Array, rotations: Array) -> LocalValues:
         """At the grouped `positions` (electron, 3). `rotations` (walker, 3, 3) are those of the ECP grid."""
-        local = LocalValues(*(empty(len(positions), *shape) for shape in self._shapes))
+        local = LocalValues(*(self._empty(len(positions), *shape) for shape in self._shapes))
         _evaluate(*self._tables, positions, rotations, self._work, self._forces, local)
         return local

@@ -28,11 +28,11 @@ from aiida_vmclagrange.engines.vmc.simd.algebra import (
 )
 from aiida_vmclagrange.engines.vmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.vmc.simd.lanes import (
+    LOWEST_ARGUMENT,
     WIDTH,
     Lanes,
     Vector,
     as_numbers,
-    empty,
     exp_minus,
     if_less,
     sqrt,
@@ -72,13 +72,13 @@ def core_pairs(potentials: Potentials, wavefunction: Wavefunction) -> CorePairs:
     return CorePairs(
         np.empty((electrons * atoms * WIDTH, 3), dtype=np.int64),
         (terms[:, None] == terms).all(axis=(2, 3, 4)).argmax(axis=1),
-        empty(3),
-        empty(6, 3),
-        empty(channels, 2),
-        empty(3, wavefunction.b_shape[0]),
-        empty(3, len(wavefunction.jastrow_tables.one_body)),
-        empty(3, electrons - 1, 3),
-        empty(3, atoms, 3),
+        wavefunction.empty(3),
+        wavefunction.empty(6, 3),
+        wavefunction.empty(channels, 2),
+        wavefunction.empty(3, wavefunction.b_shape[0]),
+        wavefunction.empty(3, len(wavefunction.jastrow_tables.one_body)),
+        wavefunction.empty(3, electrons - 1, 3),
+        wavefunction.empty(3, atoms, 3),
     )
 
 
@@ -215,7 +215,7 @@ def _ratios(
                 boundary, jastrow.form, jastrow.two_body, point, others[0], len(others[0])
             )
         exponent -= inner(chi[0], chi[1])
-    return inner(aos[0], aos[1]), exp_minus(if_less(exponent, -600.0, -600.0, exponent))
+    return inner(aos[0], aos[1]), exp_minus(if_less(exponent, LOWEST_ARGUMENT, LOWEST_ARGUMENT, exponent))
 
 
 @inlined

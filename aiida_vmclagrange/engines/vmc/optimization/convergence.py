@@ -1,36 +1,72 @@
-"""Whether an optimisation has converged, or diverged."""
+"""How far an optimisation goes, on how many samples, and whether it has diverged."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from aiida_vmclagrange.errors import OptimizationDiverged
+from aiida_vmclagrange.model.settings import OptimizeSettings
 
-# For each iteration: the energy, its error, and devmax, the largest gradient in its own error bars.
-Trace = list[tuple[float, float, float]]
-
-_FLAT_ENERGY = 2e-4
-
-
-def devmax_limit(parameters: int) -> float:
-    """The paper's 4, or more where pure noise in so many gradients would reach that."""
-    return max(4.0, math.sqrt(2 * math.log(parameters)) + 1)
-
-
-def is_stationary(trace: Trace, window: int, parameters: int) -> bool:
-    """Over the last two windows the gradient is noise, and the energy has stopped falling."""
-    if len(trace) < 2 * window:
-        return False
-    energies, errors, devmax = np.array(trace[-2 * window :]).T
-    fall = energies[:window].mean() - energies[window:].mean()
-    flat = fall < max(np.linalg.norm(errors) / window, _FLAT_ENERGY)
-    return bool(flat and np.median(devmax) <= devmax_limit(parameters))
+# In bohr. The forces are corrected in first order, and the second is a small part of the excess per bohr.
+_EXCESS_PER_FORCE_ERROR = 0.5
+_FEWEST_SAMPLES, _FEWEST_IN_ALL = 1000, 16_000
+_SAMPLES_PER_PARAMETER = 2
+_FULL_ITERATIONS = 16
+# An iteration's noise is at least this share of the excess: more samples would be wasted on a wrong model.
+_LEAST_NOISE = 0.4
 
 
-def check_not_diverged(trace: Trace) -> None:
-    energy, error, _ = trace[-1]
-    first, first_error, _ = trace[0]
-    if not np.isfinite(trace[-1]).all():
+class Iteration(NamedTuple):
+    """`devmax` is the largest gradient in its own error bars. `excess` and `noise` are a `Step`'s."""
+
+    energy: float
+    energy_error: float
+    devmax: float
+    excess: float = math.inf
+    noise: float = 0.0
+    samples: float = 0.0
+
+
+class Schedule:
+    """Iterations grow as the excess falls.
+
+    They end when it is small beside `force_error`. Without that they grow to `samples`, and end when it is
+    what the noise of 16 such iterations leaves.
+    """
+
+    def __init__(self, settings: OptimizeSettings, parameters: int) -> None:
+        self._force_error = settings.force_error
+        self._fewest = max(_FEWEST_SAMPLES, _SAMPLES_PER_PARAMETER * parameters)
+        self._most = math.inf if settings.force_error else max(settings.samples, self._fewest)
+
+    def _goal(self, last: Iteration) -> float:
+        if self._force_error:
+            return min(
+                _EXCESS_PER_FORCE_ERROR * self._force_error, last.noise * last.samples / _FEWEST_IN_ALL
+            )
+        return last.noise * last.samples / (_FULL_ITERATIONS * self._most)
+
+    def fraction_done(self, last: Iteration) -> float:
+        """1 once it has converged. The excess falls as the inverse of the samples."""
+        return min(self._goal(last) / last.excess, 1.0)
+
+    def samples_after(self, last: Iteration | None) -> int:
+        if last is None or not last.samples:
+            return self._fewest
+        # A little more than the goal needs, so that chance does not ask for yet another iteration.
+        precision = min(1 / (_LEAST_NOISE * last.excess), 1.2 / self._goal(last) - 1 / last.excess)
+        return int(np.clip(last.noise * last.samples * precision, self._fewest, self._most))
+
+
+def check_not_diverged(trace: list[Iteration]) -> None:
+    first, last = trace[0], trace[-1]
+    if not np.isfinite(last).all():
         raise OptimizationDiverged(f"iteration {len(trace)} gave a NaN")
-    if energy > first + 0.1 + 10 * first_error or error > 30 * first_error:
-        raise OptimizationDiverged(f"the energy went from {first:.3f} to {energy:.3f} +- {error:.3f} hartree")
+    if (
+        last.energy > first.energy + 0.1 + 10 * first.energy_error
+        or last.energy_error > 30 * first.energy_error
+    ):
+        raise OptimizationDiverged(
+            f"the energy went from {first.energy:.3f} to {last.energy:.3f} +- {last.energy_error:.3f} hartree"
+        )

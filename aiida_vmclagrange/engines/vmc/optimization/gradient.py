@@ -1,97 +1,110 @@
-"""What one iteration of the optimisation measures: the energy, its gradient, and samples of S and H."""
+"""The energy's gradient by the Jastrow factor's parameters, `2 <(E_L - E)(O - <O>)>`."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
-from aiida_vmclagrange.engines.vmc.optimization.log_derivatives import LogDerivatives
+from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy, LocalValues
 from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
+from aiida_vmclagrange.engines.vmc.simd.algebra import add_products, clear
+from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
+from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, by_walker
+from aiida_vmclagrange.engines.vmc.wavefunction.features import PAIR_SHARE, ParameterMatrix
+from aiida_vmclagrange.engines.vmc.wavefunction.many_body import add_up
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.record import Array
 
-_EQUILIBRATION_SWEEPS = 3
-_ELECTRON_SHIFT = 0.01
-_FEWEST_ROWS = 1000
-_ROWS_PER_SAMPLE = 0.1
-_MOST_ROW_NUMBERS = 25_000_000
+# The samples that the walk's rough energy counts as.
+_TRUST_IN_ROUGH_ENERGY = 64
+
+
+@kernel
+def _accumulate(all_excesses: Array, all_chi: Array, by_two_body: Array, memory: Array, sums: Array) -> None:
+    values, partners, total = as_lanes(memory)[0], as_lanes(memory)[1], as_lanes(memory)[2, 0, 1:]
+    clear(values)
+    for group in range(len(all_excesses)):
+        excess, chi = as_lanes(all_excesses)[group], as_lanes(all_chi)[group]
+        add_up(chi, total)
+        values[0, 0] = excess * as_lanes(by_two_body)[group]
+        for i in range(len(chi)):
+            partners[i, 0] = 1.0
+            for m in range(len(total)):
+                values[i, 1 + m], partners[i, 1 + m] = excess * chi[i, m], PAIR_SHARE * (total[m] - chi[i, m])
+        add_products(values, partners, partners.shape[1], as_lanes(sums)[group % len(sums)], 0)
+
+
+class GradientSums:
+    """Each walker's sums of `w (E_L - E)` and of that times O. E is the mean of the samples before."""
+
+    def __init__(self, walk: Walk, wavefunction: Wavefunction) -> None:
+        assert wavefunction.jastrow is not None
+        self._layout, count = ParameterMatrix(wavefunction.jastrow), walk.walkers.count
+        self._products = wavefunction.empty(count // WIDTH, self._layout.size, self._layout.size)
+        self._products.fill(0.0)
+        self._memory = wavefunction.empty(3, wavefunction.electrons, self._layout.size)
+        self._excess, self._energy, self._weight = np.zeros(count), walk.energy, _TRUST_IN_ROUGH_ENERGY
+
+    def add(self, weights: Array, local: LocalValues) -> None:
+        excesses = weights * (local.energy.reshape(weights.shape) - self._energy)
+        grouped = excesses.astype(local.energy.dtype).reshape(-1, WIDTH)
+        _accumulate(grouped, local.chi, local.by_two_body, self._memory, self._products)
+        self._excess += excesses.sum(axis=0)
+        self._weight += weights.sum()
+        self._energy += excesses.sum() / self._weight
+
+    def by_walker(self) -> dict[str, Array]:
+        return {
+            "excess": self._excess,
+            "products": self._layout.fold(by_walker(self._products)).astype(float),
+        }
+
+
+def weighted_gradients(sums: Mapping[str, Array], means: Array) -> Array:
+    """Each walker's gradient times its weight, from `GradientSums.by_walker`. `means` need only be rough."""
+    return 2 * (sums["products"] - np.outer(sums["excess"], means))
 
 
 class GradientEstimate(NamedTuple):
-    """`rows` and `means` are as `natural_gradient` takes them."""
+    """`halves` are the gradients of two independent halves of the walkers."""
 
     energy: float
     energy_error: float
     devmax: float
-    gradient: Array
-    rows: Array
-    means: Array
+    halves: Array
+    samples: int
 
 
-def metric_samples(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> list[tuple[Array, Array, Array]]:
-    """Weights, local energies, and O with its slope along a random shift of the electrons, for H.
-
-    The first sweeps are dropped: the walkers are still distributed as for the last iteration's parameters.
-    """
-    local_energy, logs, parts = LocalEnergy(wavefunction, parameters=True), LogDerivatives(wavefunction), []
-    walk.advance(wavefunction, _EQUILIBRATION_SWEEPS)
+def walk_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> dict[str, Array]:
+    local_energy, sums = LocalEnergy(wavefunction, parameters=True), GradientSums(walk, wavefunction)
+    moments = np.zeros((2, walk.walkers.count))
     for positions, rotations, weights in walk.samples(wavefunction, sweeps):
         local = local_energy(positions, rotations)
-        here = logs(local)
-        shifted = logs(local_energy(walk.walkers.rng.normal(positions, _ELECTRON_SHIFT), rotations))
-        parts.append(
-            (weights.ravel(), local.energy.ravel(), np.array([here, (shifted - here) / _ELECTRON_SHIFT]))
-        )
-    return parts
-
-
-def _gradient_sums(
-    walk: Walk, wavefunction: Wavefunction, sweeps: int, energy: float, means: Array
-) -> tuple[Array, Array, Array]:
-    """Each walker's sums of w, of `w (E_L - energy)`, and of that times `O - means`."""
-    weight, excess = np.zeros((2, walk.walkers.count))
-    products = np.zeros((walk.walkers.count, len(means)), np.float32)
-    local_energy, logs = LocalEnergy(wavefunction, parameters=True), LogDerivatives(wavefunction)
-    for positions, rotations, weights in walk.samples(wavefunction, sweeps):
-        local = local_energy(positions, rotations)
-        excesses = weights * (local.energy.reshape(weights.shape) - energy)
-        weight, excess = weight + weights.sum(axis=0), excess + excesses.sum(axis=0)
-        centred = logs(local).reshape(*weights.shape, -1)
-        centred -= means
-        products += np.einsum("sw,swk->wk", excesses.astype(np.float32), centred)
-    return weight, excess, products
+        sums.add(weights, local)
+        moments += weights.sum(axis=0), (weights * local.energy.reshape(weights.shape)).sum(axis=0)
+    return sums.by_walker() | {"weight": moments[0], "energy": moments[1]}
 
 
 def estimate_gradient(
-    pool: WalkerPool, wavefunction: Wavefunction, samples: int, parameters: int, held: int
+    pool: WalkerPool, wavefunction: Wavefunction, samples: int, means: Array
 ) -> GradientEstimate:
-    """A short walk gives S, H and the means on which a long one, for the gradient, is centred.
-
-    Only the short one is stored. Being independent of the gradient, it cannot shift where steps vanish.
-    The first `held` parameters get no gradient and no rows, so a step leaves them alone.
-    """
-    count = max(min(_ROWS_PER_SAMPLE * samples, _MOST_ROW_NUMBERS / parameters), _FEWEST_ROWS)
-    batches = pool.run(metric_samples, wavefunction, math.ceil(count / pool.walkers))
-    parts = [part for batch in batches for part in batch]
-    weights, energies = (np.concatenate([part[index] for part in parts]) for index in (0, 1))
-    rows = np.concatenate([part[2] for part in parts], axis=1)
-    weights /= weights.sum()
-    energy, means = float(weights @ energies), weights.astype(np.float32) @ rows[0]
-    rows[0] -= means
-    rows *= np.sqrt(weights[:, None]).astype(np.float32)
-
-    sums = pool.run(_gradient_sums, wavefunction, math.ceil(samples / pool.walkers), energy, means)
-    weight, excess, products = (np.concatenate(parts, dtype=float) for parts in zip(*sums, strict=True))
-    if not (np.isfinite(excess).all() and np.isfinite(products).all()):
+    sweeps = math.ceil(samples / pool.walkers)
+    batches = pool.run(walk_sums, wavefunction, sweeps)
+    sums = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    weights, shares = sums["weight"], weighted_gradients(sums, means)
+    if not np.isfinite(shares).all():
         raise OptimizationDiverged("the energy or its gradient is a NaN")
-    rows[..., :held] = products[:, :held] = 0
     # Walkers are independent, so the scatter of their shares is the error.
-    total, rise = weight.sum(), excess.sum() / weight.sum()
-    gradient = 2 * products.sum(axis=0) / total
-    errors = np.linalg.norm(2 * products - weight[:, None] * gradient, axis=0) / total
-    devmax = np.abs(gradient[errors > 0] / errors[errors > 0]).max()
-    energy_error = np.linalg.norm(excess - rise * weight) / total
-    return GradientEstimate(energy + rise, float(energy_error), float(devmax), gradient, rows, means)
+    total = weights.sum()
+    energy, gradient = sums["energy"].sum() / total, shares.sum(axis=0) / total
+    errors = np.linalg.norm(shares - np.outer(weights, gradient), axis=0) / total
+    return GradientEstimate(
+        energy=float(energy),
+        energy_error=float(np.linalg.norm(sums["energy"] - energy * weights) / total),
+        devmax=float(np.abs(gradient[errors > 0] / errors[errors > 0]).max()),
+        halves=np.array([shares[half::2].sum(axis=0) / weights[half::2].sum() for half in (0, 1)]),
+        samples=sweeps * pool.walkers,
+    )

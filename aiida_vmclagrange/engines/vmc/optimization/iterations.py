@@ -1,6 +1,6 @@
-"""The loop that optimises the Jastrow factor by stochastic reconfiguration."""
+"""The loop that optimises the Jastrow factor by Newton's method."""
 
-from collections import deque
+import math
 from collections.abc import Generator
 from dataclasses import replace
 from functools import partial
@@ -8,23 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.vmc.optimization.convergence import Trace, check_not_diverged, is_stationary
-from aiida_vmclagrange.engines.vmc.optimization.gradient import estimate_gradient, metric_samples
-from aiida_vmclagrange.engines.vmc.optimization.line_search import step_along
-from aiida_vmclagrange.engines.vmc.optimization.stochastic_reconfiguration import natural_gradient
+from aiida_vmclagrange.engines.vmc.optimization.convergence import Iteration, Schedule, check_not_diverged
+from aiida_vmclagrange.engines.vmc.optimization.curvature import SMALLEST_RIDGE, Curvature
+from aiida_vmclagrange.engines.vmc.optimization.gradient import estimate_gradient, walk_sums
+from aiida_vmclagrange.engines.vmc.optimization.newton import newton_step
 from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.vmc.sampling.propagator import PropagatorFactory
+from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.settings import OptimizeSettings
 
-_SAMPLES_PER_PARAMETER = 4
-_COARSE_SHARE = 0.25
-_WINDOW, _COARSE_WINDOW = 10, 6
-_FEWEST_AVERAGED = 4
-_COLUMNS = ("energy", "energy_error", "devmax")
+# Noise would give soft modes huge coefficients, so they are let go only as the excess for each falls.
+_RIDGE_PER_EXCESS, _LARGEST_RIDGE = 200, 0.03
+_CURVATURE_PER_PARAMETER = 10
 
 
 class Outcome(NamedTuple):
@@ -33,62 +32,50 @@ class Outcome(NamedTuple):
 
 
 def minimize_energy(
-    orbitals: Orbitals,
-    start: Jastrow,
-    propagator: PropagatorFactory,
-    parameters: OptimizeSettings,
-    cores: int,
+    wavefunction: Wavefunction, propagator: PropagatorFactory, parameters: OptimizeSettings, cores: int
 ) -> Generator[tuple[float, Outcome], None, None]:
-    """The fraction done and the outcome after each iteration.
+    """The fraction done and the outcome after each iteration, starting from the wavefunction's factor.
 
-    It settles with few samples, then with all; the result is the mean over the last stationary iterations.
-    F and the exponents are held in the second stage. They drift along a curved valley, and a mean over
-    that lies off its floor: too little to show in the energy, but a force feels it in first order.
-    With `resume`, `start` is a checkpoint of this same optimisation, and its trace still counts.
+    With `resume`, that is a checkpoint of this same optimisation, and its trace still counts.
     """
-    wavefunction, vector = Wavefunction(orbitals, start), start.vector()
-    nonlinear = 1 + len(start.exponents)
-    samples = max(parameters.samples, _SAMPLES_PER_PARAMETER * len(vector))
-    trace, coarse_iterations = _history(start) if parameters.resume else ([], None)
-    vectors: deque[Array] = deque(maxlen=2 * _WINDOW - 2)
-    precompile = partial(metric_samples, wavefunction=wavefunction, sweeps=1)
+    jastrow = wavefunction.jastrow
+    assert jastrow is not None
+    if not np.isfinite(vector := jastrow.free_vector()).all():
+        raise OptimizationDiverged("a parameter is a NaN")
+    trace, schedule = _history(jastrow) if parameters.resume else [], Schedule(parameters, len(vector))
+    precompile = partial(walk_sums, wavefunction=wavefunction, sweeps=1)
     with WalkerPool(wavefunction, propagator, parameters.seed, cores, precompile) as pool:
         for _ in range(parameters.max_iterations):
-            share, held = (1, nonlinear) if coarse_iterations else (_COARSE_SHARE, 0)
-            found = estimate_gradient(pool, wavefunction, int(samples * share), len(vector), held)
-            trace.append((found.energy, found.energy_error, found.devmax))
+            samples = schedule.samples_after(trace[-1] if trace else None)
+            change, iteration = _iterate(pool, wavefunction, samples, trace, parameters.caution)
+            trace.append(iteration)
             check_not_diverged(trace)
-            direction = natural_gradient(
-                start, wavefunction.electrons, found.rows, found.means, found.gradient
-            )
-            del found  # its rows would double the peak memory of the next iteration
-            vector = vector + step_along(pool, wavefunction, direction, nonlinear, parameters.caution)
-            vectors.append(vector)
-            wavefunction = wavefunction.with_jastrow(start.with_vector(vector))
-            stationary = is_stationary(
-                trace[coarse_iterations:], _WINDOW if coarse_iterations else _COARSE_WINDOW, len(vector)
-            )
-            converged = bool(coarse_iterations) and stationary and len(vectors) >= _FEWEST_AVERAGED
-            if stationary and not coarse_iterations:
-                coarse_iterations = len(trace)
-            columns = dict(zip(_COLUMNS, np.array(trace).T, strict=True))
-            columns["coarse_iterations"] = np.array([coarse_iterations or 0])
-            result = replace(
-                start.with_vector(np.mean(vectors, axis=0) if converged else vector), trace=columns
-            )
-            yield _fraction_done(len(trace), coarse_iterations), Outcome(result, converged)
-            if converged:
+            vector = vector + change
+            columns = dict(zip(Iteration._fields, np.array(trace).T, strict=True))
+            jastrow = replace(jastrow.with_free_vector(vector), trace=columns)
+            wavefunction = wavefunction.with_jastrow(jastrow)
+            fraction = schedule.fraction_done(iteration)
+            yield fraction, Outcome(jastrow, fraction == 1)
+            if fraction == 1:
                 return
 
 
-def _history(checkpoint: Jastrow) -> tuple[Trace, int | None]:
-    rows = list(zip(*(checkpoint.trace[name] for name in _COLUMNS), strict=True))
-    return rows, int(checkpoint.trace["coarse_iterations"][0]) or None
+def _iterate(
+    pool: WalkerPool, wavefunction: Wavefunction, samples: int, trace: list[Iteration], caution: int
+) -> tuple[Array, Iteration]:
+    assert wavefunction.jastrow is not None
+    excess = trace[-1].excess if trace and trace[-1].samples else math.inf
+    ridge = _RIDGE_PER_EXCESS * excess / len(wavefunction.jastrow.free_vector())
+    pool.run(Walk.follow, wavefunction)
+    curvature = Curvature(
+        pool, wavefunction, _CURVATURE_PER_PARAMETER, float(np.clip(ridge, SMALLEST_RIDGE, _LARGEST_RIDGE))
+    )
+    found = estimate_gradient(pool, wavefunction, samples, curvature.means)
+    step = newton_step(curvature, found.halves, excess, caution)
+    return step.change, Iteration(*found[:3], step.excess, step.noise, found.samples)
 
 
-def _fraction_done(iterations: int, coarse_iterations: int | None) -> float:
-    """A guess, in samples, that each stage needs three windows or, if it is past that, one more."""
-    coarse = coarse_iterations or max(3 * _COARSE_WINDOW, iterations + _COARSE_WINDOW)
-    fine = max(iterations - coarse, 0)
-    done = min(iterations, coarse) * _COARSE_SHARE + fine
-    return done / (coarse * _COARSE_SHARE + max(2 * _WINDOW, fine + 3))
+def _history(checkpoint: Jastrow) -> list[Iteration]:
+    """Release 0.1 and TurboRVB have only the first columns."""
+    columns = [checkpoint.trace[name] for name in Iteration._fields if name in checkpoint.trace]
+    return [Iteration(*row) for row in zip(*columns, strict=True)]

@@ -15,7 +15,7 @@ import numpy as np
 
 from aiida_vmclagrange.engines.vmc.simd.algebra import inner
 from aiida_vmclagrange.engines.vmc.simd.compiled import inlined, routine
-from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, empty, if_less
+from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, if_less
 from aiida_vmclagrange.engines.vmc.wavefunction.electron_move import MoveState
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
@@ -34,7 +34,7 @@ class Norms(NamedTuple):
 
 
 def norms_for(wavefunction: Wavefunction) -> Norms:
-    return Norms(empty(wavefunction.electrons), empty(2))
+    return Norms(wavefunction.empty(wavefunction.electrons), wavefunction.empty(2))
 
 
 def scale_for(wavefunction: Wavefunction) -> float:
@@ -51,7 +51,7 @@ def factor(inverse_norm: Lanes, scale: float) -> Lanes:
 
 @routine
 def rebuild(bounds: Array, state: MoveState, norms: Norms) -> None:
-    """From a `state` that has just been rebuilt."""
+    """From a `state` that has just been rebuilt or refreshed."""
     for spin in range(2):
         norms.inverses[spin] = 0.0
         for i in range(bounds[spin], bounds[spin + 1]):

@@ -13,7 +13,13 @@ from aiida_vmclagrange.engines.vmc.sampling.proposal import Proposal, propose
 from aiida_vmclagrange.engines.vmc.sampling.walkers import Walkers, atomic_clouds
 from aiida_vmclagrange.engines.vmc.simd.algebra import set_where, store, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel, routine
-from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, as_lanes, empty, exp_minus, if_less
+from aiida_vmclagrange.engines.vmc.simd.lanes import (
+    LOWEST_ARGUMENT,
+    Lanes,
+    as_lanes,
+    exp_minus,
+    if_less,
+)
 from aiida_vmclagrange.engines.vmc.wavefunction import electron_move
 from aiida_vmclagrange.engines.vmc.wavefunction.electron_move import MoveState
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import (
@@ -55,7 +61,7 @@ def _move_electron(
         ratio, new_exponent = electron_move.attempt(boundary, tables, jastrow, positions, state, i, new)
         if jastrow.form != NO_JASTROW:
             fall = 2 * (exponent - new_exponent)
-            odds *= exp_minus(if_less(fall, -600.0, -600.0, fall))
+            odds *= exp_minus(if_less(fall, LOWEST_ARGUMENT, LOWEST_ARGUMENT, fall))
         row_norm, inverse_norm = guiding.norms_after(
             inverse, row_norms, i - first, state.new_row, state.overlaps, ratio
         )
@@ -109,6 +115,9 @@ def _sweeps(
                     chances[i],
                 )
                 store(out.positions[sweep, group], i, vector(positions, i))
+            # Near a node the weight must cancel a pole of the estimators, so it may hold no rounding drift.
+            electron_move.refresh(tables, state)
+            guiding.rebuild(tables.bounds, state, norms)
             out.weights[sweep, group] = 1 / guiding.factor(
                 norms.inverses[0] + norms.inverses[1], guiding_scale
             )
@@ -131,8 +140,12 @@ class Metropolis:
 
     def advance(self, walkers: Walkers, wavefunction: Wavefunction, sweeps: int) -> Trajectory:
         shape, attempts = (len(walkers.positions), sweeps, wavefunction.electrons), JUMPS + LOCAL_MOVES
-        normals = walkers.rng.standard_normal(out=empty(*shape, attempts, 3))
-        uniforms = walkers.rng.random(out=empty(*shape, attempts + JUMPS))
+        normals = walkers.rng.standard_normal(
+            dtype=wavefunction.precision, out=wavefunction.empty(*shape, attempts, 3)
+        )
+        uniforms = walkers.rng.random(
+            dtype=wavefunction.precision, out=wavefunction.empty(*shape, attempts + JUMPS)
+        )
         return self.sweep(walkers.positions, wavefunction, normals, uniforms)
 
     def sweep(
@@ -144,8 +157,10 @@ class Metropolis:
         decide on each attempt, and then choose each jump's atom.
         """
         groups, sweeps, electrons = normals.shape[:3]
-        trajectory = Trajectory(empty(sweeps, groups, electrons, 3), empty(sweeps, groups))
-        accepted = empty(sweeps, groups)
+        trajectory = Trajectory(
+            wavefunction.empty(sweeps, groups, electrons, 3), wavefunction.empty(sweeps, groups)
+        )
+        accepted = wavefunction.empty(sweeps, groups)
         tables = wavefunction.boundary, wavefunction.determinant, wavefunction.jastrow_tables
         work = electron_move.move_state(wavefunction), guiding.norms_for(wavefunction)
         _sweeps(

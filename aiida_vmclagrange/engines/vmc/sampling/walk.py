@@ -12,12 +12,13 @@ from aiida_vmclagrange.engines.vmc.sampling.walkers import Walkers
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
-# A propagator starts each call from the positions alone, so this limits the growth of rounding errors.
+# A call holds its random numbers and all its positions at once.
 _SWEEPS_PER_CALL = 16
 # Of B, in one `Samples`: enough work to hide Python's share, yet within the cache.
 _NUMBERS_AT_ONCE = 100_000
 _EQUILIBRATION_WINDOW = 20
 _MOST_WINDOWS = 50
+_FOLLOWING_SWEEPS = 3
 
 
 class Samples(NamedTuple):
@@ -38,17 +39,18 @@ class Walk:
     def advance(self, wavefunction: Wavefunction, sweeps: int) -> Trajectory:
         return self.propagator.advance(self.walkers, wavefunction, sweeps)
 
-    def samples(self, wavefunction: Wavefunction, sweeps: int) -> Iterator[Samples]:
+    def samples(self, wavefunction: Wavefunction, sweeps: int, fewest_at_once: int = 1) -> Iterator[Samples]:
         count = self.walkers.count
-        at_once = max(1, _NUMBERS_AT_ONCE // (count * int(np.prod(wavefunction.b_shape))))
+        at_once = max(fewest_at_once, _NUMBERS_AT_ONCE // (count * int(np.prod(wavefunction.b_shape))))
         for done in range(0, sweeps, _SWEEPS_PER_CALL):
             trajectory = self.advance(wavefunction, min(_SWEEPS_PER_CALL, sweeps - done))
-            positions, weights = trajectory.positions, trajectory.weights.reshape(-1, count)
+            positions, weights = trajectory.positions, trajectory.weights.reshape(-1, count).astype(float)
             rotations = Rotation.from_quat(self.walkers.rng.normal(size=(weights.size, 4))).as_matrix()
+            rotations = np.ascontiguousarray(rotations, wavefunction.precision)
             for sweep in range(0, len(weights), at_once):
                 yield Samples(
                     positions[sweep : sweep + at_once].reshape(-1, *positions.shape[2:]),
-                    np.ascontiguousarray(rotations[sweep * count : (sweep + at_once) * count]),
+                    rotations[sweep * count : (sweep + at_once) * count],
                     weights[sweep : sweep + at_once],
                 )
 
@@ -60,6 +62,10 @@ class Walk:
             sums += weights.sum(axis=0), (weights * energies).sum(axis=0)
         mean = sums[1].sum() / sums[0].sum()
         return mean, float(np.linalg.norm(sums[1] - mean * sums[0]) / sums[0].sum())
+
+    def follow(self, wavefunction: Wavefunction) -> None:
+        """Enough to settle after a small change of the wavefunction."""
+        self.energy, _ = self.mean_energy(wavefunction, _FOLLOWING_SWEEPS)
 
     def equilibrate(self, wavefunction: Wavefunction) -> None:
         """Tune the propagator, then walk until the energy stops drifting, and then on for a while."""

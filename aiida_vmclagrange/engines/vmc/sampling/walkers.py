@@ -45,4 +45,5 @@ class Walkers:
     def __init__(self, wavefunction: Wavefunction, seed: np.random.SeedSequence, count: int = BATCH) -> None:
         self.rng = np.random.Generator(np.random.SFC64(seed))
         self.count = count
-        self.positions = grouped(np.array([_draw_electrons(wavefunction, self.rng) for _ in range(count)]))
+        drawn = [_draw_electrons(wavefunction, self.rng) for _ in range(count)]
+        self.positions = grouped(np.array(drawn, wavefunction.precision))

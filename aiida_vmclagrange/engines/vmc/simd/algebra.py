@@ -3,10 +3,11 @@
 import numpy as np
 
 from aiida_vmclagrange.engines.vmc.simd.compiled import inlined, routine
-from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector, if_less
+from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Precision, Vector, if_less
 from aiida_vmclagrange.model.record import Array
 
-_PANEL = 8
+# Six sums in single precision leave AVX2 just the registers that their factors need.
+_PANEL = 6
 
 
 @inlined
@@ -77,24 +78,23 @@ def add_scaled(target: Array, scale: Lanes, source: Array) -> None:
         target[k] += scale * source[k]
 
 
-def in_panels(matrix: Array) -> Array:
+def in_panels(matrix: Array, precision: Precision) -> Array:
     """A matrix that all walkers share, in the order in which `multiply` reads it."""
-    padded = np.pad(matrix, ((0, -len(matrix) % _PANEL), (0, 0))).astype(float)
+    padded = np.pad(matrix, ((0, -len(matrix) % _PANEL), (0, 0))).astype(precision)
     return padded.reshape(len(padded) // _PANEL, _PANEL, matrix.shape[1]).transpose(0, 2, 1).copy()
 
 
 @routine
 def multiply(panels: Array, values: Array, out: Array) -> None:
-    """`out = matrix @ values`, eight rows at a time in registers."""
+    """`out = matrix @ values`, six rows at a time in registers."""
     for p in range(len(panels)):
-        a = b = c = d = e = f = g = h = 0.0
+        a = b = c = d = e = f = 0.0
         for k in range(panels.shape[1]):
             x, column = values[k], panels[p, k]
-            a, b, c, d = a + column[0] * x, b + column[1] * x, c + column[2] * x, d + column[3] * x
-            e, f, g, h = e + column[4] * x, f + column[5] * x, g + column[6] * x, h + column[7] * x
+            a, b, c = a + column[0] * x, b + column[1] * x, c + column[2] * x
+            d, e, f = d + column[3] * x, e + column[4] * x, f + column[5] * x
         # Rows of padding land on the last true row, which is written after them.
         row, last = _PANEL * p, len(out) - 1
-        out[min(row + 7, last)], out[min(row + 6, last)] = h, g
         out[min(row + 5, last)], out[min(row + 4, last)] = f, e
         out[min(row + 3, last)], out[min(row + 2, last)] = d, c
         out[min(row + 1, last)], out[row] = b, a
@@ -102,23 +102,21 @@ def multiply(panels: Array, values: Array, out: Array) -> None:
 
 @routine
 def add_products(left: Array, right: Array, count: int, out: Array, first: int) -> None:
-    """`out[:, first : first + count] += left.T @ right[:, :count]`, in tiles of two by four.
+    """`out[:, first : first + count] += left.T @ right[:, :count]`, in tiles of two by three.
 
     A tile that overhangs an edge repeats the last row or column, and so writes the same number twice.
     """
     for m in range(0, left.shape[1], 2):
         n = min(m + 1, left.shape[1] - 1)
         upper, lower = out[m, first:], out[n, first:]
-        for p in range(0, count, 4):
-            q, r, s = min(p + 1, count - 1), min(p + 2, count - 1), min(p + 3, count - 1)
-            a, b, c, d = upper[p], upper[q], upper[r], upper[s]
-            e, f, g, h = lower[p], lower[q], lower[r], lower[s]
+        for p in range(0, count, 3):
+            q, r = min(p + 1, count - 1), min(p + 2, count - 1)
+            a, b, c, d, e, f = upper[p], upper[q], upper[r], lower[p], lower[q], lower[r]
             for i in range(len(left)):
                 x, y, row = left[i, m], left[i, n], right[i]
-                a, b, c, d = a + x * row[p], b + x * row[q], c + x * row[r], d + x * row[s]
-                e, f, g, h = e + y * row[p], f + y * row[q], g + y * row[r], h + y * row[s]
-            upper[p], upper[q], upper[r], upper[s] = a, b, c, d
-            lower[p], lower[q], lower[r], lower[s] = e, f, g, h
+                a, b, c = a + x * row[p], b + x * row[q], c + x * row[r]
+                d, e, f = d + y * row[p], e + y * row[q], f + y * row[r]
+            upper[p], upper[q], upper[r], lower[p], lower[q], lower[r] = a, b, c, d, e, f
 
 
 @inlined

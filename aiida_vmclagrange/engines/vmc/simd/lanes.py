@@ -2,12 +2,12 @@
 
 A kernel is written as if for one walker and runs on `WIDTH` of them, one to a lane of the vector
 registers. Python keeps such data in *grouped* arrays (group, ..., WIDTH), and `as_lanes` turns their last
-axis into the element.
+axis into the element. The arrays' type, single or double precision, is that of the arithmetic.
 """
 
 import math
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -20,24 +20,27 @@ from numba.extending import intrinsic, lower_builtin, lower_cast, models, regist
 from aiida_vmclagrange.model.record import Array
 
 WIDTH = 16
+# Of `exp_minus`. Single precision can still multiply the result by a large number.
+LOWEST_ARGUMENT = -40.0
 Lanes = Any
 Vector = tuple[Lanes, Lanes, Lanes]
 
+Precision = type[np.float32] | type[np.float64]
+
 _CACHE_LINE = 64
-_DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 
 
-def empty(*shape: int) -> Array:
+def empty(precision: Any, *shape: int) -> Array:
     """An array (*shape, WIDTH) whose vectors do not straddle cache lines."""
-    size = math.prod(shape) * WIDTH
-    memory = np.empty(size + _CACHE_LINE // 8)
-    start = -memory.ctypes.data % _CACHE_LINE // 8
+    size, itemsize = math.prod(shape) * WIDTH, np.dtype(precision).itemsize
+    memory = np.empty(size + _CACHE_LINE // itemsize, precision)
+    start = -memory.ctypes.data % _CACHE_LINE // itemsize
     return memory[start : start + size].reshape(*shape, WIDTH)
 
 
 def grouped(values: Array) -> Array:
     """(walker, ...) to (group, ..., WIDTH). The walkers must fill their groups."""
-    out = empty(len(values) // WIDTH, *values.shape[1:])
+    out = empty(values.dtype, len(values) // WIDTH, *values.shape[1:])
     np.moveaxis(out, -1, 1)[...] = values.reshape(len(out), WIDTH, *values.shape[1:])
     return out
 
@@ -50,6 +53,10 @@ def by_walker(values: Array) -> Array:
 class _LanesType(types.Type):
     """A plain number converts to it, with the same value in every lane."""
 
+    def __init__(self, number: Any) -> None:
+        super().__init__(f"lanes_{number}")
+        self.number = number
+
     def can_convert_from(self, _: Any, other: Any) -> Any:
         return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
@@ -57,20 +64,23 @@ class _LanesType(types.Type):
         return self if self.can_convert_from(context, other) else None
 
 
-_lanes = _LanesType("lanes")
+def _on_lanes(*arguments: Any) -> Any:
+    """The signature in which all arguments and the result are lanes, if any argument is."""
+    lanes = next((kind for kind in arguments if isinstance(kind, _LanesType)), None)
+    return lanes and lanes(*[lanes] * len(arguments))
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, ir.VectorType(manager[kind.number].get_value_type(), WIDTH))
 
 
 @lower_cast(types.Float, _LanesType)
 @lower_cast(types.Integer, _LanesType)
-def _broadcast(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
-    number = context.cast(builder, value, source, types.float64)
-    first = builder.insert_element(_DOUBLES(None), number, ir.IntType(32)(0))
+def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    number = context.cast(builder, value, source, target.number)
+    first = builder.insert_element(context.get_value_type(target)(None), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
@@ -78,7 +88,7 @@ def _define_operator(function: Any, instruction: str, operands: int) -> None:
     @infer_global(function)
     class _Typing(AbstractTemplate):
         def generic(self, arguments: tuple, _: Any) -> Any:
-            return _lanes(*[_lanes] * operands) if _lanes in arguments else None
+            return _on_lanes(*arguments)
 
     @lower_builtin(function, *[_LanesType] * operands)
     def _lower(_: Any, builder: Any, __: Any, arguments: tuple) -> Any:
@@ -98,52 +108,68 @@ def _select_less(builder: Any, left: Any, right: Any, then: Any, otherwise: Any)
 @intrinsic
 def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """`then if left < right else otherwise`, lane by lane."""
-    return _lanes(*[_lanes] * 4), lambda _, builder, __, arguments: _select_less(builder, *arguments)
+    signature = _on_lanes(left, right, then, otherwise)
+    return signature and (signature, lambda _, builder, __, arguments: _select_less(builder, *arguments))
 
 
 @intrinsic
 def sqrt(_: Any, x: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, arguments: tuple) -> Any:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
+        kind, name = arguments[0].type, f"llvm.sqrt.v{WIDTH}f{x.number.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         return builder.call(function, arguments)
 
-    return _lanes(_lanes), generate
+    return _on_lanes(x) and (x(x), generate)
 
 
-# Of exp(x ln 2) for |x| < 1/2: the Taylor series, shortened through Chebyshev polynomials.
+class _Format(NamedTuple):
+    """What `exp_minus` needs to know of a precision."""
+
+    mantissa: int
+    bias: int
+    degree: int
+    most_halvings: int  # so few that a product of three results is no subnormal number, which is slow
+
+
+_FORMATS = {32: _Format(23, 127, 5, 40), 64: _Format(52, 1023, 9, 300)}
+# Of exp(x ln 2) for |x| < 1/2: the Taylor series, which is shortened through Chebyshev polynomials.
 _TAYLOR = np.polynomial.Polynomial([math.log(2) ** n / math.factorial(n) for n in range(16)])
-_SERIES = _TAYLOR.convert([-0.5, 0.5], np.polynomial.Chebyshev).cutdeg(9).convert(kind=type(_TAYLOR)).coef
-# Adding this rounds to a whole number, and leaves the exponent of that power of 2 in the lowest bits.
-_ROUNDER = 1.5 * 2**52 + 1023
-_MOST_HALVINGS = 300.0
 
 
 @intrinsic
 def exp_minus(_: Any, x: Any) -> Any:
-    """exp(-x) to 1e-13, for x above -700, and never below 2^-300. The library's would not vectorise."""
+    """exp(-x) to about the precision, and 0 where it is tiny. The library's would not vectorise."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: tuple) -> Any:
-        def constant(value: float) -> Any:
-            return _DOUBLES([float(value)] * WIDTH)
+        reals, integers = arguments[0].type, ir.VectorType(ir.IntType(x.number.bitwidth), WIDTH)
+        form = _FORMATS[x.number.bitwidth]
+        shortened = _TAYLOR.convert([-0.5, 0.5], np.polynomial.Chebyshev).cutdeg(form.degree)
+        coefficients = shortened.convert(kind=type(_TAYLOR)).coef
 
-        twos, lowest = builder.fmul(arguments[0], constant(-1 / math.log(2))), constant(-_MOST_HALVINGS)
-        twos = _select_less(builder, twos, lowest, lowest, twos)
-        rounded = builder.fadd(twos, constant(_ROUNDER))
-        rest = builder.fsub(twos, builder.fsub(rounded, constant(_ROUNDER)))
-        series = constant(_SERIES[-1])
-        for coefficient in _SERIES[-2::-1]:
+        def constant(value: float) -> Any:
+            return reals([float(value)] * WIDTH)
+
+        twos = builder.fmul(arguments[0], constant(-1 / math.log(2)))
+        # Adding this rounds to a whole number, and leaves the exponent of that power of 2 in the lowest bits.
+        rounder = constant(1.5 * 2**form.mantissa + form.bias)
+        rounded = builder.fadd(twos, rounder)
+        rest = builder.fsub(twos, builder.fsub(rounded, rounder))
+        series = constant(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
             product = builder.fmul(series, rest, flags=["contract"])
             series = builder.fadd(product, constant(coefficient), flags=["contract"])
-        power = builder.shl(builder.bitcast(rounded, _INTEGERS), _INTEGERS([52] * WIDTH))
-        return builder.fmul(series, builder.bitcast(power, _DOUBLES))
+        power = builder.shl(builder.bitcast(rounded, integers), integers([form.mantissa] * WIDTH))
+        power = _select_less(
+            builder, twos, constant(-form.most_halvings), constant(0), builder.bitcast(power, reals)
+        )
+        return builder.fmul(series, power)
 
-    return _lanes(_lanes), generate
+    return _on_lanes(x) and (x(x), generate)
 
 
 def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list, strides: list) -> Any:
     view = context.make_array(kind)(context, builder)
-    size = context.get_constant(types.intp, 8 * WIDTH if kind.dtype == _lanes else 8)
+    size = context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))
     start = builder.bitcast(data, view.data.type)
     context.populate_array(view, data=start, shape=shape, strides=strides, itemsize=size, meminfo=None)
     return view._getvalue()
@@ -154,7 +180,9 @@ def _lanes_kind(kind: Any) -> Any:
         return types.BaseTuple.from_types([_lanes_kind(member) for member in kind], kind.instance_class)
     if kind.layout != "C":
         raise TypeError("a grouped array must be contiguous")
-    return types.Array(_lanes, kind.ndim - 1, "C", aligned=False) if kind.dtype == types.float64 else kind
+    if not isinstance(kind.dtype, types.Float):
+        return kind
+    return types.Array(_LanesType(kind.dtype), kind.ndim - 1, "C", aligned=False)
 
 
 def _lanes_view(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -163,7 +191,7 @@ def _lanes_view(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         return context.make_tuple(
             builder, _lanes_kind(kind), [_lanes_view(context, builder, *member) for member in members]
         )
-    if kind.dtype != types.float64:
+    if not isinstance(kind.dtype, types.Float):
         return value
     array = context.make_array(kind)(context, builder, value)
     shape, strides = (cgutils.unpack_tuple(builder, part)[:-1] for part in (array.shape, array.strides))
@@ -183,12 +211,13 @@ def as_numbers(_: Any, values: Any) -> Any:
     """The inverse of `as_lanes` for one array, to reach single lanes."""
     if values.layout != "C":
         raise TypeError("a grouped array must be contiguous")
-    kind = types.Array(types.float64, values.ndim + 1, "C")
+    kind = types.Array(values.dtype.number, values.ndim + 1, "C")
 
     def generate(context: Any, builder: Any, _: Any, arguments: tuple) -> Any:
         array = context.make_array(values)(context, builder, arguments[0])
         shape = [*cgutils.unpack_tuple(builder, array.shape), context.get_constant(types.intp, WIDTH)]
-        strides = [*cgutils.unpack_tuple(builder, array.strides), context.get_constant(types.intp, 8)]
+        size = context.get_constant(types.intp, kind.dtype.bitwidth // 8)
+        strides = [*cgutils.unpack_tuple(builder, array.strides), size]
         return _view(context, builder, kind, array.data, shape, strides)
 
     return kind(values), generate

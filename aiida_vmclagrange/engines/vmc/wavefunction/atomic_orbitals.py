@@ -4,7 +4,7 @@ from aiida_vmclagrange.engines.vmc.basis.gaussians import Gaussians, Scratch, sc
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.simd.algebra import vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, by_walker, empty, grouped
+from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, by_walker, grouped
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
@@ -18,6 +18,6 @@ def _evaluate(boundary: Boundary, basis: Gaussians, points: Array, memory: Scrat
 def atomic_orbitals(wavefunction: Wavefunction, points: Array) -> Array:
     """(point, AO) for `points` (point, 3) that fill their groups."""
     basis = wavefunction.determinant.basis
-    out = empty(len(points) // WIDTH, len(basis.owners))
-    _evaluate(wavefunction.boundary, basis, grouped(points), scratch_for(basis), out)
+    out = wavefunction.empty(len(points) // WIDTH, len(basis.owners))
+    _evaluate(wavefunction.boundary, basis, grouped(points.astype(out.dtype)), scratch_for(basis), out)
     return by_walker(out)

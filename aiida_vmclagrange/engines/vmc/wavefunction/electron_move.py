@@ -10,7 +10,7 @@ from aiida_vmclagrange.engines.vmc.basis import gaussians
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.simd.algebra import add_scaled, inner, invert, multiply, set_where, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import inlined, routine
-from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector, empty
+from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector
 from aiida_vmclagrange.engines.vmc.wavefunction.many_body import add_up, couple_to_others
 from aiida_vmclagrange.engines.vmc.wavefunction.sherman_morrison import try_row, update_inverse
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import (
@@ -29,7 +29,7 @@ class MoveState(NamedTuple):
     inverse: Array  # (electron, orbital)
     chi: Array  # (electron, Jastrow function)
     chi_total: Array  # from `begin` to `finish`, without the moving electron
-    orbitals: Array  # (electron, orbital), as of the last `rebuild`
+    orbitals: Array  # (electron, orbital)
     fields: Array
     new_chi: Array
     new_aos: Array
@@ -43,7 +43,7 @@ def move_state(wavefunction: Wavefunction) -> MoveState:
     n, m = wavefunction.electrons, len(wavefunction.jastrow_tables.one_body)
     _, k, aos = wavefunction.coefficients.shape
     shapes = (n, k), (n, m), (m,), (n, k), (m,), (m,), (aos,), (k,), (n,), (k, 2 * k)
-    arrays: list[Any] = [empty(*shape) for shape in shapes]
+    arrays: list[Any] = [wavefunction.empty(*shape) for shape in shapes]
     arrays.append(gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis))
     return MoveState(*arrays)
 
@@ -56,18 +56,26 @@ def spin_of(tables: DeterminantTables, i: int) -> tuple[int, int, int]:
 
 
 @routine
+def refresh(tables: DeterminantTables, state: MoveState) -> None:
+    """From each electron's own functions, so the rounding errors of the updates end here."""
+    for spin in range(2):
+        first, stop = tables.bounds[spin], tables.bounds[spin + 1]
+        invert(state.orbitals[first:stop], state.elimination, state.inverse[first:stop])
+    add_up(state.chi, state.chi_total)
+
+
+@routine
 def rebuild(
     boundary: Boundary, tables: DeterminantTables, jastrow: JastrowTables, positions: Array, state: MoveState
 ) -> None:
-    """From the positions alone, so the rounding errors of the updates end here."""
+    """From the positions alone."""
     for spin in range(2):
         first, stop = tables.bounds[spin], tables.bounds[spin + 1]
         for i in range(first, stop):
             boundary.basis_values(tables.basis, vector(positions, i), state.gaussians, state.new_aos)
             multiply(tables.to_orbitals[spin], state.new_aos, state.orbitals[i])
             boundary.basis_values(jastrow.basis, vector(positions, i), state.gaussians, state.chi[i])
-        invert(state.orbitals[first:stop], state.elimination, state.inverse[first:stop])
-    add_up(state.chi, state.chi_total)
+    refresh(tables, state)
 
 
 @inlined
@@ -117,7 +125,9 @@ def accept(
     """Make the last attempt's move, in the lanes where `accepted` is positive."""
     _, first, stop = spin_of(tables, i)
     update_inverse(state.inverse[first:stop], i - first, state.overlaps, ratio, accepted)
-    point, chi = positions[i], state.chi[i]
+    point, chi, row = positions[i], state.chi[i], state.orbitals[i]
+    for k in range(len(row)):
+        set_where(accepted, state.new_row[k], row, k)
     for axis in range(3):
         set_where(accepted, new[axis], point, axis)
     for m in range(len(chi)):

@@ -92,13 +92,3 @@ def backward(
             add_to(by_nuclei[LOG], atom, -1.0, vector(atom_gradients[LOG], atom))
             add_to(by_nuclei[ENERGY], atom, -1.0, vector(atom_gradients[ENERGY], atom))
             add_to(by_electrons[ENERGY], i, 1.0, vector(atom_gradients[ENERGY], atom))
-
-
-@routine
-def log_by_exponents(
-    boundary: Boundary, basis: gaussians.Gaussians, positions: Array, terms: JastrowTerms, out: Array
-) -> None:
-    """d ln Psi by the exponent of each function, as if none were shared."""
-    clear(out)
-    for i in range(len(positions)):
-        boundary.add_by_exponents(basis, vector(positions, i), terms.chi[i], terms.fields[i], out)

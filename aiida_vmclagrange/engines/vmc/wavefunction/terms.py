@@ -5,7 +5,6 @@
 
 from typing import NamedTuple
 
-from aiida_vmclagrange.engines.vmc.simd.lanes import empty
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
@@ -41,13 +40,13 @@ class DeterminantTerms(NamedTuple):
 def jastrow_terms(wavefunction: Wavefunction) -> JastrowTerms:
     n, m = wavefunction.electrons, len(wavefunction.jastrow_tables.one_body)
     shapes = (n, m), (n, m, 3), (n, m), (n, m), (n, m), (n,), (n,), (n, 3), (3, m)
-    return JastrowTerms(*(empty(*shape) for shape in shapes))
+    return JastrowTerms(*(wavefunction.empty(*shape) for shape in shapes))
 
 
 def determinant_terms(wavefunction: Wavefunction) -> DeterminantTerms:
     n, (_, k, m) = wavefunction.electrons, wavefunction.coefficients.shape
     shapes = (n, m), (n, m), (n, m), (n, k), (n, k), (n, k), (k, 2 * k), (m, 3), (m,)
-    return DeterminantTerms(*(empty(*shape) for shape in shapes))
+    return DeterminantTerms(*(wavefunction.empty(*shape) for shape in shapes))
 
 
 # The first axis of a gradient array says what is differentiated.

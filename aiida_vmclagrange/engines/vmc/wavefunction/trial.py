@@ -7,6 +7,7 @@ import numpy as np
 
 from aiida_vmclagrange.engines.vmc.basis import gaussians
 from aiida_vmclagrange.engines.vmc.boundary.choice import boundary_of
+from aiida_vmclagrange.engines.vmc.simd import lanes
 from aiida_vmclagrange.engines.vmc.simd.algebra import in_panels
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
@@ -14,6 +15,14 @@ from aiida_vmclagrange.model.record import Array
 
 NO_JASTROW, PADE, EXPONENTIAL = -1, 0, 1
 _FORMS = {"pade": PADE, "exponential": EXPONENTIAL}
+# Either costs single precision two of its seven digits.
+_LARGEST_COEFFICIENT, _FURTHEST_BOHR = 30.0, 100.0
+
+
+def safe_precision(orbitals: Orbitals) -> lanes.Precision:
+    """Single, unless the functions of a nearly dependent basis cancel, or an atom is far from the origin."""
+    cancels = np.abs(np.hstack(orbitals.occupied)).max() > _LARGEST_COEFFICIENT
+    return np.float64 if cancels or np.abs(orbitals.system.positions).max() > _FURTHEST_BOHR else np.float32
 
 
 class DeterminantTables(NamedTuple):
@@ -35,17 +44,18 @@ class JastrowTables(NamedTuple):
 
 
 def _jastrow_tables(jastrow: Jastrow | None, nuclei: Array) -> JastrowTables:
+    precision = nuclei.dtype.type
     if jastrow is None:
-        basis, pair = gaussians.tabulate(nuclei, []), in_panels(np.zeros((0, 0)))
-        return JastrowTables(basis, np.zeros(0), pair, NO_JASTROW, 1.0)
+        basis, pair = gaussians.tabulate(nuclei, []), in_panels(np.zeros((0, 0)), precision)
+        return JastrowTables(basis, np.zeros(0, precision), pair, NO_JASTROW, 1.0)
     shells = [
         (atom, jastrow.shells[index][1], jastrow.exponents[[index]], np.ones(1))
         for atom, index in jastrow.placed_shells()
     ]
     return JastrowTables(
         gaussians.tabulate(nuclei, shells),
-        np.array(jastrow.one_body, dtype=float),
-        in_panels(jastrow.pair),
+        np.array(jastrow.one_body, precision),
+        in_panels(jastrow.pair, precision),
         _FORMS[jastrow.two_body_form],
         float(jastrow.two_body),
     )
@@ -54,10 +64,13 @@ def _jastrow_tables(jastrow: Jastrow | None, nuclei: Array) -> JastrowTables:
 class Wavefunction:
     """A determinant for each spin, times an optional Jastrow factor, with the nuclei that they sit on."""
 
-    def __init__(self, orbitals: Orbitals, jastrow: Jastrow | None = None) -> None:
+    def __init__(
+        self, orbitals: Orbitals, jastrow: Jastrow | None = None, precision: lanes.Precision = np.float64
+    ) -> None:
         self.system = system = orbitals.system
-        self.boundary = boundary_of(system)
-        self.nuclei = np.array(system.positions, dtype=float, order="C")
+        self.precision = precision
+        self.boundary = boundary_of(system, precision)
+        self.nuclei = np.array(system.positions, precision, order="C")
         shells = [
             (atom, shell.momentum, np.array(shell.exponents), shell.radial_coefficients())
             for atom, shell in zip(system.shell_atoms, system.shells, strict=True)
@@ -72,12 +85,16 @@ class Wavefunction:
         )
         self.determinant = DeterminantTables(
             gaussians.tabulate(self.nuclei, shells),
-            np.array([in_panels(matrix) for matrix in self.coefficients]),
-            np.array([in_panels(matrix.T) for matrix in self.coefficients]),
+            np.array([in_panels(matrix, precision) for matrix in self.coefficients]),
+            np.array([in_panels(matrix.T, precision) for matrix in self.coefficients]),
             np.array([0, up, up + down]),
             np.array([0, 0 if orbitals.restricted else up]),
         )
         self.jastrow, self.jastrow_tables = jastrow, _jastrow_tables(jastrow, self.nuclei)
+
+    def empty(self, *shape: int) -> Array:
+        """A grouped array for this wavefunction's kernels."""
+        return lanes.empty(self.precision, *shape)
 
     def with_jastrow(self, jastrow: Jastrow) -> Self:
         other = copy.copy(self)

@@ -5,7 +5,7 @@ Kato, Commun. Pure Appl. Math. 10, 151 (1957), doi:10.1002/cpa.3160100201.
 """
 
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
-from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, dot, minus, store, times, vector
+from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, dot, minus, plus, store, times, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector, exp_minus, sqrt
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG, JastrowTerms
@@ -50,11 +50,24 @@ def pair_sum_and_gradients(
 
 
 @routine
+def by_parameter(boundary: Boundary, form: int, f: float, positions: Array, i: int) -> tuple[Lanes, Vector]:
+    """The derivative by ln F of the terms that hold electron i, and its gradient by that electron."""
+    total, gradient = 0.0, times(0.0, vector(positions, i))
+    for j in range(len(positions)):
+        if j != i:
+            x = boundary.displacement(vector(positions, i), vector(positions, j))
+            r = sqrt(dot(x, x))
+            value, slope, curvature, _ = _pair_function(form, f, r)
+            total, gradient = total + r * slope - value, plus(gradient, curvature, x)
+    return total, gradient
+
+
+@routine
 def forward(
     boundary: Boundary, form: int, f: float, positions: Array, terms: JastrowTerms
 ) -> tuple[Lanes, Lanes]:
     """Add to the exponents and the gradient; return the Laplacian, and the derivative by ln F."""
-    laplacian = by_parameter = 0.0
+    laplacian = by_two_body = 0.0
     for i in range(len(positions)):
         for j in range(i):
             x = boundary.displacement(vector(positions, i), vector(positions, j))
@@ -66,8 +79,8 @@ def forward(
             add_to(terms.gradient, i, slope_over_r, x)
             add_to(terms.gradient, j, -slope_over_r, x)
             laplacian += 2 * curvature + 4 * slope_over_r
-            by_parameter += r * slope - value  # both forms are g(F r) / F
-    return laplacian, by_parameter
+            by_two_body += r * slope - value  # both forms are g(F r) / F
+    return laplacian, by_two_body
 
 
 @routine

@@ -1,0 +1,114 @@
+"""The first-order correction that takes the forces and B to the minimum of the energy in the Jastrow factor.
+
+An optimisation leaves a gradient g = dE/dp, which the sampling measures far better. Newton's step would be
+`-H^-1 g`, and it changes dE/dx by M times that. With O = d ln Psi / dp, and f the estimator of dE/dx,
+
+    M = d2E / dx dp = 2 <(O - <O>) f> + 2 <(E_L - E) dO/dx>
+
+That is linear in g, so each walker has its own correction, and the jackknife sees its noise.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from aiida_vmclagrange.engines.vmc.forces import space_warp
+from aiida_vmclagrange.engines.vmc.forces.estimators import Products, centred_estimators, derivatives_of
+from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
+from aiida_vmclagrange.engines.vmc.optimization.curvature import Curvature
+from aiida_vmclagrange.engines.vmc.optimization.gradient import weighted_gradients
+from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
+from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
+from aiida_vmclagrange.engines.vmc.wavefunction.features import Features, ParameterMatrix, features_at
+from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.record import Array
+
+_CURVATURE_PER_PARAMETER = 40
+_TOLERANCE = 0.02
+# M takes so many samples for each parameter, or this share of those of the forces if that is more.
+_SAMPLES_PER_PARAMETER, _FEWEST_SAMPLES, _SHARE = 3, 4000, 1 / 30
+# A product with fewer samples would wait for the memory.
+_SWEEPS_AT_ONCE = 4
+
+
+def _moved_features(features: Features, shares: Array, excesses: Array) -> Array:
+    """(3, feature, atom, partner): sums of the slopes, as far as each electron follows each atom."""
+    followers = (shares * excesses[:, None])[:, None] * features.partners
+    slopes = features.slopes.reshape(-1, followers[0, 0].size)
+    return (slopes @ followers.reshape(-1, slopes.shape[1]).T).reshape(3, -1, *followers.shape[:2])
+
+
+def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> dict[str, Array]:
+    """The `weight`, and for each variable that times M (parameter, x)."""
+    assert wavefunction.jastrow is not None
+    layout, atoms = ParameterMatrix(wavefunction.jastrow), len(wavefunction.nuclei)
+    local_energy, products = LocalEnergy(wavefunction, forces=True, orbitals=True), Products()
+    moved, weight = np.zeros((3, layout.size, atoms, layout.size)), 0.0
+    for positions, rotations, weights in walk.samples(wavefunction, sweeps, _SWEEPS_AT_ONCE):
+        local, features = local_energy(positions, rotations), features_at(wavefunction, positions)
+        warped = space_warp.derivatives(wavefunction, positions, local.by_electrons)
+        flat, energies = weights.ravel(), local.energy.ravel()
+        logs = features.log_derivatives(layout)
+        logs -= (flat / flat.sum()).astype(logs.dtype) @ logs
+        logs *= 2 * flat[:, None].astype(logs.dtype)
+        for variable, values in centred_estimators(flat, energies, derivatives_of(local, warped)).items():
+            products.add(variable, logs.T, values)
+        excesses = 2 * flat * (energies - np.average(energies, weights=flat))
+        shares = space_warp.shares(wavefunction, positions)
+        moved += _moved_features(features, shares, excesses.astype(shares.dtype).reshape(local.energy.shape))
+        weight += flat.sum()
+    # A function goes along with its own atom. The shares of an electron add up to one.
+    functions = np.arange(1, layout.size)
+    moved[:, functions, wavefunction.jastrow_tables.basis.owners] -= moved[:, 1:].sum(axis=2)
+    products.sums["positions"] += layout.fold(moved.transpose(2, 0, 1, 3)).reshape(3 * atoms, -1).T
+    return products.sums | {"weight": np.array(weight)}
+
+
+class JastrowCorrection:
+    """H and M come from samples of their own: noise that they shared with g would be a bias."""
+
+    def __init__(self, pool: WalkerPool, wavefunction: Wavefunction) -> None:
+        self._pool, self._wavefunction = pool, wavefunction
+        self._curvature = Curvature(pool, wavefunction, _CURVATURE_PER_PARAMETER)
+        self._mixed: dict[str, Array] = {}
+        self._imbalance: Array | float = 0.0
+        self._sweeps = 0
+
+    def keep_up(self, sweeps: int) -> None:
+        """Measure M further, if it is behind what so many sweeps of the forces need."""
+        fewest = max(_SAMPLES_PER_PARAMETER * len(self._curvature.means), _FEWEST_SAMPLES)
+        lacking = max(fewest / self._pool.walkers, _SHARE * sweeps) - self._sweeps
+        if lacking <= self._sweeps / 4:
+            return
+        more = _SWEEPS_AT_ONCE * math.ceil(lacking / _SWEEPS_AT_ONCE)
+        batches = self._pool.run(mixed_sums, self._wavefunction, more)
+        for batch in batches:
+            for name, values in batch.items():
+                self._mixed[name] = self._mixed.get(name, 0.0) + values
+        self._sweeps += more
+        # The difference of two halves is a draw of the noise of their sum.
+        even, odd = ([batch["positions"] / batch["weight"] for batch in batches[half::2]] for half in (0, 1))
+        weight = sum(batch["weight"] for batch in batches)
+        self._imbalance = self._imbalance + weight * (np.mean(even, axis=0) - np.mean(odd, axis=0)) / 2
+
+    def applied(self, sums: Mapping[str, Array]) -> dict[str, Array]:
+        """The walkers' `sums`, with those of the gradient turned into the correction, as in `Blocks`."""
+        result = {name: values for name, values in sums.items() if name not in ("excess", "products")}
+        weights, shares = sums["weight"], weighted_gradients(sums, self._curvature.means)
+        gradient = shares.sum(axis=0) / weights.sum()
+        step = -self._curvature.solve(gradient, _TOLERANCE)
+        # What a walker differs by goes only into the error bars, and for those the model is good enough.
+        noise = shares - np.outer(weights, gradient)
+        scatter = -self._curvature.model.solve(noise)
+        steps = (np.outer(weights, step) + scatter) / self._mixed["weight"]
+        changes = {x: steps.astype(self._mixed[x].dtype) @ self._mixed[x] for x in ("positions", "orbitals")}
+        for variable, change in changes.items():
+            local = sums[f"{variable}_local"]
+            result[f"{variable}_local"] = local + change.reshape(local.shape)
+        excess = (np.vdot(noise, scatter) / weights.sum() ** 2 - gradient @ step) / 2
+        return result | {
+            "jastrow_correction": changes["positions"],
+            "jastrow_uncertainty": np.outer(weights, step @ self._imbalance / self._mixed["weight"]),
+            "jastrow_excess": weights * excess,
+        }
