@@ -59,7 +59,8 @@ def _meaning_of_correction(result: Json) -> str:
         return "No correction to a force stands out of its error bar; a smaller --force-error may show one."
     return (
         f"Uncorrected, the force on atom {atom + 1} ({result['symbols'][atom]}) along {'xyz'[axis]} misses "
-        f"the energy's slope by {abs(values[atom, axis]):.2g} hartree/bohr: {scores[atom, axis]:.0f} error bars."
+        f"the energy's slope by {abs(values[atom, axis]):.2g} hartree/bohr: "
+        f"{scores[atom, axis]:.0f} error bars."
     )
 
 

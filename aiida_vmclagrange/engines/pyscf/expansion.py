@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from pyscf.dft.gen_grid import Grids
 
 from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace
 from aiida_vmclagrange.engines.pyscf.xc_kernel import XcKernel
@@ -120,9 +121,16 @@ class Expansion:
         free = self.free_rotations
         return vectors - vectors @ free.T @ free if len(free) else vectors
 
+    def kernel_on(self, level: int, opposite_spins: bool = False) -> XcKernel:
+        """On the grid of this level, or on the field's own if that is no finer."""
+        field = self.field.copy()
+        if level < field.grids.level:
+            field.grids = Grids(field.mol).set(level=level).build(with_non0tab=True)
+        return XcKernel(field, [spin.occupied for spin in self.spins], opposite_spins)
+
     @cached_property
     def _xc_kernel(self) -> XcKernel:
-        return XcKernel(self.field, [spin.occupied for spin in self.spins])
+        return self.kernel_on(self.field.grids.level)
 
     def _two_electron(self, densities: Array, with_coulomb: bool, hermi: int) -> Any:
         """Each spin's Coulomb and exact-exchange field."""

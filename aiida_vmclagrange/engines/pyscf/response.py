@@ -11,13 +11,16 @@ of Unbiased Atomic Forces in ab initio Variational Monte Carlo via the Lagrangia
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from pyscf import hessian  # noqa: F401  (adds Hessian to the mean-field classes)
+from pyscf import dft, hessian, scf  # noqa: F401  (adds Hessian to the mean-field classes)
 
+from aiida_vmclagrange.engines.pyscf.core_quadrature import core_derivatives, suits_quadrature, without_cores
 from aiida_vmclagrange.engines.pyscf.expansion import Expansion
+from aiida_vmclagrange.engines.pyscf.fitting import coulomb_derivatives
 from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace, overlap_derivatives
-from aiida_vmclagrange.engines.pyscf.scf import mean_field
+from aiida_vmclagrange.engines.pyscf.scf import fitted_field
 from aiida_vmclagrange.engines.pyscf.subspace import solve_symmetric
 from aiida_vmclagrange.errors import OutputInconsistent, ScfNotConverged
 from aiida_vmclagrange.model.integrals import ao_order
@@ -25,20 +28,25 @@ from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 
-_STATIONARY_TOLERANCE = 1e-4
+# Fitting and the grid leave up to 1e-4, and another functional ten times this.
+_STATIONARY_TOLERANCE = 5e-4
 _NET_FORCE_TOLERANCE = 2e-2
 _COARSE_GRID_LEVEL = 1
+# A first-order change needs no grid as fine as the orbitals do: this moves a correction by 1e-6.
+_LEVELS_BELOW_SCF, _LOWEST_TIGHT_LEVEL = 2, 3
 
 
 class _CpksEquations(Expansion):
-    """The SCF conditions, linearised about given orbitals; if `coarse`, with density fitting."""
+    """The SCF conditions, linearised about given orbitals, with density fitting."""
 
     def __init__(self, orbitals: Orbitals, scf_parameters: ScfSettings, coarse: bool = False) -> None:
-        if coarse:
-            field = mean_field(orbitals.system, replace(scf_parameters, grid_level=_COARSE_GRID_LEVEL))
-            field = field.density_fit()
-        else:
-            field = mean_field(orbitals.system, scf_parameters)
+        level = (
+            _COARSE_GRID_LEVEL
+            if coarse
+            else max(scf_parameters.grid_level - _LEVELS_BELOW_SCF, _LOWEST_TIGHT_LEVEL)
+        )
+        field = fitted_field(orbitals.system, replace(scf_parameters, grid_level=level))
+        self._system = orbitals.system
         self.to_pyscf = np.argsort(ao_order(orbitals.system))
         occupied = [matrix[self.to_pyscf] for matrix in orbitals.occupied]
         super().__init__(field, occupied, RetainedSpace.of_orbitals(field.get_ovlp(), np.hstack(occupied)))
@@ -48,15 +56,41 @@ class _CpksEquations(Expansion):
                 f"the orbitals miss the SCF conditions of this functional by {residual:.1e}"
             )
 
+    def _integral_derivatives(self, mole: Any) -> list[Array]:
+        """Each spin's Fock matrix without the functional's local part: (atom, 3, AO, AO)."""
+        field = self.field
+        if exchange := field._numint.hybrid_coeff(field.xc) if self.is_dft else 1.0:
+            bare = (dft.rks.RKS if self.restricted else dft.uks.UKS)(mole, xc=f"{exchange}*HF")
+            bare.grids.level = 0
+            return self.by_spin(bare.density_fit().Hessian().make_h1(field.mo_coeff, field.mo_occ))
+        density = self.filling * sum(spin.occupied @ spin.occupied.T for spin in self.spins)
+        one_electron = scf.hf.RHF(mole).nuc_grad_method().hcore_generator(mole)
+        matrices = coulomb_derivatives(mole, field.with_df.auxmol, density)
+        return [matrices + [one_electron(atom) for atom in range(mole.natm)]] * len(self.spins)
+
+    def _fock_derivatives(self) -> list[Array]:
+        """Each spin's mixed block, by the 3N displacements at fixed AO coefficients."""
+        mole = self.field.mol
+        if suits_quadrature(self._system):
+            cores = core_derivatives(self._system, mole)
+            focks = [cores + rest for rest in self._integral_derivatives(without_cores(mole))]
+        else:
+            focks = self._integral_derivatives(mole)
+        acted = [
+            f.reshape(-1, mole.nao, mole.nao) @ s.occupied for f, s in zip(focks, self.spins, strict=True)
+        ]
+        if self.is_dft:
+            acted = [ours + theirs for ours, theirs in zip(acted, self._xc_kernel.by_nuclei(), strict=True)]
+        return [spin.virtual.T @ part for spin, part in zip(self.spins, acted, strict=True)]
+
     def displacements(self) -> tuple[Array, list[Array]]:
         """For the 3N displacements: g, and the change that keeps C orthonormal and in the retained space."""
         mole = self.field.mol
-        fock = self.field.Hessian().make_h1(self.field.mo_coeff, self.field.mo_occ)
-        focks = [matrices.reshape(-1, mole.nao, mole.nao) for matrices in self.by_spin(fock)]
+        focks = self._fock_derivatives()
         overlap = overlap_derivatives(mole)
         changes = [-0.5 * s.occupied @ (s.occupied.T @ overlap @ s.occupied) for s in self.spins]
         direct = [
-            spin.mixed(matrices) - spin.mixed(overlap) * spin.occupied_energies
+            matrices - spin.mixed(overlap) * spin.occupied_energies
             for spin, matrices in zip(self.spins, focks, strict=True)
         ]
         if self.space.dropped:

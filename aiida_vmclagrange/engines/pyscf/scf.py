@@ -5,12 +5,18 @@ from typing import Any
 
 from pyscf import dft, scf
 
+from aiida_vmclagrange.engines.pyscf.core_quadrature import core_matrix, suits_quadrature, without_cores
+from aiida_vmclagrange.engines.pyscf.fitting import with_fitted_integrals
 from aiida_vmclagrange.engines.pyscf.functionals import FUNCTIONALS
 from aiida_vmclagrange.engines.pyscf.solution import solve
 from aiida_vmclagrange.formats.trexio.orbitals import write_trexio
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.settings import ScfSettings
+
+# From here on the exact integrals would take most of the time.
+_FITTED_FROM_AOS = 100
 
 
 def mean_field(system: System, parameters: ScfSettings) -> Any:
@@ -27,9 +33,22 @@ def mean_field(system: System, parameters: ScfSettings) -> Any:
     return field
 
 
+def fitted_field(system: System, parameters: ScfSettings) -> Any:
+    """`mean_field` with cheaper integrals, which move the orbitals by about 1e-5."""
+    field = with_fitted_integrals(mean_field(system, parameters))
+    if suits_quadrature(system):
+        _keep_core(field, scf.hf.get_hcore(without_cores(field.mol)) + core_matrix(system, field.mol))
+    return field
+
+
+def _keep_core(field: Any, core: Array) -> None:
+    field.get_hcore = lambda *_: core
+
+
 def converge(system: System, parameters: ScfSettings) -> Any:
     """The converged PySCF object, with its `ScfChecks` as `checks`."""
-    field = mean_field(system, parameters)
+    field = (fitted_field if system.ao_count >= _FITTED_FROM_AOS else mean_field)(system, parameters)
+    _keep_core(field, field.get_hcore())
     field.checks = solve(field, parameters.tolerance, parameters.max_iterations, parameters.rescue)
     field.mo_energy, field.mo_coeff = field.canonicalize(field.mo_coeff, field.mo_occ)
     return field

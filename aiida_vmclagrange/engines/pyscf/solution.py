@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pyscf.dft.gen_grid import Grids
 
 from aiida_vmclagrange.engines.pyscf.descent import descend, gradient_noise
 from aiida_vmclagrange.engines.pyscf.expansion import Expansion
@@ -16,6 +17,7 @@ from aiida_vmclagrange.model.scf_checks import ScfChecks, is_unstable
 _MOST_DIIS_CYCLES = 50
 _MOST_GRADIENT_NOISE = 1e-5
 _MOST_INSTABILITIES = 10
+_FIRST_GRID_LEVEL, _MOST_COARSE_CYCLES = 1, 20
 _ANGLES = 0.8 / 2 ** np.arange(9)
 
 
@@ -45,6 +47,15 @@ def solve(field: Any, tolerance: float, max_iterations: int, rescue: int = 0) ->
     return ScfChecks(curvatures, first.energy - point.energy, space.dropped)
 
 
+def _on_coarse_grid(field: Any) -> Array | None:
+    """A density that saves half of the cycles on the field's own grid, if DIIS finds one with ease."""
+    rough = field.copy().set(conv_tol=1e-7, conv_tol_grad=1e-4, conv_check=False)
+    rough.grids = Grids(field.mol).set(level=_FIRST_GRID_LEVEL)
+    rough.run(max_cycle=min(field.max_cycle, _MOST_COARSE_CYCLES))
+    field._eri = rough._eri
+    return rough.make_rdm1() if rough.converged else None
+
+
 def _iterate(field: Any, tolerance: float, cycles: int, rescue: int) -> list[Array]:
     """The occupied orbitals at which DIIS converges, or else those of the lowest energy that it met."""
     # The correction is first order in the orbitals' error, so the gradient is what has to be small.
@@ -55,6 +66,8 @@ def _iterate(field: Any, tolerance: float, cycles: int, rescue: int) -> list[Arr
         field.level_shift = 0.2 * rescue
         start = field.newton().run(conv_tol=1e-9, conv_tol_grad=1e-5).make_rdm1()
         field.conv_check = False  # the check takes a step without the level shift
+    elif hasattr(field, "grids") and field.grids.level > _FIRST_GRID_LEVEL:
+        start = _on_coarse_grid(field)
     lowest = {"e_tot": np.inf}
 
     def keep_lowest(cycle: dict[str, Any]) -> None:

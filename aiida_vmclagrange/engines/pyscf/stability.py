@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from pyscf.dft.gen_grid import Grids
 
 from aiida_vmclagrange.engines.pyscf.expansion import Expansion
 from aiida_vmclagrange.engines.pyscf.subspace import new_directions
@@ -59,10 +58,7 @@ def _probes(point: Expansion) -> Array:
 
 
 def _kernel(point: Expansion, kind: str, coarse: bool) -> XcKernel:
-    field = point.field.copy()
-    if coarse:
-        field.grids = Grids(field.mol).set(level=_COARSE_GRID_LEVEL).build(with_non0tab=True)
-    return XcKernel(field, [spin.occupied for spin in point.spins], opposite_spins=kind == "unrestricted")
+    return point.kernel_on(_COARSE_GRID_LEVEL if coarse else point.field.grids.level, kind == "unrestricted")
 
 
 def _lowest_eigenpairs(

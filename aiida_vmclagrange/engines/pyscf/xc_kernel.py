@@ -1,5 +1,6 @@
 """The exchange-correlation kernel, applied to changes of the occupied orbitals."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from aiida_vmclagrange.model.record import Array
 _POINTS_AT_ONCE = 16 * BLKSIZE
 # The density, its gradient, and the kinetic energy density.
 _VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
+# Where PySCF has the derivative along each axis of an AO, and of the components of its gradient.
+_SLOPES = np.array([[1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 
 
 class XcKernel:
@@ -23,9 +26,10 @@ class XcKernel:
         self._field, self._occupied = field, occupied
         spins, variables = len(occupied), _VARIABLES[field._numint._xc_type(field.xc)]
         self._order, self._kinetic = int(variables > 1), variables == _VARIABLES["MGGA"]
-        kernel = field._numint.cache_xc_kernel(
+        _, potential, kernel = field._numint.cache_xc_kernel(
             field.mol, field.grids, field.xc, field.mo_coeff, field.mo_occ, int(opposite_spins or spins == 2)
-        )[2]
+        )
+        self._potential = field.grids.weights * potential.reshape(-1, variables, len(field.grids.weights))
         if opposite_spins:
             kernel = (kernel[0, :, 0] - kernel[0, :, 1]) / 2
         # A density is a square, and a restricted one holds both spins.
@@ -33,34 +37,70 @@ class XcKernel:
             4 / spins * field.grids.weights * kernel.reshape(spins, variables, spins, variables, -1)
         )
 
-    def __call__(self, changes: list[Array]) -> list[Array]:
-        """For each spin's changes (vector, AO, orbital), the change of the potential times the orbitals."""
-        field, count = self._field, len(changes[0])
-        stacked = [change.transpose(0, 2, 1).reshape(-1, change.shape[1]) for change in changes]
-        results = [np.zeros_like(matrix) for matrix in stacked]
-        stop = 0
+    def _blocks(self, order: int) -> Iterator[tuple[slice, Array]]:
+        """Some of the grid's points, and the AOs there: (derivative, AO, point)."""
+        field, stop = self._field, 0
         for values, _, weights, _ in field._numint.block_loop(
-            field.mol, field.grids, deriv=self._order, blksize=_POINTS_AT_ONCE
+            field.mol, field.grids, deriv=order, blksize=_POINTS_AT_ONCE
         ):
             start, stop = stop, stop + len(weights)
-            aos = values.reshape(-1, *values.shape[-2:]).transpose(0, 2, 1)
-            orbitals = [matrix.T @ aos for matrix in self._occupied]
-            densities = [
-                _density_changes(own, (matrix @ aos).reshape(len(aos), count, *own.shape[1:]), self._kinetic)
-                for own, matrix in zip(orbitals, stacked, strict=True)
+            yield slice(start, stop), values.reshape(-1, *values.shape[-2:]).transpose(0, 2, 1)
+
+    def _acted(self, potential: Array, orbitals: Array, aos: Array) -> Array:
+        """Potentials (variable, vector, point) between AOs and orbitals: (vector, AO, orbital)."""
+        points = aos.shape[-1]
+        result = np.einsum("xng,xig->nig", potential[:4], orbitals).reshape(-1, points) @ aos[0].T
+        for axis in range(1, len(aos)):
+            acted = potential[axis, :, None] * orbitals[0]
+            if self._kinetic:
+                acted += potential[4, :, None] * orbitals[axis] / 2
+            result += acted.reshape(-1, points) @ aos[axis].T
+        return result.reshape(potential.shape[1], orbitals.shape[1], aos.shape[1]).transpose(0, 2, 1)
+
+    def _respond(self, points: slice, aos: Array, changes: list[Array]) -> list[Array]:
+        """`changes` are those of each spin's orbitals at the points: (derivative, vector, orbital, point)."""
+        orbitals = [matrix.T @ aos for matrix in self._occupied]
+        densities = [_density_changes(*pair, self._kinetic) for pair in zip(orbitals, changes, strict=True)]
+        potentials = np.einsum("sxtyg,tyng->sxng", self._kernel[..., points], np.array(densities))
+        return [self._acted(*pair, aos) for pair in zip(potentials, orbitals, strict=True)]
+
+    def __call__(self, changes: list[Array]) -> list[Array]:
+        """For each spin's changes (vector, AO, orbital), the change of the potential times the orbitals."""
+        stacked = [change.transpose(0, 2, 1).reshape(-1, change.shape[1]) for change in changes]
+        results = [np.zeros(change.shape) for change in changes]
+        for points, aos in self._blocks(self._order):
+            on_grid = [
+                (matrix @ aos).reshape(len(aos), len(change), change.shape[2], aos.shape[-1])
+                for matrix, change in zip(stacked, changes, strict=True)
             ]
-            potentials = np.einsum("sxtyg,tyng->sxng", self._kernel[..., start:stop], np.array(densities))
-            for own, potential, result in zip(orbitals, potentials, results, strict=True):
-                result += np.einsum("xng,xig->nig", potential[:4], own).reshape(-1, stop - start) @ aos[0].T
-                for axis in range(1, len(aos)):
-                    acted = potential[axis, :, None] * own[0]
-                    if self._kinetic:
-                        acted += potential[4, :, None] * own[axis] / 2
-                    result += acted.reshape(-1, stop - start) @ aos[axis].T
-        return [
-            result.reshape(count, *matrix.shape[::-1]).transpose(0, 2, 1)
-            for result, matrix in zip(results, self._occupied, strict=True)
-        ]
+            for result, part in zip(results, self._respond(points, aos, on_grid), strict=True):
+                result += part
+        return results
+
+    def by_nuclei(self) -> list[Array]:
+        """Each spin's potential matrix by the 3N displacements on a fixed grid, times the orbitals."""
+        mole = self._field.mol
+        owned = [slice(start, stop) for *_, start, stop in mole.aoslice_by_atom()]
+        results = [np.zeros((len(owned), 3, *matrix.shape)) for matrix in self._occupied]
+        for points, values in self._blocks(self._order + 1):
+            aos, slopes = values[: 1 + 3 * self._order], -values[_SLOPES[:, : 1 + 3 * self._order]]
+            moved = [np.array([c[own].T @ slopes[:, :, own] for own in owned]) for c in self._occupied]
+            on_grid = [part.reshape(3 * len(owned), *part.shape[2:]).swapaxes(0, 1) for part in moved]
+            for spin, induced in enumerate(self._respond(points, aos, on_grid)):
+                result, potential = results[spin], self._potential[spin, :, None, points]
+                result += induced.reshape(result.shape)
+                # The potential itself stays, while the functions on its right, and then on its left, move.
+                flat = on_grid[spin].reshape(len(aos), -1, aos.shape[-1])
+                result += (
+                    self._acted(potential, flat, aos)
+                    .reshape(mole.nao, len(owned), 3, result.shape[3])
+                    .transpose(1, 2, 0, 3)
+                )
+                orbitals = self._occupied[spin].T @ aos
+                left = np.array([self._acted(potential, orbitals, slope)[0] for slope in slopes])
+                for atom, own in enumerate(owned):
+                    result[atom, :, own] += left[:, own]
+        return [result.reshape(3 * len(owned), *result.shape[2:]) for result in results]
 
 
 def _density_changes(orbitals: Array, changes: Array, kinetic: bool) -> Array:

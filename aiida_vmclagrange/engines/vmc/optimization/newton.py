@@ -7,8 +7,6 @@ the share of the way that leaves least, as a Kalman filter does.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from aiida_vmclagrange.engines.vmc.optimization.curvature import Curvature
 from aiida_vmclagrange.model.record import Array
 

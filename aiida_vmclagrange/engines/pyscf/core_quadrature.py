@@ -1,0 +1,81 @@
+"""The core potentials' matrix and its derivatives, by a quadrature around each atom.
+
+PySCF's own integrals take ten times as long. They are used where a potential reaches another nucleus,
+whose tight functions this grid would miss.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pyscf.dft.LebedevGrid import MakeAngularGrid
+from scipy.special import eval_legendre
+
+from aiida_vmclagrange.model.basis import Ecp, EcpTerm
+from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.record import Array
+
+_RADII, _DIRECTIONS = 40, 194
+_NEGLIGIBLE, _WEAK = 1e-9, 1e-3
+# In bohr: how far from a nucleus its tight functions matter.
+_TIGHT_RANGE = 0.5
+
+
+def _curve(terms: tuple[EcpTerm, ...], radii: Array) -> Array:
+    return sum((c * radii**power * np.exp(-a * radii**2) for c, power, a in terms), np.zeros_like(radii))
+
+
+def _reach(ecp: Ecp, size: float) -> float:
+    """Where all channels have fallen below that size."""
+    radii = np.linspace(0.02, 20, 1000)
+    return float(
+        (radii * (np.abs([_curve(terms, radii) for terms in (ecp.local, *ecp.channels)]) > size)).max()
+    )
+
+
+def suits_quadrature(system: System) -> bool:
+    distances = np.linalg.norm(system.positions[:, None] - system.positions, axis=2)
+    nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
+    return all(_reach(ecp, _WEAK) + _TIGHT_RANGE < gap for ecp, gap in zip(system.ecps, nearest, strict=True))
+
+
+def _cores(system: System, mole: Any, order: int) -> Iterator[tuple[int, Array]]:
+    """Each atom that has a potential V, and `<d chi| V |chi>`: (derivative, AO, AO)."""
+    sphere = MakeAngularGrid(_DIRECTIONS)
+    directions, shares = sphere[:, :3], sphere[:, 3]
+    nodes, node_weights = np.polynomial.legendre.leggauss(_RADII)
+    for atom, ecp in enumerate(system.ecps):
+        if not (reach := _reach(ecp, _NEGLIGIBLE)):
+            continue
+        radii = reach * (nodes + 1) / 2
+        # On each sphere, V as a matrix between the directions.
+        kernels = _curve(ecp.local, radii)[:, None, None] * np.diag(shares)
+        for momentum, terms in enumerate(ecp.channels):
+            projector = (2 * momentum + 1) * eval_legendre(momentum, directions @ directions.T)
+            kernels += _curve(terms, radii)[:, None, None] * (projector * np.outer(shares, shares))
+        kernels *= (2 * np.pi * reach * node_weights * radii**2)[:, None, None]
+        points = system.positions[atom] + (radii[:, None, None] * directions).reshape(-1, 3)
+        aos = mole.eval_gto(f"GTOval_sph_deriv{order}", points).reshape(-1, len(points), mole.nao)
+        acted = (kernels @ aos[0].reshape(_RADII, _DIRECTIONS, -1)).reshape(len(points), -1)
+        yield atom, np.array([values.T @ acted for values in aos[order:]])
+
+
+def core_matrix(system: System, mole: Any) -> Array:
+    return sum((matrices[0] for _, matrices in _cores(system, mole, 0)), np.zeros((mole.nao, mole.nao)))
+
+
+def core_derivatives(system: System, mole: Any) -> Array:
+    """(atom, 3, AO, AO). To move a potential is to move all functions the other way."""
+    halves, owners = np.zeros((mole.natm, 3, mole.nao, mole.nao)), mole.aoslice_by_atom()[:, 2:]
+    for atom, slopes in _cores(system, mole, 1):
+        halves[atom] += slopes
+        for owner, (start, stop) in enumerate(owners):
+            halves[owner, :, start:stop] -= slopes[:, start:stop]
+    return halves + halves.swapaxes(2, 3)
+
+
+def without_cores(mole: Any) -> Any:
+    """With the valence charges, and none of the potentials' other terms."""
+    bare = mole.copy()
+    bare._ecpbas = bare._ecpbas[:0]
+    return bare

@@ -1,0 +1,70 @@
+"""Density fitting of the two-electron integrals, and their derivatives by the nuclei.
+
+Dunlap, Connolly and Sabin, J. Chem. Phys. 71, 3396 (1979), doi:10.1063/1.438728.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pyscf import df
+
+from aiida_vmclagrange.model.record import Array
+
+_NUMBERS_AT_ONCE = 20_000_000
+# Of the fitting functions' Coulomb metric, as in PySCF.
+_SMALLEST_EIGENVALUE = 1e-7
+
+
+def with_fitted_integrals(field: Any) -> Any:
+    """Unless told to build its integrals, PySCF forms them anew for each Coulomb field."""
+    fitted = field.density_fit()
+    fitted.with_df.build()
+    return fitted
+
+
+def inverse_metric(auxiliary: Any, power: float = 1.0) -> Array:
+    values, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e", hermi=1))
+    kept = values > _SMALLEST_EIGENVALUE
+    return vectors[:, kept] * values[kept] ** -power @ vectors[:, kept].T
+
+
+def three_centre_slopes(mole: Any, auxiliary: Any) -> Iterator[tuple[int, slice, Array]]:
+    """An atom, some of its fitting functions P, and `(grad mu, nu | P)` as (3, P, nu, mu)."""
+    starts = auxiliary.ao_loc_nr()
+    shells = max(1, _NUMBERS_AT_ONCE // (3 * mole.nao**2 * int(np.diff(starts).max())))
+    for atom, (first, last, _, _) in enumerate(auxiliary.aoslice_by_atom()):
+        for low in range(first, last, shells):
+            high = min(low + shells, last)
+            block = 0, mole.nbas, 0, mole.nbas, low, high
+            slopes = df.incore.aux_e2(mole, auxiliary, "int3c2e_ip1", comp=3, shls_slice=block)
+            yield atom, slice(starts[low], starts[high]), slopes.transpose(0, 3, 2, 1)
+
+
+def membership(mole: Any) -> Array:
+    """(atom, function): 1 where the function sits on the atom."""
+    counts = np.diff(mole.aoslice_by_atom()[:, 2:]).ravel()
+    return np.repeat(np.eye(mole.natm), counts, axis=1)
+
+
+def coulomb_derivatives(mole: Any, auxiliary: Any, density: Array) -> Array:
+    """The fitted Coulomb matrix by the nuclei, at a fixed density matrix: (atom, 3, AO, AO)."""
+    integrals, inverse = df.incore.aux_e2(mole, auxiliary, aosym="s2ij"), inverse_metric(auxiliary)
+    lower = np.tril_indices(mole.nao)
+    fit = inverse @ ((2 * density - np.diag(np.diag(density)))[lower] @ integrals)
+    ours, theirs = membership(mole), membership(auxiliary)
+    # The change of the fit's equations, and of the matrix at a fixed fit. P moves against both AOs.
+    metric = auxiliary.intor("int2c2e_ip1")
+    misfits = theirs[:, None] * (metric @ fit) + np.einsum("aq,kqp->akp", theirs * fit, metric)
+    halves = np.zeros((mole.natm, 3, mole.nao, mole.nao))
+    for atom, block, slopes in three_centre_slopes(mole, auxiliary):
+        halves[atom] += np.einsum("kpnm,p->kmn", slopes, fit[block])
+        by_function = 2 * np.einsum("kpnm,nm->kpm", slopes, density)
+        misfits[:, :, block] -= (by_function @ ours.T).transpose(2, 0, 1)
+        misfits[atom, :, block] += by_function.sum(axis=2)
+    halves -= ours[:, None, :, None] * halves.sum(axis=0)
+    matrices = halves + halves.swapaxes(2, 3)
+    matrices[..., lower[0], lower[1]] += misfits @ inverse @ integrals.T
+    matrices[..., lower[1], lower[0]] = matrices[..., lower[0], lower[1]]
+    return matrices
