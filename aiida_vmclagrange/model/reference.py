@@ -1,7 +1,7 @@
 """Forces from a deterministic method, to measure VMC against."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,7 +20,7 @@ class Method(NamedTuple):
 
 
 # Keyed by names that can be link labels. SVWN has the RPA form of VWN, as in Psi4 and Gaussian.
-METHODS = {
+PAPER_METHODS = {
     "hf": Method("HF"),
     "mp2": Method("MP2"),
     "ccsd": Method("CCSD"),
@@ -32,6 +32,7 @@ METHODS = {
     "wb97x_d3bj": Method("wB97X-D3BJ", "wb97x-d3bj"),
     "wb97m_d3bj": Method("wB97M-D3BJ", "wb97m-d3bj"),
 }
+METHODS = PAPER_METHODS | {"ri_mp2": Method("RI-MP2"), "composite": Method("Composite")}
 _INEXACT = (
     "MP2 and coupled-cluster forces lack the term of dropped functions, so they are not the exact slope "
     "of their energy. Choose a less diffuse basis."
@@ -87,3 +88,13 @@ class Reference:
         attributes, arrays = record
         energy, checks = float(arrays["energy"]), ScfChecks.stored_in(attributes)
         return cls(attributes["method"], energy, arrays["forces"], attributes["diagnostics"], checks)
+
+
+def composite(large_mp2: Reference, small_mp2: Reference, small_ccsd_t: Reference) -> Reference:
+    """MP2 in a large basis, plus what CCSD(T) adds to it in a small one, whose diagnostics it keeps."""
+    return replace(
+        small_ccsd_t,
+        method="composite",
+        energy=large_mp2.energy + small_ccsd_t.energy - small_mp2.energy,
+        forces=large_mp2.forces + small_ccsd_t.forces - small_mp2.forces,
+    )

@@ -34,6 +34,7 @@ def _take_request(options: dict[str, Any]) -> dict[str, Any]:
         "methods": None if methods is None else methods.split(","),
         "basis": options.pop("reference_basis"),
         "dft_basis": options.pop("dft_basis"),
+        "small_basis": options.pop("small_basis"),
         "frozen_core": not options.pop("no_frozen_core"),
         "code": options.pop("reference_code"),
         "cores": options["cores"],

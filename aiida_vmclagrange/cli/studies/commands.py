@@ -43,7 +43,8 @@ _covariance = click.option("--covariance", is_flag=True, help="Also write the co
 _methods = click.option(
     "--methods",
     metavar="LIST",
-    help="By default all: HF, MP2, CCSD, CCSD(T), SVWN, PBE, PBE-D3BJ, PBE0-D3BJ, wB97X-D3BJ, wB97M-D3BJ.",
+    help="By default HF, MP2, CCSD, CCSD(T), SVWN, PBE, PBE-D3BJ, PBE0-D3BJ, wB97X-D3BJ, wB97M-D3BJ. "
+    "There are also RI-MP2 and Composite.",
 )
 _against = click.option(
     "--reference",
@@ -58,6 +59,9 @@ _reference_jobs = shared.together(
     ),
     click.option(
         "--dft-basis", metavar="NAME", help="The basis for the functionals; by default def2-qzvppd."
+    ),
+    click.option(
+        "--small-basis", metavar="NAME", help="The basis for the composite's CCSD(T); by default cc-pvdz."
     ),
     click.option("--no-frozen-core", is_flag=True, help="Correlate the core electrons too."),
     click.option(

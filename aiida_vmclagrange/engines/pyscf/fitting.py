@@ -24,10 +24,17 @@ def with_fitted_integrals(field: Any) -> Any:
     return fitted
 
 
-def inverse_metric(auxiliary: Any, power: float = 1.0) -> Array:
-    values, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e", hermi=1))
-    kept = values > _SMALLEST_EIGENVALUE
-    return vectors[:, kept] * values[kept] ** -power @ vectors[:, kept].T
+class Metric:
+    """The integrals `(P|Q)` of the fitting functions. Their inverse itself would lose too many digits."""
+
+    def __init__(self, auxiliary: Any) -> None:
+        values, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e", hermi=1))
+        kept = values > _SMALLEST_EIGENVALUE
+        self._root = vectors[:, kept] / np.sqrt(values[kept])
+
+    def solve(self, integrals: Array) -> Array:
+        """Along the first axis."""
+        return np.tensordot(self._root, np.tensordot(self._root.T, integrals, 1), 1)
 
 
 def three_centre_slopes(mole: Any, auxiliary: Any) -> Iterator[tuple[int, slice, Array]]:
@@ -50,13 +57,13 @@ def membership(mole: Any) -> Array:
 
 def coulomb_derivatives(mole: Any, auxiliary: Any, density: Array) -> Array:
     """The fitted Coulomb matrix by the nuclei, at a fixed density matrix: (atom, 3, AO, AO)."""
-    integrals, inverse = df.incore.aux_e2(mole, auxiliary, aosym="s2ij"), inverse_metric(auxiliary)
+    integrals, metric = df.incore.aux_e2(mole, auxiliary, aosym="s2ij"), Metric(auxiliary)
     lower = np.tril_indices(mole.nao)
-    fit = inverse @ ((2 * density - np.diag(np.diag(density)))[lower] @ integrals)
+    fit = metric.solve((2 * density - np.diag(np.diag(density)))[lower] @ integrals)
     ours, theirs = membership(mole), membership(auxiliary)
     # The change of the fit's equations, and of the matrix at a fixed fit. P moves against both AOs.
-    metric = auxiliary.intor("int2c2e_ip1")
-    misfits = theirs[:, None] * (metric @ fit) + np.einsum("aq,kqp->akp", theirs * fit, metric)
+    metric_slopes = auxiliary.intor("int2c2e_ip1")
+    misfits = theirs[:, None] * (metric_slopes @ fit) + np.einsum("aq,kqp->akp", theirs * fit, metric_slopes)
     halves = np.zeros((mole.natm, 3, mole.nao, mole.nao))
     for atom, block, slopes in three_centre_slopes(mole, auxiliary):
         halves[atom] += np.einsum("kpnm,p->kmn", slopes, fit[block])
@@ -65,6 +72,8 @@ def coulomb_derivatives(mole: Any, auxiliary: Any, density: Array) -> Array:
         misfits[atom, :, block] += by_function.sum(axis=2)
     halves -= ours[:, None, :, None] * halves.sum(axis=0)
     matrices = halves + halves.swapaxes(2, 3)
-    matrices[..., lower[0], lower[1]] += misfits @ inverse @ integrals.T
+    matrices[..., lower[0], lower[1]] += np.tensordot(
+        metric.solve(misfits.transpose(2, 0, 1)), integrals, (0, 1)
+    )
     matrices[..., lower[1], lower[0]] = matrices[..., lower[0], lower[1]]
     return matrices

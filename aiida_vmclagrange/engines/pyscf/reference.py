@@ -11,6 +11,7 @@ from pyscf.data.elements import chemcore
 from pyscf.grad import ccsd_t, uccsd_t
 
 from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace, overlap_derivatives
+from aiida_vmclagrange.engines.pyscf.ri_mp2 import RiMp2
 from aiida_vmclagrange.engines.pyscf.solution import solve
 from aiida_vmclagrange.errors import ProgramFailed, ResponseNotConverged
 from aiida_vmclagrange.model.integrals import to_mole
@@ -85,6 +86,10 @@ class _Ladder:
         return Reference(
             "mp2", float(solver.e_tot), -solver.nuc_grad_method().kernel(), {}, self.field.checks
         )
+
+    def ri_mp2(self) -> Reference:
+        solver = RiMp2(self.mole, self.frozen or 0)
+        return Reference("ri_mp2", solver.energy, solver.forces(), {})
 
     def ccsd(self) -> Reference:
         solver, integrals = self.cluster

@@ -48,6 +48,8 @@ def _label(node: orm.WorkChainNode) -> Json:
 
 def _reference_method(node: Any) -> Json:
     job = node.creator.inputs
+    if "large_mp2" in job:
+        return _reference_method(job.large_mp2) | {"small_basis": _reference_method(job.small_mp2)["basis"]}
     return {"basis": job.basis.name} | {
         name: job.parameters[name] for name in ("charge", "spin", "frozen_core")
     }

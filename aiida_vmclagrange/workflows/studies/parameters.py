@@ -156,6 +156,9 @@ class ParameterStudyWorkChain(LabelWorkChain):
             if not self.ctx.references.is_finished_ok:
                 return self.exit_codes.ERROR_REFERENCE_FAILED.format(reason=cause_of(self.ctx.references))
             found = self.ctx.references.outputs.references
-            nodes["references"] = {key: next(iter(methods.values())) for key, methods in found.items()}
+            nodes["references"] = {
+                key: methods.get("composite") or next(iter(methods.values()))
+                for key, methods in found.items()
+            }
         self.out("result", compare_jastrow_factors(**nodes))
         return None

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from aiida import orm
-from aiida.engine import ProcessBuilder
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction
 from ase import Atoms
 
 from aiida_vmclagrange.calcjobs.engines import PYSCF, engine_of
@@ -15,7 +15,7 @@ from aiida_vmclagrange.data.records import ReferenceData
 from aiida_vmclagrange.data.structures import to_atoms, to_structure
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import chosen_state
-from aiida_vmclagrange.model.reference import METHODS, method_key
+from aiida_vmclagrange.model.reference import METHODS, PAPER_METHODS, composite, method_key
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.runtime.workdirs import folders_of, remove_folders
 from aiida_vmclagrange.workflows.inputs import checks, controls
@@ -27,28 +27,43 @@ from aiida_vmclagrange.workflows.studies import fingerprints
 from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain
 
 _GRID_LEVEL = 4
+_SMALL = "small"
+# The results that a composite is made of.
+_PARTS = {"large_mp2": "ri_mp2", "small_mp2": "mp2_small", "small_ccsd_t": "ccsd_t_small"}
+
+
+def _output_name(method: str, family: str) -> str:
+    return f"{method}_{_SMALL}" if family == _SMALL else method
+
+
+@calcfunction
+def compose_references(**parts: ReferenceData) -> ReferenceData:
+    return ReferenceData.holding(composite(**{name: part.get_model() for name, part in parts.items()}))
 
 
 class ReferenceRequest(NamedTuple):
     """By default the paper's methods and basis sets. `options` are the `metadata.options` of the jobs."""
 
-    methods: Sequence[str] = tuple(METHODS)
+    methods: Sequence[str] = tuple(PAPER_METHODS)
     basis: str = "cc-pvqz"
     dft_basis: str = "def2-qzvppd"
     frozen_core: bool = True
     code: orm.AbstractCode | str | None = None
     cores: int | None = None
     options: JobOptions | None = None
+    small_basis: str = "cc-pvdz"
 
     def families(self) -> dict[str, tuple[str, list[str]]]:
         """The basis and the methods of each job that a frame takes."""
         wanted = {method_key(name) for name in self.methods}
         if not wanted:
             raise InputError("No reference method is named.")
+        small = ["mp2", "ccsd_t"] * ("composite" in wanted)
+        wanted = wanted - {"composite"} | ({"ri_mp2"} if small else set())
         families = {
             name: (basis.lower(), [k for k in METHODS if k in wanted and bool(METHODS[k].functional) == dft])
             for name, basis, dft in (("wavefunction", self.basis, False), ("dft", self.dft_basis, True))
-        }
+        } | {_SMALL: (self.small_basis.lower(), small)}
         return {name: family for name, family in families.items() if family[1]}
 
     def check(self, atoms: Atoms, charge: int, spin: int) -> None:
@@ -57,7 +72,9 @@ class ReferenceRequest(NamedTuple):
 
         if atoms.pbc.any():
             raise InputError("The structure is periodic, but the reference methods take only molecules.")
-        for name, _ in self.families().values():
+        for name, methods in self.families().values():
+            if spin and "ri_mp2" in methods:
+                raise InputError("RI-MP2 and the composite reference take only closed shells.")
             system = checks.checked_system(atoms, *reference_basis(name, atoms.get_chemical_symbols()))
             checks.check_electrons(system, charge, spin)
 
@@ -93,12 +110,14 @@ def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> 
                     "ecp": EcpData.holding(ecps, f"that of {name}"),
                 }
             parameters = {"charge": charge, "spin": spin, "grid_level": _GRID_LEVEL}
-            parameters["frozen_core"] = request.frozen_core and family == "wavefunction"
+            parameters["frozen_core"] = request.frozen_core and family != "dft"
             job = tables[name, *elements] | {"structure": structure, "parameters": orm.Dict(parameters)}
             found = {method: earlier.get(fingerprints.of_reference(job, method)) for method in methods}
             for method, pks in found.items():
                 if pks:
-                    inputs["finished"].setdefault(key, {})[method] = orm.load_node(pks[-1])
+                    inputs["finished"].setdefault(key, {})[_output_name(method, family)] = orm.load_node(
+                        pks[-1]
+                    )
             if missing := [method for method in methods if not found[method]]:
                 job["parameters"]["methods"] = missing
                 inputs["jobs"][f"{key}_{family}"] = job
@@ -106,7 +125,7 @@ def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> 
 
 
 class ReferenceWorkChain(BatchWorkChain):
-    """For each frame one PySCF job of wavefunction methods and one of density functionals."""
+    """For each frame one PySCF job in each basis: of wavefunction methods, and of density functionals."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -125,7 +144,8 @@ class ReferenceWorkChain(BatchWorkChain):
     def get_builder_from_frames(cls, frames: list[Atoms], **request: Any) -> ProcessBuilder:
         """Charge and spin come from each frame's `info`.
 
-        `request` may hold `methods`, `basis`, `dft_basis`, `frozen_core`, `code`, `cores` and `options`.
+        `request` may hold `methods`, `basis`, `dft_basis`, `small_basis`, `frozen_core`, `code`, `cores` and
+        `options`.
         """
         states = {key: (atoms, chosen_state(atoms, {})) for key, atoms in keyed(frames).items()}
         named = {
@@ -151,6 +171,14 @@ class ReferenceWorkChain(BatchWorkChain):
                 remove_folders(folders_of([node]))
         for method, reference in (node.outputs.references if "references" in node.outputs else {}).items():
             fingerprints.mark(reference, fingerprints.of_reference(self.inputs.jobs[key], method))
-            self.out(f"references.{key.rsplit('_', 1)[0]}.{method}", reference)
+            frame, family = key.rsplit("_", 1)
+            self.out(f"references.{frame}.{_output_name(method, family)}", reference)
             for warning in reference.get_model().warnings:
                 self.report(f"Warning: {key}, {method}: {warning}")
+
+    def require_all(self) -> ExitCode | None:
+        for frame, found in self.outputs.get("references", {}).items():
+            if set(_PARTS.values()) <= set(found):
+                parts = {part: found[name] for part, name in _PARTS.items()}
+                self.out(f"references.{frame}.composite", compose_references(**parts))
+        return super().require_all()

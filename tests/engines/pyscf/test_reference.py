@@ -12,7 +12,7 @@ from aiida_vmclagrange.formats.library import shells_from_pyscf
 from aiida_vmclagrange.formats.reference_basis import reference_basis
 from aiida_vmclagrange.model.basis import Ecp
 from aiida_vmclagrange.model.orbitals import System
-from aiida_vmclagrange.model.reference import METHODS, ReferenceParameters, method_key
+from aiida_vmclagrange.model.reference import PAPER_METHODS, ReferenceParameters, method_key
 
 BENT = np.array([[0.0, 0.1, 0.0], [1.9, 0.0, 0.2], [-0.6, 1.8, 0.0]])
 DIRECTION = np.array([[0.3, -0.2, 0.1], [0.7, 0.1, -0.3], [-0.2, 0.5, 0.1]])
@@ -36,8 +36,8 @@ def run(system, methods, **changes):
 @pytest.mark.parametrize(
     ("symbols", "scale", "methods", "changes"),
     [
-        ("O H H", 1, [*(key for key in METHODS if key not in LADDER), *LADDER], {}),
-        ("O H H", 1, LADDER, {"frozen_core": False}),
+        ("O H H", 1, [*(key for key in PAPER_METHODS if key not in LADDER), "ri_mp2", *LADDER], {}),
+        ("O H H", 1, ["ri_mp2", *LADDER], {"frozen_core": False}),
         ("N H H", 1, ["pbe0_d3bj", *LADDER], {"spin": 1}),
         ("Be He He", 3.5, ["pbe", "pbe_d3bj"], {}),
     ],
@@ -54,6 +54,13 @@ def test_forces_are_the_slope_of_the_energy(symbols, scale, methods, changes):
         assert along[method] == pytest.approx(-slope, abs=2e-6), method
     # The term that the last method adds is far above that tolerance, so leaving it out would show.
     assert abs(along[methods[-1]] - along[methods[-2]]) > 2e-5
+
+
+def test_fitting_hardly_changes_mp2():
+    found = run(small_system(list("OHH")), ["hf", "mp2", "ri_mp2"])
+    assert found["ri_mp2"].energy == pytest.approx(found["mp2"].energy, abs=3e-4)
+    np.testing.assert_allclose(found["ri_mp2"].forces, found["mp2"].forces, atol=1e-4)
+    assert np.abs(found["ri_mp2"].forces - found["hf"].forces).max() > 1e-2
 
 
 def test_frozen_core_and_diagnostics():

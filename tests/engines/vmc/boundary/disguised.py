@@ -45,8 +45,5 @@ class Disguised(NamedTuple):
     def basis_pull_back(self, basis, point, work, seeds, along, bars, out):
         self.box.basis_pull_back(basis, plus(point, 1.0, self.offset), work, seeds, along, bars, out)
 
-    def add_by_exponents(self, basis, point, values, seeds, out):
-        self.box.add_by_exponents(basis, plus(point, 1.0, self.offset), values, seeds, out)
-
     def coulomb_sum(self, local, positions, by_electrons, by_nuclei):
         return self.box.coulomb_sum(local, positions, by_electrons, by_nuclei) + self.constant

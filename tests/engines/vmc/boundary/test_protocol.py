@@ -24,6 +24,12 @@ from tests.engines.vmc.boundary.disguised import BOX, Disguised, MinimumImage
 IMAGES, OFFSET, CONSTANT = np.array([[0, 0, 0], [1, -1, 0], [-1, 2, 1]]), (0.3, -0.2, 0.5), 0.75
 
 
+@pytest.fixture(autouse=True)
+def double_precision(monkeypatch):
+    """In single precision, rounding would part the two walks."""
+    monkeypatch.setattr(trial, "_FURTHEST_BOHR", 0.0)
+
+
 @pytest.fixture
 def orbitals():
     return exact.case_orbitals("nh2-lda-cc-pvdz")
@@ -40,7 +46,7 @@ def disguise(orbitals, monkeypatch):
     tabulate = gaussians.tabulate
     system = replace(orbitals.system, positions=orbitals.system.positions + BOX * IMAGES)
     boundary = Disguised(MinimumImage(system.positions, system.charges), OFFSET, CONSTANT)
-    monkeypatch.setattr(trial, "boundary_of", lambda _: boundary)
+    monkeypatch.setattr(trial, "boundary_of", lambda *_: boundary)
     monkeypatch.setattr(gaussians, "tabulate", lambda centres, shells: tabulate(centres + OFFSET, shells))
     # A kernel's cache would name the class, and then not load where the tests cannot be imported.
     monkeypatch.setattr(FunctionCache, "save_overload", lambda *_: None)
@@ -48,7 +54,7 @@ def disguise(orbitals, monkeypatch):
 
 
 def test_sampling_sees_only_the_constant(orbitals, jastrow, monkeypatch):
-    settings = SampleSettings(samples=6400, seed=1)
+    settings = SampleSettings(samples=6400, seed=1, optimized=True)
     expected = sample(orbitals, jastrow, settings, 1)
     found = sample(disguise(orbitals, monkeypatch), jastrow, settings, 1)
     np.testing.assert_allclose(found.energies(), expected.energies() + CONSTANT, atol=1e-7, rtol=0)

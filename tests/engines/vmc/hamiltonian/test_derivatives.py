@@ -9,14 +9,16 @@ import pytest
 from aiida_vmclagrange.engines.vmc.forces import space_warp
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
-from aiida_vmclagrange.engines.vmc.optimization.log_derivatives import LogDerivatives
+from aiida_vmclagrange.engines.vmc.optimization.gradient import GradientSums
 from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.vmc.wavefunction.atomic_orbitals import atomic_orbitals
+from aiida_vmclagrange.engines.vmc.wavefunction.features import ParameterMatrix, features_at
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
-from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction, safe_precision
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.settings import ScfSettings
 from tests import exact
 from tests.engines.vmc.plain import PlainWavefunction
 from tests.engines.vmc.walking import metropolis_walk
@@ -146,16 +148,56 @@ def test_by_orbitals(state):
 def test_by_parameters(state):
     if not state.jastrow:
         pytest.skip("no parameters")
-    vector = state.jastrow.vector()
-    analytic = LogDerivatives(Wavefunction(state.orbitals, state.jastrow))(state.local)
+    vector, layout = state.jastrow.free_vector(), ParameterMatrix(state.jastrow)
+    wavefunction = Wavefunction(state.orbitals, state.jastrow)
+    features = features_at(wavefunction, grouped(state.positions))
+    analytic = features.log_derivatives(layout)
 
     def shifted(shift):
-        return log_psi(
-            state, jastrow=state.jastrow.with_vector(vector + np.pad(shift, (0, len(vector) - len(shift))))
-        )
+        moved = vector + np.pad(shift, (0, len(vector) - len(shift)))
+        return log_psi(state, jastrow=state.jastrow.with_free_vector(moved))
 
-    check(analytic[:, : 1 + len(state.jastrow.exponents)], shifted)
+    check(analytic[:, :1], shifted)
     check(analytic, shifted, count=100)
+
+    # The gradient has a kernel of its own.
+    count = len(state.positions)
+    sums = GradientSums(SimpleNamespace(walkers=SimpleNamespace(count=count), energy=0.0), wavefunction)
+    sums.add(np.ones((1, count)), state.local)
+    np.testing.assert_allclose(
+        sums.by_walker()["products"], state.local.energy.reshape(-1, 1) * analytic, atol=1e-8
+    )
+
+    change = np.random.default_rng(0).normal(size=len(vector))
+    slopes = np.einsum("kmgiw,mn,ngiw->gikw", features.slopes, layout.unfold(change), features.partners)
+    check(
+        by_walker(slopes),
+        lambda d: features_at(wavefunction, grouped(state.positions + d)).log_derivatives(layout) @ change,
+    )
+
+
+def test_single_precision_gives_the_same(state):
+    single = Wavefunction(state.orbitals, state.jastrow, np.float32)
+    found = LocalEnergy(single, forces=True, orbitals=True)(
+        grouped(state.positions.astype(np.float32)), state.rotations.astype(np.float32)
+    )
+    for ours, theirs in zip(found[:4], state.local[:4], strict=True):
+        assert ours.dtype == np.float32
+        ours, theirs = (by_walker(values).reshape(len(state.positions), -1) for values in (ours, theirs))
+        errors = np.abs(ours - theirs).max(axis=1) / np.abs(theirs).max(axis=1)
+        assert np.median(errors) < 1e-4 and errors.max() < 1e-2
+
+
+def test_orbitals_that_cancel_and_far_atoms_get_double_precision():
+    water = exact.case_orbitals("water-lda-cc-pvtz")
+    far = replace(water, system=replace(water.system, positions=water.system.positions + 1000))
+    cancelling = exact.solve(
+        exact.make_system(["H"] * 2, [[0, 0, 0], [0.02, 0, 0]]), ScfSettings("hf", spin=2)
+    )
+    assert [safe_precision(orbitals) for orbitals in (water, far, cancelling)] == [
+        np.float32,
+        *[np.float64] * 2,
+    ]
 
 
 def test_space_warp(state):

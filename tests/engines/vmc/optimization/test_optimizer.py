@@ -7,8 +7,12 @@ import pytest
 
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.vmc import optimize as optimizer
-from aiida_vmclagrange.engines.vmc.optimization import iterations, stochastic_reconfiguration
+from aiida_vmclagrange.engines.vmc.optimization import iterations
+from aiida_vmclagrange.engines.vmc.optimization.curvature import Curvature
 from aiida_vmclagrange.engines.vmc.sample import sample
+from aiida_vmclagrange.engines.vmc.sampling.metropolis import Metropolis
+from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
+from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.settings import OptimizeSettings, SampleSettings
@@ -50,23 +54,32 @@ def test_water_converges_from_zero():
     assert outcome.jastrow.trace["energy"][0] > -17.0
 
 
-def test_exponents_are_optimised_and_then_held_for_the_mean():
-    """J is linear in the other parameters, so the mean of those is the mean of the factors."""
-    orbitals = exact.case_orbitals("h2-lda-cc-pvdz")
-    start = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
-    path = [outcome.jastrow for _, outcome in optimizer.optimize_in_rounds(orbitals, start, PARAMETERS, 1)]
-    second_stage = path[path[-1].trace["coarse_iterations"][0] :]
-    assert len(second_stage) >= 20
-    shapes = np.array([[jastrow.two_body, *jastrow.exponents] for jastrow in second_stage])
-    assert np.ptp(shapes, axis=0).max() < 1e-12
-    assert np.abs(shapes[0] / [start.two_body, *start.exponents] - 1).min() > 1e-3
-    assert np.ptp([jastrow.pair for jastrow in second_stage], axis=0).min() > 1e-4
+def test_only_the_exponents_stay():
+    start = Jastrow.initial(("H", "H"), "small", "pade", True)
+    found = optimize("h2-lda-cc-pvdz", start).jastrow
+    assert (found.exponents == start.exponents).all()
+    assert (found.free_vector() != start.free_vector()).all()
+
+
+def test_force_error_sets_the_effort_and_the_sampling_confirms_what_is_left():
+    name, samples = "water-lda-cc-pvdz", []
+    for force_error in 1e-3, 1e-4:
+        jastrow = optimize(name, force_error=force_error, samples=1).jastrow
+        samples.append(jastrow.trace["samples"].sum())
+        sums = sample(exact.case_orbitals(name), jastrow, SampleSettings(400_000, optimized=True), 1).sums
+        assert 0.2 < sums["jastrow_excess"].sum() / sums["weight"].sum() / force_error < 1.2
+    assert samples[1] > 5 * samples[0]
+
+
+def test_without_a_target_no_iteration_has_more_than_the_samples_given():
+    outcome = optimize("h2-lda-cc-pvdz", samples=2048)
+    assert outcome.converged and outcome.jastrow.trace["samples"].max() == 2048
 
 
 def test_too_few_iterations_are_not_converged():
-    outcome = optimize("h2-lda-cc-pvdz", max_iterations=5)
+    outcome = optimize("h2-lda-cc-pvdz", max_iterations=3)
     assert not outcome.converged
-    assert len(outcome.jastrow.trace["devmax"]) == 5
+    assert len(outcome.jastrow.trace["devmax"]) == 3
 
 
 def test_standing_still_away_from_the_minimum_is_not_converged():
@@ -74,8 +87,13 @@ def test_standing_still_away_from_the_minimum_is_not_converged():
 
 
 def test_going_uphill_is_divergence(monkeypatch):
-    step = iterations.step_along
-    monkeypatch.setattr(iterations, "step_along", lambda *arguments: -3 * step(*arguments))
+    newton_step = iterations.newton_step
+
+    def uphill(*arguments):
+        step = newton_step(*arguments)
+        return step._replace(change=-3 * step.change)
+
+    monkeypatch.setattr(iterations, "newton_step", uphill)
     with pytest.raises(OptimizationDiverged, match="the energy went from"):
         optimize("h2-lda-cc-pvdz")
 
@@ -94,18 +112,18 @@ def test_a_nan_is_divergence():
 
 
 @pytest.mark.parametrize("four_body", [True, False])
-def test_direction_equals_a_dense_solve_given_many_samples(four_body, monkeypatch):
-    """Then the model only preconditions. The directions are compared in the norm of the matrix."""
-    monkeypatch.setattr(stochastic_reconfiguration, "_TOLERANCE", 1e-6)
-    monkeypatch.setattr(stochastic_reconfiguration, "_MOST_ITERATIONS", 1000)
-    rng, jastrow = np.random.default_rng(0), Jastrow.initial(("O", "H"), "small", "pade", four_body)
-    count = len(jastrow.vector())
-    mixing = np.eye(count) + rng.normal(scale=0.3 / np.sqrt(count), size=(count, count))
-    rows = rng.normal(scale=20000**-0.5, size=(2, 20000, count)) @ mixing
-    gradient, means = rng.normal(size=count), rng.normal(scale=0.3, size=count)
-    matrix = rows[0].T @ rows[0] + stochastic_reconfiguration._TIME * rows[1].T @ rows[1]
-    found = stochastic_reconfiguration.natural_gradient(jastrow, 7, rows, means, gradient)
-    expected = -np.linalg.solve(matrix, gradient)
-    miss = found.vector - expected
-    assert miss @ matrix @ miss < 0.03**2 * (expected @ matrix @ expected)
-    assert found.slope == pytest.approx(gradient @ expected, rel=0.03)
+def test_solve_equals_a_dense_one(four_body):
+    """The two are compared in the norm of the matrix. With four-body terms the model's inverse is exact."""
+    orbitals = exact.case_orbitals("water-lda-cc-pvdz")
+    jastrow = Jastrow.initial(orbitals.system.symbols, "small", "pade", four_body)
+    wavefunction = Wavefunction(orbitals, jastrow, np.float32)
+    with WalkerPool(wavefunction, Metropolis, 1, 1, lambda _: None) as pool:
+        curvature = Curvature(pool, wavefunction, 40)
+    matrix = np.array([curvature.times(row) for row in np.eye(len(jastrow.free_vector()))])
+    expected = np.random.default_rng(0).normal(size=len(matrix))
+    miss = curvature.solve(matrix @ expected, 1e-3) - expected
+    assert miss @ matrix @ miss < 0.01**2 * (expected @ matrix @ expected)
+    if four_body:
+        np.testing.assert_allclose(
+            curvature.model.solve(curvature.model.times(expected)), expected, atol=1e-3
+        )

@@ -7,12 +7,14 @@ import pytest
 
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.vmc.forces.rounds import measure_in_rounds
-from aiida_vmclagrange.engines.vmc.optimization.iterations import minimize_energy
+from aiida_vmclagrange.engines.vmc.optimization.curvature import Curvature
+from aiida_vmclagrange.engines.vmc.optimization.gradient import estimate_gradient
 from aiida_vmclagrange.engines.vmc.sampling.metropolis import Metropolis
+from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.forces import Estimate
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.settings import OptimizeSettings, SampleSettings
+from aiida_vmclagrange.model.settings import SampleSettings
 from tests import exact
 from tests.engines.vmc.sampling.tilted import Tilted, Unweighted
 
@@ -33,13 +35,14 @@ def triplet_h2():
 def averages(propagator):
     settings = SampleSettings(samples=SAMPLES, seed=SEED)
     *_, (_, blocks) = measure_in_rounds(Wavefunction(*triplet_h2()), propagator, settings, 1)
+    blocks = blocks()
     by_block = {"energy": blocks.energies()} | {x: blocks.gradients(x) for x in ("positions", "orbitals")}
     found = {name: estimate(values, blocks.sums["weight"]) for name, values in by_block.items()}
-    _, outcome = next(
-        minimize_energy(*triplet_h2(), propagator, OptimizeSettings(samples=SAMPLES, seed=SEED), 1)
-    )
-    trace = outcome.jastrow.trace
-    return found | {"optimiser's energy": Estimate(trace["energy"], trace["energy_error"])}
+    wavefunction = Wavefunction(*triplet_h2())
+    with WalkerPool(wavefunction, propagator, SEED, 1, lambda _: None) as pool:
+        means = Curvature(pool, wavefunction, 1).means
+        energy, error, *_ = estimate_gradient(pool, wavefunction, SAMPLES // 4, means)
+    return found | {"optimiser's energy": Estimate(energy, error)}
 
 
 def gaps_and_errors(propagator, name):

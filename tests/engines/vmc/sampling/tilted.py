@@ -5,7 +5,7 @@ import numpy as np
 from aiida_vmclagrange.engines.vmc.sampling.propagator import Trajectory
 from aiida_vmclagrange.engines.vmc.simd.algebra import dot, plus, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.vmc.simd.lanes import as_lanes, empty, exp_minus, if_less
+from aiida_vmclagrange.engines.vmc.simd.lanes import as_lanes, exp_minus, if_less
 from aiida_vmclagrange.engines.vmc.wavefunction import electron_move
 
 _STEP, _ATTEMPTS = 0.8, 3
@@ -49,10 +49,16 @@ class Tilted:
     def advance(self, walkers, wavefunction, sweeps):
         tables = wavefunction.boundary, wavefunction.determinant, wavefunction.jastrow_tables
         shape = len(walkers.positions), wavefunction.electrons, _ATTEMPTS
-        positions = empty(sweeps, *walkers.positions.shape[:-1])
+        positions = wavefunction.empty(sweeps, *walkers.positions.shape[:-1])
         for sweep in range(sweeps):
-            shifts = walkers.rng.standard_normal(out=empty(*shape, 3))
-            _sweep(*tables, self.state, walkers.positions, shifts, walkers.rng.random(out=empty(*shape)))
+            shifts = walkers.rng.standard_normal(out=wavefunction.empty(*shape, 3))
+            _sweep(
+                *tables,
+                self.state,
+                walkers.positions,
+                shifts,
+                walkers.rng.random(out=wavefunction.empty(*shape)),
+            )
             positions[sweep] = walkers.positions
         return Trajectory(positions, 1 / (1 + (positions**2).sum(axis=3)).prod(axis=2))
 
