@@ -48,7 +48,7 @@ def seconds(task: Callable[[], object], repeats: int = 2) -> float:
 
 def costs(orbitals: Orbitals, jastrow: Jastrow) -> dict[str, float]:
     """Microseconds a sample, moves included."""
-    wavefunction = Wavefunction(orbitals, jastrow)
+    wavefunction = Wavefunction(orbitals, jastrow, np.float32)
     batch = Walk(Walkers(wavefunction, np.random.SeedSequence(0)), Metropolis(wavefunction))
     steps = 16 * max(1, 1000 // wavefunction.electrons**2)
     batch.advance(wavefunction, 16)
@@ -75,31 +75,12 @@ def megabytes(orbitals: Orbitals, jastrow: Jastrow) -> float:
 
 @kernel
 def _multiply_adds(memory: Array, repeats: int) -> None:
-    """Eight independent chains, in registers: nothing can be faster."""
+    """Six independent chains, in registers: nothing can be faster."""
     values = as_lanes(memory)[0]
-    a, b, c, d, e, f, g, h = (
-        values[0],
-        values[1],
-        values[2],
-        values[3],
-        values[4],
-        values[5],
-        values[6],
-        values[7],
-    )
-    x = values[8]
+    a, b, c, d, e, f, x = values[0], values[1], values[2], values[3], values[4], values[5], values[6]
     for _ in range(repeats):
-        a, b, c, d, e, f, g, h = (
-            a * x + x,
-            b * x + x,
-            c * x + x,
-            d * x + x,
-            e * x + x,
-            f * x + x,
-            g * x + x,
-            h * x + x,
-        )
-    values[0] = a + b + c + d + e + f + g + h
+        a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
+    values[0] = a + b + c + d + e + f
 
 
 @kernel
@@ -110,9 +91,10 @@ def _products(panels: Array, values: Array, out: Array, repeats: int) -> None:
 
 def against_peak(orbitals: Orbitals, jastrow: Jastrow, microseconds: float) -> None:
     rng, functions = np.random.default_rng(0), len(jastrow.one_body)
-    values, panels = grouped(rng.random((WIDTH, functions))), algebra.in_panels(rng.random((functions,) * 2))
-    peak = 2 * 8 * WIDTH * 10**7 / seconds(partial(_multiply_adds, values.copy(), 10**7), 5) / 1e9
-    out = grouped(np.zeros((WIDTH, functions)))
+    values = grouped(rng.random((WIDTH, functions), np.float32))
+    panels = algebra.in_panels(rng.random((functions,) * 2), np.float32)
+    peak = 2 * 6 * WIDTH * 10**7 / seconds(partial(_multiply_adds, values.copy(), 10**7), 5) / 1e9
+    out = grouped(np.zeros((WIDTH, functions), np.float32))
     rate = 2 * functions**2 * WIDTH * 10**4 / seconds(partial(_products, panels, values, out, 10**4), 5) / 1e9
     # For each electron: the pair matrix in the moves, forwards and backwards; the coefficients in each
     # attempt, twice forwards and twice backwards; and three outer products for B.

@@ -10,8 +10,9 @@ import numpy as np
 from aiida_vmclagrange.model.blocks import Blocks, along_blocks
 from aiida_vmclagrange.model.record import Array
 
-# What the first-order correction misses: this share of itself, and so much per bohr of the energy's excess.
-_FIRST_ORDER_ERROR, _SECOND_ORDER = 0.1, 0.1
+# What the first-order correction misses, besides its measured uncertainty: this share of itself, and so much
+# per bohr of the energy's excess.
+_FIRST_ORDER_ERROR, _SECOND_ORDER = 0.07, 0.2
 # Uncorrected, the variance from one sample of the optimisation over that from one of TurboRVB's sampling.
 _UNCORRECTED = 0.1
 

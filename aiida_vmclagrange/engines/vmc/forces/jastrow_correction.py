@@ -24,7 +24,8 @@ from aiida_vmclagrange.engines.vmc.wavefunction.features import Features, Parame
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
-_CURVATURE_PER_PARAMETER = 40
+# Electrons that the walk for each of two estimates of H visits.
+_VISITS_PER_PARAMETER, _FEWEST_VISITS = 25, 50_000
 _TOLERANCE = 0.02
 # M takes so many samples for each parameter, or this share of those of the forces if that is more.
 _SAMPLES_PER_PARAMETER, _FEWEST_SAMPLES, _SHARE = 3, 4000, 1 / 30
@@ -70,14 +71,17 @@ class JastrowCorrection:
 
     def __init__(self, pool: WalkerPool, wavefunction: Wavefunction) -> None:
         self._pool, self._wavefunction = pool, wavefunction
-        self._curvature = Curvature(pool, wavefunction, _CURVATURE_PER_PARAMETER)
+        assert wavefunction.jastrow is not None
+        self._parameters = len(wavefunction.jastrow.free_vector())
+        visited = max(_VISITS_PER_PARAMETER * self._parameters, _FEWEST_VISITS)
+        self._curvatures = [Curvature(pool, wavefunction, visited) for _ in range(2)]
         self._mixed: dict[str, Array] = {}
         self._imbalance: Array | float = 0.0
         self._sweeps = 0
 
     def keep_up(self, sweeps: int) -> None:
         """Measure M further, if it is behind what so many sweeps of the forces need."""
-        fewest = max(_SAMPLES_PER_PARAMETER * len(self._curvature.means), _FEWEST_SAMPLES)
+        fewest = max(_SAMPLES_PER_PARAMETER * self._parameters, _FEWEST_SAMPLES)
         lacking = max(fewest / self._pool.walkers, _SHARE * sweeps) - self._sweeps
         if lacking <= self._sweeps / 4:
             return
@@ -87,7 +91,7 @@ class JastrowCorrection:
             for name, values in batch.items():
                 self._mixed[name] = self._mixed.get(name, 0.0) + values
         self._sweeps += more
-        # The difference of two halves is a draw of the noise of their sum.
+        # Half the difference of two estimates is a draw of the noise of their mean, here and for H.
         even, odd = ([batch["positions"] / batch["weight"] for batch in batches[half::2]] for half in (0, 1))
         weight = sum(batch["weight"] for batch in batches)
         self._imbalance = self._imbalance + weight * (np.mean(even, axis=0) - np.mean(odd, axis=0)) / 2
@@ -95,12 +99,15 @@ class JastrowCorrection:
     def applied(self, sums: Mapping[str, Array]) -> dict[str, Array]:
         """The walkers' `sums`, with those of the gradient turned into the correction, as in `Blocks`."""
         result = {name: values for name, values in sums.items() if name not in ("excess", "products")}
-        weights, shares = sums["weight"], weighted_gradients(sums, self._curvature.means)
+        means = np.mean([curvature.means for curvature in self._curvatures], axis=0)
+        weights, shares = sums["weight"], weighted_gradients(sums, means)
         gradient = shares.sum(axis=0) / weights.sum()
-        step = -self._curvature.solve(gradient, _TOLERANCE)
+        first, second = (-curvature.solve(gradient, _TOLERANCE) for curvature in self._curvatures)
+        step = (first + second) / 2
+        miss = step @ self._imbalance + (first - step) @ self._mixed["positions"]
         # What a walker differs by goes only into the error bars, and for those the model is good enough.
         noise = shares - np.outer(weights, gradient)
-        scatter = -self._curvature.model.solve(noise)
+        scatter = -self._curvatures[0].model.solve(noise)
         steps = (np.outer(weights, step) + scatter) / self._mixed["weight"]
         changes = {x: steps.astype(self._mixed[x].dtype) @ self._mixed[x] for x in ("positions", "orbitals")}
         for variable, change in changes.items():
@@ -109,6 +116,6 @@ class JastrowCorrection:
         excess = (np.vdot(noise, scatter) / weights.sum() ** 2 - gradient @ step) / 2
         return result | {
             "jastrow_correction": changes["positions"],
-            "jastrow_uncertainty": np.outer(weights, step @ self._imbalance / self._mixed["weight"]),
+            "jastrow_uncertainty": np.outer(weights, miss / self._mixed["weight"]),
             "jastrow_excess": weights * excess,
         }

@@ -22,8 +22,7 @@ from aiida_vmclagrange.model.record import Array
 
 # Relative to the diagonals of both Kronecker factors. Softer modes move no force.
 SMALLEST_RIDGE = 1e-4
-_FEWEST_SAMPLES = 512
-_MOST_NUMBERS = 60_000_000
+_MOST_NUMBERS = 40_000_000
 # Of each array in one product, so that it stays in the cache.
 _NUMBERS_AT_ONCE = 20_000
 _MOST_ITERATIONS = 40
@@ -72,7 +71,7 @@ def _rows(values: Array) -> Array:
 
 
 class Curvature:
-    """From a short walk, which visits about `per_parameter` electrons for each parameter.
+    """From a short walk, which visits about `visited` electrons in all.
 
     `means` is `<O>`.
     """
@@ -81,16 +80,14 @@ class Curvature:
         self,
         pool: WalkerPool,
         wavefunction: Wavefunction,
-        per_parameter: float,
+        visited: float,
         ridge: float = SMALLEST_RIDGE,
     ) -> None:
         jastrow, electrons = wavefunction.jastrow, wavefunction.electrons
         assert jastrow is not None
         self._layout, parameters = ParameterMatrix(jastrow), len(jastrow.free_vector())
         numbers = electrons * self._layout.size
-        samples = max(
-            min(per_parameter * parameters / electrons, _MOST_NUMBERS / 5 / numbers), _FEWEST_SAMPLES
-        )
+        samples = min(visited / electrons, _MOST_NUMBERS / 5 / numbers)
         visits = pool.run(_visits, wavefunction, math.ceil(samples / pool.walkers))
         positions, weights = map(np.concatenate, zip(*visits, strict=True))
         self._model_share = parameters / (parameters + electrons * weights.size)

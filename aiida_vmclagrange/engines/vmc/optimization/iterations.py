@@ -23,7 +23,8 @@ from aiida_vmclagrange.model.settings import OptimizeSettings
 
 # Noise would give soft modes huge coefficients, so they are let go only as the excess for each falls.
 _RIDGE_PER_EXCESS, _LARGEST_RIDGE = 200, 0.03
-_CURVATURE_PER_PARAMETER = 10
+# Electrons that the walk for the curvature visits.
+_VISITS_PER_PARAMETER, _FEWEST_VISITS = 10, 5000
 
 
 class Outcome(NamedTuple):
@@ -65,11 +66,10 @@ def _iterate(
 ) -> tuple[Array, Iteration]:
     assert wavefunction.jastrow is not None
     excess = trace[-1].excess if trace and trace[-1].samples else math.inf
-    ridge = _RIDGE_PER_EXCESS * excess / len(wavefunction.jastrow.free_vector())
+    count = len(wavefunction.jastrow.free_vector())
+    ridge = float(np.clip(_RIDGE_PER_EXCESS * excess / count, SMALLEST_RIDGE, _LARGEST_RIDGE))
     pool.run(Walk.follow, wavefunction)
-    curvature = Curvature(
-        pool, wavefunction, _CURVATURE_PER_PARAMETER, float(np.clip(ridge, SMALLEST_RIDGE, _LARGEST_RIDGE))
-    )
+    curvature = Curvature(pool, wavefunction, max(_VISITS_PER_PARAMETER * count, _FEWEST_VISITS), ridge)
     found = estimate_gradient(pool, wavefunction, samples, curvature.means)
     step = newton_step(curvature, found.halves, excess, caution)
     return step.change, Iteration(*found[:3], step.excess, step.noise, found.samples)

@@ -29,7 +29,7 @@ def beside_the_minimum():
     """Both electrons are drawn to the second widest function of either atom."""
     orbitals, jastrow = minimum()
     vector = jastrow.free_vector()
-    vector[[2, 5]] += 0.03
+    vector[[2, 5]] += 0.015
     return orbitals, jastrow.with_free_vector(vector)
 
 

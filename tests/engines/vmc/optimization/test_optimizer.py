@@ -118,7 +118,7 @@ def test_solve_equals_a_dense_one(four_body):
     jastrow = Jastrow.initial(orbitals.system.symbols, "small", "pade", four_body)
     wavefunction = Wavefunction(orbitals, jastrow, np.float32)
     with WalkerPool(wavefunction, Metropolis, 1, 1, lambda _: None) as pool:
-        curvature = Curvature(pool, wavefunction, 40)
+        curvature = Curvature(pool, wavefunction, 5000)
     matrix = np.array([curvature.times(row) for row in np.eye(len(jastrow.free_vector()))])
     expected = np.random.default_rng(0).normal(size=len(matrix))
     miss = curvature.solve(matrix @ expected, 1e-3) - expected

@@ -40,7 +40,7 @@ def averages(propagator):
     found = {name: estimate(values, blocks.sums["weight"]) for name, values in by_block.items()}
     wavefunction = Wavefunction(*triplet_h2())
     with WalkerPool(wavefunction, propagator, SEED, 1, lambda _: None) as pool:
-        means = Curvature(pool, wavefunction, 1).means
+        means = Curvature(pool, wavefunction, 1000).means
         energy, error, *_ = estimate_gradient(pool, wavefunction, SAMPLES // 4, means)
     return found | {"optimiser's energy": Estimate(energy, error)}
 
