@@ -6,6 +6,7 @@ from aiida import orm
 from aiida.common import LinkType
 from aiida.tools.graph.graph_traversers import traverse_graph
 
+from aiida_vmclagrange.analysis import jackknife
 from aiida_vmclagrange.analysis.round_plan import Limits, plan_round
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.queries import find_runs
@@ -30,6 +31,11 @@ def optimised(aiida_profile):
 @pytest.fixture(scope="module")
 def bare(aiida_profile):
     return run_forces(overrides=PRECISE)
+
+
+@pytest.fixture(scope="module")
+def driven(aiida_profile):
+    return run_forces(jastrow="small", overrides={"sample": SHORT["sample"]})
 
 
 def refined(node, **options):
@@ -101,6 +107,53 @@ def test_refining_to_a_target_that_is_met_runs_no_job(optimised):
     assert node.outputs.forces.uuid == optimised.outputs.forces.uuid
 
 
+def test_json_gives_both_parts_of_the_error(optimised):
+    result = summary(optimised)
+    parts = result["forces"]["unbiased"]
+    assert result["error_bars"] == "sampling and optimization"
+    np.testing.assert_allclose(np.hypot(parts["sampling_error"], parts["optimization_error"]), parts["error"])
+    assert "jastrow_correction" in optimised.outputs.blocks.get_model().sums
+
+
+def test_force_error_reaches_the_optimiser_unless_its_samples_are_given(optimised, driven):
+    assert [
+        jobs_of(run, "optimize")[0].inputs.parameters.get("force_error") for run in (optimised, driven)
+    ] == [None, 1]
+
+
+@pytest.fixture
+def noisy_factors(monkeypatch):
+    """As if an optimisation to 1 hartree/bohr had left 2e-3, and any other had left nothing."""
+
+    def ratio(blocks, errors):
+        return (2e-3 / errors.max()) ** 2 if blocks.wavefunction in noisy else 0.0
+
+    noisy = set()
+    monkeypatch.setattr(jackknife, "variance_ratio", ratio)
+    return lambda run: noisy.add(run.outputs.blocks.get_model().wavefunction)
+
+
+def test_brief_optimisation_gives_a_larger_error_bar_and_is_named(optimised, noisy_factors):
+    noisy_factors(optimised)
+    node = refined(optimised, force_error=0.9 * optimised.outputs.forces.get_model().largest_error)
+    assert node.exit_status == EXIT.ERROR_TARGET_MISSED.status and "'optimize.samples'" in node.exit_message
+    assert node.outputs.forces.get_model().largest_error > 2e-3 and not jobs_of(node, "optimize")
+
+
+def test_refining_optimises_further_where_sampling_cannot_reach_the_target(driven, noisy_factors):
+    noisy_factors(driven)
+    target = 0.9 * driven.outputs.forces.get_model().largest_error
+    missed = refined(driven, force_error=target)
+    assert missed.exit_status == EXIT.ERROR_TARGET_MISSED.status and "'refine'" in missed.exit_message
+
+    node = refined(missed)
+    (job,) = jobs_of(node, "optimize")
+    assert node.is_finished_ok and job.inputs.jastrow.uuid == driven.outputs.jastrow.uuid
+    assert job.inputs.parameters["force_error"] <= target and not jobs_of(node, "scf")
+    assert not set(seeds_of([node.outputs.blocks])) & set(seeds_of([missed.outputs.blocks]))
+    assert not refined(node).called
+
+
 def test_budget_stops_a_run_with_what_it_has(optimised):
     node = refined(optimised, force_error=1e-7, max_core_hours=2 / 3600)
     assert node.exit_status == EXIT.ERROR_BUDGET_SPENT.status and "target was missed" in node.exit_message
@@ -128,7 +181,7 @@ def test_stored_jastrow_factor_is_where_the_optimisation_starts(optimised):
     node = run_here(ForcesWorkChain.get_builder_from_protocol(atoms, overrides=SHORT, **options))
     assert jobs_of(node, "optimize")[0].inputs.jastrow.uuid == optimised.outputs.jastrow.uuid
     warm, cold = (run.outputs.jastrow.get_model().trace for run in (node, optimised))
-    assert abs(warm["energy"][0] - warm["energy"][-10:].mean()) < 4 * warm["energy_error"][0]
+    assert abs(warm["energy"][0] - warm["energy"][-1]) < 4 * np.hypot(*warm["energy_error"][[0, -1]])
     assert warm["energy_error"][0] < cold["energy_error"][0]
     with pytest.raises(InputError, match="has size small"):
         ForcesWorkChain.get_builder_from_protocol(atoms, jastrow="medium", **options)

@@ -33,11 +33,19 @@ _SAMPLES_PER_PARAMETER, _FEWEST_SAMPLES, _SHARE = 3, 4000, 1 / 30
 _SWEEPS_AT_ONCE = 4
 
 
-def _moved_features(features: Features, shares: Array, excesses: Array) -> Array:
-    """(3, feature, atom, partner): sums of the slopes, as far as each electron follows each atom."""
-    followers = (shares * excesses[:, None])[:, None] * features.partners
+def moved_log_derivatives(
+    wavefunction: Wavefunction, positions: Array, features: Features, factors: Array
+) -> Array:
+    """The sum over samples of grouped `factors` times dO/dR under the space warp: (atom, 3, feature, partner)."""
+    shares = space_warp.shares(wavefunction, positions)
+    followers = (shares * factors[:, None].astype(shares.dtype))[:, None] * features.partners
     slopes = features.slopes.reshape(-1, followers[0, 0].size)
-    return (slopes @ followers.reshape(-1, slopes.shape[1]).T).reshape(3, -1, *followers.shape[:2])
+    moved = (slopes @ followers.reshape(-1, slopes.shape[1]).T).reshape(3, -1, *followers.shape[:2])
+    # A function goes along with its own atom. The shares of an electron add up to one.
+    moved[:, np.arange(1, moved.shape[1]), wavefunction.jastrow_tables.basis.owners] -= moved[:, 1:].sum(
+        axis=2
+    )
+    return moved.transpose(2, 0, 1, 3)
 
 
 def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> dict[str, Array]:
@@ -45,7 +53,7 @@ def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> dict[str,
     assert wavefunction.jastrow is not None
     layout, atoms = ParameterMatrix(wavefunction.jastrow), len(wavefunction.nuclei)
     local_energy, products = LocalEnergy(wavefunction, forces=True, orbitals=True), Products()
-    moved, weight = np.zeros((3, layout.size, atoms, layout.size)), 0.0
+    moved, weight = np.zeros((atoms, 3, layout.size, layout.size)), 0.0
     for positions, rotations, weights in walk.samples(wavefunction, sweeps, _SWEEPS_AT_ONCE):
         local, features = local_energy(positions, rotations), features_at(wavefunction, positions)
         warped = space_warp.derivatives(wavefunction, positions, local.by_electrons)
@@ -56,13 +64,11 @@ def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> dict[str,
         for variable, values in centred_estimators(flat, energies, derivatives_of(local, warped)).items():
             products.add(variable, logs.T, values)
         excesses = 2 * flat * (energies - np.average(energies, weights=flat))
-        shares = space_warp.shares(wavefunction, positions)
-        moved += _moved_features(features, shares, excesses.astype(shares.dtype).reshape(local.energy.shape))
+        moved += moved_log_derivatives(
+            wavefunction, positions, features, excesses.reshape(local.energy.shape)
+        )
         weight += flat.sum()
-    # A function goes along with its own atom. The shares of an electron add up to one.
-    functions = np.arange(1, layout.size)
-    moved[:, functions, wavefunction.jastrow_tables.basis.owners] -= moved[:, 1:].sum(axis=2)
-    products.sums["positions"] += layout.fold(moved.transpose(2, 0, 1, 3)).reshape(3 * atoms, -1).T
+    products.sums["positions"] += layout.fold(moved).reshape(3 * atoms, -1).T
     return products.sums | {"weight": np.array(weight)}
 
 

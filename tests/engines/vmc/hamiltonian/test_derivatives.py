@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.engines.vmc.forces import space_warp
+from aiida_vmclagrange.engines.vmc.forces.jastrow_correction import moved_log_derivatives
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
 from aiida_vmclagrange.engines.vmc.optimization.gradient import GradientSums
@@ -225,3 +226,25 @@ def test_space_warp(state):
     check(by_energy, lambda d: energy(state, with_nuclei_moved(state, d), state.positions + warped(d)))
     check(by_log, log_with_jacobian)
     np.testing.assert_allclose([by_energy.sum(axis=1), by_log.sum(axis=1)], 0, atol=1e-8)
+
+
+def test_parameters_under_the_space_warp(state):
+    if not state.jastrow:
+        pytest.skip("no parameters")
+    system, layout = state.orbitals.system, ParameterMatrix(state.jastrow)
+    shares = np.linalg.norm(state.positions[:, :, None] - system.positions, axis=3) ** -4.0
+    shares /= shares.sum(axis=2, keepdims=True)
+    factors = np.random.default_rng(0).normal(size=len(state.positions))
+
+    def weighted_sum(shift):
+        orbitals = replace(state.orbitals, system=replace(system, positions=system.positions + shift))
+        features = features_at(
+            Wavefunction(orbitals, state.jastrow), grouped(state.positions + shares @ shift)
+        )
+        return factors @ features.log_derivatives(layout)
+
+    wavefunction, positions = Wavefunction(state.orbitals, state.jastrow), grouped(state.positions)
+    moved = moved_log_derivatives(
+        wavefunction, positions, features_at(wavefunction, positions), grouped(factors)
+    )
+    check(layout.fold(moved).transpose(2, 0, 1), weighted_sum)
