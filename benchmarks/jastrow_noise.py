@@ -28,7 +28,7 @@ from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.settings import SampleSettings
 from aiida_vmclagrange.workflows.inputs.protocols import resolve
 
-PILOT = 200_000
+PILOT, UNCORRECTED_SAMPLES = 200_000, 600_000
 
 
 class Study:
@@ -101,11 +101,24 @@ def report(results: list[Forces], runs: list[Blocks]) -> None:
             )
 
 
+def report_uncorrected(study: Study, seeds: range) -> None:
+    """The built-in sampler is fast enough to see what TurboRVB's optimisation alone has left."""
+    settings = [SampleSettings(UNCORRECTED_SAMPLES, seed=seed) for seed in seeds]
+    results = assembled(
+        study.orbitals, [sample(study.orbitals, study.jastrow(s.seed), s, 1) for s in settings]
+    )
+    values, errors = np.array([result.forces["unbiased"] for result in results]).transpose(1, 0, 2, 3)
+    beyond = np.sqrt(np.maximum(values.var(axis=0, ddof=1) - np.mean(errors**2, axis=0), 0))
+    print(f"the optimisation's noise by the built-in sampler: {rms(beyond):.2e}, at most {beyond.max():.2e}")
+
+
 def main(given: argparse.Namespace) -> None:
     study = Study(given)
     samples = given.samples or study.samples_for_target()
     runs = [study.blocks(seed, samples) for seed in range(given.first, given.runs)]
     report(assembled(study.orbitals, runs), runs)
+    if given.turborvb:
+        report_uncorrected(study, range(given.first, given.runs))
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def _computer(work: Path) -> orm.Computer:
     computer = orm.Computer(
         "here", "localhost", "", "core.local", "core.direct", str(work / "scratch")
     ).store()
-    computer.set_minimum_job_poll_interval(10)
+    computer.set_minimum_job_poll_interval(2)
     computer.configure(safe_interval=0, use_login_shell=False)
     return computer
 

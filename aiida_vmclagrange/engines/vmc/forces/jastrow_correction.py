@@ -36,7 +36,7 @@ _SWEEPS_AT_ONCE = 4
 def moved_log_derivatives(
     wavefunction: Wavefunction, positions: Array, features: Features, factors: Array
 ) -> Array:
-    """The sum over samples of grouped `factors` times dO/dR under the space warp: (atom, 3, feature, partner)."""
+    """dO/dR under the space warp, times grouped `factors` and summed: (atom, 3, feature, partner)."""
     shares = space_warp.shares(wavefunction, positions)
     followers = (shares * factors[:, None].astype(shares.dtype))[:, None] * features.partners
     slopes = features.slopes.reshape(-1, followers[0, 0].size)
