@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-ARGS ?= examples/water.xyz
+ARGS ?= examples/formaldehyde.xyz
 SELECT ?= not live and not slow
 TESTS ?= tests
 

@@ -5,6 +5,8 @@ first is given the covariance of the second, times a ratio. `benchmarks/jastrow_
 constants here.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aiida_vmclagrange.model.blocks import Blocks, along_blocks
@@ -31,18 +33,30 @@ def _squared_mean(sums: Array, weights: Array) -> float:
     return max(float(np.mean(mean**2 - noise)), 0.0)
 
 
-def variance_ratio(blocks: Blocks, sampling_errors: Array) -> float | None:
-    """The optimisation's variance over that of the sampling. None if the blocks do not tell."""
+class Widening(NamedTuple):
+    """Variances, in units of the jackknife's. `optimization` is None if the blocks do not tell."""
+
+    sampling: float
+    optimization: float | None
+
+    @property
+    def whole(self) -> float:
+        return self.sampling + (self.optimization or 0.0)
+
+
+def widening(blocks: Blocks, variance: float) -> Widening:
+    """`variance` is the jackknife's of a force, as a mean over the components. A single atom has none."""
     if blocks.jastrow_noise is None:
-        return None
-    ratio = blocks.jastrow_noise * blocks.samples
-    if "jastrow_correction" in blocks.sums:
-        weights = blocks.sums["weight"]
-        left = (
-            _FIRST_ORDER_ERROR**2 * _squared_mean(blocks.sums["jastrow_correction"], weights)
-            + _squared_mean(blocks.sums["jastrow_uncertainty"], weights)
-            + _SECOND_ORDER**2 * _squared_mean(blocks.sums["jastrow_excess"], weights)
-        )
-        # A single atom has neither a force nor an error.
-        ratio += left / variance if (variance := float(np.mean(sampling_errors**2))) > 1e-14 else 0.0
-    return ratio
+        return Widening(1.0, None)
+    uncorrected = blocks.jastrow_noise * blocks.samples
+    if "jastrow_correction" not in blocks.sums or variance < 1e-14:
+        return Widening(1.0, uncorrected)
+    sums, weights = blocks.sums, blocks.sums["weight"]
+    left = (
+        _FIRST_ORDER_ERROR**2 * _squared_mean(sums["jastrow_correction"], weights)
+        + _squared_mean(sums["jastrow_uncertainty"], weights)
+        + _SECOND_ORDER**2 * _squared_mean(sums["jastrow_excess"], weights)
+    )
+    # This one falls with further samples, as the jackknife's does.
+    shared = float(sums["jastrow_variance"].sum() / weights.sum() ** 2)
+    return Widening(1 + shared / variance, left / variance)

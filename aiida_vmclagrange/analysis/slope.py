@@ -141,7 +141,7 @@ def _verdict(scan: Scan, tests: dict[str, Any]) -> tuple[str, str]:
     if unbiased["misses"]:
         return "failed", (
             "The unbiased {quantity} misses the slope of the energy. Correct results do that in one scan "
-            "of a hundred; else check the convergence of the Jastrow factor, and run `validate fdm`."
+            "of a hundred; else check that the SCF stays in one state, and run `validate fdm`."
         )
     if biased["misses"] and biased["chi_squared"] > unbiased["chi_squared"] + _CLEAR_MARGIN:
         return (

@@ -29,7 +29,7 @@ class _BuiltinCalculation(EmbeddedCalculation):
 
 
 class BuiltinOptimizeCalculation(_BuiltinCalculation):
-    """Optimise the Jastrow factor by stochastic reconfiguration."""
+    """Optimise the Jastrow factor by Newton's method."""
 
     step_name = "optimize"
 

@@ -34,8 +34,9 @@ class Blocks:
     correction for it. Then `sums` also holds w times:
 
         jastrow_correction   what that has added to dE/dR
-        jastrow_uncertainty  a draw of the error of that
+        jastrow_uncertainty  a draw of the error that its curvature gives it
         jastrow_excess       the energy above its minimum
+        jastrow_variance     the variance that all its blocks share, times their job's weight
     """
 
     sums: dict[str, Array]

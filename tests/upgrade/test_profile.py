@@ -72,8 +72,18 @@ def requests(some_jobs):
     return [json.loads(Path(job["folder"], "request.json").read_text()) for job in some_jobs]
 
 
-def numbers(result):
-    return {name: result[name] for name in ("energy", "forces")} | {"samples": result["sampling"]["samples"]}
+def assert_alike(before, after):
+    """A seed does not fix the numbers across releases. The error bars are a few percent of the forces."""
+    pairs = [(before["energy"], after["energy"])]
+    pairs += [(estimate, after["forces"][part]) for part, estimate in before["forces"].items()]
+    for ours, theirs in pairs:
+        errors = np.hypot(ours["error"], theirs["error"])
+        assert np.max(errors) < 1.5e-2
+        assert (np.abs(np.subtract(ours["value"], theirs["value"])) < 4 * errors).all()
+
+
+def kinds(names):
+    return list(dict.fromkeys(names))
 
 
 def with_new_jobs(shell, *command):
@@ -154,15 +164,27 @@ def test_show_gives_the_json_that_the_release_gave(shell, old, name):
     assert missing(old.shown[name], shell.result("show", old.shown[name]["uuid"])) == []
 
 
+@pytest.mark.parametrize("name", ["run", "sample"])
+def test_old_error_bars_are_said_to_be_of_the_sampling_alone(shell, old, name):
+    uuid = old.done[name]["uuid"]
+    assert shell.result("show", uuid)["error_bars"] == "sampling alone"
+    assert "of the sampling alone" in shell("show", uuid)
+
+
 @pytest.mark.parametrize("command", [RUN, SAMPLE], ids=["run", "sample"])
-def test_same_seed_gives_the_same_numbers(shell, old, command):
+def test_same_command_gives_the_same_within_the_error_bars(shell, old, command):
     before = old.done[command[0]]
     result, new = with_new_jobs(shell, *command, *settings(shell))
-    assert missing(numbers(before), numbers(result)) == []
-    assert steps(new) == steps(old.processes, before["uuid"])
+    assert_alike(before, result)
+    assert result["error_bars"] == "sampling and optimization"
+    assert kinds(steps(new)) == kinds(steps(old.processes, before["uuid"]))
     assert copies(new) == [shell.checkout] * len(new)
     # So a cluster that still has the release understands them.
-    assert missing(requests(jobs(old.processes, before["uuid"])), requests(new)) == []
+    first_round = len(kinds(steps(new)))
+    assert (
+        missing(requests(jobs(old.processes, before["uuid"])[:first_round]), requests(new[:first_round]))
+        == []
+    )
 
 
 def test_label_computes_no_frame_again_and_adds_a_further_one(shell, old):
@@ -186,6 +208,7 @@ def test_refine_goes_on_from_an_old_run_and_keeps_its_samples(shell, old):
     added = sum(job.get("samples", 0) for job in new)
     assert result["sampling"]["samples"] == before["sampling"]["samples"] + added
     assert np.max(result["forces"]["unbiased"]["error"]) <= target
+    assert result["error_bars"] == "sampling alone"
 
 
 def test_every_submitted_process_ends_well_and_no_job_starts_twice(shell, old, resumed):
@@ -203,16 +226,16 @@ def test_every_submitted_process_ends_well_and_no_job_starts_twice(shell, old, r
 
 
 @pytest.mark.parametrize("name", ["run", "sample in its pilot", "sample in its second round"])
-def test_resumed_run_is_the_same_as_the_release_s_uninterrupted_one(shell, old, resumed, name):
+def test_resumed_run_is_like_the_release_s_uninterrupted_one(shell, old, resumed, name):
     uninterrupted = old.done[HELD[name][0][0]]
-    assert steps(resumed, old.submitted[name]) == steps(resumed, uninterrupted["uuid"])
-    assert missing(numbers(uninterrupted), numbers(shell.result("show", old.submitted[name]))) == []
+    assert kinds(steps(resumed, old.submitted[name])) == kinds(steps(resumed, uninterrupted["uuid"]))
+    assert_alike(uninterrupted, shell.result("show", old.submitted[name]))
 
 
-def test_run_that_waited_its_turn_is_the_same_as_one_whose_jobs_the_release_ran(shell, old, resumed):
+def test_run_that_waited_its_turn_is_like_one_whose_jobs_the_release_ran(shell, old, resumed):
     runs = old.submitted["run in its response"], old.submitted["waiting"]
     assert [steps(resumed, run) for run in runs] == [["scf", "sample", "response"]] * 2
-    assert missing(*(numbers(shell.result("show", run)) for run in runs)) == []
+    assert_alike(*(shell.result("show", run) for run in runs))
 
 
 def test_resumed_label_computes_each_open_frame_once(shell, old, resumed):

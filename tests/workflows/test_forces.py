@@ -7,6 +7,7 @@ from aiida.common import LinkType
 from aiida.tools.graph.graph_traversers import traverse_graph
 
 from aiida_vmclagrange.analysis import jackknife
+from aiida_vmclagrange.analysis.jastrow_noise import Widening
 from aiida_vmclagrange.analysis.round_plan import Limits, plan_round
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.queries import find_runs
@@ -123,13 +124,13 @@ def test_force_error_reaches_the_optimiser_unless_its_samples_are_given(optimise
 
 @pytest.fixture
 def noisy_factors(monkeypatch):
-    """As if an optimisation to 1 hartree/bohr had left 2e-3, and any other had left nothing."""
+    """Gives a function that marks a run, as if its optimisation had left 2e-3 hartree/bohr of noise."""
 
-    def ratio(blocks, errors):
-        return (2e-3 / errors.max()) ** 2 if blocks.wavefunction in noisy else 0.0
+    def widening(blocks, variance):
+        return Widening(1.0, 2e-3**2 / variance if blocks.wavefunction in noisy else 0.0)
 
     noisy = set()
-    monkeypatch.setattr(jackknife, "variance_ratio", ratio)
+    monkeypatch.setattr(jackknife, "widening", widening)
     return lambda run: noisy.add(run.outputs.blocks.get_model().wavefunction)
 
 

@@ -9,7 +9,8 @@ from aiida.engine import ProcessBuilder, calcfunction
 from ase import Atoms
 
 from aiida_vmclagrange.analysis import coordinates
-from aiida_vmclagrange.analysis.jackknife import assemble, mean_and_covariance
+from aiida_vmclagrange.analysis.jackknife import estimate, mean_and_covariance
+from aiida_vmclagrange.analysis.jastrow_noise import widening
 from aiida_vmclagrange.analysis.slope import FEWEST_POINTS, Scan, compare_with_slope
 from aiida_vmclagrange.calcjobs.engines import TURBORVB
 from aiida_vmclagrange.data.basis import build_system
@@ -85,7 +86,8 @@ def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
             biased, correction = -blocks.gradients("volume"), corrections.pressure
         series = np.column_stack([blocks.energies(), biased, biased + correction])
         mean, covariance = mean_and_covariance(series, blocks.sums["weight"])
-        covariance[1:, 1:] *= 1 + (assemble((), blocks, corrections).optimization_ratio or 0.0)
+        unbiased = estimate(corrections.forces - blocks.gradients("positions"), blocks.sums["weight"])
+        covariance[1:, 1:] *= widening(blocks, float(np.mean(unbiased.error**2))).whole
         scf_energies.append(point["orbitals"].base.attributes.get("scf_energy"))
         means.append(mean)
         covariances.append(covariance)

@@ -28,9 +28,11 @@ from aiida_vmclagrange.model.record import Array
 _VISITS_PER_PARAMETER, _FEWEST_VISITS = 25, 50_000
 _TOLERANCE = 0.02
 # M takes so many samples for each parameter, or this share of those of the forces if that is more.
-_SAMPLES_PER_PARAMETER, _FEWEST_SAMPLES, _SHARE = 3, 4000, 1 / 30
+_SAMPLES_PER_PARAMETER, _FEWEST_SAMPLES, _SHARE = 3, 4096, 1 / 20
 # A product with fewer samples would wait for the memory.
 _SWEEPS_AT_ONCE = 4
+# Of M by the positions. Their scatter gives its noise.
+_PARTS = 16
 
 
 def moved_log_derivatives(
@@ -49,11 +51,11 @@ def moved_log_derivatives(
 
 
 def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> dict[str, Array]:
-    """The `weight`, and for each variable that times M (parameter, x)."""
+    """The `weight`, and for each variable that times M (parameter, x). The positions' are in `_PARTS`."""
     assert wavefunction.jastrow is not None
-    layout, atoms = ParameterMatrix(wavefunction.jastrow), len(wavefunction.nuclei)
+    layout, count = ParameterMatrix(wavefunction.jastrow), len(wavefunction.jastrow.free_vector())
     local_energy, products = LocalEnergy(wavefunction, forces=True, orbitals=True), Products()
-    moved, weight = np.zeros((atoms, 3, layout.size, layout.size)), 0.0
+    by_positions, weight = np.zeros((_PARTS, count, wavefunction.nuclei.size)), np.zeros(_PARTS)
     for positions, rotations, weights in walk.samples(wavefunction, sweeps, _SWEEPS_AT_ONCE):
         local, features = local_energy(positions, rotations), features_at(wavefunction, positions)
         warped = space_warp.derivatives(wavefunction, positions, local.by_electrons)
@@ -61,15 +63,14 @@ def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> dict[str,
         logs = features.log_derivatives(layout)
         logs -= (flat / flat.sum()).astype(logs.dtype) @ logs
         logs *= 2 * flat[:, None].astype(logs.dtype)
-        for variable, values in centred_estimators(flat, energies, derivatives_of(local, warped)).items():
-            products.add(variable, logs.T, values)
-        excesses = 2 * flat * (energies - np.average(energies, weights=flat))
-        moved += moved_log_derivatives(
-            wavefunction, positions, features, excesses.reshape(local.energy.shape)
-        )
-        weight += flat.sum()
-    products.sums["positions"] += layout.fold(moved).reshape(3 * atoms, -1).T
-    return products.sums | {"weight": np.array(weight)}
+        estimators = centred_estimators(flat, energies, derivatives_of(local, warped))
+        products.add("orbitals", logs.T, estimators["orbitals"])
+        excesses = (2 * flat * (energies - np.average(energies, weights=flat))).reshape(local.energy.shape)
+        moved = layout.fold(moved_log_derivatives(wavefunction, positions, features, excesses))
+        part = walk.walkers.rng.integers(_PARTS)
+        by_positions[part] += (estimators["positions"].astype(logs.dtype) @ logs + moved.reshape(-1, count)).T
+        weight[part] += flat.sum()
+    return products.sums | {"positions": by_positions, "weight": weight}
 
 
 class JastrowCorrection:
@@ -82,7 +83,6 @@ class JastrowCorrection:
         visited = max(_VISITS_PER_PARAMETER * self._parameters, _FEWEST_VISITS)
         self._curvatures = [Curvature(pool, wavefunction, visited) for _ in range(2)]
         self._mixed: dict[str, Array] = {}
-        self._imbalance: Array | float = 0.0
         self._sweeps = 0
 
     def keep_up(self, sweeps: int) -> None:
@@ -92,36 +92,42 @@ class JastrowCorrection:
         if lacking <= self._sweeps / 4:
             return
         more = _SWEEPS_AT_ONCE * math.ceil(lacking / _SWEEPS_AT_ONCE)
-        batches = self._pool.run(mixed_sums, self._wavefunction, more)
-        for batch in batches:
+        for batch in self._pool.run(mixed_sums, self._wavefunction, more):
             for name, values in batch.items():
                 self._mixed[name] = self._mixed.get(name, 0.0) + values
         self._sweeps += more
-        # Half the difference of two estimates is a draw of the noise of their mean, here and for H.
-        even, odd = ([batch["positions"] / batch["weight"] for batch in batches[half::2]] for half in (0, 1))
-        weight = sum(batch["weight"] for batch in batches)
-        self._imbalance = self._imbalance + weight * (np.mean(even, axis=0) - np.mean(odd, axis=0)) / 2
+
+    def _variance(self, steps: Array) -> Array:
+        """What the noise of M gives to the change of dE/dR for each step, as a mean over the components."""
+        weights, parts = self._mixed["weight"], steps @ self._mixed["positions"]
+        scatter = parts - np.multiply.outer(weights / weights.sum(), parts.sum(axis=0))
+        return (scatter**2).sum(axis=0).mean(axis=-1) / (weights.sum() ** 2 - weights @ weights)
 
     def applied(self, sums: Mapping[str, Array]) -> dict[str, Array]:
         """The walkers' `sums`, with those of the gradient turned into the correction, as in `Blocks`."""
-        result = {name: values for name, values in sums.items() if name not in ("excess", "products")}
         means = np.mean([curvature.means for curvature in self._curvatures], axis=0)
-        weights, shares = sums["weight"], weighted_gradients(sums, means)
-        gradient = shares.sum(axis=0) / weights.sum()
+        weights, total, shares = sums["weight"], sums["weight"].sum(), weighted_gradients(sums, means)
+        gradient = shares.sum(axis=0) / total
         first, second = (-curvature.solve(gradient, _TOLERANCE) for curvature in self._curvatures)
         step = (first + second) / 2
-        miss = step @ self._imbalance + (first - step) @ self._mixed["positions"]
         # What a walker differs by goes only into the error bars, and for those the model is good enough.
         noise = shares - np.outer(weights, gradient)
         scatter = -self._curvatures[0].model.solve(noise)
-        steps = (np.outer(weights, step) + scatter) / self._mixed["weight"]
-        changes = {x: steps.astype(self._mixed[x].dtype) @ self._mixed[x] for x in ("positions", "orbitals")}
+        steps, mixed_weight = np.outer(weights, step) + scatter, self._mixed["weight"].sum()
+        by_positions = self._mixed["positions"].sum(axis=0) / mixed_weight
+        changes = {
+            "positions": steps @ by_positions,
+            "orbitals": (steps / mixed_weight).astype(np.float32) @ self._mixed["orbitals"],
+        }
+        result = {name: values for name, values in sums.items() if name not in ("excess", "products")}
         for variable, change in changes.items():
             local = sums[f"{variable}_local"]
             result[f"{variable}_local"] = local + change.reshape(local.shape)
-        excess = (np.vdot(noise, scatter) / weights.sum() ** 2 - gradient @ step) / 2
+        # The jackknife already sees what the noise of M does to that of the gradient.
+        unseen = max(self._variance(step[None]).item() - self._variance(scatter / total).sum(), 0.0)
         return result | {
             "jastrow_correction": changes["positions"],
-            "jastrow_uncertainty": np.outer(weights, miss / self._mixed["weight"]),
-            "jastrow_excess": weights * excess,
+            "jastrow_uncertainty": np.outer(weights, (first - step) @ by_positions),
+            "jastrow_excess": weights * (np.vdot(noise, scatter) / total**2 - gradient @ step) / 2,
+            "jastrow_variance": weights * total * unseen,
         }
