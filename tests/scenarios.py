@@ -170,7 +170,7 @@ def check(name, node):
         return
     result = summary(node)
     print(name, result["energy"], result["forces"]["correction"], result.get("pressure"))
-    assert node.is_finished_ok
+    assert node.is_finished_ok and result["error_bars"] == "sampling and optimization"
     assert result["sampling"]["samples"] == sum(
         blocks_of(j).get_model().samples for j in jobs_of(node, "sample")
     )
@@ -180,6 +180,7 @@ def check(name, node):
         assert_exact(result, scenario.structure, ceiling=TURBORVB_CEILING)
     if "optimize" in scenario.statuses:
         assert result["energy"]["value"] < -1.16 + 4 * result["energy"]["error"]
+        assert np.min(result["forces"]["unbiased"]["optimization_error"]) > 0
 
 
 def assert_as_with_tight_solves(node):

@@ -65,6 +65,7 @@ def test_a_scan_has_the_exact_forces_and_they_lie_on_the_slope(cli):
         ("validate pes h2.xyz --fragment 2-999999999", "no atom 3"),
         ("label h2.xyz --output h2.xyz", "overwrite"),
         ("reference h2.xyz --methods ccsdt", "Unknown reference method"),
+        ("reference h2.xyz --methods composite --spin 2", "only closed shells"),
     ],
 )
 def test_bad_input_is_refused_before_there_is_a_profile(cli, arguments, cause):
@@ -119,3 +120,22 @@ def test_a_parameter_study_has_a_row_for_each_jastrow_factor(cli):
     assert [(row["four_body"], row["parameters"]) for row in (three, four)] == [(False, 22), (True, 31)]
     assert three["energy"]["value"] > -4 * three["energy"]["error"] and not four["above_smaller"]
     assert is_picture(cli.folder / "study.png")
+
+
+@pytest.mark.slow
+def test_composite_is_made_of_its_parts_and_reuses_them(cli):
+    cli.write("he2.xyz", "2\n\nHe 0 0 0\nHe 0.9 0 0\n")
+    common = ("reference", "he2.xyz", "--cores", 1, "--json", "out.json")
+    cli(*common, "--methods", "MP2,CCSD(T)", "--reference-basis", "cc-pvdz")
+    mp2, triples = cli.json("out.json")["references"]
+    assert cli(*common, "--methods", "composite", "--reference-basis", "cc-pvtz").stderr.count("(job") == 1
+    large, composite = cli.json("out.json")["references"]
+    assert [composite[key] for key in ("method", "basis", "small_basis")] == [
+        "Composite",
+        "cc-pvtz",
+        "cc-pvdz",
+    ]
+    for key in "energy", "forces":
+        added = np.subtract(triples[key], mp2[key])
+        assert np.abs(added).max() > 1e-4
+        np.testing.assert_allclose(composite[key], large[key] + added, atol=1e-12)

@@ -63,7 +63,7 @@ class _CpksEquations(Expansion):
             bare = (dft.rks.RKS if self.restricted else dft.uks.UKS)(mole, xc=f"{exchange}*HF")
             bare.grids.level = 0
             return self.by_spin(bare.density_fit().Hessian().make_h1(field.mo_coeff, field.mo_occ))
-        density = self.filling * sum(spin.occupied @ spin.occupied.T for spin in self.spins)
+        density = self.filling * np.sum([spin.occupied @ spin.occupied.T for spin in self.spins], axis=0)
         one_electron = scf.hf.RHF(mole).nuc_grad_method().hcore_generator(mole)
         matrices = coulomb_derivatives(mole, field.with_df.auxmol, density)
         return [matrices + [one_electron(atom) for atom in range(mole.natm)]] * len(self.spins)
