@@ -204,6 +204,11 @@ class Settings:
     def runs_step(self, step: str) -> bool:
         return step != "optimize" or self.optimize.has_jastrow
 
+    @property
+    def optimization_target(self) -> float | None:
+        """`OptimizeSettings.force_error`. A share of that stays in the energy, so its target counts too."""
+        return self.force_error and min(self.force_error, self.energy_error or math.inf)
+
     def excess(self, force_error: float, energy_error: float) -> float:
         """The error bar that is furthest from its target, over that target; 0 without any target."""
         pairs = (force_error, self.force_error), (energy_error, self.energy_error)

@@ -100,7 +100,7 @@ class BiasedForcesWorkChain(SamplingWorkChain):
         return self.settings.optimize.has_jastrow
 
     def run_optimize(self) -> None:
-        inputs = self.optimize_inputs(self.seed_for("optimize", 0), self.settings.force_error)
+        inputs = self.optimize_inputs(self.seed_for("optimize", 0), self.settings.optimization_target)
         self.launch(OptimizeWorkChain, inputs | self.ctx.wavefunction | self.budget_inputs())
 
     def keep_jastrow(self) -> None:

@@ -129,7 +129,7 @@ class ForcesWorkChain(RespondingWorkChain):
 
     def run_optimize(self) -> None:
         start, force_error = self.ctx.get(
-            "further", (self.inputs.get("initial_jastrow"), self.settings.force_error)
+            "further", (self.inputs.get("initial_jastrow"), self.settings.optimization_target)
         )
         inputs = self.optimize_inputs(self.seed_for("optimize"), force_error)
         inputs |= self.ctx.wavefunction | self.budget_inputs() | ({} if start is None else {"jastrow": start})

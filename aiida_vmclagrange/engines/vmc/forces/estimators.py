@@ -20,6 +20,7 @@ from aiida_vmclagrange.engines.vmc.optimization.gradient import GradientSums
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, by_walker
+from aiida_vmclagrange.engines.vmc.wavefunction.features import ParameterMatrix, features_at
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
@@ -81,14 +82,24 @@ class Products:
         )
 
 
-def _add_to_fit(
-    products: Products, weights: Array, energies: Array, controls: Array, derivatives: dict[str, Array]
-) -> None:
+def _gradient_estimator(
+    wavefunction: Wavefunction, positions: Array, weights: Array, energies: Array
+) -> Array:
+    """(parameter, sample), as `centred_estimators`, for the Jastrow factor."""
+    assert wavefunction.jastrow is not None
+    logs = features_at(wavefunction, positions).log_derivatives(ParameterMatrix(wavefunction.jastrow))
+    logs, shares = logs.astype(np.float32, copy=False), weights / weights.sum()
+    logs -= shares.astype(logs.dtype) @ logs
+    logs *= 2 * (energies - shares @ energies).astype(logs.dtype)[:, None]
+    return logs.T
+
+
+def _add_to_fit(products: Products, weights: Array, controls: Array, estimators: dict[str, Array]) -> None:
     """The weighted controls times each weighted estimator are what the regression is fitted to."""
     weighted = _columns(controls) * weights**2
     products.add("controls", weighted, _columns(controls))
     weighted -= np.outer(weighted.sum(axis=1), weights / weights.sum())
-    for variable, values in centred_estimators(weights, energies, derivatives).items():
+    for variable, values in estimators.items():
         products.add(variable, weighted, values)
 
 
@@ -125,7 +136,11 @@ def measure(
         by_step = len(weights), groups, -1, WIDTH
         control_sums += (zeros.reshape(by_step) * weights.reshape(by_step)).sum(axis=0)
         if fit:
-            _add_to_fit(products, weights.ravel(), energies.ravel(), zeros, derivatives)
+            flat = weights.ravel(), energies.ravel()
+            estimators = centred_estimators(*flat, derivatives)
+            if gradient:
+                estimators["jastrow"] = _gradient_estimator(wavefunction, positions, *flat)
+            _add_to_fit(products, weights.ravel(), zeros, estimators)
         if gradient:
             gradient.add(weights, local)
     sums = dict(zip(("weight", "energy", "energy_squared"), moments, strict=True))

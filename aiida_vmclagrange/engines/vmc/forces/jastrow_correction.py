@@ -26,7 +26,8 @@ from aiida_vmclagrange.model.record import Array
 
 # Electrons that the walk for each of two estimates of H visits.
 _VISITS_PER_PARAMETER, _FEWEST_VISITS = 25, 50_000
-_TOLERANCE = 0.02
+_TOLERANCE, _ROUGH_TOLERANCE = 0.02, 0.1
+_OF_THE_GRADIENT = "excess", "products", "jastrow_local"
 # M takes so many samples for each parameter, or this share of those of the forces if that is more.
 _SAMPLES_PER_PARAMETER, _FEWEST_SAMPLES, _SHARE = 3, 4096, 1 / 20
 # A product with fewer samples would wait for the memory.
@@ -103,23 +104,32 @@ class JastrowCorrection:
         scatter = parts - np.multiply.outer(weights / weights.sum(), parts.sum(axis=0))
         return (scatter**2).sum(axis=0).mean(axis=-1) / (weights.sum() ** 2 - weights @ weights)
 
+    def _solve_roughly(self, gradients: Array, by_positions: Array) -> Array:
+        """For the walkers' noise: with the model of H, put right in the 3N directions that move a force."""
+        curvature = self._curvatures[0]
+        steps = curvature.model.solve(gradients)
+        directions = np.array([curvature.solve(column, _ROUGH_TOLERANCE) for column in by_positions.T])
+        missed = gradients @ directions.T - steps @ by_positions
+        # A translation changes nothing, so three of the directions are no new ones.
+        return steps + missed @ np.linalg.pinv(directions @ by_positions, 1e-4) @ directions
+
     def applied(self, sums: Mapping[str, Array]) -> dict[str, Array]:
         """The walkers' `sums`, with those of the gradient turned into the correction, as in `Blocks`."""
         means = np.mean([curvature.means for curvature in self._curvatures], axis=0)
-        weights, total, shares = sums["weight"], sums["weight"].sum(), weighted_gradients(sums, means)
+        weights, total = sums["weight"], sums["weight"].sum()
+        shares = weighted_gradients(sums, means) + sums["jastrow_local"]
         gradient = shares.sum(axis=0) / total
         first, second = (-curvature.solve(gradient, _TOLERANCE) for curvature in self._curvatures)
         step = (first + second) / 2
-        # What a walker differs by goes only into the error bars, and for those the model is good enough.
-        noise = shares - np.outer(weights, gradient)
-        scatter = -self._curvatures[0].model.solve(noise)
-        steps, mixed_weight = np.outer(weights, step) + scatter, self._mixed["weight"].sum()
+        noise, mixed_weight = shares - np.outer(weights, gradient), self._mixed["weight"].sum()
         by_positions = self._mixed["positions"].sum(axis=0) / mixed_weight
+        scatter = -self._solve_roughly(noise, by_positions)
+        steps = np.outer(weights, step) + scatter
         changes = {
             "positions": steps @ by_positions,
             "orbitals": (steps / mixed_weight).astype(np.float32) @ self._mixed["orbitals"],
         }
-        result = {name: values for name, values in sums.items() if name not in ("excess", "products")}
+        result = {name: values for name, values in sums.items() if name not in _OF_THE_GRADIENT}
         for variable, change in changes.items():
             local = sums[f"{variable}_local"]
             result[f"{variable}_local"] = local + change.reshape(local.shape)

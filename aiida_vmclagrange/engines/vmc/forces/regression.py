@@ -1,4 +1,4 @@
-"""Takes from the forces and from B the part of their noise that the control variates explain.
+"""Takes from each derivative of the energy the part of its noise that the control variates explain.
 
 The fit is linear, so the response to the cleaned B is the cleaned correction, and the two parts add up
 to the best fit of the unbiased force, which the sampler never sees.
@@ -11,7 +11,6 @@ import scipy.linalg
 
 from aiida_vmclagrange.model.record import Array
 
-VARIABLES = "positions", "orbitals"
 _RIDGE = 1e-4
 
 
@@ -44,7 +43,9 @@ class CrossRegression:
         for parity, (half, factor) in enumerate(zip(self._halves, self._factors, strict=True)):
             others = parities != parity
             solved = scipy.linalg.cho_solve(factor, sums["controls"][others].T).T
-            for variable in VARIABLES:
-                local, products = result[f"{variable}_local"], half[variable]
+            for variable in half.keys() - {"controls"}:
+                products = half[variable]
+                # The Jastrow factor's gradient has no such term of its own.
+                local = result.setdefault(f"{variable}_local", np.zeros((len(others), products.shape[1])))
                 local[others] -= (solved.astype(products.dtype) @ products).reshape(-1, *local.shape[1:])
         return result

@@ -8,7 +8,7 @@ import pytest
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.vmc.forces import control_variates, space_warp
 from aiida_vmclagrange.engines.vmc.forces.estimators import measure
-from aiida_vmclagrange.engines.vmc.forces.regression import VARIABLES, CrossRegression
+from aiida_vmclagrange.engines.vmc.forces.regression import CrossRegression
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
 from aiida_vmclagrange.engines.vmc.sampling.walkers import BATCH
