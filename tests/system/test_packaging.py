@@ -39,14 +39,18 @@ def test_wheel_holds_every_file_and_runs_the_job_elsewhere(cli):
     assert_exact(cli.json("out.json"))
 
 
+def only_known_keys(found, expected):
+    """Later releases may add keys."""
+    if not isinstance(expected, dict):
+        return found
+    return {key: only_known_keys(found[key], value) for key, value in expected.items()}
+
+
 def test_archive_of_format_1_opens_whole(aiida_profile_clean):
     import_archive(DATA / "format-1.aiida")
     expected = json.loads((DATA / "format-1.json").read_text())
     run = load_run(expected["uuid"])
-    found = summary(run)
-    # Later releases may add keys.
-    for key, value in expected.items():
-        assert value.items() <= found[key].items() if isinstance(value, dict) else value == found[key]
+    assert only_known_keys(summary(run), expected) == expected
     ours = orm.QueryBuilder().append(orm.Data, filters={"node_type": {"like": "data.vmclagrange.%"}})
     models = {type(node).__name__: node.get_model() for node in ours.all(flat=True)}
     assert len(models) == 7

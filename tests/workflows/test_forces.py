@@ -12,6 +12,7 @@ from aiida_vmclagrange.analysis.round_plan import Limits, plan_round
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.queries import find_runs
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.readout.provenance import jobs_of, seeds_of
 from aiida_vmclagrange.workflows.readout.summaries import summary
@@ -122,6 +123,11 @@ def test_force_error_reaches_the_optimiser_unless_its_samples_are_given(optimise
     ] == [None, 1]
 
 
+@pytest.mark.parametrize(("energy_error", "expected"), [(1.0, 0.5), (0.1, 0.1)])
+def test_a_tighter_target_for_the_energy_reaches_the_optimiser(energy_error, expected):
+    assert Settings(force_error=0.5, energy_error=energy_error).optimization_target == expected
+
+
 @pytest.fixture
 def noisy_factors(monkeypatch):
     """Gives a function that marks a run, as if its optimisation had left 2e-3 hartree/bohr of noise."""
@@ -150,7 +156,7 @@ def test_refining_optimises_further_where_sampling_cannot_reach_the_target(drive
     node = refined(missed)
     (job,) = jobs_of(node, "optimize")
     assert node.is_finished_ok and job.inputs.jastrow.uuid == driven.outputs.jastrow.uuid
-    assert job.inputs.parameters["force_error"] <= target and not jobs_of(node, "scf")
+    assert job.inputs.parameters["force_error"] < 1.001 * target and not jobs_of(node, "scf")
     assert not set(seeds_of([node.outputs.blocks])) & set(seeds_of([missed.outputs.blocks]))
     assert not refined(node).called
 

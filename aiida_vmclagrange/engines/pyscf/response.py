@@ -11,6 +11,7 @@ of Unbiased Atomic Forces in ab initio Variational Monte Carlo via the Lagrangia
 """
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from aiida_vmclagrange.engines.pyscf.core_quadrature import core_derivatives, su
 from aiida_vmclagrange.engines.pyscf.expansion import Expansion
 from aiida_vmclagrange.engines.pyscf.fitting import coulomb_derivatives
 from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace, overlap_derivatives
-from aiida_vmclagrange.engines.pyscf.scf import fitted_field
+from aiida_vmclagrange.engines.pyscf.scf import fitted_field, mean_field
 from aiida_vmclagrange.engines.pyscf.subspace import solve_symmetric
 from aiida_vmclagrange.errors import OutputInconsistent, ScfNotConverged
 from aiida_vmclagrange.model.integrals import ao_order
@@ -37,32 +38,23 @@ _LEVELS_BELOW_SCF, _LOWEST_TIGHT_LEVEL = 2, 3
 
 
 class _CpksEquations(Expansion):
-    """The SCF conditions, linearised about given orbitals, with density fitting."""
+    """The SCF conditions of a field, linearised about given orbitals."""
 
-    def __init__(self, orbitals: Orbitals, scf_parameters: ScfSettings, coarse: bool = False) -> None:
-        level = (
-            _COARSE_GRID_LEVEL
-            if coarse
-            else max(scf_parameters.grid_level - _LEVELS_BELOW_SCF, _LOWEST_TIGHT_LEVEL)
-        )
-        field = fitted_field(orbitals.system, replace(scf_parameters, grid_level=level))
+    def __init__(self, orbitals: Orbitals, field: Any) -> None:
         self._system = orbitals.system
         self.to_pyscf = np.argsort(ao_order(orbitals.system))
         occupied = [matrix[self.to_pyscf] for matrix in orbitals.occupied]
         super().__init__(field, occupied, RetainedSpace.of_orbitals(field.get_ovlp(), np.hstack(occupied)))
-        residual = np.abs(self.gradient).max(initial=0.0)
-        if residual > _STATIONARY_TOLERANCE and not coarse:
-            raise ScfNotConverged(
-                f"the orbitals miss the SCF conditions of this functional by {residual:.1e}"
-            )
 
     def _integral_derivatives(self, mole: Any) -> list[Array]:
         """Each spin's Fock matrix without the functional's local part: (atom, 3, AO, AO)."""
-        field = self.field
-        if exchange := field._numint.hybrid_coeff(field.xc) if self.is_dft else 1.0:
+        field, is_fitted = self.field, hasattr(self.field, "with_df")
+        exchange = field._numint.hybrid_coeff(field.xc) if self.is_dft else 1.0
+        if exchange or not is_fitted:
             bare = (dft.rks.RKS if self.restricted else dft.uks.UKS)(mole, xc=f"{exchange}*HF")
             bare.grids.level = 0
-            return self.by_spin(bare.density_fit().Hessian().make_h1(field.mo_coeff, field.mo_occ))
+            bare = bare.density_fit() if is_fitted else bare
+            return self.by_spin(bare.Hessian().make_h1(field.mo_coeff, field.mo_occ))
         density = self.filling * np.sum([spin.occupied @ spin.occupied.T for spin in self.spins], axis=0)
         one_electron = scf.hf.RHF(mole).nuc_grad_method().hcore_generator(mole)
         matrices = coulomb_derivatives(mole, field.with_df.auxmol, density)
@@ -103,11 +95,30 @@ class _CpksEquations(Expansion):
         return self.flatten(direct) + self._induced(changes), changes
 
 
+def _cheapest_equations(orbitals: Orbitals, settings: ScfSettings, coarse: bool) -> _CpksEquations:
+    """With the cheapest integrals and grid whose SCF conditions the orbitals meet.
+
+    A basis of the user's own may be fitted poorly, or need the finer grid.
+    """
+    system, finest = orbitals.system, settings.grid_level
+    if coarse:
+        return _CpksEquations(
+            orbitals, fitted_field(system, replace(settings, grid_level=_COARSE_GRID_LEVEL))
+        )
+    levels = sorted({min(max(finest - _LEVELS_BELOW_SCF, _LOWEST_TIGHT_LEVEL), finest), finest})
+    for level, make_field in product(levels, (fitted_field, mean_field)):
+        equations = _CpksEquations(orbitals, make_field(system, replace(settings, grid_level=level)))
+        if (residual := np.abs(equations.gradient).max(initial=0.0)) <= _STATIONARY_TOLERANCE:
+            return equations
+        del equations  # it holds the integrals
+    raise ScfNotConverged(f"the orbitals miss the SCF conditions of this functional by {residual:.1e}")
+
+
 def force_corrections(
     orbitals: Orbitals, gradients: Array, scf_parameters: ScfSettings, parameters: ResponseSettings
 ) -> Array:
     """The correction (B, atom, 3) for each B in `gradients`."""
-    equations = _CpksEquations(orbitals, scf_parameters, parameters.coarse)
+    equations = _cheapest_equations(orbitals, scf_parameters, parameters.coarse)
     spins = equations.spins
     by_spin = [
         b @ s.rotation for s, b in zip(spins, orbitals.split(gradients[:, equations.to_pyscf]), strict=True)

@@ -86,8 +86,9 @@ def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
             biased, correction = -blocks.gradients("volume"), corrections.pressure
         series = np.column_stack([blocks.energies(), biased, biased + correction])
         mean, covariance = mean_and_covariance(series, blocks.sums["weight"])
-        unbiased = estimate(corrections.forces - blocks.gradients("positions"), blocks.sums["weight"])
-        covariance[1:, 1:] *= widening(blocks, float(np.mean(unbiased.error**2))).whole
+        if blocks.jastrow_noise is not None:
+            unbiased = estimate(corrections.forces - blocks.gradients("positions"), blocks.sums["weight"])
+            covariance[1:, 1:] *= widening(blocks, float(np.mean(unbiased.error**2))).whole
         scf_energies.append(point["orbitals"].base.attributes.get("scf_energy"))
         means.append(mean)
         covariances.append(covariance)

@@ -6,7 +6,7 @@ from pyscf import dft
 
 from aiida_vmclagrange.engines.pyscf import scf
 from aiida_vmclagrange.engines.pyscf.core_quadrature import core_matrix, suits_quadrature
-from aiida_vmclagrange.engines.pyscf.response import _CpksEquations
+from aiida_vmclagrange.engines.pyscf.response import _cheapest_equations
 from aiida_vmclagrange.model.integrals import to_mole
 from aiida_vmclagrange.model.settings import ScfSettings
 from tests import exact
@@ -34,7 +34,7 @@ def test_core_matrix_equals_pyscfs(element):
 def test_fock_derivatives_equal_pyscfs(element, xc, charge, spin, quadrature):
     system, parameters = exact.make_system([element, "H"], SKEW), ScfSettings(xc, charge, spin, grid_level=3)
     assert suits_quadrature(system) == quadrature
-    equations = _CpksEquations(exact.solve(system, parameters), parameters)
+    equations = _cheapest_equations(exact.solve(system, parameters), parameters, False)
     ours = equations.field
     plain = (dft.UKS if spin else dft.RKS)(ours.mol, xc=ours.xc).set(grids=ours.grids)
     plain.mo_coeff, plain.mo_occ = ours.mo_coeff, ours.mo_occ

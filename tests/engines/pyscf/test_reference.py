@@ -20,8 +20,8 @@ LADDER = ["hf", "mp2", "ccsd", "ccsd_t"]
 STEP = 2e-3
 
 
-def small_system(symbols):
-    basis = {symbol: shells_from_pyscf(gto.basis.load("6-31g", symbol)) for symbol in symbols}
+def small_system(symbols, name="6-31g"):
+    basis = {symbol: shells_from_pyscf(gto.basis.load(name, symbol)) for symbol in symbols}
     return System.build(symbols, BENT, None, basis, dict.fromkeys(symbols, Ecp(0, (), ())))
 
 
@@ -57,7 +57,7 @@ def test_forces_are_the_slope_of_the_energy(symbols, scale, methods, changes):
 
 
 def test_fitting_hardly_changes_mp2():
-    found = run(small_system(list("OHH")), ["hf", "mp2", "ri_mp2"])
+    found = run(small_system(list("OHH"), "cc-pvdz"), ["hf", "mp2", "ri_mp2"])
     assert found["ri_mp2"].energy == pytest.approx(found["mp2"].energy, abs=3e-4)
     np.testing.assert_allclose(found["ri_mp2"].forces, found["mp2"].forces, atol=1e-4)
     assert np.abs(found["ri_mp2"].forces - found["hf"].forces).max() > 1e-2

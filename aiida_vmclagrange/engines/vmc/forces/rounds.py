@@ -47,6 +47,12 @@ def measure_in_rounds(
     def blocks() -> Blocks:
         sums = regression.residuals(totals)
         sums = correction.applied(sums) if correction else sums
+        # The net force is zero on each sample, but for the rounding of single precision.
+        sums |= {
+            name: values - values.mean(axis=1, keepdims=True)
+            for name, values in sums.items()
+            if name.startswith("positions_")
+        }
         noise = 0.0 if corrects or wavefunction.jastrow is None else None
         return Blocks(sums, (parameters.seed,), pool.core_seconds, jastrow_noise=noise).regrouped(
             parameters.blocks

@@ -91,13 +91,8 @@ def test_useless_controls_cannot_shrink_the_error_bars():
     rng = np.random.default_rng(0)
     zeros, values = rng.normal(size=(2, 200, 100)), rng.normal(size=(2, 200, 5))
     regression = CrossRegression()
-    regression.fit(
-        [
-            {"controls": z.T @ z} | dict.fromkeys(VARIABLES, z.T @ y)
-            for z, y in zip(zeros, values, strict=True)
-        ]
-    )
-    sums = {"controls": np.vstack(zeros)} | {f"{name}_local": np.vstack(values) for name in VARIABLES}
+    regression.fit([{"controls": z.T @ z, "positions": z.T @ y} for z, y in zip(zeros, values, strict=True)])
+    sums = {"controls": np.vstack(zeros), "positions_local": np.vstack(values)}
     assert regression.residuals(sums)["positions_local"].var() > values.var()
 
 

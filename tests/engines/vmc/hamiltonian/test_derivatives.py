@@ -146,6 +146,12 @@ def test_by_orbitals(state):
     check(by_energy, lambda d: energy(state, shifted(d)), count=60)
 
 
+def log_derivatives(wavefunction, positions):
+    return features_at(wavefunction, grouped(positions)).log_derivatives(
+        ParameterMatrix(wavefunction.jastrow)
+    )
+
+
 def test_by_parameters(state):
     if not state.jastrow:
         pytest.skip("no parameters")
@@ -173,7 +179,7 @@ def test_by_parameters(state):
     slopes = np.einsum("kmgiw,mn,ngiw->gikw", features.slopes, layout.unfold(change), features.partners)
     check(
         by_walker(slopes),
-        lambda d: features_at(wavefunction, grouped(state.positions + d)).log_derivatives(layout) @ change,
+        lambda d: log_derivatives(wavefunction, state.positions + d)[CHECKED] @ change,
     )
 
 
@@ -234,17 +240,16 @@ def test_parameters_under_the_space_warp(state):
     system, layout = state.orbitals.system, ParameterMatrix(state.jastrow)
     shares = np.linalg.norm(state.positions[:, :, None] - system.positions, axis=3) ** -4.0
     shares /= shares.sum(axis=2, keepdims=True)
-    factors = np.random.default_rng(0).normal(size=len(state.positions))
 
-    def weighted_sum(shift):
-        orbitals = replace(state.orbitals, system=replace(system, positions=system.positions + shift))
-        features = features_at(
-            Wavefunction(orbitals, state.jastrow), grouped(state.positions + shares @ shift)
-        )
-        return factors @ features.log_derivatives(layout)
+    def moved(shift):
+        warped = Wavefunction(with_nuclei_moved(state, shift), state.jastrow)
+        return log_derivatives(warped, state.positions + shares @ shift)[CHECKED] @ change
 
+    change = np.random.default_rng(0).normal(size=len(state.jastrow.free_vector()))
     wavefunction, positions = Wavefunction(state.orbitals, state.jastrow), grouped(state.positions)
-    moved = moved_log_derivatives(
-        wavefunction, positions, features_at(wavefunction, positions), grouped(factors)
-    )
-    check(layout.fold(moved).transpose(2, 0, 1), weighted_sum)
+    features = features_at(wavefunction, positions)
+    analytic = [
+        layout.fold(moved_log_derivatives(wavefunction, positions, features, grouped(only))) @ change
+        for only in np.eye(len(state.positions))
+    ]
+    check(np.array(analytic), moved)
