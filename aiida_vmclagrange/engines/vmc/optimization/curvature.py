@@ -8,6 +8,7 @@ Kronecker product with a cheap inverse, which preconditions the solves and stand
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -40,21 +41,34 @@ class KroneckerModel:
         means = np.outer(self._means, self._means)
         scatter = _with_ridge((partners - means)[1:, 1:], ridge)
         self._slopes, self._partners = _with_ridge(slopes, ridge), means + np.pad(scatter, (1, 0))
-        # Without four-body terms the inverse is that of each atom alone.
-        coupled = self._layout.unfold(np.ones(len(jastrow.free_vector())))[1:, 1:]
-        variances, self._axes = scipy.linalg.eigh(coupled * scatter, coupled * self._slopes[1:, 1:])
-        self._softness = 2 / np.add.outer(variances, variances)
+        self._is_whole = jastrow.four_body
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array]:
+        scatter = (self._partners - np.outer(self._means, self._means))[1:, 1:]
+        variances, axes = scipy.linalg.eigh(scatter, self._slopes[1:, 1:])
+        return axes, 2 / np.add.outer(variances, variances)
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        return scipy.linalg.lu_factor(self._layout.restricted(self._slopes, self._partners))
 
     def times(self, vectors: Array) -> Array:
         return self._layout.fold(self._slopes @ self._layout.unfold(vectors) @ self._partners)
 
     def solve(self, gradients: Array) -> Array:
+        """Without four-body terms it is no whole product, but small enough to be formed."""
+        if self._is_whole:
+            return self._solve_product(gradients)
+        return scipy.linalg.lu_solve(self._factors, gradients.T).T
+
+    def _solve_product(self, gradients: Array) -> Array:
         """An electron feels the mean of its partners as a term of its own, so that is taken out first."""
-        matrices, axes = self._layout.unfold(gradients), self._axes
+        matrices, (axes, softness) = self._layout.unfold(gradients), self._modes
         single = matrices[..., 0].copy()
         pair = (matrices * (1 + np.eye(len(self._means))) / 2 - single[..., None] * self._means)[..., 1:, 1:]
         pair = axes.T @ (pair + pair.swapaxes(-1, -2)) / 2 @ axes
-        matrices[..., 1:, 1:] = axes @ (self._softness * pair) @ axes.T
+        matrices[..., 1:, 1:] = axes @ (softness * pair) @ axes.T
         matrices[..., 0] = np.linalg.solve(self._slopes, single.T).T
         matrices[..., 1:, 0] -= matrices[..., 1:, 1:] @ self._means[1:]
         return self._layout.pick(matrices)

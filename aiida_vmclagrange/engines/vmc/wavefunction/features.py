@@ -52,6 +52,18 @@ class ParameterMatrix:
         vectors[..., self.size :] += self._off_diagonal * self._take(matrices, self._columns, self._rows)
         return vectors
 
+    def restricted(self, left: Array, right: Array) -> Array:
+        """The matrix of `v -> fold(left @ unfold(v) @ right)`, for symmetric factors."""
+        rows = np.concatenate([np.arange(self.size), self._rows])
+        columns = np.pad(self._columns, (self.size, 0))
+        mirrored = np.pad(self._off_diagonal, (self.size, 0))
+        places = (rows, columns, np.ones_like(mirrored)), (columns, rows, mirrored)
+        return sum(
+            left[np.ix_(a, c)] * right[np.ix_(b, d)] * np.outer(first, second)
+            for a, b, first in places
+            for c, d, second in places
+        )
+
 
 @kernel
 def _evaluate(

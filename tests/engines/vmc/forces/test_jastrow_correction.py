@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.analysis.jackknife import assemble, estimate
+from aiida_vmclagrange.engines.vmc.forces.jastrow_correction import JastrowCorrection
 from aiida_vmclagrange.engines.vmc.optimize import optimize
 from aiida_vmclagrange.engines.vmc.sample import sample
+from aiida_vmclagrange.engines.vmc.sampling.metropolis import Metropolis
+from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
+from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.blocks import Corrections
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.settings import OptimizeSettings, SampleSettings
@@ -68,3 +72,16 @@ def test_what_the_correction_may_miss_is_in_the_error_bars():
         for blocks in (near, beside(True), beside(False))
     ]
     assert ratios[0] < 0.1 < 1 < ratios[1] and ratios[2] is None
+
+
+def test_a_walkers_noise_moves_the_forces_as_by_an_exact_solve():
+    wavefunction = Wavefunction(*minimum(), np.float32)
+    with WalkerPool(wavefunction, Metropolis, 1, 1, lambda _: None) as pool:
+        correction = JastrowCorrection(pool, wavefunction)
+    curvature = correction._curvatures[0]
+    steps = np.random.default_rng(0).normal(size=(40, len(wavefunction.jastrow.free_vector())))
+    gradients = np.array([curvature.times(step) for step in steps])
+    gradients, steps, mixed = gradients[3:], steps[3:], gradients[:3].T
+    rough, by_model = correction._solve_roughly(gradients, mixed), curvature.model.solve(gradients)
+    misses = [np.linalg.norm((found - steps) @ mixed) for found in (rough, by_model)]
+    assert misses[0] < 0.1 * np.linalg.norm(steps @ mixed) < misses[1]

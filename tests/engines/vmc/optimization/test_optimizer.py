@@ -113,7 +113,7 @@ def test_a_nan_is_divergence():
 
 @pytest.mark.parametrize("four_body", [True, False])
 def test_solve_equals_a_dense_one(four_body):
-    """The two are compared in the norm of the matrix. With four-body terms the model's inverse is exact."""
+    """The two are compared in the norm of the matrix. The model's inverse is exact."""
     orbitals = exact.case_orbitals("water-lda-cc-pvdz")
     jastrow = Jastrow.initial(orbitals.system.symbols, "small", "pade", four_body)
     wavefunction = Wavefunction(orbitals, jastrow, np.float32)
@@ -123,7 +123,4 @@ def test_solve_equals_a_dense_one(four_body):
     expected = np.random.default_rng(0).normal(size=len(matrix))
     miss = curvature.solve(matrix @ expected, 1e-3) - expected
     assert miss @ matrix @ miss < 0.01**2 * (expected @ matrix @ expected)
-    if four_body:
-        np.testing.assert_allclose(
-            curvature.model.solve(curvature.model.times(expected)), expected, atol=1e-3
-        )
+    np.testing.assert_allclose(curvature.model.solve(curvature.model.times(expected)), expected, atol=1e-3)
