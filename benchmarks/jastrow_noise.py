@@ -94,9 +94,6 @@ def report(results: list[Forces], runs: list[Blocks]) -> None:
     print(f"sampling {rms(errors / np.sqrt(1 + ratios)):.2e}", end=", ")
     print(f"optimisation {rms(errors * np.sqrt(ratios / (1 + ratios))):.2e}")
     print(f"scatter {rms(scatter):.2e}; over error bar {rms(own):.2f} ({own.min():.2f} to {own.max():.2f})")
-    if "jastrow_variance" in runs[0].sums:
-        shared = [run.sums["jastrow_variance"].sum() / run.sums["weight"].sum() ** 2 for run in runs]
-        print(f"of the sampling's, the noise of M: {rms(np.sqrt(shared)):.1e}")
     for name in ("jastrow_correction", "jastrow_uncertainty", "jastrow_excess"):
         if name in runs[0].sums:
             print(

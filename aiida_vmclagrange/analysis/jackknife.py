@@ -7,7 +7,7 @@ Flyvbjerg and Petersen, J. Chem. Phys. 91, 461 (1989), doi:10.1063/1.457480.
 
 import numpy as np
 
-from aiida_vmclagrange.analysis.jastrow_noise import widening
+from aiida_vmclagrange.analysis.jastrow_noise import optimization_ratio
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.blocks import Blocks, Corrections, along_blocks
 from aiida_vmclagrange.model.forces import PARTS, Estimate, Forces
@@ -77,20 +77,21 @@ def assemble(symbols: tuple[str, ...], blocks: Blocks, corrections: Corrections)
     length = reblocking_length(np.hstack([values.reshape(len(blocks), -1) for values in series]), weights)
 
     spread = deviations(*_reblocked(forces["unbiased"].reshape(len(blocks), -1), weights, length))
-    wider = widening(blocks, float(np.mean((spread**2).sum(axis=0))))
+    ratio = optimization_ratio(blocks, float(np.mean((spread**2).sum(axis=0))))
+    wider = 1 + (ratio or 0.0)
 
     def estimates(by_part: dict[str, Array]) -> dict[str, Estimate]:
         sampled = {part: estimate(*_reblocked(values, weights, length)) for part, values in by_part.items()}
-        return {part: Estimate(value, wider.whole**0.5 * error) for part, (value, error) in sampled.items()}
+        return {part: Estimate(value, wider**0.5 * error) for part, (value, error) in sampled.items()}
 
     return Forces(
         symbols=symbols,
         energy=estimate(*_reblocked(energies, weights, length)),
         forces=estimates(forces),
         pressure=estimates(pressure),
-        covariance=wider.whole * spread.T @ spread,
+        covariance=wider * spread.T @ spread,
         samples=blocks.samples,
         blocks=len(spread),
         core_seconds=blocks.core_seconds,
-        optimization_ratio=wider.optimization and wider.optimization / wider.sampling,
+        optimization_ratio=ratio,
     )

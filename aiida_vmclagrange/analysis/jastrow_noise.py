@@ -5,8 +5,6 @@ first is given the covariance of the second, times a ratio. `benchmarks/jastrow_
 constants here.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from aiida_vmclagrange.model.blocks import Blocks, along_blocks
@@ -15,6 +13,8 @@ from aiida_vmclagrange.model.record import Array
 # What the first-order correction misses, besides its measured uncertainty: this share of itself, and so much
 # per bohr of the energy's excess.
 _FIRST_ORDER_ERROR, _SECOND_ORDER = 0.07, 0.2
+# A mean square counts only beyond so many times its noise. A pilot would else report a floor that is none.
+_DOUBT = 4
 # Uncorrected, the variance from one sample of the optimisation over that from one of TurboRVB's sampling.
 _UNCORRECTED = 0.1
 
@@ -26,37 +26,26 @@ def uncorrected_noise(energy_errors: Array, blocks: Blocks) -> float:
     return float(_UNCORRECTED / (variance * np.sum(energy_errors**-2.0)))
 
 
-def _squared_mean(sums: Array, weights: Array) -> float:
-    """Averaged over the components, and without what their noise adds to it."""
+def _squared_mean(sums: Array, weights: Array, doubt: float = 0) -> float:
+    """Averaged over the components, less `doubt` times what their noise adds to it."""
     mean = sums.sum(axis=0) / weights.sum()
     noise = ((sums - along_blocks(weights, sums) * mean) ** 2).sum(axis=0) / weights.sum() ** 2
-    return max(float(np.mean(mean**2 - noise)), 0.0)
+    return max(float(np.mean(mean**2 - doubt * noise)), 0.0)
 
 
-class Widening(NamedTuple):
-    """Variances, in units of the jackknife's. `optimization` is None if the blocks do not tell."""
+def optimization_ratio(blocks: Blocks, variance: float) -> float | None:
+    """The optimisation's variance over the sampling's, or None if the blocks do not tell.
 
-    sampling: float
-    optimization: float | None
-
-    @property
-    def whole(self) -> float:
-        return self.sampling + (self.optimization or 0.0)
-
-
-def widening(blocks: Blocks, variance: float) -> Widening:
-    """`variance` is the jackknife's of a force, as a mean over the components. A single atom has none."""
+    `variance` is the jackknife's of a force, as a mean over the components. A single atom has none.
+    """
     if blocks.jastrow_noise is None:
-        return Widening(1.0, None)
-    uncorrected = blocks.jastrow_noise * blocks.samples
+        return None
     if "jastrow_correction" not in blocks.sums or variance < 1e-14:
-        return Widening(1.0, uncorrected)
-    sums, weights = blocks.sums, blocks.sums["weight"]
-    left = (
-        _FIRST_ORDER_ERROR**2 * _squared_mean(sums["jastrow_correction"], weights)
-        + _squared_mean(sums["jastrow_uncertainty"], weights)
-        + _SECOND_ORDER**2 * _squared_mean(sums["jastrow_excess"], weights)
+        return blocks.jastrow_noise * blocks.samples
+    weights = blocks.sums["weight"]
+    correction, uncertainty, excess = (
+        blocks.sums[f"jastrow_{name}"] for name in ("correction", "uncertainty", "excess")
     )
-    # This one falls with further samples, as the jackknife's does.
-    shared = float(sums["jastrow_variance"].sum() / weights.sum() ** 2)
-    return Widening(1 + shared / variance, left / variance)
+    missed = _FIRST_ORDER_ERROR**2 + _squared_mean(uncertainty, weights) / _squared_mean(correction, weights)
+    first_order = missed * _squared_mean(correction, weights, _DOUBT)
+    return (first_order + _SECOND_ORDER**2 * _squared_mean(excess, weights)) / variance

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 # An error bar is itself noisy, and one more round costs a response job.
 _MARGIN = 1.15
+# From this growth on there is no margin. So short a run errs on the high side, and too many samples are dear.
+_FAR = 10
 _GROWTH = 1.2, 1000
 # What a budget has to pay for, of the samples that there are, to be worth another response job.
 _WORTHWHILE = 0.05
@@ -60,7 +62,8 @@ def error_to_plan_with(error: float, target: float | None, floor: float) -> floa
 def plan_round(samples: int, core_seconds: float, excess: float, limits: Limits) -> Round | None:
     """From the samples so far, their cost, and the error bar over its target. None if the budget is spent."""
     cost = max(core_seconds, 1e-3) / samples
-    wanted = (min(max(_MARGIN * excess**2, _GROWTH[0]), _GROWTH[1]) - 1) * samples
+    growth = excess**2 if excess**2 > _FAR else _MARGIN * excess**2
+    wanted = (min(max(growth, _GROWTH[0]), _GROWTH[1]) - 1) * samples
     smallest, affordable = limits.smallest, limits.core_seconds / cost
     wanted = min(max(wanted, smallest.samples), affordable - smallest.warm_up)
     if wanted < max(_WORTHWHILE * samples, smallest.samples):

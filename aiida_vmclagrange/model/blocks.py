@@ -36,7 +36,6 @@ class Blocks:
         jastrow_correction   what that has added to dE/dR
         jastrow_uncertainty  a draw of the error that its curvature gives it
         jastrow_excess       the energy above its minimum
-        jastrow_variance     the variance that all its blocks share, times their job's weight
     """
 
     sums: dict[str, Array]

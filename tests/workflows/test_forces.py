@@ -7,7 +7,6 @@ from aiida.common import LinkType
 from aiida.tools.graph.graph_traversers import traverse_graph
 
 from aiida_vmclagrange.analysis import jackknife
-from aiida_vmclagrange.analysis.jastrow_noise import Widening
 from aiida_vmclagrange.analysis.round_plan import Limits, plan_round
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.queries import find_runs
@@ -132,11 +131,11 @@ def test_a_tighter_target_for_the_energy_reaches_the_optimiser(energy_error, exp
 def noisy_factors(monkeypatch):
     """Gives a function that marks a run, as if its optimisation had left 2e-3 hartree/bohr of noise."""
 
-    def widening(blocks, variance):
-        return Widening(1.0, 2e-3**2 / variance if blocks.wavefunction in noisy else 0.0)
+    def ratio(blocks, variance):
+        return 2e-3**2 / variance if blocks.wavefunction in noisy else 0.0
 
     noisy = set()
-    monkeypatch.setattr(jackknife, "widening", widening)
+    monkeypatch.setattr(jackknife, "optimization_ratio", ratio)
     return lambda run: noisy.add(run.outputs.blocks.get_model().wavefunction)
 
 

@@ -10,7 +10,7 @@ from ase import Atoms
 
 from aiida_vmclagrange.analysis import coordinates
 from aiida_vmclagrange.analysis.jackknife import estimate, mean_and_covariance
-from aiida_vmclagrange.analysis.jastrow_noise import widening
+from aiida_vmclagrange.analysis.jastrow_noise import optimization_ratio
 from aiida_vmclagrange.analysis.slope import FEWEST_POINTS, Scan, compare_with_slope
 from aiida_vmclagrange.calcjobs.engines import TURBORVB
 from aiida_vmclagrange.data.basis import build_system
@@ -88,7 +88,7 @@ def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
         mean, covariance = mean_and_covariance(series, blocks.sums["weight"])
         if blocks.jastrow_noise is not None:
             unbiased = estimate(corrections.forces - blocks.gradients("positions"), blocks.sums["weight"])
-            covariance[1:, 1:] *= widening(blocks, float(np.mean(unbiased.error**2))).whole
+            covariance[1:, 1:] *= 1 + (optimization_ratio(blocks, float(np.mean(unbiased.error**2))) or 0.0)
         scf_energies.append(point["orbitals"].base.attributes.get("scf_energy"))
         means.append(mean)
         covariances.append(covariance)

@@ -7,7 +7,8 @@ import numpy as np
 
 from aiida_vmclagrange.engines.vmc.forces.control_variates import ControlVariates
 from aiida_vmclagrange.engines.vmc.forces.estimators import measure
-from aiida_vmclagrange.engines.vmc.forces.jastrow_correction import JastrowCorrection, mixed_sums
+from aiida_vmclagrange.engines.vmc.forces.jastrow_correction import JastrowCorrection
+from aiida_vmclagrange.engines.vmc.forces.mixed_derivatives import mixed_sums
 from aiida_vmclagrange.engines.vmc.forces.regression import CrossRegression
 from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.vmc.sampling.propagator import PropagatorFactory
@@ -41,8 +42,8 @@ def measure_in_rounds(
 
     def precompile(walk: Walk) -> None:
         measure(walk, wavefunction, 1, False, corrects)
-        if corrects:
-            mixed_sums(walk, wavefunction, 1)
+        if corrects and wavefunction.jastrow is not None:
+            mixed_sums(walk, wavefunction, 1, wavefunction.jastrow.free_vector())
 
     def blocks() -> Blocks:
         sums = regression.residuals(totals)
@@ -72,5 +73,5 @@ def measure_in_rounds(
             if fit:
                 regression.fit(products)
             if correction:
-                correction.keep_up(min(done + per_round, sweeps))
+                correction.keep_up(min(done + per_round, sweeps), lambda: regression.residuals(totals))
             yield min(1.0, (done + per_round) / sweeps), blocks

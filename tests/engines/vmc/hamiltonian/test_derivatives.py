@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.engines.vmc.forces import space_warp
-from aiida_vmclagrange.engines.vmc.forces.jastrow_correction import moved_log_derivatives
+from aiida_vmclagrange.engines.vmc.forces.mixed_derivatives import moved_log_derivatives
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
 from aiida_vmclagrange.engines.vmc.optimization.gradient import GradientSums
