@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 # An error bar is itself noisy, and one more round costs a response job.
 _MARGIN = 1.15
-# From this growth on there is no margin. So short a run errs on the high side, and too many samples are dear.
-_FAR = 10
+# Far beyond its own samples a run foretells too many. So from this growth on, a round takes only a share.
+_FAR, _SHARE_OF_FAR = 10, 0.6
 _GROWTH = 1.2, 1000
 # What a budget has to pay for, of the samples that there are, to be worth another response job.
 _WORTHWHILE = 0.05
@@ -61,12 +61,24 @@ def error_to_plan_with(error: float, target: float | None, floor: float) -> floa
 
 def plan_round(samples: int, core_seconds: float, excess: float, limits: Limits) -> Round | None:
     """From the samples so far, their cost, and the error bar over its target. None if the budget is spent."""
-    cost = max(core_seconds, 1e-3) / samples
-    growth = excess**2 if excess**2 > _FAR else _MARGIN * excess**2
+    growth = max(_SHARE_OF_FAR * excess**2, _MARGIN * min(excess**2, _FAR))
     wanted = (min(max(growth, _GROWTH[0]), _GROWTH[1]) - 1) * samples
+    return _in_jobs(wanted, _WORTHWHILE * samples, max(core_seconds, 1e-3) / samples, limits)
+
+
+def plan_first_round(
+    samples: int, core_seconds: float, excess: float, limits: Limits, pilot: int
+) -> Round | None:
+    """The same from the result of a like run. None if the `pilot` takes as many samples."""
+    wanted = min(_MARGIN * excess**2, _GROWTH[1]) * samples
+    return _in_jobs(wanted, pilot + 1, max(core_seconds, 1e-3) / samples, limits)
+
+
+def _in_jobs(wanted: float, fewest: float, cost: float, limits: Limits) -> Round | None:
+    """`cost` is that of a sample."""
     smallest, affordable = limits.smallest, limits.core_seconds / cost
     wanted = min(max(wanted, smallest.samples), affordable - smallest.warm_up)
-    if wanted < max(_WORTHWHILE * samples, smallest.samples):
+    if wanted < max(fewest, smallest.samples):
         return None
     longest = min(limits.job_seconds, _FILL * (limits.walltime or math.inf))
     jobs = min(math.ceil(wanted * cost / limits.cores / longest), limits.parallel_jobs)

@@ -61,8 +61,7 @@ class UnbiasedVMC(Calculator):
         super().calculate(atoms, properties, system_changes)
         self.results = {}
         inputs = self._inputs(self.atoms)
-        if (start := self._warm_starts.nearest(inputs)) is not None:
-            inputs["initial_jastrow"] = start
+        inputs |= self._warm_starts.nearest(inputs)
         run: Any = run_here(filled(ForcesWorkChain, inputs))
         if not run.is_finished_ok:
             raise CalculationFailed(cause_of(run))

@@ -17,8 +17,8 @@ from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.request import Request, checked_run
 from aiida_vmclagrange.workflows.readout import reports
 from aiida_vmclagrange.workflows.readout.provenance import scf_orbitals
-from aiida_vmclagrange.workflows.responses import RespondingWorkChain
-from aiida_vmclagrange.workflows.rounds import MISSED
+from aiida_vmclagrange.workflows.responses import RespondingWorkChain, precision_of
+from aiida_vmclagrange.workflows.rounds import MISSED, Precision
 
 
 class ForcesWorkChain(RespondingWorkChain):
@@ -35,6 +35,12 @@ class ForcesWorkChain(RespondingWorkChain):
             spec, "protocol", orm.Str, "The name of the protocol that filled the inputs, for queries."
         )
         restart.define_ports(spec)
+        spec.input(
+            "similar_forces",
+            valid_type=ForcesData,
+            required=False,
+            help="The result of a like run, whose error bars and cost stand in for the pilot's.",
+        )
         spec.inputs.validator = ports.validator(builders.check_forces_inputs)
 
         spec.output("forces", valid_type=ForcesData, help="Energy, forces and pressure, with errors.")
@@ -94,6 +100,9 @@ class ForcesWorkChain(RespondingWorkChain):
 
     def budget_label(self, step: str) -> str:
         return "ERROR_BUDGET_SPENT"
+
+    def expected_precision(self) -> Precision | None:
+        return precision_of(self.inputs.similar_forces) if "similar_forces" in self.inputs else None
 
     def setup(self) -> None:
         earlier = dict(self.inputs.get("previous", {}))

@@ -26,6 +26,17 @@ def _samples(runs: list[BlocksData]) -> int:
     return sum(run.get_model().samples for run in runs)
 
 
+def precision_of(node: ForcesData) -> Precision:
+    forces = node.get_model()
+    return Precision(
+        forces.largest_error,
+        forces.energy.error,
+        forces.samples,
+        forces.core_seconds,
+        forces.optimization_error,
+    )
+
+
 class RespondingWorkChain(SamplingWorkChain):
     """A round solves coarsely for its new blocks. Its forces have their error bars, but are provisional.
 
@@ -62,16 +73,7 @@ class RespondingWorkChain(SamplingWorkChain):
         return bool(self.ctx.runs) and self.ctx.forces is None
 
     def precision(self) -> Precision | None:
-        if self.ctx.forces is None:
-            return None
-        forces = self.ctx.forces.get_model()
-        return Precision(
-            forces.largest_error,
-            forces.energy.error,
-            forces.samples,
-            forces.core_seconds,
-            forces.optimization_error,
-        )
+        return None if self.ctx.forces is None else precision_of(self.ctx.forces)
 
     def _behind_forces(self) -> dict[str, Any]:
         sources = self.ctx.forces.creator.inputs

@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 from aiida import orm
 from aiida.engine import ExitCode, while_
 
-from aiida_vmclagrange.analysis.round_plan import Limits, Round, SmallestJob, error_to_plan_with, plan_round
+from aiida_vmclagrange.analysis.round_plan import (
+    Limits,
+    Round,
+    SmallestJob,
+    error_to_plan_with,
+    plan_first_round,
+    plan_round,
+)
 from aiida_vmclagrange.calcjobs.engines import ROLES, engine_of
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.resources import job_size
@@ -66,6 +73,10 @@ class SamplingWorkChain(ThrottledWorkChain):
     def precision(self) -> Precision | None:
         """None until there is an estimate."""
         raise NotImplementedError
+
+    def expected_precision(self) -> Precision | None:
+        """That of a like run, which saves the pilot."""
+        return None
 
     def final_outputs(self) -> dict[str, orm.Data]:
         """What is attached however the run ends."""
@@ -176,20 +187,35 @@ class SamplingWorkChain(ThrottledWorkChain):
     def _left_for_sampling(self) -> float:
         return self._core_seconds_left() - self.estimate_core_seconds()
 
-    def _next_round(self, precision: Precision | None) -> Round | None:
-        """The first round is the pilot, which measures the error bars and the cost of a sample."""
+    def _limits(self) -> Limits:
         options = self.inputs.sample.options.get_dict()
-        walltime = options.get("max_wallclock_seconds")
-        if precision is None:
-            return Round(1, max(self.settings.sample.samples, self._smallest_job.samples), walltime)
-        size = job_size(self.inputs.vmc_code, options)
+        size, walltime = job_size(self.inputs.vmc_code, options), options.get("max_wallclock_seconds")
         # The budget pays for idle cores too, and the cost of a sample counts only those that work.
         left = self._left_for_sampling() * size.working_cores / size.cores
         job_seconds = 3600 * self.settings.job_hours
-        limits = Limits(
+        return Limits(
             size.working_cores, self._parallel_jobs(), job_seconds, walltime, left, self._smallest_job
         )
-        return plan_round(precision.samples, precision.core_seconds, self._excess(precision), limits)
+
+    def _pilot(self) -> Round:
+        """It measures the error bars and the cost of a sample."""
+        samples = max(self.settings.sample.samples, self._smallest_job.samples)
+        return Round(1, samples, self.inputs.sample.options.get_dict().get("max_wallclock_seconds"))
+
+    def _next_round(self, precision: Precision | None) -> Round | None:
+        if precision is not None:
+            return plan_round(
+                precision.samples, precision.core_seconds, self._excess(precision), self._limits()
+            )
+        pilot = self._pilot()
+        if (like := self.expected_precision()) is None:
+            return pilot
+        return (
+            plan_first_round(
+                like.samples, like.core_seconds, self._excess(like), self._limits(), pilot.samples
+            )
+            or pilot
+        )
 
     def needs_samples(self) -> bool:
         if (precision := self.precision()) is None:
@@ -208,13 +234,14 @@ class SamplingWorkChain(ThrottledWorkChain):
         plan = self._next_round(precision)
         assert plan is not None
         self.ctx.rounds, self.ctx.jobs = self.ctx.rounds + 1, plan.jobs
-        self.report(reports.sampling(plan, pilot=precision is None))
+        is_pilot = precision is None and plan == self._pilot()
+        self.report(reports.sampling(plan, pilot=is_pilot))
         options = self.inputs.sample.options
         if plan.walltime != options.get("max_wallclock_seconds"):
             options = orm.Dict(options.get_dict() | {"max_wallclock_seconds": plan.walltime}).store()
         blocks = max(math.ceil(self.settings.sample.blocks / plan.jobs), _FEWEST_BLOCKS_PER_JOB)
         # A pilot is let finish, unless the engine has made it larger than was asked for.
-        is_free = precision is None and plan.samples == self.settings.sample.samples
+        is_free = is_pilot and plan.samples == self.settings.sample.samples
         share = math.inf if is_free else self._left_for_sampling() / plan.jobs
         common = {"options": options} | (
             {} if share == math.inf else {"max_core_hours": orm.Float(share / 3600)}

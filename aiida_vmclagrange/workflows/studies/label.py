@@ -8,7 +8,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder
 from ase import Atoms
 
-from aiida_vmclagrange.data.records import ForcesData, JastrowData
+from aiida_vmclagrange.data.records import ForcesData
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
@@ -24,7 +24,7 @@ from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain
 from aiida_vmclagrange.workflows.studies.frames import study_inputs
 from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts
 
-_PER_FRAME = ("structure", "seed", "initial_jastrow", "previous")
+_PER_FRAME = ("structure", "seed", "initial_jastrow", "similar_forces", "previous")
 
 
 def _inputs_of(study: Mapping[str, Any], frame: Mapping[str, Any]) -> Inputs:
@@ -99,14 +99,13 @@ class LabelWorkChain(BatchWorkChain):
         """Not in the context, which is written out after every step."""
         return WarmStarts(self.finished_runs().values())
 
-    def warm_start(self, key: str, inputs: Inputs) -> JastrowData | None:
+    def warm_start(self, key: str, inputs: Inputs) -> Inputs:
         return self._warm_starts.nearest(inputs)
 
     def start_child(self, key: str) -> orm.ProcessNode:
         inputs = _inputs_of(self.inputs, self.entry("frames", key))
-        cold = "initial_jastrow" not in inputs and "jastrow" not in inputs.get("previous", {})
-        if cold and (start := self.warm_start(key, inputs)) is not None:
-            inputs["initial_jastrow"] = start
+        if "initial_jastrow" not in inputs and "jastrow" not in inputs.get("previous", {}):
+            inputs = self.warm_start(key, inputs) | inputs
         node = self.submit(ForcesWorkChain, **inputs, metadata={"call_link_label": key})
         fingerprints.mark(node, fingerprints.of_run(inputs))
         return node

@@ -134,11 +134,11 @@ class ParameterStudyWorkChain(LabelWorkChain):
         """Every three-body factor first, since the four-body one starts from it."""
         return sorted(keys, key=lambda key: (key.endswith("4b"), key))
 
-    def warm_start(self, key: str, inputs: Inputs) -> JastrowData | None:
+    def warm_start(self, key: str, inputs: Inputs) -> Inputs:
         partner = key.removesuffix("4b") + "3b"
         if (smaller := self.returned("forces", partner).get(partner)) is None:
             return super().warm_start(key, inputs)
-        return with_four_body_terms(run_of(smaller).outputs.jastrow)
+        return {"initial_jastrow": with_four_body_terms(run_of(smaller).outputs.jastrow)}
 
     def run_references(self) -> None:
         if "references" in self.inputs:

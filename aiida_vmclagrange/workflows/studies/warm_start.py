@@ -1,4 +1,4 @@
-"""Starting a Jastrow factor from that of a like frame."""
+"""Starting from a like frame: from its Jastrow factor, and from the samples that it needed."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,6 +11,7 @@ from aiida_vmclagrange.analysis.alignment import align, carried, shape
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.model.record import Array
+from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout.provenance import inputs_of
 
 
@@ -30,7 +31,7 @@ def _kind(inputs: Mapping[str, Any]) -> str:
 
 
 class WarmStarts:
-    """The Jastrow factors of finished runs. It holds no node, since each would slow the daemon."""
+    """Finished runs to start from. It holds no node, since each would slow the daemon."""
 
     def __init__(self, runs: Iterable[Any] = ()) -> None:
         self._runs: dict[str, dict[int, Array]] = {}
@@ -41,13 +42,14 @@ class WarmStarts:
         if "jastrow" in run.outputs:
             self._runs.setdefault(_kind(inputs_of(run)), {})[run.pk] = shape(to_atoms(run.inputs.structure))
 
-    def nearest(self, inputs: Mapping[str, Any]) -> JastrowData | None:
-        """For the run with these inputs, from the like frame whose distances differ least."""
+    def nearest(self, inputs: Mapping[str, Any]) -> Inputs:
+        """More inputs for the run with these, from the like frame whose distances differ least."""
         if not (like := self._runs.get(_kind(inputs))):
-            return None
+            return {}
         atoms = to_atoms(inputs["structure"])
         wanted = shape(atoms)
         run: Any = orm.load_node(min(like, key=lambda pk: float(np.linalg.norm(like[pk] - wanted))))
-        if align(to_atoms(run.inputs.structure), atoms) is None:
-            return run.outputs.jastrow
-        return carry_jastrow(run.outputs.jastrow, run.inputs.structure, inputs["structure"])
+        jastrow = run.outputs.jastrow
+        if align(to_atoms(run.inputs.structure), atoms) is not None:
+            jastrow = carry_jastrow(jastrow, run.inputs.structure, inputs["structure"])
+        return {"initial_jastrow": jastrow, "similar_forces": run.outputs.forces}

@@ -8,6 +8,9 @@ For any smooth field u(r) and constant E, a total divergence integrates to zero:
 The first acts like a better derivative of the wavefunction, the second like a better space warp. The
 fields here are Gaussians on the atoms, times a direction, or times a direction and a coordinate.
 
+The local energy's derivative by any parameter has a mean of zero too, since the Hamiltonian is Hermitian.
+Those by the Jastrow factor's one-body terms are controls as well.
+
 This is the zero-variance principle of
 Assaraf and Caffarel, Phys. Rev. Lett. 83, 4682 (1999), doi:10.1103/PhysRevLett.83.4682.
 """
@@ -85,7 +88,7 @@ class ControlVariates:
             ].size <= _MOST:
                 chosen[:, exponents, kind : kind + size] = True
         self.chosen = np.flatnonzero(chosen)
-        self.count = len(self.chosen) + self._nuclei.size
+        self.count = len(self.chosen) + len(wavefunction.jastrow_tables.one_body) + self._nuclei.size
 
     def __call__(self, positions: Array, local: LocalValues, warped: Array, energy: float) -> Array:
         """Grouped (control,), with the space warp's own last. `energy` must not come from these samples."""
@@ -94,4 +97,5 @@ class ControlVariates:
         boundary, exponents = self._wavefunction.boundary, EXPONENTS.astype(sums.dtype)
         _divergences(boundary, self._nuclei, exponents, positions, local.by_electrons, excess, sums)
         warp = self._bounded * (warped[:, ENERGY] + 2 * excess[:, None, None] * warped[:, LOG])
-        return np.hstack([sums.reshape(groups, -1, WIDTH)[:, self.chosen], warp.reshape(groups, -1, WIDTH)])
+        divergences = sums.reshape(groups, -1, WIDTH)[:, self.chosen]
+        return np.hstack([divergences, local.by_fields.sum(axis=1), warp.reshape(groups, -1, WIDTH)])

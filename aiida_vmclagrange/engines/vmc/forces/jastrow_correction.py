@@ -34,6 +34,10 @@ def _add(totals: dict[str, Array], more: Sums) -> None:
         totals[name] = totals.get(name, 0.0) + values
 
 
+def _halves(by_walker: Array) -> Array:
+    return np.array([by_walker[half::2].sum(axis=0) for half in (0, 1)])
+
+
 class JastrowCorrection:
     """H and M come from samples of their own: noise that they shared with g would be a bias."""
 
@@ -55,7 +59,7 @@ class JastrowCorrection:
     def _step_so_far(self, sums: Sums) -> Array:
         """Shortened to what is not noise: the jackknife already sees what M does to the noise."""
         gradients, curvature = self._gradients(sums), self._curvatures[0]
-        halves = np.array([gradients[half::2].sum(axis=0) for half in (0, 1)]) / sums["weight"].sum()
+        halves = _halves(gradients) / sums["weight"].sum()
         products = halves @ curvature.model.solve(halves).T
         signal = max(4 * products[0, 1] / products.sum(), 0.0)
         return -math.sqrt(signal) * curvature.solve(halves.sum(axis=0), _ROUGH_TOLERANCE)
@@ -107,6 +111,9 @@ class JastrowCorrection:
             "orbitals": (steps / mixed_weight).astype(np.float32) @ self._mixed["orbitals"],
         }
         changes = {name: change + total * self._noise_of_mixed(name) for name, change in changes.items()}
+        # A draw of the gradient's noise, which adds as much to the excess.
+        draw = np.subtract(*_halves(noise)) / total
+        excess = -(gradient @ first + draw @ self._curvatures[0].solve(draw, _TOLERANCE)) / 2
         result = {name: values for name, values in sums.items() if name not in _OF_THE_GRADIENT}
         for variable, change in changes.items():
             local = sums[f"{variable}_local"]
@@ -114,5 +121,5 @@ class JastrowCorrection:
         return result | {
             "jastrow_correction": changes["positions"],
             "jastrow_uncertainty": np.outer(weights, (first - step) @ by_positions),
-            "jastrow_excess": weights * (np.vdot(noise, scatter) / total**2 - gradient @ step) / 2,
+            "jastrow_excess": weights * excess,
         }

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from aiida_vmclagrange.engines.vmc.basis import gaussians
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp, quadrature
-from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, dot, vector
+from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, copy, dot, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, as_numbers
 from aiida_vmclagrange.engines.vmc.wavefunction import determinant, many_body, two_body
@@ -42,6 +42,7 @@ class LocalValues(NamedTuple):
     by_coefficients: Array  # orbitals: (1, *B), or with forces (2, *B)
     chi: Array  # parameters: (electron, Jastrow function)
     by_two_body: Array  # parameters: ln Psi by ln F
+    by_fields: Array  # forces: (electron, Jastrow function), of the local energy by `JastrowTerms.fields`
 
 
 class _Work(NamedTuple):
@@ -87,9 +88,7 @@ def _evaluate(
             energy -= 0.5 * laplacian
             if out.chi.size:
                 out.by_two_body[group] = by_two_body
-                source, target = exponent.chi.flat, out.chi[group].flat
-                for index in range(exponent.chi.size):
-                    target[index] = source[index]
+                copy(exponent.chi, out.chi[group])
         out.energy[group] = energy + determinant.forward(
             boundary, tables, positions, work, exponent.gradient, slater
         )
@@ -129,6 +128,7 @@ def _evaluate(
                     boundary, jastrow, positions, work, exponent, atom_gradients, by_electrons, by_nuclei
                 )
                 two_body.backward(boundary, form, f, positions, exponent, by_electrons)
+                copy(exponent.bar_fields, out.by_fields[group])
         by_coefficients = out.by_coefficients[group]
         clear(by_coefficients)
         if len(by_coefficients) > LOG:
@@ -161,14 +161,15 @@ class LocalEnergy:
         )
         self._forces, self._empty = forces, wavefunction.empty
         electrons, atoms = wavefunction.electrons, len(wavefunction.nuclei)
-        functions = len(wavefunction.jastrow_tables.one_body) * parameters
+        functions = len(wavefunction.jastrow_tables.one_body)
         self._shapes = (
             (),
             (2, electrons, 3),
             (2, atoms, 3),
             (orbitals * (1 + forces), *wavefunction.b_shape),
-            (electrons, functions),
+            (electrons, functions * parameters),
             (),
+            (electrons, functions * forces),
         )
         self._work = _Work(
             gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis),

@@ -55,6 +55,13 @@ def clear(values: Array) -> None:
 
 
 @inlined
+def copy(source: Array, target: Array) -> None:
+    numbers, out = source.flat, target.flat
+    for index in range(source.size):
+        out[index] = numbers[index]
+
+
+@inlined
 def set_where(accepted: Lanes, new: Lanes, values: Array, index: int) -> None:
     """`values[index] = new` in the lanes where `accepted` is positive."""
     values[index] = if_less(0.0, accepted, new, values[index])
