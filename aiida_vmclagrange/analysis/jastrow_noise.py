@@ -15,15 +15,13 @@ from aiida_vmclagrange.model.record import Array
 _FIRST_ORDER_ERROR, _SECOND_ORDER = 0.07, 0.2
 # A mean square counts only beyond so many times its noise. A pilot would else report a floor that is none.
 _DOUBT = 4
-# Uncorrected, the variance from one sample of the optimisation over that from one of TurboRVB's sampling.
-_UNCORRECTED = 0.1
+# Uncorrected, per bohr of the error that the optimisation's samples give the energy.
+_UNCORRECTED = 0.25
 
 
-def uncorrected_noise(energy_errors: Array, blocks: Blocks) -> float:
+def uncorrected_noise(energy_errors: Array) -> float:
     """`Blocks.jastrow_noise`, for a factor that is the mean of iterations with these errors of the energy."""
-    weight, energy, square = (blocks.sums[name].sum() for name in ("weight", "energy", "energy_squared"))
-    variance = square / weight - (energy / weight) ** 2
-    return float(_UNCORRECTED / (variance * np.sum(energy_errors**-2.0)))
+    return float(_UNCORRECTED**2 / np.sum(energy_errors**-2.0))
 
 
 def _squared_mean(sums: Array, weights: Array, doubt: float = 0) -> float:
@@ -40,8 +38,10 @@ def optimization_ratio(blocks: Blocks, variance: float) -> float | None:
     """
     if blocks.jastrow_noise is None:
         return None
-    if "jastrow_correction" not in blocks.sums or variance < 1e-14:
-        return blocks.jastrow_noise * blocks.samples
+    if variance < 1e-14:
+        return None if blocks.jastrow_noise else 0.0
+    if "jastrow_correction" not in blocks.sums:
+        return blocks.jastrow_noise / variance
     weights = blocks.sums["weight"]
     correction, uncertainty, excess = (
         blocks.sums[f"jastrow_{name}"] for name in ("correction", "uncertainty", "excess")

@@ -137,7 +137,9 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
             orbitals,
             start,
             overrides,
-            plan=plans.plan_iteration(orbitals, plans.iteration_samples(parameters), count, *division),
+            plan=plans.plan_iteration(
+                orbitals, plans.iteration_samples(parameters, sum(orbitals.electrons)), count, *division
+            ),
             iterations=parameters.max_iterations,
             caution=parameters.caution,
         )

@@ -29,8 +29,8 @@ class Blocks:
     x is `positions` (atom, 3), `orbitals` (AO, the columns of `Orbitals.occupied` side by side) and,
     for a crystal, `volume`. `wavefunction` identifies what was sampled.
 
-    `jastrow_noise` is the variance that the optimisation has left in a force, in units of one sample's. It is
-    None if nothing is known of that. It is 0 without a Jastrow factor, and where `x_local` holds the
+    `jastrow_noise` is the variance that the optimisation has left in a force, as a mean over the components.
+    It is None if nothing is known of that. It is 0 without a Jastrow factor, and where `x_local` holds the
     correction for it. Then `sums` also holds w times:
 
         jastrow_correction   what that has added to dE/dR

@@ -40,7 +40,7 @@ class TurborvbSampleParser(StepParser):
         if "jastrow" not in inputs:
             noise = 0.0
         elif inputs.parameters.get("optimized") and (trace := inputs.jastrow.get_model().trace):
-            noise = uncorrected_noise(trace["energy_error"][-tail_length(len(trace["energy"])) :], blocks)
+            noise = uncorrected_noise(trace["energy_error"][-tail_length(len(trace["energy"])) :])
         super().attach_blocks(port, replace(blocks, jastrow_noise=noise))
 
     def attach(self, folder: Path) -> None:

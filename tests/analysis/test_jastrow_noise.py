@@ -27,7 +27,8 @@ def assembled(blocks):
 
 
 def test_it_widens_forces_pressure_and_covariance_and_not_the_energy():
-    plain, noisy = assembled(blocks_with(0.0)), assembled(blocks_with(3 / (COUNT * LENGTH)))
+    plain = assembled(blocks_with(0.0))
+    noisy = assembled(blocks_with(3 * np.diag(plain.covariance).mean()))
     assert noisy.energy.error == plain.energy.error
     np.testing.assert_allclose(noisy.covariance, 4 * plain.covariance)
     for ours, theirs in (noisy.forces, plain.forces), (noisy.pressure, plain.pressure):
@@ -41,7 +42,7 @@ def test_more_samples_do_not_remove_it():
     runs = [blocks_with(1e-3, seed) for seed in range(16)]
     few, many = (assembled(Blocks.concatenate(some)) for some in (runs[:4], runs))
     assert many.optimization_error == pytest.approx(few.optimization_error, rel=0.2)
-    assert many.optimization_ratio == pytest.approx(4 * few.optimization_ratio)
+    assert many.optimization_ratio == pytest.approx(4 * few.optimization_ratio, rel=0.2)
 
 
 def test_blocks_that_do_not_tell_give_error_bars_of_the_sampling_alone():
@@ -52,8 +53,17 @@ def test_blocks_that_do_not_tell_give_error_bars_of_the_sampling_alone():
     assert assembled(replace(mixed, jastrow_noise=0.0)).error_bars == "sampling and optimization"
 
 
+@pytest.mark.parametrize(("mean", "counts"), [(0.0, False), (1.0, True)])
+def test_a_correction_that_is_only_noise_leaves_no_floor(mean, counts):
+    blocks = blocks_with(0.0)
+    correction = LENGTH * np.random.default_rng(0).normal(mean, size=(COUNT, 6))
+    sums = {"jastrow_correction": correction, "jastrow_uncertainty": correction / 10}
+    result = assembled(replace(blocks, sums=blocks.sums | sums | {"jastrow_excess": np.zeros(COUNT)}))
+    assert (result.optimization_ratio > 0) == counts
+
+
 def test_uncorrected_noise_falls_with_the_samples_of_the_optimisation():
-    brief, long = (uncorrected_noise(np.full(count, 0.01), blocks_with(None)) for count in (4, 16))
+    brief, long = (uncorrected_noise(np.full(count, 0.01)) for count in (4, 16))
     assert brief == pytest.approx(4 * long) and long > 0
 
 

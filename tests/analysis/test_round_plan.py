@@ -1,10 +1,10 @@
-"""A round of jobs that cannot be smaller than the engine's smallest."""
+"""How many samples a round takes, also where no job can be smaller than the engine's smallest."""
 
 import math
 
 import pytest
 
-from aiida_vmclagrange.analysis.round_plan import Limits, SmallestJob, plan_round
+from aiida_vmclagrange.analysis.round_plan import Limits, SmallestJob, plan_first_round, plan_round
 
 # TurboRVB on 1,000 ranks. A sample costs one core-second.
 SMALLEST = SmallestJob(256_000, 64_000)
@@ -35,3 +35,15 @@ def test_a_budget_below_the_smallest_job_is_spent():
 
 def test_a_few_more_samples_take_one_job():
     assert plan_round(256_000, 256_000, 1.2, LIMITS)[:2] == (1, 256_000)
+
+
+def test_a_short_pilot_is_not_trusted_with_all_that_it_foretells():
+    near, far = (plan_round(256_000, 256_000, excess, LIMITS) for excess in (2, 10))
+    assert near.jobs * near.samples > 3 * 256_000 and 30 * 256_000 < far.jobs * far.samples < 80 * 256_000
+
+
+def test_a_like_run_plans_the_first_round_unless_the_pilot_is_as_long():
+    plan = plan_first_round(1_000_000, 1_000_000, 0.9, LIMITS, 256_000)
+    assert 0.81e6 < plan.jobs * plan.samples < 1e6
+    assert plan_first_round(1_000_000, 1_000_000, 0.3, LIMITS, 256_000) is None
+    assert cost(plan_first_round(1_000_000, 1_000_000, 2, LIMITS._replace(core_seconds=5e5), 256_000)) <= 5e5

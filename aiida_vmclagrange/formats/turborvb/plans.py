@@ -15,8 +15,8 @@ from aiida_vmclagrange.model.settings import OptimizeSettings
 # Generations. The autocorrelation time is one or two of them.
 SHORTEST_BLOCK = 16
 _FEWEST_BLOCKS = 16
-# In an iteration, so that the optimisation leaves about 0.4 of the force error that is asked for.
-_SAMPLES_TIMES_SQUARED_ERROR = 0.144
+# In an iteration and for each electron, so that the optimisation leaves about 0.4 of `force_error`.
+_SAMPLES_TIMES_SQUARED_ERROR = 0.004
 _FEWEST_WALKERS = 4
 _WALKER_BYTES_PER_RANK = 256e6
 _MOST_QUADRATURE_POINTS = 18
@@ -83,8 +83,8 @@ def plan_sampling(
     return SamplingPlan(walkers, warm_up, warm_up + measured)
 
 
-def iteration_samples(settings: OptimizeSettings) -> int:
-    needed = _SAMPLES_TIMES_SQUARED_ERROR / settings.force_error**2 if settings.force_error else 0
+def iteration_samples(settings: OptimizeSettings, electrons: int) -> int:
+    needed = electrons * _SAMPLES_TIMES_SQUARED_ERROR / settings.force_error**2 if settings.force_error else 0
     return max(settings.samples, round(needed))
 
 

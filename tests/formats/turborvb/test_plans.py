@@ -4,7 +4,7 @@ from aiida_vmclagrange.model.settings import OptimizeSettings
 
 def test_a_tight_force_error_raises_the_samples_of_an_iteration_and_a_loose_one_keeps_them():
     plain, loose, tight, tighter = (
-        iteration_samples(OptimizeSettings(samples=20_000, force_error=target))
+        iteration_samples(OptimizeSettings(samples=20_000, force_error=target), 8)
         for target in (None, 1, 1e-3, 5e-4)
     )
     assert plain == loose == 20_000 < tight and tighter == 4 * tight

@@ -7,6 +7,7 @@ from ase import Atoms, units
 from aiida_vmclagrange.client.calculator import UnbiasedVMC
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.queries import load_run
+from aiida_vmclagrange.workflows.readout.provenance import jobs_of
 from aiida_vmclagrange.workflows.readout.study_summaries import labelled_runs
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
@@ -67,3 +68,12 @@ def test_the_calculator_starts_from_its_last_jastrow_factor_with_a_new_seed(aiid
     first, second = runs
     assert second.inputs.initial_jastrow.uuid == first.outputs.jastrow.uuid
     assert second.inputs.seed.value != first.inputs.seed.value
+
+
+@pytest.mark.slow
+def test_a_later_frame_takes_no_pilot(aiida_profile):
+    options = OPTIONS | {"force_error": 7e-4, "overrides": {"sample": {"samples": 6400}}}
+    builder = LabelWorkChain.get_builder_from_protocol([hydrogen(0.7), hydrogen(0.71)], **options)
+    first, later = (jobs_of(run, "sample") for run in labelled_runs(run_here(builder)).values())
+    assert len(first) > 1 and first[0].inputs.parameters["samples"] == 6400
+    assert later[0].inputs.parameters["samples"] > 2 * 6400
