@@ -98,4 +98,4 @@ class ControlVariates:
         _divergences(boundary, self._nuclei, exponents, positions, local.by_electrons, excess, sums)
         warp = self._bounded * (warped[:, ENERGY] + 2 * excess[:, None, None] * warped[:, LOG])
         divergences = sums.reshape(groups, -1, WIDTH)[:, self.chosen]
-        return np.hstack([divergences, local.by_fields.sum(axis=1), warp.reshape(groups, -1, WIDTH)])
+        return np.hstack([divergences, local.by_one_body, warp.reshape(groups, -1, WIDTH)])

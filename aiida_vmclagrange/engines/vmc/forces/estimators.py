@@ -26,9 +26,6 @@ from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 _TERMS = "local", "log", "log_energy"
-# Of dE_L/dp in the Jastrow factor's gradient. With it, the correction lowers the forces' noise.
-# The optimum is flat, and all of the term would overshoot.
-_LOCAL_SHARE = 0.4
 
 
 @kernel
@@ -86,17 +83,14 @@ class Products:
 
 
 def _gradient_estimator(
-    wavefunction: Wavefunction, positions: Array, local: LocalValues, weights: Array, energies: Array
+    wavefunction: Wavefunction, positions: Array, weights: Array, energies: Array
 ) -> Array:
-    """(parameter, sample), as `centred_estimators`, of what `GradientSums` adds up."""
+    """(parameter, sample), as `centred_estimators`, for the Jastrow factor."""
     assert wavefunction.jastrow is not None
-    features, layout = features_at(wavefunction, positions), ParameterMatrix(wavefunction.jastrow)
-    logs = features.log_derivatives(layout)
+    logs = features_at(wavefunction, positions).log_derivatives(ParameterMatrix(wavefunction.jastrow))
     logs, shares = logs.astype(np.float32, copy=False), weights / weights.sum()
     logs -= shares.astype(logs.dtype) @ logs
     logs *= 2 * (energies - shares @ energies).astype(logs.dtype)[:, None]
-    by_features = np.pad(2 * _LOCAL_SHARE * local.by_fields.transpose(2, 0, 1, 3), [(1, 0), *[(0, 0)] * 3])
-    logs += features._replace(values=by_features).log_derivatives(layout)
     return logs.T
 
 
@@ -118,7 +112,7 @@ def measure(
     """
     local_energy = LocalEnergy(wavefunction, forces=True, orbitals=True, parameters=by_jastrow)
     controls, products = ControlVariates(wavefunction), Products()
-    gradient = GradientSums(walk, wavefunction, _LOCAL_SHARE) if by_jastrow else None
+    gradient = GradientSums(walk, wavefunction) if by_jastrow else None
     shapes = {"positions": wavefunction.nuclei.shape, "orbitals": wavefunction.b_shape}
     groups = walk.walkers.count // WIDTH
     totals = {
@@ -145,7 +139,7 @@ def measure(
             flat = weights.ravel(), energies.ravel()
             estimators = centred_estimators(*flat, derivatives)
             if gradient:
-                estimators["jastrow"] = _gradient_estimator(wavefunction, positions, local, *flat)
+                estimators["jastrow"] = _gradient_estimator(wavefunction, positions, *flat)
             _add_to_fit(products, weights.ravel(), zeros, estimators)
         if gradient:
             gradient.add(weights, local)

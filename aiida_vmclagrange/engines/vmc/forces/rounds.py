@@ -23,7 +23,7 @@ _ROUND_SWEEPS = 4, 512
 _FEWEST_SWEEPS = 50
 # The regression is fitted to the first samples, so many for each control variate, and then to a few rounds.
 _TRAINING_PER_CONTROL = 200
-_ROUNDS_PER_FIT = 8
+_ROUNDS_PER_FIT = 16
 
 
 def measure_in_rounds(

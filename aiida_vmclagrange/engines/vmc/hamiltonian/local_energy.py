@@ -42,7 +42,7 @@ class LocalValues(NamedTuple):
     by_coefficients: Array  # orbitals: (1, *B), or with forces (2, *B)
     chi: Array  # parameters: (electron, Jastrow function)
     by_two_body: Array  # parameters: ln Psi by ln F
-    by_fields: Array  # forces: (electron, Jastrow function), of the local energy by `JastrowTerms.fields`
+    by_one_body: Array  # forces: (Jastrow function,), of the local energy
 
 
 class _Work(NamedTuple):
@@ -128,7 +128,7 @@ def _evaluate(
                     boundary, jastrow, positions, work, exponent, atom_gradients, by_electrons, by_nuclei
                 )
                 two_body.backward(boundary, form, f, positions, exponent, by_electrons)
-                copy(exponent.bar_fields, out.by_fields[group])
+                many_body.add_up(exponent.bar_fields, out.by_one_body[group])
         by_coefficients = out.by_coefficients[group]
         clear(by_coefficients)
         if len(by_coefficients) > LOG:
@@ -169,7 +169,7 @@ class LocalEnergy:
             (orbitals * (1 + forces), *wavefunction.b_shape),
             (electrons, functions * parameters),
             (),
-            (electrons, functions * forces),
+            (functions * forces,),
         )
         self._work = _Work(
             gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis),

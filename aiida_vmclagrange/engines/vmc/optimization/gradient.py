@@ -9,7 +9,7 @@ import numpy as np
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy, LocalValues
 from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
-from aiida_vmclagrange.engines.vmc.simd.algebra import add_products, add_scaled, clear
+from aiida_vmclagrange.engines.vmc.simd.algebra import add_products, clear
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, by_walker
 from aiida_vmclagrange.engines.vmc.wavefunction.features import PAIR_SHARE, ParameterMatrix
@@ -23,35 +23,25 @@ _TRUST_IN_ROUGH_ENERGY = 64
 
 
 @kernel
-def _accumulate(
-    all_excesses: Array, all_shares: Array, all_local: LocalValues, memory: Array, sums: Array
-) -> None:
-    local = as_lanes(all_local)
+def _accumulate(all_excesses: Array, all_chi: Array, by_two_body: Array, memory: Array, sums: Array) -> None:
     values, partners, total = as_lanes(memory)[0], as_lanes(memory)[1], as_lanes(memory)[2, 0, 1:]
     clear(values)
     for group in range(len(all_excesses)):
-        excess, chi = as_lanes(all_excesses)[group], local.chi[group]
-        share, by_fields = as_lanes(all_shares)[group], local.by_fields[group]
+        excess, chi = as_lanes(all_excesses)[group], as_lanes(all_chi)[group]
         add_up(chi, total)
-        values[0, 0] = excess * local.by_two_body[group]
+        values[0, 0] = excess * as_lanes(by_two_body)[group]
         for i in range(len(chi)):
             partners[i, 0] = 1.0
             for m in range(len(total)):
                 values[i, 1 + m], partners[i, 1 + m] = excess * chi[i, m], PAIR_SHARE * (total[m] - chi[i, m])
-            add_scaled(values[i, 1 : 1 + by_fields.shape[1]], share, by_fields[i])
         add_products(values, partners, partners.shape[1], as_lanes(sums)[group % len(sums)], 0)
 
 
 class GradientSums:
-    """Each walker's sums of `w (E_L - E)` and of that times O. E is the mean of the samples before.
+    """Each walker's sums of `w (E_L - E)` and of that times O. E is the mean of the samples before."""
 
-    Where the forces are measured, the second holds `local_share` of dE_L/dp too, whose mean is zero.
-    The one-body terms get twice as much of it, and F gets none.
-    """
-
-    def __init__(self, walk: Walk, wavefunction: Wavefunction, local_share: float = 0.0) -> None:
+    def __init__(self, walk: Walk, wavefunction: Wavefunction) -> None:
         assert wavefunction.jastrow is not None
-        self._local_share = local_share
         self._layout, count = ParameterMatrix(wavefunction.jastrow), walk.walkers.count
         self._products = wavefunction.empty(count // WIDTH, self._layout.size, self._layout.size)
         self._products.fill(0.0)
@@ -60,8 +50,8 @@ class GradientSums:
 
     def add(self, weights: Array, local: LocalValues) -> None:
         excesses = weights * (local.energy.reshape(weights.shape) - self._energy)
-        factors = np.array([excesses, self._local_share * weights], local.energy.dtype).reshape(2, -1, WIDTH)
-        _accumulate(*factors, local, self._memory, self._products)
+        grouped = excesses.astype(local.energy.dtype).reshape(-1, WIDTH)
+        _accumulate(grouped, local.chi, local.by_two_body, self._memory, self._products)
         self._excess += excesses.sum(axis=0)
         self._weight += weights.sum()
         self._energy += excesses.sum() / self._weight

@@ -183,22 +183,15 @@ def test_by_parameters(state):
     )
 
 
-def test_local_energy_by_parameters(state):
+def test_local_energy_by_one_body_terms(state):
     if not state.jastrow:
         pytest.skip("no parameters")
-    vector, count, functions = state.jastrow.free_vector(), len(state.positions), len(state.jastrow.one_body)
-    walk = SimpleNamespace(walkers=SimpleNamespace(count=count), energy=0.0)
-    sums = GradientSums(walk, Wavefunction(state.orbitals, state.jastrow), 1.0)
-    sums.add(np.ones((1, count)), state.local._replace(energy=0 * state.local.energy))
-    analytic = sums.by_walker()["products"][:, 1:]
-    np.testing.assert_allclose(analytic[:, :functions], by_walker(state.local.by_fields.sum(axis=1)))
-    analytic[:, functions:] *= 2
 
     def shifted(shift):
-        moved = state.jastrow.with_free_vector(vector + np.pad(shift, (1, 0)))
+        moved = replace(state.jastrow, one_body=state.jastrow.one_body + shift)
         return energy(SimpleNamespace(**vars(state) | {"jastrow": moved}))
 
-    check(analytic, shifted, count=40)
+    check(by_walker(state.local.by_one_body), shifted, count=10)
 
 
 def test_single_precision_gives_the_same(state):
