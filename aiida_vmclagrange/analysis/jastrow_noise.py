@@ -12,7 +12,7 @@ from aiida_vmclagrange.model.record import Array
 
 # What the first-order correction misses, besides its measured uncertainty: this share of itself, and so much
 # per bohr of the energy's excess.
-_FIRST_ORDER_ERROR, _SECOND_ORDER = 0.07, 0.2
+_FIRST_ORDER_ERROR, _SECOND_ORDER = 0.07, 0.35
 # A mean square counts only beyond so many times its noise. A pilot would else report a floor that is none.
 _DOUBT = 4
 # Uncorrected, per bohr of the error that the optimisation's samples give the energy.

@@ -71,9 +71,9 @@ def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int, step: Array)
         by_positions += (estimators["positions"].astype(logs.dtype) @ logs + moved.reshape(-1, len(step))).T
 
         along = {variable: values * (logs @ step) for variable, values in estimators.items()}
-        along["positions"] += excesses.ravel() * _moved_along(
-            wavefunction, positions, features, layout.unfold(step)
-        )
+        moved = _moved_along(wavefunction, positions, features, layout.unfold(step))
+        # Its mean adds nothing to the whole, but would give each walker a noise that the whole lacks.
+        along["positions"] += excesses.ravel() * (moved - (moved @ flat / flat.sum())[:, None])
         for name, values in (along | {"weight": flat}).items():
             sums = values.reshape(*values.shape[:-1], *weights.shape).sum(axis=-2).T
             by_walker[name] = by_walker.get(name, 0.0) + sums

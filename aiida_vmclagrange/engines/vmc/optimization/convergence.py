@@ -9,7 +9,7 @@ from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.settings import OptimizeSettings
 
 # In bohr. Near it, further optimisation costs as much as it saves the sampling, by a smaller correction.
-_EXCESS_PER_FORCE_ERROR = 0.3
+_EXCESS_PER_FORCE_ERROR = 0.2
 _FEWEST_SAMPLES, _FEWEST_IN_ALL = 1000, 16_000
 _SAMPLES_PER_PARAMETER = 2
 _FULL_ITERATIONS = 16
