@@ -30,7 +30,7 @@ def precision_of(node: ForcesData) -> Precision:
     forces = node.get_model()
     return Precision(
         forces.largest_error,
-        forces.energy.error,
+        float(forces.energy.error),
         forces.samples,
         forces.core_seconds,
         forces.optimization_error,

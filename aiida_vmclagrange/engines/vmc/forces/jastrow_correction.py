@@ -67,7 +67,8 @@ class JastrowCorrection:
     def keep_up(self, sweeps: int, sums: Callable[[], Sums]) -> None:
         """Measure M further, if it is behind what so many sweeps of the forces, with these sums, need."""
         samples = sweeps * self._pool.walkers
-        least = np.clip(samples / 2, *(self._parameters * count for count in _SAMPLES_PER_PARAMETER))
+        fewest, most = (self._parameters * count for count in _SAMPLES_PER_PARAMETER)
+        least = min(max(samples / 2, fewest), most)
         lacking = max(_SHARE * samples, least, _FEWEST_SAMPLES) / self._pool.walkers - self._sweeps
         if lacking <= self._sweeps / 3:
             return

@@ -58,11 +58,12 @@ class ParameterMatrix:
         columns = np.pad(self._columns, (self.size, 0))
         mirrored = np.pad(self._off_diagonal, (self.size, 0))
         places = (rows, columns, np.ones_like(mirrored)), (columns, rows, mirrored)
-        return sum(
+        terms = (
             left[np.ix_(a, c)] * right[np.ix_(b, d)] * np.outer(first, second)
             for a, b, first in places
             for c, d, second in places
         )
+        return sum(terms, np.zeros(()))
 
 
 @kernel
