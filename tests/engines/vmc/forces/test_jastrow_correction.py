@@ -41,7 +41,8 @@ def beside_the_minimum(shift=0.01):
 
 @functools.cache
 def at_the_minimum():
-    return sample(*minimum(), SampleSettings(SAMPLES, seed=2), 1)
+    """Corrected too: even this long optimisation leaves the force two error bars of noise."""
+    return sample(*minimum(), SampleSettings(SAMPLES, seed=2, optimized=True), 1)
 
 
 @functools.cache
@@ -69,10 +70,9 @@ def test_a_missing_correction_would_show(variable):
 
 
 def test_what_the_correction_may_miss_is_in_the_error_bars():
-    near = sample(*minimum(), SampleSettings(SAMPLES // 4, seed=4, optimized=True), 1)
     ratios = [
         assemble(("H", "H"), blocks, Corrections(np.zeros((len(blocks), 2, 3)))).optimization_ratio
-        for blocks in (near, beside(True), beside(False))
+        for blocks in (at_the_minimum(), beside(True), beside(False))
     ]
     assert ratios[0] < 0.1 < 1 < ratios[1] and ratios[2] is None
 
