@@ -49,7 +49,8 @@ def _scan(result: Result) -> Figure:
     for part, style in _STYLES.items():
         estimate, test = unit.convert(points[part]), result["tests"][part]
         _points(force, at, estimate, label=part, **style)
-        difference = Estimate(np.array(test["mismatch"]) * units.ENERGY.factor, measured.error)
+        error = test.get("mismatch_error", points["energy"]["error"])  # release 0.1 stored none
+        difference = units.ENERGY.convert({"value": test["mismatch"], "error": error})
         label = f"{part}: $\\chi^2$ = {test['chi_squared']:.1f} for {test['degrees_of_freedom']}"
         _points(residual, at, difference, label=label, linestyle=":", **style)
     force.set_ylabel(f"{quantity.capitalize()} ({unit.name})")

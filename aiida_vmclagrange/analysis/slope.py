@@ -1,9 +1,11 @@
 """Whether forces along a scan are the slope of the energies along it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.polynomial.legendre import legder, legvander
 from scipy.special import chdtrc
 
@@ -23,18 +25,27 @@ _CLEAR_MARGIN = 6.0
 
 @dataclass(frozen=True)
 class Scan:
-    """Independent results at increasing values of a coordinate x.
+    """Results at increasing values of a coordinate x.
 
-    `values` (point, 3) holds the energy, then the biased and the unbiased `-dE/dx`, and `covariances`
-    (point, 3, 3) their covariance. Curves are polynomials in `x**power`. `scf_energies` have no noise
-    and nearly the shape of the energies, so only the smooth difference from them is fitted to the noise.
+    `values` (point, 3) holds the energy, then the biased and the unbiased `-dE/dx`, and `covariance`
+    (point, 3, point, 3) is theirs. Fits and tests add the `allowance` to it, for errors that are no noise.
+
+    Curves are polynomials in `x**power`. `scf_energies` have no noise and nearly the shape of the energies,
+    so only the smooth difference from them is fitted to the noise.
     """
 
     coordinates: Array
     power: float
     scf_energies: Array
     values: Array
-    covariances: Array
+    covariance: Array
+    allowance: Array | float = 0.0
+
+    def propagated(self, operators: dict[int, Array]) -> Array:
+        """The covariance of a sum of operators, each of which acts on one column of the values."""
+        whole = self.covariance + self.allowance
+        terms = (a @ whole[:, i, :, j] @ b.T for i, a in operators.items() for j, b in operators.items())
+        return sum(terms, np.zeros(()))
 
     @property
     def highest_degree(self) -> int:
@@ -48,18 +59,33 @@ class Scan:
         slopes = legvander(reduced, degree - 1) @ legder(np.eye(degree + 1))
         return legvander(reduced, degree), -slopes * inner[:, None]
 
+    @property
+    def baseline_weights(self) -> Array:
+        terms = self.terms(self.highest_degree, self.coordinates)[0]
+        return np.linalg.lstsq(terms, self.scf_energies, rcond=None)[0]
+
     def baseline(self, at: Array) -> tuple[Array, Array]:
         """A curve through the SCF energies, and its `-d/dx`."""
-        weights = np.linalg.lstsq(
-            self.terms(self.highest_degree, self.coordinates)[0], self.scf_energies, rcond=None
-        )[0]
         energies, forces = self.terms(self.highest_degree, at)
-        return energies @ weights, forces @ weights
+        return energies @ self.baseline_weights, forces @ self.baseline_weights
 
     def remainders(self) -> Array:
         """`values` less the baseline."""
         energies, forces = self.baseline(self.coordinates)
         return self.values - np.column_stack([energies, forces, forces])
+
+
+def independent_scan(
+    coordinates: Array,
+    power: float,
+    scf_energies: Array,
+    means: Sequence[Array],
+    covariances: Sequence[Array],
+) -> Scan:
+    """A point has its row of the values, and their covariance."""
+    values = np.array(means)
+    covariance = scipy.linalg.block_diag(*covariances).reshape(values.shape * 2)
+    return Scan(coordinates, power, scf_energies, values, covariance)
 
 
 class _Fit(NamedTuple):
@@ -81,13 +107,14 @@ def _scored(chi_squared: float, freedom: int) -> dict[str, Any]:
 
 
 def _fit(scan: Scan, column: int, degree: int) -> _Fit:
-    """Weighted least squares for one column of the values. Forces do not fix the constant."""
+    """Generalised least squares for one column of the values. Forces do not fix the constant."""
     energies, forces = scan.terms(degree, scan.coordinates)
     terms = forces[:, 1:] if column else energies
-    values, errors = scan.remainders()[:, column], np.sqrt(scan.covariances[:, column, column])
-    operator = np.linalg.pinv(terms / errors[:, None]) / errors
+    values = scan.remainders()[:, column]
+    whitening = np.linalg.inv(np.linalg.cholesky(scan.propagated({column: np.eye(len(values))})))
+    operator = np.linalg.pinv(whitening @ terms) @ whitening
     weights = operator @ values
-    misfit = float(np.sum(((values - terms @ weights) / errors) ** 2))
+    misfit = float(np.sum((whitening @ (values - terms @ weights)) ** 2))
     return _Fit(operator, weights, misfit, len(values) - len(weights))
 
 
@@ -110,8 +137,7 @@ def _test(scan: Scan, column: int) -> dict[str, Any]:
     energies, forces = _fit(scan, 0, degree), _fit(scan, column, degree)
     difference = forces.weights - energies.weights[1:]
     # Energy and force at a point come from the same samples, so their covariance enters.
-    operators, pair = np.array([-energies.operator[1:], forces.operator]), [0, column]
-    covariance = np.einsum("aip,pab,bjp->ij", operators, scan.covariances[:, pair][:, :, pair], operators)
+    covariance = scan.propagated({0: -energies.operator[1:], column: forces.operator})
     precision, constant = np.linalg.inv(covariance), forces.operator.sum(axis=1)
     variance = 1 / float(constant @ precision @ constant)
     offset = variance * float(constant @ precision @ difference)
@@ -123,11 +149,17 @@ def _test(scan: Scan, column: int) -> dict[str, Any]:
     }
 
 
-def _mismatch(scan: Scan, column: int) -> list[float]:
+def _mismatch(scan: Scan, column: int) -> dict[str, list[float]]:
     """Each energy less the curve that the forces integrate to, about their weighted mean."""
     terms = scan.terms(scan.highest_degree, scan.coordinates)[0][:, 1:]
-    left = scan.remainders()[:, 0] - terms @ _fit(scan, column, scan.highest_degree).weights
-    return (left - np.average(left, weights=1 / scan.covariances[:, 0, 0])).tolist()
+    precisions = 1 / np.diag(scan.covariance[:, 0, :, 0])
+    centring = np.eye(len(terms)) - precisions / precisions.sum()
+    operators = {0: centring, column: -centring @ terms @ _fit(scan, column, scan.highest_degree).operator}
+    left = sum((operator @ scan.remainders()[:, own] for own, operator in operators.items()), np.zeros(()))
+    return {
+        "mismatch": left.tolist(),
+        "mismatch_error": np.sqrt(np.diag(scan.propagated(operators))).tolist(),
+    }
 
 
 def _verdict(scan: Scan, tests: dict[str, Any]) -> tuple[str, str]:
@@ -158,7 +190,7 @@ def _fitted_curves(scan: Scan, degree: int, at: Array) -> tuple[Estimate, Estima
     """The fit to the energies alone, and its `-d/dx`."""
     fit = _fit(scan, 0, degree)
     energy, force = (
-        Estimate(base + terms @ fit.weights, np.sqrt((terms @ fit.operator) ** 2 @ scan.covariances[:, 0, 0]))
+        Estimate(base + terms @ fit.weights, np.sqrt(np.diag(scan.propagated({0: terms @ fit.operator}))))
         for base, terms in zip(scan.baseline(at), scan.terms(degree, at), strict=True)
     )
     return energy, force
@@ -169,11 +201,10 @@ def compare_with_slope(scan: Scan, quantity: str) -> dict[str, Any]:
     degree = _degree(scan)
     fit = _fit(scan, 0, degree)
     tests = {
-        part: _test(scan, column) | {"mismatch": _mismatch(scan, column)}
-        for column, part in enumerate(TESTED, start=1)
+        part: _test(scan, column) | _mismatch(scan, column) for column, part in enumerate(TESTED, start=1)
     }
     verdict, reason = _verdict(scan, tests)
-    errors = np.sqrt(np.einsum("pii->pi", scan.covariances))
+    errors = np.sqrt(np.einsum("pipi->pi", scan.covariance))
     measured = {
         name: Estimate(scan.values[:, column], errors[:, column]).as_json()
         for column, name in enumerate(("energy", *TESTED))

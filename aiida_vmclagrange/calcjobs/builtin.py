@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+
 from aiida_vmclagrange.analysis.round_plan import SmallestJob
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
 from aiida_vmclagrange.data.resources import JobSize
 from aiida_vmclagrange.engines.vmc.basis.harmonics import MAX_MOMENTUM
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats import job_files
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.settings import SampleSettings
@@ -48,6 +52,23 @@ class BuiltinSampleCalculation(_BuiltinCalculation):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         ports.define_sample(spec)
+        ports.define_neighbours(spec)
+
+    def _neighbours(self) -> dict[str, Any]:
+        """By their files, in the order of their labels."""
+        given = sorted(self.inputs.get("neighbours", {}).items())
+        return {job_files.neighbour_file(index): node for index, (_, node) in enumerate(given)}
+
+    def request(self) -> Json:
+        if not (files := list(self._neighbours())):
+            return super().request()
+        return super().request() | {"version": job_files.NEIGHBOURS_VERSION, "neighbours": files}
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        job = super().prepare_for_submission(folder)
+        copies = [(node.uuid, node.filename, name) for name, node in self._neighbours().items()]
+        job.local_copy_list = [*(job.local_copy_list or ()), *copies]
+        return job
 
     @classmethod
     def smallest_job(cls, size: JobSize, settings: SampleSettings) -> SmallestJob:

@@ -45,6 +45,17 @@ def define_sample(spec: Any) -> None:
     spec.output("checkpoint", valid_type=BlocksData, required=False, help="What an interrupted job finished.")
 
 
+def define_neighbours(spec: Any) -> None:
+    spec.input_namespace(
+        "neighbours",
+        valid_type=OrbitalsData,
+        dynamic=True,
+        required=False,
+        populate_defaults=False,
+        help="Orbitals at nearby geometries. The built-in sampler takes their energies on its own samples.",
+    )
+
+
 def define_response(spec: Any) -> None:
     define_common(spec)
     define_system(spec)

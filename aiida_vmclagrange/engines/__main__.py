@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from aiida_vmclagrange.engines.pyscf.blas import load_with_fast_kernels
 from aiida_vmclagrange.engines.timekeeper import Timekeeper
 from aiida_vmclagrange.errors import (
     JobKilled,
@@ -102,8 +103,9 @@ def _sample(folder: Path, request: Json) -> Json:
 
     wavefunction = read_trexio(folder / job_files.ORBITALS), _jastrow(folder)
     parameters = SampleSettings.from_parameters(request["parameters"])
+    neighbours = [read_trexio(folder / name) for name in request.get("neighbours", ())]
     keeper = Timekeeper(folder, request["seconds"])
-    with closing(sample_in_rounds(*wavefunction, parameters, request["cores"])) as rounds:
+    with closing(sample_in_rounds(*wavefunction, parameters, request["cores"], neighbours)) as rounds:
         for fraction, blocks in rounds:
             keeper.end_round(fraction, blocks)
     write_record(folder / job_files.RESULT, blocks().to_record())
@@ -113,12 +115,14 @@ def _sample(folder: Path, request: Json) -> Json:
 def main(folder: Path) -> None:
     request = json.loads((folder / job_files.REQUEST).read_text())
     try:
-        if request["version"] != job_files.VERSION:
+        if request["version"] not in (job_files.VERSION, job_files.NEIGHBOURS_VERSION):
             raise ProgramUnsuitable(
                 "the computer has another release of aiida-vmclagrange than the submitter"
             )
-        steps = {"scf": _scf, "optimize": _optimize, "sample": _sample, "response": _response}
-        step = (steps | {"reference": _reference})[request["step"]]
+        in_pyscf = {"scf": _scf, "response": _response, "reference": _reference}
+        step = (in_pyscf | {"optimize": _optimize, "sample": _sample})[request["step"]]
+        if request["step"] in in_pyscf:
+            load_with_fast_kernels()
         try:
             job_files.write_status(folder, step(folder, request))
         except MemoryError as error:

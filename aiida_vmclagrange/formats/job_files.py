@@ -7,6 +7,8 @@ from typing import Any
 from aiida_vmclagrange.errors import FAILURES, OutputCutShort, ProgramFailed, ProgramUnsuitable, StepFailure
 
 VERSION = 1
+# Of a request with `neighbours`, which an older install must refuse and not ignore.
+NEIGHBOURS_VERSION = 2
 REQUEST = "request.json"
 LOG = "engine.log"
 STATUS = "status.json"
@@ -16,6 +18,10 @@ JASTROW = "jastrow.npz"
 BLOCKS = "blocks.npz"
 RESULT = "result.npz"
 CHECKPOINT = "checkpoint.npz"
+
+
+def neighbour_file(index: int) -> str:
+    return f"neighbour_{index}.h5"
 
 
 def reference_file(method: str) -> str:

@@ -36,6 +36,12 @@ class Blocks:
         jastrow_correction   what that has added to dE/dR
         jastrow_uncertainty  a draw of the error that its curvature gives it
         jastrow_excess       the energy above its minimum
+
+    Correlated sampling adds a column for each neighbouring geometry, with r the ratio of the probabilities:
+
+        neighbours_weight  w r
+        neighbours_energy  w r E_L, of the neighbour
+        neighbours_local   w times what the control variates add to the difference of the energies
     """
 
     sums: dict[str, Array]
@@ -68,6 +74,13 @@ class Blocks:
         mean_energy, mean_log = energy.sum() / weight.sum(), log.sum(axis=0) / weight.sum()
         covariance = log_energy - mean_energy * log - mean_log * (energy - mean_energy * weight)
         return (self.sums.get(f"{variable}_local", 0.0) + 2 * covariance) / weight
+
+    def energy_differences(self) -> Array:
+        """Each neighbour's energy less this one's (block, neighbour), centred as `gradients` are."""
+        weights, energies = self.sums["neighbours_weight"], self.sums["neighbours_energy"]
+        own, mean = self.sums["weight"][:, None], energies.sum(axis=0) / weights.sum(axis=0)
+        excess = (energies - mean * weights) * own.sum() / weights.sum(axis=0)
+        return mean + (excess + self.sums.get("neighbours_local", 0.0)) / own - self.energies()[:, None]
 
     def regrouped(self, most: int) -> Self:
         """Neighbours joined into at most `most` blocks of about equal length."""

@@ -121,6 +121,10 @@ class OptimizeSettings(StepParameters):
     def has_jastrow(self) -> bool:
         return self.size != "none"
 
+    def aim(self, force_error: float | None) -> float | None:
+        """What `force_error` becomes for this target."""
+        return None if self.fixed_samples else force_error
+
     def cusp_only(self, symbols: tuple[str, ...]) -> Jastrow:
         """Where the optimisation starts if it is given no Jastrow factor."""
         return Jastrow.initial(symbols, self.size, self.two_body, self.four_body)

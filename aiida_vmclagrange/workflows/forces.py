@@ -6,7 +6,7 @@ from aiida import orm
 from aiida.engine import ProcessBuilder, if_
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.ports import define_system
+from aiida_vmclagrange.calcjobs.ports import define_neighbours, define_system
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData, JastrowData
 from aiida_vmclagrange.runtime.builders import filled
@@ -35,6 +35,7 @@ class ForcesWorkChain(RespondingWorkChain):
             spec, "protocol", orm.Str, "The name of the protocol that filled the inputs, for queries."
         )
         restart.define_ports(spec)
+        define_neighbours(spec)
         spec.input(
             "similar_forces",
             valid_type=ForcesData,

@@ -128,8 +128,7 @@ class SamplingWorkChain(ThrottledWorkChain):
         return {"parameters": parameters, "options": self.inputs[step].options}
 
     def optimize_inputs(self, seed: int, force_error: float | None) -> Inputs:
-        fixed = self.settings.optimize.fixed_samples
-        return self.step_inputs("optimize", seed=seed, force_error=None if fixed else force_error)
+        return self.step_inputs("optimize", seed=seed, force_error=self.settings.optimize.aim(force_error))
 
     def launch(self, chain: Any, inputs: Inputs, key: str | None = None) -> None:
         """`ctx.step` becomes the key of the child, which is by default its step."""
@@ -174,9 +173,12 @@ class SamplingWorkChain(ThrottledWorkChain):
         return self.settings.excess(force_error, precision.energy_error)
 
     def _counts_jastrow_noise(self) -> bool:
-        """Blocks of release 0.1 lack the correction, and those that join them must measure the same."""
+        """Blocks of release 0.1 lack the correction, and those that join them must measure the same.
+
+        Neighbours keep the Jastrow factor as it is, and so must the forces that are held to their energies.
+        """
         known = (run.base.attributes.get("jastrow_noise", None) is not None for run in self.ctx.runs)
-        return "jastrow" in self.ctx.wavefunction and all(known)
+        return "jastrow" in self.ctx.wavefunction and all(known) and not self.inputs.get("neighbours")
 
     @cached_property
     def _smallest_job(self) -> SmallestJob:
@@ -243,9 +245,11 @@ class SamplingWorkChain(ThrottledWorkChain):
         # A pilot is let finish, unless the engine has made it larger than was asked for.
         is_free = is_pilot and plan.samples == self.settings.sample.samples
         share = math.inf if is_free else self._left_for_sampling() / plan.jobs
-        common = {"options": options} | (
+        common: Inputs = {"options": options} | (
             {} if share == math.inf else {"max_core_hours": orm.Float(share / 3600)}
         )
+        if neighbours := self.inputs.get("neighbours"):
+            common["neighbours"] = dict(neighbours)
         optimized = self._counts_jastrow_noise()
         for job in range(plan.jobs):
             inputs = self.step_inputs(

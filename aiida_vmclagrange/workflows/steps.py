@@ -188,6 +188,16 @@ class SampleWorkChain(StepWorkChain):
 
     step_name, define_ports = "sample", staticmethod(ports.define_sample)
 
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        ports.define_neighbours(spec)
+
+    def setup(self) -> None:
+        super().setup()
+        if neighbours := self.inputs.get("neighbours"):
+            self.ctx.inputs["neighbours"] = dict(neighbours)
+
     def keep_checkpoint(self, checkpoint: Any) -> None:
         self.change(samples=max(self.parameters.samples - checkpoint.get_model().samples, 1))
 

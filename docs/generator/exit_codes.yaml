@@ -26,6 +26,9 @@ vmclagrange.parameter_study:
   ERROR_REFERENCE_FAILED: The reference method failed.
 vmclagrange.reference:
   ERROR_SOME_FAILED: Some jobs failed. The message names the first.
+vmclagrange.correlated_scan:
+  ERROR_SOME_FAILED: Some SCFs or points failed, or missed their target, so there is no fit.
+  ERROR_OPTIMIZE_FAILED: The optimisation of the Jastrow factor failed. The message has the cause.
 vmclagrange.scan:
   ERROR_SOME_FAILED: Some points failed or missed their target, so there is no fit.
 steps:

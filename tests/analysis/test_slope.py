@@ -7,7 +7,7 @@ import pytest
 from ase import Atoms
 
 from aiida_vmclagrange.analysis.coordinates import line, scaled
-from aiida_vmclagrange.analysis.slope import Scan, compare_with_slope
+from aiida_vmclagrange.analysis.slope import compare_with_slope, independent_scan
 from aiida_vmclagrange.errors import InputError
 
 BONDS = np.linspace(3.3, 4.5, 7)
@@ -28,7 +28,7 @@ def noisy_scan(random, energy_error, *, flaw=0.0, correlation=0.0, at=BONDS):
     covariance = correlations * np.outer(errors, errors)
     values = np.column_stack([energy, force + BIAS, force + flaw])
     values += random.multivariate_normal(np.zeros(3), covariance, len(at))
-    return Scan(at, -1.0, morse(0.12, 0.92, 3.80, at)[0], values, np.array([covariance] * len(at)))
+    return independent_scan(at, -1.0, morse(0.12, 0.92, 3.80, at)[0], values, [covariance] * len(at))
 
 
 def repeated(repeats=REPEATS, **options):

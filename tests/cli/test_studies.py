@@ -57,12 +57,33 @@ def test_a_scan_has_the_exact_forces_and_they_lie_on_the_slope(cli):
     assert is_picture(cli.folder / "pes.png")
 
 
+@pytest.mark.slow
+def test_a_correlated_scan_confirms_on_few_samples_and_goes_on_from_them(cli):
+    scan = ("validate", "pes", "h2.xyz", "--correlated", "--points", 5, "--cores", 1, "--seed", 1)
+    outputs = ("--json", "pes.json", "--figure", "pes.png")
+    first = cli(*scan, *outputs, "--force-error", 3e-3)
+    result = cli.json("pes.json")
+    assert result["correlated"] and result["verdict"] == "confirmed" and "about its mean" in first.stdout
+    assert first.stderr.count("Jastrow optimisation (job") == 1
+    # The energy of a single point is known to no better than 3e-4.
+    assert result["tests"]["unbiased"]["offset"]["error"] < 1e-4
+    assert is_picture(cli.folder / "pes.png")
+
+    target = 0.99 * max(result["points"]["unbiased"]["error"])
+    second = cli(*scan, *outputs, "--force-error", target).stderr
+    assert "Sampling" in second and "SCF (job" not in second and "optimisation (job" not in second
+    assert max(cli.json("pes.json")["points"]["unbiased"]["error"]) < target
+    assert cli.json("pes.json")["verdict"] == "confirmed"
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         ("validate eos h2.xyz", "needs a crystal"),
         ("validate pes h2.xyz --range -0.7 0", "Point 1: Atoms 1 (H) and 2 (H) overlap"),
         ("validate pes h2.xyz --fragment 2-999999999", "no atom 3"),
+        ("validate pes h2.xyz --correlated --range 0 2", "0.333 angstrom apart"),
+        ("validate pes h2.xyz --correlated --optimize-orbitals", "orbitals of each SCF"),
         ("label h2.xyz --output h2.xyz", "overwrite"),
         ("reference h2.xyz --methods ccsdt", "Unknown reference method"),
         ("reference h2.xyz --methods composite --spin 2", "only closed shells"),

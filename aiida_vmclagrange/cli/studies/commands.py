@@ -114,6 +114,11 @@ def fdm(**options: Any) -> None:
 @click.option(
     "--range", "span", type=float, nargs=2, metavar="FROM TO", help="Shifts in Å; by default -0.2 0.2."
 )
+@click.option(
+    "--correlated",
+    is_flag=True,
+    help="Take the energy differences by correlated sampling, with one Jastrow factor at all points.",
+)
 @_points
 @figure
 @_study

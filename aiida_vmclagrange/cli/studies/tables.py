@@ -71,8 +71,9 @@ def _scan(result: Json) -> list[str]:
         _cells(points["energy"], _HARTREE),
         *(_cells(points[name], unit) for name in ("slope", *TESTED)),
     ]
+    energy = "energy about its mean" if result.get("correlated") else "energy"
     lines = [
-        f"{result['coordinate']} in {length.name}, energy in hartree, {quantity} in {unit.name}",
+        f"{result['coordinate']} in {length.name}, {energy} in hartree, {quantity} in {unit.name}",
         _table(list(zip(*columns, strict=True)), ["", "energy", "from its slope", *TESTED]),
         "",
         "Fit of the energies: degree {degree}, chi-squared {chi_squared:.1f} for {degrees_of_freedom}".format(

@@ -14,8 +14,9 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.inputs.builders import forces_inputs
 from aiida_vmclagrange.workflows.inputs.request import checked_frames, checked_run
+from aiida_vmclagrange.workflows.studies.correlated_scan import CorrelatedScanWorkChain, check_scan
 from aiida_vmclagrange.workflows.studies.finite_difference import FiniteDifferenceWorkChain, check_steps
-from aiida_vmclagrange.workflows.studies.scan import ScanWorkChain, scan_inputs, scan_points
+from aiida_vmclagrange.workflows.studies.scan import ScanWorkChain, scan_points
 
 
 def fdm_command(structure: str, unit: str | None, step: float, tolerance: float, **options: Any) -> None:
@@ -44,18 +45,21 @@ def _atom_numbers(text: str, count: int) -> list[int]:
     return numbers
 
 
-def _scan(atoms: Atoms, scan: dict[str, Any], options: dict[str, Any]) -> None:
+def _scan(atoms: Atoms, scan: dict[str, Any], options: dict[str, Any], correlated: bool = False) -> None:
     how = Launch.take_from(options)
     description, frames = scan_points(atoms, **scan)
     # What is wrong with the structure as it is given is no fault of a point.
     given = checked_run(read_request(how.profile, **options).for_frame(atoms), atoms)
+    if correlated:
+        check_scan(description, given)
     announce_states([given])
     points = checked_frames(given.request, frames)
     length = units.COORDINATE["pressure" if scan["kind"] == "volume" else "force"]
     values = ", ".join(f"{round(value * length.factor, 4) + 0.0:.4f}" for value in description["values"])
     plan = f"{description['title']} in {length.name}: {values}"
+    chain = CorrelatedScanWorkChain if correlated else ScanWorkChain
     if how.goes_ahead(atoms, given.request, plan) and (
-        node := how.run(filled(ScanWorkChain, scan_inputs(description, points)))
+        node := how.run(filled(chain, chain.inputs_for(description, points)))
     ):
         report_study(node, how.json_path, how.figure_path)
 
@@ -66,6 +70,7 @@ def pes_command(
     bond: tuple[int, int] | None,
     atom: int | None,
     fragment: str | None,
+    correlated: bool,
     **options: Any,
 ) -> None:
     atoms = load_structure(structure, unit, options["profile"]).atoms
@@ -82,7 +87,7 @@ def pes_command(
         raise InputError("Name the coordinate with one of --bond, --atom and --fragment.")
     if scan["direction"] and atom is None:
         raise InputError("--direction goes only with --atom.")
-    _scan(atoms, scan | dict(zip(("kind", "numbers"), chosen[0], strict=True)), options)
+    _scan(atoms, scan | dict(zip(("kind", "numbers"), chosen[0], strict=True)), options, correlated)
 
 
 def eos_command(structure: str, unit: str | None, span: Any, points: int, **options: Any) -> None:

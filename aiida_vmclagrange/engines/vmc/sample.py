@@ -1,7 +1,7 @@
 """The VMC run that measures energy, forces and B."""
 
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 
 from aiida_vmclagrange.engines.vmc.forces.rounds import measure_in_rounds
 from aiida_vmclagrange.engines.vmc.sampling.metropolis import Metropolis
@@ -13,12 +13,26 @@ from aiida_vmclagrange.model.settings import SampleSettings
 
 
 def sample_in_rounds(
-    orbitals: Orbitals, jastrow: Jastrow | None, parameters: SampleSettings, cores: int
+    orbitals: Orbitals,
+    jastrow: Jastrow | None,
+    parameters: SampleSettings,
+    cores: int,
+    neighbours: Sequence[Orbitals] = (),
 ) -> Generator[tuple[float, Callable[[], Blocks]], None, None]:
-    """About once a second, the fraction done and a function that forms the blocks so far: a valid result."""
-    wavefunction = Wavefunction(orbitals, jastrow, safe_precision(orbitals))
-    return measure_in_rounds(wavefunction, Metropolis, parameters, cores)
+    """About once a second, the fraction done and a function that forms the blocks so far: a valid result.
+
+    The energies of the `neighbours`, with the same Jastrow factor, are measured on the same samples.
+    """
+    precision = safe_precision(orbitals, *neighbours)
+    wavefunction, *others = (Wavefunction(own, jastrow, precision) for own in (orbitals, *neighbours))
+    return measure_in_rounds(wavefunction, Metropolis, parameters, cores, others)
 
 
-def sample(orbitals: Orbitals, jastrow: Jastrow | None, parameters: SampleSettings, cores: int) -> Blocks:
-    return deque(sample_in_rounds(orbitals, jastrow, parameters, cores), maxlen=1)[0][1]()
+def sample(
+    orbitals: Orbitals,
+    jastrow: Jastrow | None,
+    parameters: SampleSettings,
+    cores: int,
+    neighbours: Sequence[Orbitals] = (),
+) -> Blocks:
+    return deque(sample_in_rounds(orbitals, jastrow, parameters, cores, neighbours), maxlen=1)[0][1]()

@@ -16,7 +16,7 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.workflows.inputs import controls, ports, restart
-from aiida_vmclagrange.workflows.inputs.checks import check_run, checked_system
+from aiida_vmclagrange.workflows.inputs.checks import check_correlated_sampling, check_run, checked_system
 from aiida_vmclagrange.workflows.inputs.codes import is_usable, stand_in
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
@@ -121,6 +121,13 @@ def _check_problem(inputs: Mapping[str, Any], settings: Settings) -> None:
     system = checked_system(atoms, inputs["basis"].get_model(), inputs["ecp"].get_model())
     check_run(system, settings, *ports.engines_of(inputs))
     restart.check(inputs, settings)
+    for label, neighbour in inputs.get("neighbours", {}).items():
+        check_correlated_sampling(settings, ports.engines_of(inputs)[1])
+        orbitals = neighbour.get_model()
+        if orbitals.system.symbols != system.symbols or sum(orbitals.electrons) != round(
+            system.charges.sum() - settings.scf.charge
+        ):
+            raise InputError(f"The neighbour '{label}' has other atoms or electrons than the structure.")
 
 
 def check_forces_inputs(inputs: Mapping[str, Any]) -> Settings:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.engines import STEPS, Engine
+from aiida_vmclagrange.calcjobs.engines import BUILTIN, STEPS, Engine
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.structures import close_pairs
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
@@ -87,6 +87,13 @@ def check_run(system: System, settings: Settings, scf_engine: Engine, vmc_engine
     check_electrons(system, settings.scf.charge, settings.scf.spin)
     for engine in (vmc_engine, scf_engine):
         check_engine(system, settings, engine)
+
+
+def check_correlated_sampling(settings: Settings, vmc_engine: Engine) -> None:
+    if vmc_engine != BUILTIN:
+        raise InputError("Correlated sampling needs the built-in sampler, and TurboRVB was chosen.")
+    if settings.optimize.orbitals:
+        raise InputError("Correlated sampling takes the orbitals of each SCF: unset 'optimize.orbitals'.")
 
 
 def check_sampling(orbitals: Orbitals, settings: Settings, engine: Engine) -> None:

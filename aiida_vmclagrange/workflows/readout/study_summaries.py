@@ -17,6 +17,7 @@ from aiida_vmclagrange.workflows.readout.provenance import cause_of, inputs_of, 
 
 _NAMES = ("finite_difference", "scan", "label", "reference", "compare", "parameter_study")
 STUDIES = {f"aiida.workflows:vmclagrange.{name}": name for name in _NAMES}
+STUDIES["aiida.workflows:vmclagrange.correlated_scan"] = "scan"
 
 
 def study_name(node: orm.Node) -> str | None:

@@ -37,8 +37,11 @@ def _of_system(inputs: Mapping[str, Any]) -> list[Any]:
     return [of_structure(inputs["structure"]), *tables]
 
 
-def of_run(inputs: Mapping[str, Any]) -> str:
-    """The wavefunction and the seed. Targets, resources and the sampling's length may differ."""
+def of_run(inputs: Mapping[str, Any], *context: Any) -> str:
+    """The wavefunction and the seed. Targets, resources and the sampling's length may differ.
+
+    `context` is what else a study has made the run depend on.
+    """
     # A switch that is off counts as absent, so that a release which adds one still finds older runs.
     steps = [
         {name: value for name, value in inputs[step]["parameters"].get_dict().items() if value}
@@ -47,7 +50,8 @@ def of_run(inputs: Mapping[str, Any]) -> str:
     steps[1].pop("fixed_samples", None)  # it follows from what release 0.1 had as `samples` alone
     keywords = inputs["sample"]["parameters"].get("keywords")
     seed = inputs["seed"].value if "seed" in inputs else None
-    return _digest(_of_system(inputs), steps, keywords, [engine.name for engine in engines_of(inputs)], seed)
+    engines = [engine.name for engine in engines_of(inputs)]
+    return _digest(_of_system(inputs), steps, keywords, engines, seed, *context)
 
 
 def of_reference(inputs: Mapping[str, Any], method: str) -> str:

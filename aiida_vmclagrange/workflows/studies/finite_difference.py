@@ -120,7 +120,7 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.expose_inputs(ForcesWorkChain, exclude=("metadata",))
+        spec.expose_inputs(ForcesWorkChain, exclude=("metadata", "neighbours"))
         number = {"valid_type": orm.Float, "serializer": orm.to_aiida_type}
         spec.input("step", default=lambda: orm.Float(STEP), help="The displacement, in bohr.", **number)
         spec.input("tolerance", default=lambda: orm.Float(TOLERANCE), help="In hartree/bohr.", **number)

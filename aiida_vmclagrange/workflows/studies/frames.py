@@ -36,7 +36,7 @@ def _meets_targets(forces: ForcesData, settings: Settings) -> bool:
     return settings.excess(result.largest_error, float(result.energy.error)) <= 1
 
 
-def study_inputs(runs: Mapping[str, CheckedRun]) -> Inputs:
+def study_inputs(runs: Mapping[str, CheckedRun], *context: Any) -> Inputs:
     """For `LabelWorkChain`. Frames of the first one's kind share its nodes, and others bring their own."""
     earlier = fingerprints.marked(orm.WorkChainNode)
     templates: dict[str, Inputs] = {}
@@ -50,7 +50,7 @@ def study_inputs(runs: Mapping[str, CheckedRun]) -> Inputs:
         if kind not in templates:
             templates[kind] = {name: node for name, node in forces_inputs(run).items() if name not in own}
         inputs = templates[kind] | own
-        work = _earlier_work(earlier.get(fingerprints.of_run(inputs), []))
+        work = _earlier_work(earlier.get(fingerprints.of_run(inputs, *context), []))
         forces = work.get("previous", {}).get("forces")
         if forces is not None and _meets_targets(forces, settings):
             study["finished"][key] = forces

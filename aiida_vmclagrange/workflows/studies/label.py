@@ -24,7 +24,7 @@ from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain
 from aiida_vmclagrange.workflows.studies.frames import study_inputs
 from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts
 
-_PER_FRAME = ("structure", "seed", "initial_jastrow", "similar_forces", "previous")
+_PER_FRAME = ("structure", "seed", "initial_jastrow", "similar_forces", "previous", "neighbours")
 
 
 def _inputs_of(study: Mapping[str, Any], frame: Mapping[str, Any]) -> Inputs:
@@ -102,12 +102,23 @@ class LabelWorkChain(BatchWorkChain):
     def warm_start(self, key: str, inputs: Inputs) -> Inputs:
         return self._warm_starts.nearest(inputs)
 
+    def context(self) -> tuple[Any, ...]:
+        """Of its runs' fingerprints."""
+        return ()
+
+    def frame_inputs(self, key: str) -> Inputs:
+        return _inputs_of(self.inputs, self.entry("frames", key))
+
+    def run_inputs(self, key: str) -> Inputs:
+        inputs = self.frame_inputs(key)
+        if "initial_jastrow" in inputs or "jastrow" in inputs.get("previous", {}):
+            return inputs
+        return self.warm_start(key, inputs) | inputs
+
     def start_child(self, key: str) -> orm.ProcessNode:
-        inputs = _inputs_of(self.inputs, self.entry("frames", key))
-        if "initial_jastrow" not in inputs and "jastrow" not in inputs.get("previous", {}):
-            inputs = self.warm_start(key, inputs) | inputs
+        inputs = self.run_inputs(key)
         node = self.submit(ForcesWorkChain, **inputs, metadata={"call_link_label": key})
-        fingerprints.mark(node, fingerprints.of_run(inputs))
+        fingerprints.mark(node, fingerprints.of_run(inputs, *self.context()))
         return node
 
     def keep_child(self, key: str, node: Any) -> None:

@@ -9,9 +9,10 @@ from aiida.engine import ProcessBuilder, calcfunction
 from ase import Atoms
 
 from aiida_vmclagrange.analysis import coordinates
+from aiida_vmclagrange.analysis.correlated_scan import correlated_scan
 from aiida_vmclagrange.analysis.jackknife import estimate, mean_and_covariance
 from aiida_vmclagrange.analysis.jastrow_noise import optimization_ratio
-from aiida_vmclagrange.analysis.slope import FEWEST_POINTS, Scan, compare_with_slope
+from aiida_vmclagrange.analysis.slope import FEWEST_POINTS, compare_with_slope, independent_scan
 from aiida_vmclagrange.calcjobs.engines import TURBORVB
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.data.structures import to_structure
@@ -61,8 +62,8 @@ def scan_points(
     return scan | {"power": coordinates.POWERS[kind], "values": values.tolist()}, named
 
 
-def scan_inputs(scan: Json, points: Mapping[str, CheckedRun]) -> Inputs:
-    inputs, first = study_inputs(points), next(iter(points.values()))
+def scan_inputs(scan: Json, points: Mapping[str, CheckedRun], *context: Any) -> Inputs:
+    inputs, first = study_inputs(points, *context), next(iter(points.values()))
     if "projection" not in scan and first.request.engine("vmc") == TURBORVB:
         system = build_system(to_structure(first.structure), inputs["basis"], inputs["ecp"])
         if not measures_pressure(system):
@@ -74,7 +75,8 @@ def scan_inputs(scan: Json, points: Mapping[str, CheckedRun]) -> Inputs:
 def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
     """Each point has its SCF's `orbitals`, its `blocks` and its `corrections`.
 
-    A scan without a `projection` of the forces is one of the volume.
+    A scan without a `projection` of the forces is one of the volume. If the blocks have the energies of the
+    neighbouring points, the scan's energies come from those.
     """
     scf_energies, means, covariances = [], [], []
     for _, point in sorted(points.items()):
@@ -84,16 +86,17 @@ def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
             biased, correction = (np.tensordot(part, scan["projection"], axes=2) for part in parts)
         else:
             biased, correction = -blocks.gradients("volume"), corrections.pressure
-        series = np.column_stack([blocks.energies(), biased, biased + correction])
-        mean, covariance = mean_and_covariance(series, blocks.sums["weight"])
-        if blocks.jastrow_noise is not None:
+        forces, correlated = (biased, biased + correction), "neighbours_weight" in blocks.sums
+        series = (*forces, blocks.energy_differences()) if correlated else (blocks.energies(), *forces)
+        mean, covariance = mean_and_covariance(np.column_stack(series), blocks.sums["weight"])
+        if blocks.jastrow_noise is not None and not correlated:
             unbiased = estimate(corrections.forces - blocks.gradients("positions"), blocks.sums["weight"])
             covariance[1:, 1:] *= 1 + (optimization_ratio(blocks, float(np.mean(unbiased.error**2))) or 0.0)
         scf_energies.append(point["orbitals"].base.attributes.get("scf_energy"))
         means.append(mean)
         covariances.append(covariance)
-    measured = Scan(
-        np.array(scan["values"]), scan["power"], *map(np.array, (scf_energies, means, covariances))
+    measured = (correlated_scan if correlated else independent_scan)(
+        np.array(scan["values"]), scan["power"], np.array(scf_energies), means, covariances
     )
     study, quantity = ("pes", "force") if "projection" in scan else ("eos", "pressure")
     units = {"energy": UNITS["energy"]} | (
@@ -101,9 +104,8 @@ def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
         if study == "pes"
         else {"coordinate": "bohr^3", "pressure": UNITS["pressure"]}
     )
-    return study_result(
-        study, {"coordinate": scan["title"], "units": units} | compare_with_slope(measured, quantity)
-    )
+    described = {"coordinate": scan["title"], "units": units, "correlated": correlated}
+    return study_result(study, described | compare_with_slope(measured, quantity))
 
 
 class ScanWorkChain(LabelWorkChain):
@@ -139,7 +141,11 @@ class ScanWorkChain(LabelWorkChain):
         """
         scan, frames = scan_points(structure, kind, numbers, direction, span, points)
         request = Request.parse(protocol, seed, overrides, **options)
-        return filled(cls, scan_inputs(scan, checked_frames(request, frames)))
+        return filled(cls, cls.inputs_for(scan, checked_frames(request, frames)))
+
+    @classmethod
+    def inputs_for(cls, scan: Json, points: Mapping[str, CheckedRun]) -> Inputs:
+        return scan_inputs(scan, points)
 
     def order(self, keys: list[str]) -> list[str]:
         """From the middle outwards, so that each Jastrow factor starts from a neighbour's."""

@@ -9,12 +9,14 @@ unbiased force differentiates E_L along the path that the orbitals really take, 
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
 from aiida_vmclagrange.engines.vmc.forces import space_warp
 from aiida_vmclagrange.engines.vmc.forces.control_variates import ControlVariates
+from aiida_vmclagrange.engines.vmc.forces.correlated_sampling import NeighbourSums
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy, LocalValues
 from aiida_vmclagrange.engines.vmc.optimization.gradient import GradientSums
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
@@ -104,15 +106,21 @@ def _add_to_fit(products: Products, weights: Array, controls: Array, estimators:
 
 
 def measure(
-    walk: Walk, wavefunction: Wavefunction, sweeps: int, fit: bool, by_jastrow: bool = False
+    walk: Walk,
+    wavefunction: Wavefunction,
+    sweeps: int,
+    fit: bool,
+    by_jastrow: bool = False,
+    neighbours: Sequence[Wavefunction] = (),
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Each walker's sums, those of `Blocks` and of the controls; and with `fit` the products.
 
-    With `by_jastrow` the sums include those of `GradientSums`.
+    With `by_jastrow` the sums include those of `GradientSums`, and with `neighbours` of `NeighbourSums`.
     """
     local_energy = LocalEnergy(wavefunction, forces=True, orbitals=True, parameters=by_jastrow)
     controls, products = ControlVariates(wavefunction), Products()
     gradient = GradientSums(walk, wavefunction) if by_jastrow else None
+    correlated = NeighbourSums(wavefunction, neighbours, walk.walkers.count) if neighbours else None
     shapes = {"positions": wavefunction.nuclei.shape, "orbitals": wavefunction.b_shape}
     groups = walk.walkers.count // WIDTH
     totals = {
@@ -122,7 +130,8 @@ def measure(
     for values in totals.values():
         values.fill(0.0)
     moments, control_sums = np.zeros((3, walk.walkers.count)), np.zeros((groups, controls.count, WIDTH))
-    for positions, rotations, weights in walk.samples(wavefunction, sweeps):
+    for samples in walk.samples(wavefunction, sweeps):
+        positions, rotations, weights = samples
         local = local_energy(positions, rotations)
         warped = space_warp.derivatives(wavefunction, positions, local.by_electrons)
         zeros = controls(positions, local, warped, walk.energy)
@@ -135,9 +144,10 @@ def measure(
         moments += np.sum([weights, weights * energies, weights * energies**2], axis=1)
         by_step = len(weights), groups, -1, WIDTH
         control_sums += (zeros.reshape(by_step) * weights.reshape(by_step)).sum(axis=0)
+        differences = {"neighbours": correlated.add(samples, energies)} if correlated else {}
         if fit:
             flat = weights.ravel(), energies.ravel()
-            estimators = centred_estimators(*flat, derivatives)
+            estimators = centred_estimators(*flat, derivatives) | differences
             if gradient:
                 estimators["jastrow"] = _gradient_estimator(wavefunction, positions, *flat)
             _add_to_fit(products, weights.ravel(), zeros, estimators)
@@ -152,4 +162,6 @@ def measure(
             )
         sums[f"{variable}_log_energy"] += walk.energy * sums[f"{variable}_log"]
     walk.energy = float(sums["energy"].sum() / sums["weight"].sum())
-    return sums | (gradient.by_walker() if gradient else {}), products.sums
+    for more in filter(None, (gradient, correlated)):
+        sums |= more.by_walker()
+    return sums, products.sums

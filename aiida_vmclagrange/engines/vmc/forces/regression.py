@@ -45,7 +45,7 @@ class CrossRegression:
             solved = scipy.linalg.cho_solve(factor, sums["controls"][others].T).T
             for variable in half.keys() - {"controls"}:
                 products = half[variable]
-                # The Jastrow factor's gradient has no such term of its own.
+                # The Jastrow factor's gradient and the neighbours have no such term of their own.
                 local = result.setdefault(f"{variable}_local", np.zeros((len(others), products.shape[1])))
                 local[others] -= (solved.astype(products.dtype) @ products).reshape(-1, *local.shape[1:])
         return result

@@ -1,7 +1,7 @@
 """The loop that measures energy, forces and B, in rounds after each of which it can be stopped."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
@@ -21,13 +21,23 @@ from aiida_vmclagrange.model.settings import SampleSettings
 _ROUND_WORK = 100_000
 _ROUND_SWEEPS = 4, 512
 _FEWEST_SWEEPS = 50
-# The regression is fitted to the first samples, so many for each control variate, and then to a few rounds.
-_TRAINING_PER_CONTROL = 200
-_ROUNDS_PER_FIT = 16
+_TRAINING_PER_CONTROL, _TRAINING_BALANCE = 200, 5
+
+
+def _training_samples(controls: int, samples: int) -> float:
+    """Of so many, those that the regression is fitted to.
+
+    They cost double. What the noise of a fit adds falls with their number, so a long run takes a root.
+    """
+    return max(_TRAINING_PER_CONTROL * controls, math.sqrt(_TRAINING_BALANCE * controls * samples))
 
 
 def measure_in_rounds(
-    wavefunction: Wavefunction, propagator: PropagatorFactory, parameters: SampleSettings, cores: int
+    wavefunction: Wavefunction,
+    propagator: PropagatorFactory,
+    parameters: SampleSettings,
+    cores: int,
+    neighbours: Sequence[Wavefunction] = (),
 ) -> Generator[tuple[float, Callable[[], Blocks]], None, None]:
     """After each round, the fraction done and a function that forms the blocks so far.
 
@@ -35,13 +45,13 @@ def measure_in_rounds(
     """
     # By the system's size and not by the clock, which would make a seed's result depend on the load.
     per_round = int(np.clip(_ROUND_WORK // wavefunction.electrons**2, *_ROUND_SWEEPS))
-    training_samples = _TRAINING_PER_CONTROL * ControlVariates(wavefunction).count
+    controls, fitted = ControlVariates(wavefunction).count, 0
     totals: dict[str, Array] = {}
     regression = CrossRegression()
     corrects = parameters.optimized and wavefunction.jastrow is not None
 
     def precompile(walk: Walk) -> None:
-        measure(walk, wavefunction, 1, False, corrects)
+        measure(walk, wavefunction, 1, False, corrects, neighbours)
         if corrects and wavefunction.jastrow is not None:
             mixed_sums(walk, wavefunction, 1, wavefunction.jastrow.free_vector())
 
@@ -62,16 +72,18 @@ def measure_in_rounds(
     with WalkerPool(wavefunction, propagator, parameters.seed, cores, precompile) as pool:
         correction = JastrowCorrection(pool, wavefunction) if corrects else None
         sweeps = max(math.ceil(parameters.samples / pool.walkers), _FEWEST_SWEEPS)
-        for index, done in enumerate(range(0, sweeps, per_round)):
-            fit = done * pool.walkers < training_samples or index % _ROUNDS_PER_FIT == 0
-            batches, products = zip(
-                *pool.run(measure, wavefunction, min(per_round, sweeps - done), fit, corrects), strict=True
+        for done in range(0, sweeps, per_round):
+            fit = fitted < _training_samples(controls, done * pool.walkers)
+            measured = pool.run(
+                measure, wavefunction, min(per_round, sweeps - done), fit, corrects, neighbours
             )
+            batches, products = zip(*measured, strict=True)
             for name in batches[0]:
                 totals[name] = totals.get(name, 0.0) + np.concatenate([batch[name] for batch in batches])
             Blocks(totals).to_record().require_finite()
             if fit:
                 regression.fit(products)
+                fitted += per_round * pool.walkers
             if correction:
                 correction.keep_up(min(done + per_round, sweeps), lambda: regression.residuals(totals))
             yield min(1.0, (done + per_round) / sweeps), blocks

@@ -6,7 +6,7 @@ differential form from Sorella and Capriotti, J. Chem. Phys. 133, 234111 (2010),
 """
 
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
-from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, dot, plus, vector
+from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, dot, plus, store, times, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.vmc.simd.lanes import as_lanes
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
@@ -48,6 +48,45 @@ def _inverse_squares(boundary: Boundary, nuclei: Array, all_positions: Array, re
             for i in range(positions.shape[1]):
                 x = boundary.displacement(vector(positions[group], i), vector(nuclei, atom))
                 out[atom, group, i] = 1 / dot(x, x)
+
+
+@kernel
+def _carry(
+    boundary: Boundary, nuclei: Array, shifts: Array, all_positions: Array, moved: Array, jacobians: Array
+) -> None:
+    for group in range(len(all_positions)):
+        positions, jacobian = as_lanes(all_positions)[group], 1.0
+        for i in range(len(positions)):
+            total = 0.0
+            total_slope = shift = a = b = c = times(0.0, vector(positions, i))
+            for atom in range(len(nuclei)):
+                x = boundary.displacement(vector(positions, i), vector(nuclei, atom))
+                inverse, own = 1 / dot(x, x), vector(shifts, atom)
+                total, shift = total + inverse * inverse, plus(shift, inverse * inverse, own)
+                slope = times(-4 * inverse * inverse * inverse, x)
+                total_slope = plus(total_slope, 1.0, slope)
+                a, b, c = plus(a, own[0], slope), plus(b, own[1], slope), plus(c, own[2], slope)
+            scale = 1 / total
+            shift = times(scale, shift)
+            store(as_lanes(moved)[group], i, plus(vector(positions, i), 1.0, shift))
+            a = plus((1.0, 0.0, 0.0), scale, plus(a, -shift[0], total_slope))
+            b = plus((0.0, 1.0, 0.0), scale, plus(b, -shift[1], total_slope))
+            c = plus((0.0, 0.0, 1.0), scale, plus(c, -shift[2], total_slope))
+            normal = b[1] * c[2] - b[2] * c[1], b[2] * c[0] - b[0] * c[2], b[0] * c[1] - b[1] * c[0]
+            jacobian *= dot(a, normal)
+        as_lanes(jacobians)[group] = jacobian
+
+
+def carried(wavefunction: Wavefunction, positions: Array, nuclei: Array) -> tuple[Array, Array]:
+    """The electrons once the nuclei have gone to `nuclei`, and that map's Jacobian.
+
+    It keeps its sign, so that integrals stay exact where the map folds.
+    """
+    moved, jacobians = wavefunction.empty(*positions.shape[:-1]), wavefunction.empty(len(positions))
+    _carry(
+        wavefunction.boundary, wavefunction.nuclei, nuclei - wavefunction.nuclei, positions, moved, jacobians
+    )
+    return moved, jacobians
 
 
 def shares(wavefunction: Wavefunction, positions: Array) -> Array:

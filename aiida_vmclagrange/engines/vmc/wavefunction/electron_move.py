@@ -65,16 +65,24 @@ def refresh(tables: DeterminantTables, state: MoveState) -> None:
 
 
 @routine
-def rebuild(
+def fill_functions(
     boundary: Boundary, tables: DeterminantTables, jastrow: JastrowTables, positions: Array, state: MoveState
 ) -> None:
-    """From the positions alone."""
+    """Each electron's `orbitals` and `chi`."""
     for spin in range(2):
         first, stop = tables.bounds[spin], tables.bounds[spin + 1]
         for i in range(first, stop):
             boundary.basis_values(tables.basis, vector(positions, i), state.gaussians, state.new_aos)
             multiply(tables.to_orbitals[spin], state.new_aos, state.orbitals[i])
             boundary.basis_values(jastrow.basis, vector(positions, i), state.gaussians, state.chi[i])
+
+
+@inlined
+def rebuild(
+    boundary: Boundary, tables: DeterminantTables, jastrow: JastrowTables, positions: Array, state: MoveState
+) -> None:
+    """From the positions alone."""
+    fill_functions(boundary, tables, jastrow, positions, state)
     refresh(tables, state)
 
 

@@ -19,10 +19,11 @@ _FORMS = {"pade": PADE, "exponential": EXPONENTIAL}
 _LARGEST_COEFFICIENT, _FURTHEST_BOHR = 30.0, 100.0
 
 
-def safe_precision(orbitals: Orbitals) -> lanes.Precision:
+def safe_precision(*determinants: Orbitals) -> lanes.Precision:
     """Single, unless the functions of a nearly dependent basis cancel, or an atom is far from the origin."""
-    cancels = np.abs(np.hstack(orbitals.occupied)).max() > _LARGEST_COEFFICIENT
-    return np.float64 if cancels or np.abs(orbitals.system.positions).max() > _FURTHEST_BOHR else np.float32
+    cancels = any(np.abs(np.hstack(own.occupied)).max() > _LARGEST_COEFFICIENT for own in determinants)
+    is_far = any(np.abs(own.system.positions).max() > _FURTHEST_BOHR for own in determinants)
+    return np.float64 if cancels or is_far else np.float32
 
 
 class DeterminantTables(NamedTuple):

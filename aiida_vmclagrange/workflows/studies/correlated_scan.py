@@ -1,0 +1,138 @@
+"""A scan whose energy differences come from correlated sampling, with one Jastrow factor at all points."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode, if_
+
+from aiida_vmclagrange.analysis.correlated_scan import neighbours_of
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.seeds import derive_seed
+from aiida_vmclagrange.workflows.inputs import controls, ports
+from aiida_vmclagrange.workflows.inputs.checks import check_correlated_sampling
+from aiida_vmclagrange.workflows.inputs.ports import Inputs
+from aiida_vmclagrange.workflows.inputs.request import CheckedRun
+from aiida_vmclagrange.workflows.readout import reports
+from aiida_vmclagrange.workflows.readout.provenance import cause_of, run_of, seed_of
+from aiida_vmclagrange.workflows.steps import OptimizeWorkChain, ScfWorkChain
+from aiida_vmclagrange.workflows.studies.scan import ScanWorkChain, scan_inputs
+
+# In angstrom. Beyond it the warp folds a bond to hydrogen, and a few samples take all the weight.
+_LONGEST_STEP = 0.2
+
+
+def check_scan(scan: Json, run: CheckedRun) -> None:
+    check_correlated_sampling(run.request.settings, run.request.engine("vmc"))
+    if (step := np.diff(scan["values"]).max() * BOHR_IN_ANGSTROM) > _LONGEST_STEP + 1e-9:
+        raise InputError(
+            f"The points are {step:.3g} angstrom apart, and correlated sampling reaches {_LONGEST_STEP}. "
+            "Take more points or a shorter range."
+        )
+
+
+class CorrelatedScanWorkChain(ScanWorkChain):
+    """A scan in which the samples of each point also give its neighbours' energies.
+
+    First come the SCF of every point, and the Jastrow factor of the middle one, which all of them keep.
+    """
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.exit_code(402, "ERROR_OPTIMIZE_FAILED", message="{reason}")
+        own: Any = cls
+        spec.outline(
+            own.take_over,
+            own.batch(),
+            own.require_all,
+            if_(own.needs_jastrow)(own.run_optimize, own.keep_jastrow),
+            own.setup,
+            own.batch(),
+            own.require_all,
+            own.results,
+        )
+
+    @classmethod
+    def inputs_for(cls, scan: Json, points: Mapping[str, CheckedRun]) -> Inputs:
+        check_scan(scan, next(iter(points.values())))
+        return scan_inputs(scan, points, scan)
+
+    def context(self) -> tuple[Any, ...]:
+        return (self.inputs.scan.get_dict(),)
+
+    def take_over(self) -> None:
+        """The wavefunctions of an earlier scan, as far as it got."""
+        frames, finished = self.inputs.get("frames", {}), self.inputs.get("finished", {})
+        earlier = {key: frame.get("previous", {}) for key, frame in frames.items()}
+        earlier |= {key: run_of(forces).outputs for key, forces in finished.items()}
+        self.ctx.orbitals = {key: work["orbitals"] for key, work in earlier.items() if "orbitals" in work}
+        self.ctx.jastrow = next((work["jastrow"] for work in earlier.values() if "jastrow" in work), None)
+        self.ctx.has_orbitals = False
+        self.enqueue(sorted(earlier.keys() - self.ctx.orbitals.keys()), self.inputs.scf_code)
+
+    def needs_jastrow(self) -> bool:
+        return self.ctx.jastrow is None and ports.settings_of(self.inputs).optimize.has_jastrow
+
+    def run_optimize(self) -> None:
+        middle = self.order(list(self.ctx.orbitals))[0]
+        settings, seed = ports.settings_of(self.inputs), self.entry("frames", middle).get("seed")
+        parameters = replace(
+            settings.optimize,
+            seed=derive_seed(seed_of(self.node) if seed is None else seed.value, "optimize"),
+            force_error=settings.optimize.aim(settings.optimization_target),
+        )
+        chain = self.submit(
+            OptimizeWorkChain,
+            orbitals=self.ctx.orbitals[middle],
+            parameters=orm.Dict(parameters.to_parameters()),
+            options=self.inputs.optimize.options,
+            code=self.inputs.vmc_code,
+            **({"max_core_hours": self.inputs.max_core_hours} if settings.max_core_hours else {}),
+            **controls.for_step(self.inputs, self.inputs.optimize, "optimize"),
+        )
+        self.to_context(optimize=chain)
+
+    def keep_jastrow(self) -> ExitCode | None:
+        if not self.ctx.optimize.is_finished_ok:
+            return self.exit_codes.ERROR_OPTIMIZE_FAILED.format(reason=cause_of(self.ctx.optimize))
+        self.ctx.jastrow = self.ctx.optimize.outputs.jastrow
+        self.report(reports.optimization(self.ctx.jastrow.get_model()))
+        return None
+
+    def setup(self) -> None:
+        self.ctx.has_orbitals = True
+        super().setup()
+
+    def run_inputs(self, key: str) -> Inputs:
+        inputs, keys = self.frame_inputs(key), sorted(self.ctx.orbitals)
+        wavefunction = {"orbitals": self.ctx.orbitals[key]} | (
+            {} if self.ctx.jastrow is None else {"jastrow": self.ctx.jastrow}
+        )
+        neighbours = (keys[index] for index in neighbours_of(keys.index(key), len(keys)))
+        return inputs | {
+            "previous": dict(inputs.get("previous", {})) | wavefunction,
+            "neighbours": {other: self.ctx.orbitals[other] for other in neighbours},
+        }
+
+    def start_child(self, key: str) -> orm.ProcessNode:
+        if self.ctx.has_orbitals:
+            return super().start_child(key)
+        inputs = self.frame_inputs(key)
+        return self.submit(
+            ScfWorkChain,
+            **{name: inputs[name] for name in ("structure", "basis", "ecp")},
+            **{name: inputs["scf"][name] for name in ("parameters", "options")},
+            code=inputs["scf_code"],
+            **controls.for_step(inputs, inputs["scf"], f"scf_{key}"),
+        )
+
+    def keep_child(self, key: str, node: Any) -> None:
+        if self.ctx.has_orbitals:
+            super().keep_child(key, node)
+        elif node.is_finished_ok:
+            self.ctx.orbitals[key] = node.outputs.orbitals
