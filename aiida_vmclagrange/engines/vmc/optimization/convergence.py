@@ -10,6 +10,8 @@ from aiida_vmclagrange.model.settings import OptimizeSettings
 
 # In bohr. Near it, further optimisation costs as much as it saves the sampling, by a smaller correction.
 _EXCESS_PER_FORCE_ERROR = 0.2
+# A force feels only the parameters near it, so a larger factor may keep more. The energy feels it all.
+_LARGE_FACTOR, _MOST_EXCESS_PER_FORCE_ERROR = 1000, 0.5
 _FEWEST_SAMPLES, _FEWEST_IN_ALL = 1000, 16_000
 _SAMPLES_PER_PARAMETER = 2
 _FULL_ITERATIONS = 16
@@ -36,15 +38,14 @@ class Schedule:
     """
 
     def __init__(self, settings: OptimizeSettings, parameters: int) -> None:
-        self._force_error = settings.force_error
+        share = _EXCESS_PER_FORCE_ERROR * math.sqrt(max(parameters / _LARGE_FACTOR, 1))
+        self._allowed = min(share, _MOST_EXCESS_PER_FORCE_ERROR) * (settings.force_error or 0.0)
         self._fewest = max(_FEWEST_SAMPLES, _SAMPLES_PER_PARAMETER * parameters)
         self._most = math.inf if settings.force_error else max(settings.samples, self._fewest)
 
     def _goal(self, last: Iteration) -> float:
-        if self._force_error:
-            return min(
-                _EXCESS_PER_FORCE_ERROR * self._force_error, last.noise * last.samples / _FEWEST_IN_ALL
-            )
+        if self._allowed:
+            return min(self._allowed, last.noise * last.samples / _FEWEST_IN_ALL)
         return last.noise * last.samples / (_FULL_ITERATIONS * self._most)
 
     def fraction_done(self, last: Iteration) -> float:
