@@ -162,6 +162,6 @@ def measure(
             )
         sums[f"{variable}_log_energy"] += walk.energy * sums[f"{variable}_log"]
     walk.energy = float(sums["energy"].sum() / sums["weight"].sum())
-    for more in filter(None, (gradient, correlated)):
-        sums |= more.by_walker()
+    for more in gradient, correlated:
+        sums |= more.by_walker() if more else {}
     return sums, products.sums
