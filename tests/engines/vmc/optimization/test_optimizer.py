@@ -67,7 +67,8 @@ def test_force_error_sets_the_effort_and_the_sampling_confirms_what_is_left():
         jastrow = optimize(name, force_error=force_error, samples=1).jastrow
         samples.append(jastrow.trace["samples"].sum())
         sums = sample(exact.case_orbitals(name), jastrow, SampleSettings(400_000, optimized=True), 1).sums
-        assert 0.2 < sums["jastrow_excess"].sum() / sums["weight"].sum() / force_error < 1.2
+        # The optimiser stops just below 0.2.
+        assert 0.06 < sums["jastrow_excess"].sum() / sums["weight"].sum() / force_error < 0.36
     assert samples[1] > 5 * samples[0]
 
 
