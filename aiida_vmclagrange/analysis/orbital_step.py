@@ -4,6 +4,10 @@ The energy's curvature for mixing a virtual function into an occupied orbital gr
 kinetic energy and with the orbital's depth, which is all that the step needs to know of the Hamiltonian.
 
 Its length is that of Barzilai and Borwein, IMA J. Numer. Anal. 8, 141 (1988), doi:10.1093/imanum/8.1.141.
+
+A Jastrow factor that is optimised between the steps undoes most of a change that its one-body term can mimic.
+That leaves a long, flat valley. So every other step also goes on along the way of the last two, as in the
+method of parallel tangents.
 """
 
 import math
@@ -21,8 +25,14 @@ from aiida_vmclagrange.model.record import Array
 _SHIFT = 0.6
 _LINEAR_DEPENDENCE = 1e-7
 _LONGEST_STEP = 0.3
+# A curvature that was measured along the valley would send all other directions beyond their minimum.
+_MOST_SCALING = 1.5
 # The previous step has left its own noise in the orbitals, which doubles the square of the gradient.
 _NOISE_RATIO = 2.0
+# Along the valley: the longest move in units of the way so far, and the error bars of a slope that counts.
+_MOST_EXTRAPOLATION, _CLEAR_SLOPE = 3.0, 2.0
+
+Cycle = tuple[Orbitals, Blocks]
 
 
 class OrbitalStep(NamedTuple):
@@ -62,8 +72,8 @@ class _Spin:
     def curvature_along(self, move: Array) -> float:
         return float(np.sum(self.curvature * (self._virtual.T @ self._metric @ move) ** 2))
 
-    def stepped(self, scale: float) -> Array:
-        mixing = -scale * self.gradient / self.curvature
+    def stepped(self, scale: float, onward: Array) -> Array:
+        mixing = self._virtual.T @ self._metric @ onward - scale * self.gradient / self.curvature
         mixing /= max(1.0, np.linalg.norm(mixing, axis=0).max(initial=0.0) / _LONGEST_STEP)
         moved = self.occupied + self._virtual @ mixing
         # Loewdin's choice keeps each orbital next to its old self, so B still pairs with the SCF's orbitals.
@@ -71,10 +81,31 @@ class _Spin:
         return moved @ vectors / np.sqrt(norms) @ vectors.T
 
 
+def follows_valley(cycle: int) -> bool:
+    """Counted from 0. The first steps find the valley, and one between two long moves finds it again."""
+    return cycle >= 3 and cycle % 2 == 1
+
+
+def _along_valley(orbitals: Orbitals, blocks: Blocks, earlier: Cycle) -> Array:
+    """To where the slope would vanish on the line from the `earlier` orbitals through these."""
+    way = np.hstack(orbitals.occupied) - np.hstack(earlier[0].occupied)
+    slope, error = estimate(np.tensordot(blocks.gradients("orbitals"), way), blocks.sums["weight"])
+    if slope > -_CLEAR_SLOPE * error:
+        return 0 * way
+    return -way * slope / max(slope - np.vdot(way, _mean_b(earlier[1])), -slope / _MOST_EXTRAPOLATION)
+
+
 def orbital_step(
-    orbitals: Orbitals, levels: list[Array], blocks: Blocks, previous: tuple[Orbitals, Blocks] | None = None
+    orbitals: Orbitals,
+    levels: list[Array],
+    blocks: Blocks,
+    previous: Cycle | None = None,
+    earlier: Cycle | None = None,
 ) -> OrbitalStep:
-    """`levels` are the energies that the occupied orbitals had in the SCF. `previous` is the last cycle's."""
+    """`levels` are the energies that the occupied orbitals had in the SCF.
+
+    `previous` is the last cycle. With the `earlier` one before that, the step also follows the valley.
+    """
     from aiida_vmclagrange.model.integrals import kinetic, overlap  # PySCF is slow to import
 
     matrices = overlap(orbitals.system), kinetic(orbitals.system)
@@ -89,7 +120,7 @@ def orbital_step(
         measured = np.vdot(np.hstack(moves), _mean_b(blocks) - _mean_b(previous[1]))
         if measured > 0:
             modelled = sum(spin.curvature_along(move) for spin, move in zip(spins, moves, strict=True))
-            scale = float(np.clip(modelled / measured, usual / 4, 3 * usual))
+            scale = float(np.clip(modelled / measured, usual / 4, _MOST_SCALING * usual))
 
     gradient, error, curvature = (
         np.concatenate([getattr(spin, name).ravel() for spin in spins])
@@ -98,5 +129,6 @@ def orbital_step(
     gain, noise = (float(np.sum(values**2 / curvature)) * usual / 2 for values in (gradient, error))
     by_chance = math.sqrt(_NOISE_RATIO) * max(3.0, math.sqrt(2 * math.log(max(len(gradient), 1))))
     converged = gain <= _NOISE_RATIO * noise and bool((np.abs(gradient) <= by_chance * error).all())
-    stepped = replace(orbitals, occupied=tuple(spin.stepped(scale) for spin in spins))
-    return OrbitalStep(stepped, gain, noise, converged)
+    onward = _along_valley(orbitals, blocks, earlier) if earlier else 0 * _mean_b(blocks)
+    stepped = (spin.stepped(scale, own) for spin, own in zip(spins, orbitals.split(onward), strict=True))
+    return OrbitalStep(replace(orbitals, occupied=tuple(stepped)), gain, noise, converged)

@@ -9,7 +9,7 @@ import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, calcfunction, if_, while_
 
-from aiida_vmclagrange.analysis.orbital_step import orbital_step
+from aiida_vmclagrange.analysis.orbital_step import follows_valley, orbital_step
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, JastrowData
 from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies, write_trexio
@@ -21,7 +21,7 @@ from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout.costs import core_seconds
 from aiida_vmclagrange.workflows.steps import OptimizeWorkChain, SampleWorkChain
 
-_MOST_CYCLES = 20
+_MOST_CYCLES = 30
 # B is measured on so many times the samples of an iteration of the Jastrow factor.
 _SAMPLES_FOR_B = 10
 
@@ -31,8 +31,12 @@ def step_orbitals(orbitals: OrbitalsData, blocks: BlocksData, **last: Any) -> di
     """The next orbitals, and whether the gradient by these ones was already noise."""
     with orbitals.as_path() as source:
         levels = read_occupied_energies(source)
-    previous = (last["last_orbitals"].get_model(), last["last_blocks"].get_model()) if last else None
-    step = orbital_step(orbitals.get_model(), levels, blocks.get_model(), previous)
+    cycles = [
+        (last[f"{name}_orbitals"].get_model(), last[f"{name}_blocks"].get_model())
+        for name in ("last", "earlier")
+        if f"{name}_blocks" in last
+    ]
+    step = orbital_step(orbitals.get_model(), levels, blocks.get_model(), *cycles)
     occupied = list(step.orbitals.occupied)
     filling = [np.full(matrix.shape[1], 2.0 / len(occupied)) for matrix in occupied]
     with tempfile.TemporaryDirectory() as folder:
@@ -115,7 +119,11 @@ class FullOptimizationWorkChain(LeanWorkChain):
 
     def take_step(self) -> None:
         orbitals, blocks = self.ctx.wavefunction["orbitals"], self.ctx.last.outputs.blocks
-        step = step_orbitals(orbitals, blocks, **self.ctx.last_cycle)
+        earlier = self.ctx.get("earlier_cycle", {}) if follows_valley(self.ctx.cycle) else {}
+        step = step_orbitals(orbitals, blocks, **self.ctx.last_cycle, **earlier)
+        self.ctx.earlier_cycle = {
+            label.replace("last", "earlier"): node for label, node in self.ctx.last_cycle.items()
+        }
         self.ctx.last_cycle = {"last_orbitals": orbitals, "last_blocks": blocks}
         verdict = step["verdict"].get_dict()
         self.ctx.cycle, self.ctx.converged = self.ctx.cycle + 1, verdict["converged"]

@@ -2,15 +2,17 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 
-from aiida_vmclagrange.analysis.orbital_step import orbital_step
+from aiida_vmclagrange.analysis.orbital_step import follows_valley, orbital_step
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.engines.pyscf.scf import converge
 from aiida_vmclagrange.model.blocks import Blocks
+from aiida_vmclagrange.model.integrals import overlap
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from tests import exact
-from tests.running import run_forces
+from tests.running import H2, run_forces
 
 
 def scores(estimate):
@@ -39,9 +41,38 @@ def test_steps_on_the_exact_b_reach_hartree_fock(name):
     assert -1e-8 < excess[-1] < 0.01 * excess[0]
 
 
+def left_in_a_flat_valley(follows):
+    """Of the way to the minimum of a quadratic energy, one of whose curvatures is 70 times too small."""
+    orbitals = exact.case_orbitals(H2)
+    (start,), metric = orbitals.occupied, overlap(orbitals.system)
+    functions = np.linalg.inv(np.linalg.cholesky(metric)).T
+    axes = functions @ scipy.linalg.null_space(start.T @ metric @ functions)
+    curvatures, minimum = np.array([0.1, *[7.0] * 8]), np.array([0.1, *[0.01] * 8])
+    cycles = []
+    for cycle in range(14):
+        offsets = (axes.T @ metric @ orbitals.occupied[0]).ravel() - minimum
+        b = metric @ axes @ (curvatures * offsets)[:, None]
+        blocks = Blocks.from_orbital_gradients(np.array([b, b]))
+        step = orbital_step(orbitals, [np.array([-0.35])], blocks, *cycles[: 1 + follows(cycle)])
+        cycles.insert(0, (orbitals, blocks))
+        orbitals = step.orbitals
+    return abs(offsets[0] / minimum[0])
+
+
+def test_steps_follow_a_flat_valley():
+    assert left_in_a_flat_valley(follows_valley) < 0.1
+
+
+def test_steps_that_do_not_would_show():
+    assert left_in_a_flat_valley(lambda _: False) > 0.5
+
+
 @pytest.mark.slow
 def test_correction_vanishes_with_the_orbitals_optimised(aiida_profile):
-    options = {"jastrow": "small", "overrides": {"optimize": {"samples": 4000}, "sample": {"samples": 20000}}}
+    options = {
+        "jastrow": "small",
+        "overrides": {"optimize": {"samples": 12000}, "sample": {"samples": 40000}},
+    }
     frozen, node = run_forces(**options), run_forces(optimize_orbitals=True, **options)
     assert node.is_finished_ok, node.exit_message
     assert scores(summary(frozen)["forces"]["correction"]).max() > 10
