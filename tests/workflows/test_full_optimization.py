@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 
-from aiida_vmclagrange.analysis.orbital_step import follows_valley, orbital_step
+from aiida_vmclagrange.analysis.orbital_step import _virtual_functions, follows_valley, orbital_step
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.engines.pyscf.scf import converge
 from aiida_vmclagrange.model.blocks import Blocks
-from aiida_vmclagrange.model.integrals import overlap
+from aiida_vmclagrange.model.integrals import kinetic, overlap
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from tests import exact
@@ -45,9 +44,8 @@ def left_in_a_flat_valley(follows):
     """Of the way to the minimum of a quadratic energy, one of whose curvatures is 70 times too small."""
     orbitals = exact.case_orbitals(H2)
     (start,), metric = orbitals.occupied, overlap(orbitals.system)
-    functions = np.linalg.inv(np.linalg.cholesky(metric)).T
-    axes = functions @ scipy.linalg.null_space(start.T @ metric @ functions)
-    curvatures, minimum = np.array([0.1, *[7.0] * 8]), np.array([0.1, *[0.01] * 8])
+    axes, energies = _virtual_functions(start, metric, kinetic(orbitals.system))
+    curvatures, minimum = 3 * (energies + 0.6) / [70, *[1] * 8], np.array([0.1, *[0.01] * 8])
     cycles = []
     for cycle in range(14):
         offsets = (axes.T @ metric @ orbitals.occupied[0]).ravel() - minimum
