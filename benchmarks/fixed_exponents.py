@@ -27,12 +27,13 @@ from aiida_vmclagrange.workflows.inputs.protocols import resolve
 FORCE_ERROR = 5e-4  # leaves both energies equally far above their minima, by 1e-4 hartree
 IN_RELEASE = """
 import sys
+from pathlib import Path
 from aiida_vmclagrange.engines.vmc.optimize import optimize
 from aiida_vmclagrange.formats.trexio_file import read_trexio
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.workflows.settings import resolve
 
-orbitals, settings = read_trexio(sys.argv[1]), resolve(sys.argv[2])["optimize"]
+orbitals, settings = read_trexio(Path(sys.argv[1])), resolve(sys.argv[2])["optimize"]
 start = Jastrow.initial(orbitals.system.symbols, settings["size"], "pade", True)
 print(optimize(orbitals, start, settings | {"seed": 1}, 1).jastrow.exponents.tolist())
 """

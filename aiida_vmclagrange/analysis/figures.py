@@ -56,8 +56,8 @@ def _scan(result: Result) -> Figure:
     force.set_ylabel(f"{quantity.capitalize()} ({unit.name})")
     residual.set_ylabel(f"Energy less integrated {quantity} ({units.ENERGY.name})")
     residual.margins(y=0.25)
+    figure.supxlabel(f"{result['coordinate']} ({length.name})", fontsize="medium")
     for letter, axes in zip("abc", (energy, force, residual), strict=True):
-        axes.set_xlabel(f"{result['coordinate']} ({length.name})")
         axes.set_title(f"({letter})", loc="left")
         axes.legend(frameon=False, fontsize="small")
     return figure

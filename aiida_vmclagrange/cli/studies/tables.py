@@ -86,6 +86,10 @@ def _scan(result: Json) -> list[str]:
             f"{part.capitalize()} {quantity} less the slope: {_cells(test['offset'], unit)[0]} {unit.name}, "
             "chi-squared {chi_squared:.1f} for {degrees_of_freedom} (p = {p_value:.2g})".format(**test)
         )
+    if result.get("correlated") and result["method"]["jastrow"] != "none":
+        lines.append(
+            "All points keep the middle one's Jastrow factor, so the curve is stiffer than the true one."
+        )
     return lines
 
 
