@@ -12,6 +12,7 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.datasets import LabelledFrame, write_dataset
 from aiida_vmclagrange.workflows.readout import summaries
 from aiida_vmclagrange.workflows.readout.link_labels import frame_index
+from aiida_vmclagrange.workflows.readout.provenance import refuse_correlated_point
 from aiida_vmclagrange.workflows.readout.study_summaries import labelled_runs, study_name
 
 
@@ -25,6 +26,8 @@ def runs_in(nodes: Iterable[orm.Node]) -> list[tuple[int | None, Any]]:
             runs.append((None, node))
         else:
             raise InputError(f"Node {node.pk} is neither a run of vmclagrange.forces nor a set of such runs.")
+    for _, run in runs:
+        refuse_correlated_point(run)
     # A study that is run again returns the runs of the first.
     return list({run.uuid: (frame, run) for frame, run in runs}.values())
 

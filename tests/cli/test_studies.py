@@ -68,6 +68,8 @@ def test_a_correlated_scan_confirms_on_few_samples_and_goes_on_from_them(cli):
     # The energy of a single point is known to no better than 3e-4.
     assert result["tests"]["unbiased"]["offset"]["error"] < 1e-4
     assert is_picture(cli.folder / "pes.png")
+    for command in ("export", result["uuid"], "--output", "set.npz"), ("refine", result["runs"][0]):
+        assert "serves only that scan" in cli(*command, check=False).stderr
 
     target = 0.99 * max(result["points"]["unbiased"]["error"])
     second = cli(*scan, *outputs, "--force-error", target).stderr

@@ -21,7 +21,7 @@ from aiida_vmclagrange.workflows.inputs.codes import is_usable, stand_in
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun, Request
-from aiida_vmclagrange.workflows.readout.provenance import inputs_of
+from aiida_vmclagrange.workflows.readout.provenance import inputs_of, refuse_correlated_point
 
 
 def _table_name(setting: str) -> str:
@@ -65,6 +65,7 @@ def continued_inputs(run: Any, seed: int | None, overrides: Overrides | None, **
     """The run's own settings and resources, unless they are changed. A budget is not carried over."""
     if not run.is_terminated:
         raise InputError(f"Run {run.pk} has not ended: wait for it, or kill it, before going on from it.")
+    refuse_correlated_point(run)
     earlier = inputs_of(run)
     before = replace(ports.settings_of(earlier), max_core_hours=None)
     request = Request.parse(before, seed, overrides, **options)

@@ -6,6 +6,7 @@ from aiida import orm
 from aiida.common import LinkType
 
 from aiida_vmclagrange.data.records import BlocksData
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.seeds import derive_seed
 
 
@@ -17,6 +18,16 @@ def inputs_of(process: orm.ProcessNode) -> Any:
 def outputs_of(process: orm.ProcessNode) -> Any:
     """Nested as the ports are."""
     return process.base.links.get_outgoing(link_type=LinkType.RETURN).nested()
+
+
+def refuse_correlated_point(run: orm.ProcessNode) -> None:
+    """Its forces would look like any others."""
+    inputs = inputs_of(run)
+    if "neighbours" in inputs and "jastrow" in inputs.get("previous", {}):
+        raise InputError(
+            f"Run {run.pk} is a point of a correlated scan, whose Jastrow factor was optimised for one "
+            "geometry alone. It serves only that scan."
+        )
 
 
 def seed_of(node: orm.ProcessNode) -> int:
