@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aiida import orm
-from aiida.engine import ProcessBuilder, submit
+from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.job_files import read_progress
-from aiida_vmclagrange.runtime.daemon import ready_daemon
+from aiida_vmclagrange.runtime.daemon import ready_daemon, submit_to_daemon
 from aiida_vmclagrange.runtime.foreground import run_in_foreground
 
 
@@ -50,4 +50,4 @@ def hand_to_daemon(builder: ProcessBuilder, announce: Callable[[str], None]) -> 
     if get_manager().get_broker() is None:
         raise InputError("This profile has no broker, so it cannot submit: run without --submit.")
     ready_daemon(announce)
-    return submit(builder)
+    return submit_to_daemon(builder)

@@ -1,13 +1,16 @@
-"""Having a daemon that can take one more run."""
+"""Having a daemon that can take one more run, and handing the run over."""
 
 from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
+from aiida.engine import ProcessBuilder, submit
 from aiida.engine.daemon.client import DaemonException, get_daemon_client
 from aiida.manage import get_manager
+from plumpy import ProcessState
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.runtime.broker import is_delivered
 
 # AiiDA waits two seconds for its daemon, which a busy machine does not meet.
 _DAEMON_SECONDS = 60
@@ -31,3 +34,15 @@ def ready_daemon(announce: Callable[[str], None]) -> None:
         _make_room(client, announce)
     except DaemonException as error:
         raise InputError(f"The AiiDA daemon does not answer: {error}") from None
+
+
+def submit_to_daemon(builder: ProcessBuilder) -> orm.ProcessNode:
+    node = submit(builder)
+    if not is_delivered(node, _DAEMON_SECONDS):
+        # Left as it is, it would count for ever as a run that waits for its turn.
+        node.set_process_state(ProcessState.KILLED)
+        node.seal()
+        raise InputError(
+            "The daemon's broker did not take the run. Try `verdi daemon restart`, and submit again."
+        )
+    return node

@@ -73,7 +73,8 @@ builder = LabelWorkChain.get_builder_from_protocol([Atoms("H2", [[0, 0, 0], [0.8
 process = runner.instantiate_process(builder)
 while not process.node.called:
     runner.run_until_complete(process.step())
-get_manager().get_process_controller().continue_process(process.pid, no_reply=True)
+# Without the reply the interpreter could end before the task has left it.
+get_manager().get_process_controller().continue_process(process.pid).result(60)
 print(process.node.uuid)
 """
 
