@@ -66,6 +66,10 @@ class ScfNotConverged(StepFailure):
     status, label, summary = 510, "ERROR_SCF_NOT_CONVERGED", "The SCF did not converge"
 
 
+class NoGap(StepFailure):
+    status, label, summary = 511, "ERROR_NO_GAP", "The cell has no gap at the Gamma point"
+
+
 class ResponseNotConverged(StepFailure):
     status, label, summary = 520, "ERROR_RESPONSE_NOT_CONVERGED", "The response did not converge"
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aiida_vmclagrange.analysis.jackknife import assemble
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
+from aiida_vmclagrange.engines.pyscf.response import respond
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.orbitals import Orbitals
@@ -13,6 +13,6 @@ from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 def assembled(orbitals: Orbitals, runs: list[Blocks]) -> list[Forces]:
     """Coarse solves suffice to compare the runs' noise."""
     gradients = np.concatenate([blocks.gradients("orbitals") for blocks in runs])
-    forces = force_corrections(orbitals, gradients, ScfSettings(), ResponseSettings(coarse=True))
+    forces = respond(orbitals, gradients, ScfSettings(), ResponseSettings(coarse=True)).forces
     parts = np.split(forces, np.cumsum([len(blocks) for blocks in runs])[:-1])
     return [assemble(orbitals.system.symbols, b, Corrections(f)) for b, f in zip(runs, parts, strict=True)]

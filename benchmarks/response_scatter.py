@@ -20,7 +20,7 @@ from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.data.records import BlocksData
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
+from aiida_vmclagrange.engines.pyscf.response import respond
 from aiida_vmclagrange.engines.vmc.sample import sample
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.forces import Forces
@@ -64,7 +64,7 @@ def measure(binary: str, name: str, seeds: int, folder: Path) -> None:
     )
 
     def tight(parts: list[Blocks]) -> list[Corrections]:
-        return split(force_corrections(orbitals, gradients(parts), ScfSettings(), ResponseSettings()), parts)
+        return split(respond(orbitals, gradients(parts), ScfSettings(), ResponseSettings()).forces, parts)
 
     values = map(anchored, runs, coarse, tight([blocks.regrouped(HALVES) for blocks in runs]))
     for title, corrections in {"coarse": values, "tight": tight(list(runs))}.items():

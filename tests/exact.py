@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 from pyscf import scf
 
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
+from aiida_vmclagrange.engines.pyscf.response import respond
 from aiida_vmclagrange.engines.pyscf.scf import run_scf
 from aiida_vmclagrange.formats.library import library_basis, library_ecp
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
@@ -70,6 +70,10 @@ def exact_b(orbitals):
     metric, factor = overlap(orbitals.system), 4 if orbitals.restricted else 2
     pairs = zip(orbitals.occupied, hartree_fock(orbitals)[1], strict=False)
     return np.hstack([factor * (fock @ c - metric @ c @ c.T @ fock @ c) for c, fock in pairs])
+
+
+def force_corrections(*arguments):
+    return respond(*arguments).forces
 
 
 def pyscf_corrections(orbitals, gradients):

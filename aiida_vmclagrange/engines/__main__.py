@@ -26,7 +26,7 @@ from aiida_vmclagrange.formats import job_files
 from aiida_vmclagrange.formats.records import read_record, write_record
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.basis import basis_from_json, ecps_from_json
-from aiida_vmclagrange.model.blocks import Blocks, Corrections
+from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Json
@@ -39,15 +39,16 @@ def _jastrow(folder: Path) -> Jastrow | None:
     return Jastrow.from_record(read_record(path)) if path.exists() else None
 
 
-def _molecule(request: Json) -> System:
+def _system(request: Json) -> System:
     basis, ecps = basis_from_json(request["basis"]), ecps_from_json(request["ecp"])
-    return System.build(request["symbols"], np.array(request["positions"]), None, basis, ecps)
+    cell = np.array(request["cell"]) if "cell" in request else None
+    return System.build(request["symbols"], np.array(request["positions"]), cell, basis, ecps)
 
 
 def _scf(folder: Path, request: Json) -> Json:
     from aiida_vmclagrange.engines.pyscf.scf import converge, write_orbitals
 
-    system, parameters = _molecule(request), ScfSettings.from_parameters(request["parameters"])
+    system, parameters = _system(request), ScfSettings.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
         field = converge(system, parameters)
     write_orbitals(system, field, folder / job_files.ORBITALS)
@@ -59,21 +60,21 @@ def _reference(folder: Path, request: Json) -> Json:
 
     parameters = ReferenceParameters.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
-        for result in reference_forces(_molecule(request), parameters):
+        for result in reference_forces(_system(request), parameters):
             write_record(folder / job_files.reference_file(result.method), result.to_record())
     return {}
 
 
 def _response(folder: Path, request: Json) -> Json:
-    from aiida_vmclagrange.engines.pyscf.response import force_corrections
+    from aiida_vmclagrange.engines.pyscf.response import respond
 
     orbitals = read_trexio(folder / job_files.ORBITALS)
     gradients = Blocks.from_record(read_record(folder / job_files.BLOCKS)).gradients("orbitals")
     scf = ScfSettings.from_parameters(request["scf_parameters"])
     parameters = ResponseSettings.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
-        forces = force_corrections(orbitals, gradients, scf, parameters)
-    write_record(folder / job_files.RESULT, Corrections(forces).to_record())
+        corrections = respond(orbitals, gradients, scf, parameters)
+    write_record(folder / job_files.RESULT, corrections.to_record())
     return {}
 
 
@@ -115,7 +116,7 @@ def _sample(folder: Path, request: Json) -> Json:
 def main(folder: Path) -> None:
     request = json.loads((folder / job_files.REQUEST).read_text())
     try:
-        if request["version"] not in (job_files.VERSION, job_files.NEIGHBOURS_VERSION):
+        if request["version"] not in job_files.VERSIONS:
             raise ProgramUnsuitable(
                 "the computer has another release of aiida-vmclagrange than the submitter"
             )

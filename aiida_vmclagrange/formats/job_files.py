@@ -9,6 +9,9 @@ from aiida_vmclagrange.errors import FAILURES, OutputCutShort, ProgramFailed, Pr
 VERSION = 1
 # Of a request with `neighbours`, which an older install must refuse and not ignore.
 NEIGHBOURS_VERSION = 2
+# Likewise of one for a crystal.
+CRYSTAL_VERSION = 3
+VERSIONS = VERSION, NEIGHBOURS_VERSION, CRYSTAL_VERSION
 REQUEST = "request.json"
 LOG = "engine.log"
 STATUS = "status.json"

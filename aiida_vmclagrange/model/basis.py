@@ -12,6 +12,10 @@ from aiida_vmclagrange.model.record import Array
 EcpTerm = tuple[float, int, float]
 
 
+def ecp_curve(terms: tuple[EcpTerm, ...], radii: Array) -> Array:
+    return sum((c * radii**power * np.exp(-a * radii**2) for c, power, a in terms), np.zeros_like(radii))
+
+
 def primitive_norms(momentum: int, exponents: Array) -> Array:
     """Factors that give `S_lm exp(-a r^2)` unit norm, with S_lm as in TREXIO (1, z, x, y, ...)."""
     odd_factorial = math.prod(range(1, 2 * momentum, 2))
@@ -49,6 +53,12 @@ class Ecp:
     core_electrons: int
     local: tuple[EcpTerm, ...]
     channels: tuple[tuple[EcpTerm, ...], ...]
+
+    def reach(self, size: float) -> float:
+        """Where all its channels have fallen below that size."""
+        radii = np.linspace(0.02, 20, 1000)
+        curves = np.abs([ecp_curve(terms, radii) for terms in (self.local, *self.channels)])
+        return float((radii * (curves > size)).max())
 
     def trimmed(self) -> "Ecp":
         """The same potential without the zero terms that files use as padding."""

@@ -15,6 +15,13 @@ def along_blocks(values: Array, like: Array) -> Array:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def with_stress(sums: dict[str, Array], volume: float) -> dict[str, Array]:
+    """From the sums of a plain `strain`, those of `strain` and `volume` as `Blocks` has them."""
+    scaled = {name: values / volume for name, values in sums.items() if name.startswith("strain_")}
+    traces = {name.replace("strain", "volume"): values[:, :3].mean(axis=1) for name, values in scaled.items()}
+    return sums | scaled | traces
+
+
 @dataclass(frozen=True)
 class Blocks:
     """Sums over the samples of each block, with w a sample's weight. The first axis is the block.
@@ -27,7 +34,8 @@ class Blocks:
         x_log_energy  w O E_L
 
     x is `positions` (atom, 3), `orbitals` (AO, the columns of `Orbitals.occupied` side by side) and,
-    for a crystal, `volume`. `wavefunction` identifies what was sampled.
+    for a crystal, `volume`. The built-in sampler adds `strain`: Voigt's six components times the volume, so
+    that its gradient is the stress. `wavefunction` identifies what was sampled.
 
     `jastrow_noise` is the variance that the optimisation has left in a force, as a mean over the components.
     It is None if nothing is known of that. It is 0 without a Jastrow factor, and where `x_local` holds the
@@ -137,16 +145,20 @@ class Corrections:
     """The response to each B of `Blocks.gradients("orbitals")`.
 
     `forces` (block, atom, 3) is `-sum(B dC/dR)`, and `pressure` (block,) is `-sum(B dC/dV)`.
+    `stress` (block, 6) is `sum(B dC/d strain) / V`, from a code that gives more than the pressure.
     """
 
     forces: Array
     pressure: Array | None = None
+    stress: Array | None = None
+
+    @classmethod
+    def with_stress(cls, forces: Array, stress: Array) -> Self:
+        return cls(forces, -stress[:, :3].mean(axis=1), stress)
 
     def to_record(self) -> Record:
-        return Record(
-            {}, {"forces": self.forces} | ({} if self.pressure is None else {"pressure": self.pressure})
-        )
+        return Record({}, {name: values for name, values in vars(self).items() if values is not None})
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        return cls(record.arrays["forces"], record.arrays.get("pressure"))
+        return cls(record.arrays["forces"], record.arrays.get("pressure"), record.arrays.get("stress"))

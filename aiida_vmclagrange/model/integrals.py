@@ -7,6 +7,7 @@ from pyscf import gto
 from pyscf.pbc import gto as periodic_gto
 
 from aiida_vmclagrange.model.basis import Ecp, EcpTerm, Shell
+from aiida_vmclagrange.model.lattice import simulation_cell
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
@@ -29,8 +30,12 @@ def to_mole(system: System, charge: int = 0, spin: int | None = None) -> Any:
     basis: dict[str, list[Any]] = {label: [] for label in labels}
     for index in _pyscf_shell_order(system):
         basis[labels[system.shell_atoms[index]]].append(_pyscf_shell(system.shells[index]))
-    mole = gto.Mole() if system.cell is None else periodic_gto.Cell(a=system.cell, precision=1e-10)
-    mole.atom = list(zip(labels, system.positions.tolist(), strict=True))
+    mole, positions = gto.Mole(), system.positions
+    if system.cell is not None:
+        # Its lattice sums are made for a compact cell that holds its atoms.
+        mole = periodic_gto.Cell(a=simulation_cell(system.cell), precision=1e-10)
+        positions = positions - np.floor(positions @ np.linalg.inv(mole.a)) @ mole.a
+    mole.atom = list(zip(labels, positions.tolist(), strict=True))
     mole.basis = basis
     mole.ecp = {
         label: _pyscf_ecp(ecp)

@@ -8,6 +8,7 @@ unnormalised Gaussians `S_lm exp(-a r^2)`: atom by atom, shell by shell, in TREX
 The form is that of Casula, Attaccalite and Sorella, J. Chem. Phys. 121, 7110 (2004), doi:10.1063/1.1794632.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -76,6 +77,11 @@ class Jastrow:
         return next(
             size for size in SIZES if self.initial(self.symbols, size, "", True).shells == self.shells
         )
+
+    def pair_term(self, r: float) -> float:
+        """v."""
+        f = float(self.two_body)
+        return r / (2 * (1 + f * r)) if self.two_body_form == "pade" else -math.expm1(-f * r) / (2 * f)
 
     def placed_shells(self) -> list[tuple[int, int]]:
         """(atom, index into `shells`) in the order of the functions."""

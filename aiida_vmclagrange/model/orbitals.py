@@ -1,11 +1,13 @@
 """A system with its basis, and the determinant that an SCF found for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase.data import atomic_numbers
 
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet, Shell
+from aiida_vmclagrange.model.lattice import deformation
 from aiida_vmclagrange.model.record import Array
 
 BOHR_IN_ANGSTROM = 0.529177210903
@@ -50,6 +52,24 @@ class System:
     @property
     def ao_count(self) -> int:
         return sum(shell.size for shell in self.shells)
+
+    @property
+    def volume(self) -> float:
+        assert self.cell is not None
+        return float(abs(np.linalg.det(self.cell)))
+
+    def strained(self, voigt: Array) -> "System":
+        """The cell and the atoms in it."""
+        assert self.cell is not None
+        matrix = deformation(voigt)
+        return replace(self, positions=self.positions @ matrix, cell=self.cell @ matrix)
+
+    def require_neutral_cell(self, charge: int) -> None:
+        if charge and self.cell is not None:
+            raise InputError(
+                f"The cell has a charge of {charge:+d}. A charged crystal has no finite Coulomb energy, "
+                "and a neutralising background would put an artefact into the stress."
+            )
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Self
 
+from aiida_vmclagrange.errors import NoGap
 from aiida_vmclagrange.model.record import Json
+
+# In hartree, of a crystal. The response grows as its inverse.
+SMALLEST_GAP = 0.005
 
 _UNSTABLE = {
     "internal": "The SCF solution is unstable: a lower one of the same kind exists, but was not reached. "
@@ -18,6 +22,14 @@ _DROPPED = (
     "The basis is linearly dependent, so the SCF dropped {count} of its functions. "
     "The energy has a small step between geometries at which that count differs."
 )
+
+
+def require_gap(gap: float) -> None:
+    if gap < SMALLEST_GAP:
+        raise NoGap(
+            f"its highest occupied and lowest empty levels are {gap:.4f} hartree apart. One determinant cannot "
+            "describe a metal or a partly filled shell, and its orbitals have no derivative there"
+        )
 
 
 def is_unstable(curvature: float) -> bool:

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.analysis.jackknife import estimate
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.vmc.sample import sample
 from aiida_vmclagrange.errors import OutOfTime
 from aiida_vmclagrange.formats.turborvb import names
@@ -66,7 +65,7 @@ def optimized(code, orbitals, parameters, **inputs):
 
 def assert_exact(name, blocks):
     case, orbitals = exact.CASES[name], exact.case_orbitals(name)
-    corrections = force_corrections(
+    corrections = exact.force_corrections(
         orbitals, blocks.gradients("orbitals"), exact.scf_parameters(case), exact.DEFAULTS.response
     )
     biased = -blocks.gradients("positions")

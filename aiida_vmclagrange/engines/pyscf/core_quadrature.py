@@ -11,7 +11,7 @@ import numpy as np
 from pyscf.dft.LebedevGrid import MakeAngularGrid
 from scipy.special import eval_legendre
 
-from aiida_vmclagrange.model.basis import Ecp, EcpTerm
+from aiida_vmclagrange.model.basis import ecp_curve
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
@@ -21,22 +21,10 @@ _NEGLIGIBLE, _WEAK = 1e-9, 1e-3
 _TIGHT_RANGE = 0.5
 
 
-def _curve(terms: tuple[EcpTerm, ...], radii: Array) -> Array:
-    return sum((c * radii**power * np.exp(-a * radii**2) for c, power, a in terms), np.zeros_like(radii))
-
-
-def _reach(ecp: Ecp, size: float) -> float:
-    """Where all channels have fallen below that size."""
-    radii = np.linspace(0.02, 20, 1000)
-    return float(
-        (radii * (np.abs([_curve(terms, radii) for terms in (ecp.local, *ecp.channels)]) > size)).max()
-    )
-
-
 def suits_quadrature(system: System) -> bool:
     distances = np.linalg.norm(system.positions[:, None] - system.positions, axis=2)
     nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
-    return all(_reach(ecp, _WEAK) + _TIGHT_RANGE < gap for ecp, gap in zip(system.ecps, nearest, strict=True))
+    return all(ecp.reach(_WEAK) + _TIGHT_RANGE < gap for ecp, gap in zip(system.ecps, nearest, strict=True))
 
 
 def _cores(system: System, mole: Any, order: int) -> Iterator[tuple[int, Array]]:
@@ -45,14 +33,14 @@ def _cores(system: System, mole: Any, order: int) -> Iterator[tuple[int, Array]]
     directions, shares = sphere[:, :3], sphere[:, 3]
     nodes, node_weights = np.polynomial.legendre.leggauss(_RADII)
     for atom, ecp in enumerate(system.ecps):
-        if not (reach := _reach(ecp, _NEGLIGIBLE)):
+        if not (reach := ecp.reach(_NEGLIGIBLE)):
             continue
         radii = reach * (nodes + 1) / 2
         # On each sphere, V as a matrix between the directions.
-        kernels = _curve(ecp.local, radii)[:, None, None] * np.diag(shares)
+        kernels = ecp_curve(ecp.local, radii)[:, None, None] * np.diag(shares)
         for momentum, terms in enumerate(ecp.channels):
             projector = (2 * momentum + 1) * eval_legendre(momentum, directions @ directions.T)
-            kernels += _curve(terms, radii)[:, None, None] * (projector * np.outer(shares, shares))
+            kernels += ecp_curve(terms, radii)[:, None, None] * (projector * np.outer(shares, shares))
         kernels *= (2 * np.pi * reach * node_weights * radii**2)[:, None, None]
         points = system.positions[atom] + (radii[:, None, None] * directions).reshape(-1, 3)
         aos = mole.eval_gto(f"GTOval_sph_deriv{order}", points).reshape(-1, len(points), mole.nao)

@@ -4,8 +4,9 @@ With g the `gradient` and A what `apply` multiplies by, a rotation x changes the
 `2 filling (g . x + x . A x / 2)`. Vectors hold all spins, flattened.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -17,6 +18,9 @@ from aiida_vmclagrange.model.record import Array
 
 _OFF_AXIS_BOHR = 1e-4
 _SYMMETRY_BROKEN = 1e-2
+
+# From each spin's changes (vector, AO, orbital) to the change of the potential times the orbitals.
+Kernel = Callable[[list[Array]], list[Array]]
 
 
 class Spin:
@@ -92,10 +96,10 @@ class Expansion:
         parts = np.split(vectors, [self.spins[0].gaps.size], axis=1)
         return [p.reshape(len(vectors), *s.gaps.shape) for s, p in zip(self.spins, parts, strict=False)]
 
-    def rotated(self, vector: Array) -> "Expansion":
+    def rotated(self, vector: Array) -> Self:
         parts = self._unflatten(vector[None])
         occupied = [spin.rotated(angles[0]) for spin, angles in zip(self.spins, parts, strict=True)]
-        return Expansion(self.field, occupied, self.space, self._core)
+        return type(self)(self.field, occupied, self.space, self._core)
 
     @cached_property
     def free_rotations(self) -> Array:
@@ -121,16 +125,21 @@ class Expansion:
         free = self.free_rotations
         return vectors - vectors @ free.T @ free if len(free) else vectors
 
-    def kernel_on(self, level: int, opposite_spins: bool = False) -> XcKernel:
+    @property
+    def level(self) -> int:
+        """Of the field's grid."""
+        return self.field.grids.level
+
+    def kernel_on(self, level: int, opposite_spins: bool = False) -> Kernel:
         """On the grid of this level, or on the field's own if that is no finer."""
         field = self.field.copy()
-        if level < field.grids.level:
+        if level < self.level:
             field.grids = Grids(field.mol).set(level=level).build(with_non0tab=True)
         return XcKernel(field, [spin.occupied for spin in self.spins], opposite_spins)
 
     @cached_property
-    def _xc_kernel(self) -> XcKernel:
-        return self.kernel_on(self.field.grids.level)
+    def _xc_kernel(self) -> Kernel:
+        return self.kernel_on(self.level)
 
     def _two_electron(self, densities: Array, with_coulomb: bool, hermi: int) -> Any:
         """Each spin's Coulomb and exact-exchange field."""
@@ -149,7 +158,7 @@ class Expansion:
             fields = fields - (far - near) * field.get_k(dm=densities, hermi=hermi, omega=omega)
         return fields
 
-    def _induced(self, changes: list[Array], kind: str = "internal", kernel: XcKernel | None = None) -> Array:
+    def _induced(self, changes: list[Array], kind: str = "internal", kernel: Kernel | None = None) -> Array:
         """The change of the Fock matrix's mixed block when the occupied orbitals change."""
         halves = np.array([change @ s.occupied.T for s, change in zip(self.spins, changes, strict=True)])
         imaginary = kind == "complex"
@@ -161,7 +170,7 @@ class Expansion:
             acted = [ours + theirs for ours, theirs in zip(acted, local, strict=True)]
         return self.flatten([spin.virtual.T @ part for spin, part in zip(self.spins, acted, strict=True)])
 
-    def apply(self, vectors: Array, kind: str = "internal", kernel: XcKernel | None = None) -> Array:
+    def apply(self, vectors: Array, kind: str = "internal", kernel: Kernel | None = None) -> Array:
         """A times each row. A functional's `kernel` is by default the internal one on the field's grid.
 
         The rotations of the `kind` "internal" keep the form of the determinant. Those of "unrestricted" turn

@@ -74,9 +74,12 @@ def _null_space(matrix: Array) -> Array:
 
 
 def overlap_derivatives(mole: Any) -> Array:
-    """(3N, AO, AO)"""
+    return by_nuclei(mole, mole.intor("int1e_ipovlp"))
+
+
+def by_nuclei(mole: Any, gradient: Array) -> Array:
+    """A matrix's derivatives (3N, AO, AO) as its AOs move, from that with the left one's `gradient`."""
     moved = np.zeros((mole.natm, 3, mole.nao, mole.nao))
-    gradient = mole.intor("int1e_ipovlp")
     for atom, (_, _, start, stop) in enumerate(mole.aoslice_by_atom()):
         moved[atom, :, start:stop] = -gradient[:, start:stop]
     return (moved + moved.transpose(0, 1, 3, 2)).reshape(-1, mole.nao, mole.nao)

@@ -6,6 +6,7 @@ from typing import Any
 from pyscf import dft, scf
 
 from aiida_vmclagrange.engines.pyscf.core_quadrature import core_matrix, suits_quadrature, without_cores
+from aiida_vmclagrange.engines.pyscf.crystal.scf import converge_crystal
 from aiida_vmclagrange.engines.pyscf.fitting import with_fitted_integrals
 from aiida_vmclagrange.engines.pyscf.functionals import FUNCTIONALS
 from aiida_vmclagrange.engines.pyscf.solution import solve
@@ -47,6 +48,8 @@ def _keep_core(field: Any, core: Array) -> None:
 
 def converge(system: System, parameters: ScfSettings) -> Any:
     """The converged PySCF object, with its `ScfChecks` as `checks`."""
+    if system.cell is not None:
+        return converge_crystal(system, parameters)
     field = (fitted_field if system.ao_count >= _FITTED_FROM_AOS else mean_field)(system, parameters)
     _keep_core(field, field.get_hcore())
     field.checks = solve(field, parameters.tolerance, parameters.max_iterations, parameters.rescue)

@@ -21,13 +21,15 @@ _FIRST_GRID_LEVEL, _MOST_COARSE_CYCLES = 1, 20
 _ANGLES = 0.8 / 2 ** np.arange(9)
 
 
-def solve(field: Any, tolerance: float, max_iterations: int, rescue: int = 0) -> ScfChecks:
+def solve(
+    field: Any, tolerance: float, max_iterations: int, rescue: int = 0, expand: type[Expansion] = Expansion
+) -> ScfChecks:
     """Leave `field` converged and, if that can be done, stable. What DIIS got right stays as it is."""
     cycles = min(max_iterations, _MOST_DIIS_CYCLES)
     for smallest in (SMALLEST_EIGENVALUE, SAFE_EIGENVALUE):
         space = RetainedSpace(field.get_ovlp(), smallest)
         space.confine(field)
-        first = start = Expansion(field, _iterate(field, tolerance, cycles, rescue), space)
+        first = start = expand(field, _iterate(field, tolerance, cycles, rescue), space)
         if (noise := gradient_noise(start)) < _MOST_GRADIENT_NOISE:
             tolerance = max(tolerance, noise)
             break

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.pyscf.expansion import Expansion
+from aiida_vmclagrange.engines.pyscf.expansion import Expansion, Kernel
 from aiida_vmclagrange.engines.pyscf.subspace import new_directions
-from aiida_vmclagrange.engines.pyscf.xc_kernel import XcKernel
 from aiida_vmclagrange.errors import ScfNotConverged
 from aiida_vmclagrange.model.record import Array
 
@@ -34,7 +33,7 @@ def softest_mode(point: Expansion, kind: str) -> Mode | None:
         return None
     probes = fixed(_probes(point))
 
-    def search(start: Array, kernel: XcKernel | None) -> tuple[Array, Array]:
+    def search(start: Array, kernel: Kernel | None) -> tuple[Array, Array]:
         return _lowest_eigenpairs(lambda x: fixed(point.apply(x, kind, kernel)), point.gaps, start, fixed)
 
     if point.is_dft and kind != "complex":
@@ -57,8 +56,8 @@ def _probes(point: Expansion) -> Array:
     return vectors / (point.gaps - point.gaps.min() + 0.2) ** 2
 
 
-def _kernel(point: Expansion, kind: str, coarse: bool) -> XcKernel:
-    return point.kernel_on(_COARSE_GRID_LEVEL if coarse else point.field.grids.level, kind == "unrestricted")
+def _kernel(point: Expansion, kind: str, coarse: bool) -> Kernel:
+    return point.kernel_on(_COARSE_GRID_LEVEL if coarse else point.level, kind == "unrestricted")
 
 
 def _lowest_eigenpairs(

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.errors import ResponseNotConverged, ScfNotConverged
 from aiida_vmclagrange.model.settings import ResponseSettings
 from tests import exact
@@ -12,7 +11,9 @@ RESPONSE = exact.DEFAULTS.response
 @pytest.mark.parametrize("name", exact.CASES)
 def test_exact_b_gives_the_exact_correction(name):
     case, orbitals = exact.CASES[name], exact.case_orbitals(name)
-    forces = force_corrections(orbitals, exact.exact_b(orbitals)[None], exact.scf_parameters(case), RESPONSE)
+    forces = exact.force_corrections(
+        orbitals, exact.exact_b(orbitals)[None], exact.scf_parameters(case), RESPONSE
+    )
     print(name, np.abs(forces[0] - case["correction"]).max())
     assert exact.hartree_fock(orbitals)[0] == pytest.approx(case["energy"], abs=5e-6)
     np.testing.assert_allclose(forces[0], case["correction"], atol=5e-5, rtol=0)
@@ -32,7 +33,7 @@ def test_correction_closes_the_gap_to_the_slope(method):
     parameters = exact.scf_parameters(method)
     orbitals = exact.solve(system, parameters)
     gap = exact.exact_unbiased_forces(system, parameters) - exact.exact_biased_forces(orbitals)
-    forces = force_corrections(orbitals, exact.exact_b(orbitals)[None], parameters, RESPONSE)
+    forces = exact.force_corrections(orbitals, exact.exact_b(orbitals)[None], parameters, RESPONSE)
     assert np.abs(gap).max() > 2e-4
     np.testing.assert_allclose(forces[0], gap, atol=5e-5, rtol=0)
 
@@ -42,9 +43,9 @@ def test_solving_on_the_nuclear_side_gives_the_same(name):
     orbitals, parameters = exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name])
     many = np.random.default_rng(0).normal(scale=0.01, size=(12, *np.hstack(orbitals.occupied).shape))
     tight = ResponseSettings(tolerance=1e-6)
-    together = force_corrections(orbitals, many, parameters, tight)
+    together = exact.force_corrections(orbitals, many, parameters, tight)
     np.testing.assert_allclose(
-        force_corrections(orbitals, many[:2], parameters, tight), together[:2], atol=1e-6
+        exact.force_corrections(orbitals, many[:2], parameters, tight), together[:2], atol=1e-6
     )
 
 
@@ -52,7 +53,7 @@ def test_unconverged_response_is_a_failure():
     name = "h2-lda-cc-pvdz"
     orbitals, parameters = exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name])
     with pytest.raises(ResponseNotConverged):
-        force_corrections(
+        exact.force_corrections(
             orbitals, exact.exact_b(orbitals)[None], parameters, ResponseSettings(max_iterations=1)
         )
 
@@ -60,6 +61,6 @@ def test_unconverged_response_is_a_failure():
 def test_orbitals_of_another_functional_are_a_failure():
     orbitals = exact.case_orbitals("h2-lda-cc-pvdz")
     with pytest.raises(ScfNotConverged):
-        force_corrections(
+        exact.force_corrections(
             orbitals, exact.exact_b(orbitals)[None], exact.scf_parameters({"xc": "hf"}), RESPONSE
         )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.engines.pyscf.response import _CpksEquations
+from aiida_vmclagrange.engines.pyscf.cpks import CpksEquations
 from aiida_vmclagrange.engines.pyscf.scf import fitted_field, mean_field
 from aiida_vmclagrange.model.settings import ScfSettings
 from tests import exact
@@ -17,7 +17,7 @@ from tests import exact
 def test_induced_field_equals_pyscfs(xc, charge, spin, make_field):
     system = exact.make_system(["H"] * 4, [[0, 0, 0], [0.8, 0.1, 0], [0.3, 1.2, 0.6], [1.0, 1.4, 0.9]])
     parameters = ScfSettings(xc, charge, spin, grid_level=0)
-    equations = _CpksEquations(exact.solve(system, parameters), make_field(system, parameters))
+    equations = CpksEquations(exact.solve(system, parameters), make_field(system, parameters))
     spins, rng = equations.spins, np.random.default_rng(0)
     changes = [rng.normal(size=(3, *s.occupied.shape)) for s in spins]
     halves = np.array([equations.filling * c @ s.occupied.T for s, c in zip(spins, changes, strict=True)])

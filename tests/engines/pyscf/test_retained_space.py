@@ -7,7 +7,6 @@ import pytest
 
 from aiida_vmclagrange.engines.pyscf import solution
 from aiida_vmclagrange.engines.pyscf.reference import reference_forces
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace
 from aiida_vmclagrange.engines.pyscf.scf import converge
 from aiida_vmclagrange.model.basis import Ecp, Shell
@@ -43,7 +42,7 @@ def gap_to_the_slope(orbitals, settings):
 
 
 def correction(orbitals, settings):
-    forces = force_corrections(orbitals, exact.exact_b(orbitals)[None], settings, ResponseSettings())
+    forces = exact.force_corrections(orbitals, exact.exact_b(orbitals)[None], settings, ResponseSettings())
     return np.sum(forces[0] * DIRECTION)
 
 

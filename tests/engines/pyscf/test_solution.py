@@ -8,7 +8,6 @@ from pyscf import scf
 
 from aiida_vmclagrange.engines.pyscf import solution
 from aiida_vmclagrange.engines.pyscf.reference import reference_forces
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.pyscf.scf import converge, mean_field, write_orbitals
 from aiida_vmclagrange.errors import ScfNotConverged
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
@@ -103,7 +102,7 @@ def test_response_of_a_state_that_turns_freely_about_its_axis():
     noisy = np.random.default_rng(0).normal(scale=0.01, size=(7, *np.hstack(orbitals.occupied).shape))
     tight = ResponseSettings(tolerance=1e-7)
     # Seven B are solved for on the side of the six displacements, and one on its own side.
-    together, alone = (force_corrections(orbitals, b, settings, tight) for b in (noisy, noisy[:1]))
+    together, alone = (exact.force_corrections(orbitals, b, settings, tight) for b in (noisy, noisy[:1]))
     np.testing.assert_allclose(alone[0], together[0], atol=1e-6)
 
 
@@ -121,5 +120,5 @@ def test_correction_of_a_followed_kohn_sham_solution_closes_the_gap_to_the_slope
         held, relaxed = replace(orbitals, system=moved), exact.solve(moved, settings)
         gaps.append(exact.hartree_fock(held)[0] - exact.hartree_fock(relaxed)[0])
     gap = (gaps[0] - gaps[1]) / (2 * step)
-    forces = force_corrections(orbitals, exact.exact_b(orbitals)[None], settings, ResponseSettings())
+    forces = exact.force_corrections(orbitals, exact.exact_b(orbitals)[None], settings, ResponseSettings())
     assert abs(gap) > 1e-3 and forces[0, 1, 2] == pytest.approx(gap, abs=5e-5)

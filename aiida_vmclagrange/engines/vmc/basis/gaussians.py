@@ -1,10 +1,12 @@
 """Gaussian functions `S_lm(x) R(|x|^2)` at a displacement x from their atom, and the backward pass.
 
-R_n stands for (2 d/d|x|^2)^n R, so that grad R_n = x R_(n+1). Each routine fills its atom's part of `out`.
+R_n stands for (2 d/d|x|^2)^n R, so that grad R_n = x R_(n+1). Each routine fills the functions of its part
+in `out`, or with `adds` adds to them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,53 +20,87 @@ from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector, exp_minus
 from aiida_vmclagrange.model.record import Array
 
 
+class PlacedShell(NamedTuple):
+    atom: int
+    momentum: int
+    exponents: Array
+    coefficients: Array
+
+
 class Gaussians(NamedTuple):
-    """Tables for the kernels. Shells on one atom share the exponentials that they have in common."""
+    """Tables for the kernels. The shells of a part share the exponentials that they have in common.
+
+    A part is those primitives of an atom that reach a certain range of its images. Without a lattice it is
+    the whole atom.
+    """
 
     centres: Array
-    atoms: Array  # per atom: harmonics needed, its range in `exponents`, its range in `shells`
+    parts: Array  # per part: harmonics needed, its range in `exponents`, its range in `shells`
     shells: Array  # per shell: l, its first function, its range in `weights`
     exponents: Array
     weights: Array  # per primitive: its share of R_0 to R_3
-    slots: Array  # per primitive: which of the atom's exponentials it takes
+    slots: Array  # per primitive: which of the part's exponentials it takes
     owners: Array  # per function: its atom
+    images: Array  # per part: its atom, its range in `shifts`
+    shifts: Array
 
 
-def tabulate(centres: Array, shells: Sequence[tuple[int, int, Array, Array]]) -> Gaussians:
-    """Tables in the precision of `centres`. Shells are (atom, l, exponents, coefficients), in their order."""
-    sizes = [2 * shell[1] + 1 for shell in shells]
+def _parts(
+    atoms: int, shells: Sequence[PlacedShell], counts: Sequence[Array]
+) -> Iterator[tuple[tuple[int, int, int], dict[int, Array]]]:
+    """Each one's row of `images`, and for each of its shells which primitives are in it."""
+    for atom in range(atoms):
+        own = [index for index, shell in enumerate(shells) if shell.atom == atom]
+        stops = sorted({int(count) for index in own for count in counts[index]}) or [1]
+        for first, stop in pairwise([0, *stops]):
+            masks = {index: counts[index] >= stop for index in own}
+            yield (atom, first, stop), {index: mask for index, mask in masks.items() if mask.any()}
+
+
+def tabulate(
+    centres: Array, shells: Sequence[PlacedShell], lattice_sums: tuple[Array, list[Array]] | None = None
+) -> Gaussians:
+    """Tables in the precision of `centres`.
+
+    `lattice_sums` has the translations, and for each shell how many of them its primitives take.
+    """
+    shifts, counts = lattice_sums or (np.zeros((1, 3)), [np.ones(len(shell.exponents)) for shell in shells])
+    sizes = [2 * shell.momentum + 1 for shell in shells]
     firsts = np.cumsum([0, *sizes])
-    atoms: list[tuple[int, ...]] = []
+    parts: list[tuple[int, ...]] = []
+    images: list[tuple[int, ...]] = []
     rows: list[tuple[int, ...]] = []
     exponents: list[float] = []
     weights: list[Array] = []
     slots: list[int] = []
-    for atom in range(len(centres)):
-        own = [index for index, shell in enumerate(shells) if shell[0] == atom]
-        distinct = sorted({float(value) for index in own for value in shells[index][2]})
-        harmonics = (max((shells[index][1] for index in own), default=0) + 1) ** 2
-        atoms.append(
-            (harmonics, len(exponents), len(exponents) + len(distinct), len(rows), len(rows) + len(own))
+    for image_range, masks in _parts(len(centres), shells, counts):
+        distinct = sorted({float(a) for index, mask in masks.items() for a in shells[index].exponents[mask]})
+        harmonics = (max((shells[index].momentum for index in masks), default=0) + 1) ** 2
+        parts.append(
+            (harmonics, len(exponents), len(exponents) + len(distinct), len(rows), len(rows) + len(masks))
         )
+        images.append(image_range)
         exponents += distinct
-        for index in own:
-            _, momentum, alphas, coefficients = shells[index]
-            rows.append((momentum, firsts[index], len(slots), len(slots) + len(alphas)))
+        for index, mask in masks.items():
+            alphas, coefficients = shells[index].exponents[mask], shells[index].coefficients[mask]
+            rows.append((shells[index].momentum, firsts[index], len(slots), len(slots) + len(alphas)))
             slots += [distinct.index(alpha) for alpha in alphas]
             weights += list(coefficients[:, None] * (-2 * alphas[:, None]) ** np.arange(4))
     return Gaussians(
         centres,
-        np.array(atoms, dtype=np.uint32),
+        np.array(parts, dtype=np.uint32),
         np.array(rows, dtype=np.uint32).reshape(-1, 4),
         np.array(exponents, centres.dtype),
         np.array(weights, centres.dtype).reshape(-1, 4),
         np.array(slots, dtype=np.uint32),
-        np.repeat([shell[0] for shell in shells], sizes).astype(np.uint32),
+        np.repeat([shell.atom for shell in shells], sizes).astype(np.uint32),
+        np.array(images, dtype=np.uint32),
+        shifts.astype(centres.dtype),
     )
 
 
 class Scratch(NamedTuple):
-    """One atom's share of the work. `bars` holds two adjoints of each harmonic."""
+    """One part's share of the work. `bars` holds two adjoints of each harmonic."""
 
     exponentials: Array
     harmonics: Array
@@ -73,8 +109,8 @@ class Scratch(NamedTuple):
 
 
 def scratch_for(*bases: Gaussians) -> Scratch:
-    atoms = np.concatenate([basis.atoms for basis in bases])
-    harmonics, exponents = int(atoms[:, 0].max()), int((atoms[:, 2] - atoms[:, 1]).max())
+    parts = np.concatenate([basis.parts for basis in bases])
+    harmonics, exponents = int(parts[:, 0].max()), int((parts[:, 2] - parts[:, 1]).max())
     empty = partial(lanes.empty, bases[0].centres.dtype)
     slopes = empty(max(harmonics, 4), 3)
     slopes[:4] = CONSTANT_SLOPES[:, :, None]
@@ -82,12 +118,12 @@ def scratch_for(*bases: Gaussians) -> Scratch:
 
 
 @inlined
-def _prepare_atom(basis: Gaussians, atom: int, x: Vector, work: Scratch) -> Lanes:
+def _prepare_part(basis: Gaussians, part: int, x: Vector, work: Scratch) -> Lanes:
     """Fill the exponentials and harmonics; return the squared distance."""
-    square, exponents = dot(x, x), basis.exponents[basis.atoms[atom, 1] : basis.atoms[atom, 2]]
+    square, exponents = dot(x, x), basis.exponents[basis.parts[part, 1] : basis.parts[part, 2]]
     for slot in range(len(exponents)):
         work.exponentials[slot] = exp_minus(exponents[slot] * square)
-    fill_harmonics(basis.atoms[atom, 0], x, square, work.harmonics)
+    fill_harmonics(basis.parts[part, 0], x, square, work.harmonics)
     return square
 
 
@@ -110,29 +146,45 @@ def _span(basis: Gaussians, shell: int) -> tuple[np.int64, np.int64, np.int64]:
 
 
 @inlined
-def values(basis: Gaussians, atom: int, x: Vector, work: Scratch, out: Array) -> None:
-    _prepare_atom(basis, atom, x, work)
-    for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+def _put(out: Array, index: int, value: Lanes, adds: bool) -> None:
+    out[index] = out[index] + value if adds else value
+
+
+@inlined
+def values(basis: Gaussians, part: int, x: Vector, work: Scratch, out: Array, adds: bool) -> None:
+    _prepare_part(basis, part, x, work)
+    for shell in range(basis.parts[part, 3], basis.parts[part, 4]):
         radial = _radial(basis, shell, work)[0]
         row, first, size = _span(basis, shell)
         for m in range(size):
-            out[first + m] = work.harmonics[row + m] * radial
+            _put(out, first + m, work.harmonics[row + m] * radial, adds)
 
 
 @inlined
 def derivatives(
-    basis: Gaussians, atom: int, x: Vector, work: Scratch, out: Array, gradients: Array, laplacians: Array
+    basis: Gaussians,
+    part: int,
+    x: Vector,
+    work: Scratch,
+    out: Array,
+    gradients: Array,
+    laplacians: Array,
+    adds: bool,
 ) -> None:
-    square = _prepare_atom(basis, atom, x, work)
-    fill_slopes(basis.atoms[atom, 0], work.harmonics, work.slopes)
-    for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+    square = _prepare_part(basis, part, x, work)
+    fill_slopes(basis.parts[part, 0], work.harmonics, work.slopes)
+    for shell in range(basis.parts[part, 3], basis.parts[part, 4]):
         r0, r1, r2, _ = _radial(basis, shell, work)
         row, first, size = _span(basis, shell)
         curvature = (size + 2) * r1 + square * r2
         for m in range(size):
             harmonic = work.harmonics[row + m]
-            out[first + m], laplacians[first + m] = harmonic * r0, harmonic * curvature
-            store(gradients, first + m, plus(times(harmonic * r1, x), r0, vector(work.slopes, row + m)))
+            _put(out, first + m, harmonic * r0, adds)
+            _put(laplacians, first + m, harmonic * curvature, adds)
+            gradient = plus(times(harmonic * r1, x), r0, vector(work.slopes, row + m))
+            store(
+                gradients, first + m, plus(gradient, 1.0, vector(gradients, first + m)) if adds else gradient
+            )
 
 
 @inlined
@@ -144,51 +196,44 @@ def _through_harmonics(count: int, bars: Array, slopes: Array, total: Vector) ->
 
 @inlined
 def values_and_gradient(
-    basis: Gaussians, atom: int, x: Vector, work: Scratch, seeds: Array, out: Array, gradients: Array
-) -> None:
-    """`values`, and in `gradients` (atom, 3) that of the atom's share of `seeds . values`."""
+    basis: Gaussians, part: int, x: Vector, work: Scratch, seeds: Array, out: Array, adds: bool
+) -> Vector:
+    """`values`; returns the gradient of the part's share of `seeds . values`."""
     bars = work.bars[0]
-    _prepare_atom(basis, atom, x, work)
-    count, outward = basis.atoms[atom, 0], 0.0
+    _prepare_part(basis, part, x, work)
+    count, outward = basis.parts[part, 0], 0.0
     for row in range(count):
         bars[row] = 0.0
-    for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+    for shell in range(basis.parts[part, 3], basis.parts[part, 4]):
         r0, r1, _, _ = _radial(basis, shell, work)
         row, first, size = _span(basis, shell)
         angular = 0.0
         for m in range(size):
             harmonic, seed = work.harmonics[row + m], seeds[first + m]
-            out[first + m] = harmonic * r0
+            _put(out, first + m, harmonic * r0, adds)
             bars[row + m] += seed * r0
             angular += seed * harmonic
         outward += angular * r1
     fill_slopes(count, work.harmonics, work.slopes)
-    store(gradients, atom, _through_harmonics(count, bars, work.slopes, times(outward, x)))
+    return _through_harmonics(count, bars, work.slopes, times(outward, x))
 
 
 @inlined
 def pull_back(
-    basis: Gaussians,
-    atom: int,
-    x: Vector,
-    work: Scratch,
-    seeds: Array,
-    along: Vector,
-    bars: Array,
-    out: Array,
-) -> None:
-    """With F = `seeds . values`, the gradients of the atom's share of two sums, into `out` (2, atom, 3):
+    basis: Gaussians, part: int, x: Vector, work: Scratch, seeds: Array, along: Vector, bars: Array
+) -> tuple[Vector, Vector]:
+    """With F = `seeds . values`, the gradients of the part's share of two sums:
 
     F, and `along . grad F - laplacian F / 2 + bars . values` with `along` held fixed.
     """
     plain, kinetic = work.bars[0], work.bars[1]
-    square = _prepare_atom(basis, atom, x, work)
-    count, ahead = basis.atoms[atom, 0], dot(along, x)
+    square = _prepare_part(basis, part, x, work)
+    count, ahead = basis.parts[part, 0], dot(along, x)
     fill_slopes(count, work.harmonics, work.slopes)
     plain_outward = kinetic_outward = 0.0
     for row in range(count):
         plain[row], kinetic[row] = 0.0, 0.0
-    for shell in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+    for shell in range(basis.parts[part, 3], basis.parts[part, 4]):
         r0, r1, r2, r3 = _radial(basis, shell, work)
         row, first, size = _span(basis, shell)
         action = ahead * r1 - 0.5 * ((size + 2) * r1 + square * r2)
@@ -203,6 +248,8 @@ def pull_back(
         plain_outward += angular * r1
         kinetic_outward += angular * action_slope + others * r1
     lower_along(count, along, plain, kinetic)
-    store(out[0], atom, _through_harmonics(count, plain, work.slopes, times(plain_outward, x)))
     direct = plus(times(kinetic_outward, x), plain_outward, along)
-    store(out[1], atom, _through_harmonics(count, kinetic, work.slopes, direct))
+    return (
+        _through_harmonics(count, plain, work.slopes, times(plain_outward, x)),
+        _through_harmonics(count, kinetic, work.slopes, direct),
+    )

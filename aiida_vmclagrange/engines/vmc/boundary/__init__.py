@@ -1,5 +1,5 @@
-"""Boundary conditions: displacements, basis functions at a point, and the Coulomb sum.
+"""Boundary conditions: displacements, images, basis functions at a point, and the Coulomb sum.
 
-Another geometry, such as a periodic cell, goes here as one more `Boundary`. No other folder subtracts
-two positions or asks whether there is a cell.
+Another geometry, such as a slab, goes here as one more `Boundary`. No other folder subtracts two positions
+or sums over a lattice.
 """

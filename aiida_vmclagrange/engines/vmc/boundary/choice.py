@@ -3,13 +3,17 @@
 import numpy as np
 
 from aiida_vmclagrange.engines.vmc.boundary.open import OpenBoundary
+from aiida_vmclagrange.engines.vmc.boundary.periodic import PeriodicBoundary
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.simd.lanes import Precision
-from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.orbitals import Orbitals
 
 
-def boundary_of(system: System, precision: Precision) -> Boundary:
-    if system.cell is not None:
-        raise InputError("The built-in sampler takes no periodic cell.")
-    return OpenBoundary(np.array(system.positions, precision, order="C"), system.charges.astype(precision))
+def boundary_of(orbitals: Orbitals, precision: Precision) -> Boundary:
+    system = orbitals.system
+    if system.cell is None:
+        return OpenBoundary(
+            np.array(system.positions, precision, order="C"), system.charges.astype(precision)
+        )
+    system.require_neutral_cell(round(system.charges.sum()) - sum(orbitals.electrons))
+    return PeriodicBoundary.of(system, precision)

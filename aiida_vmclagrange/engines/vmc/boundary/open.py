@@ -1,12 +1,13 @@
 """Open boundary conditions: a molecule alone in space."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from aiida_vmclagrange.engines.vmc.basis import gaussians
 from aiida_vmclagrange.engines.vmc.basis.channels import radial
-from aiida_vmclagrange.engines.vmc.basis.gaussians import Gaussians, Scratch
-from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, dot, vector
+from aiida_vmclagrange.engines.vmc.basis.gaussians import Gaussians, PlacedShell, Scratch
+from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, dot, store, vector
 from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector, sqrt
 from aiida_vmclagrange.model.record import Array
 
@@ -17,27 +18,58 @@ class OpenBoundary(NamedTuple):
     nuclei: Array
     charges: Array
 
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> Gaussians:
+        return gaussians.tabulate(self.nuclei, shells)
+
+    def most_images(self) -> int:
+        return 1
+
+    def last_level(self) -> float:
+        return 0.0
+
+    def has_strain(self) -> bool:
+        return False
+
     def displacement(self, point: Vector, origin: Vector) -> Vector:
         return point[0] - origin[0], point[1] - origin[1], point[2] - origin[2]
+
+    def images_within(self, reach: float) -> int:
+        return 1
+
+    def pair_images(self) -> int:
+        return 1
+
+    def image(self, x: Vector, index: int) -> Vector:
+        return x
+
+    def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        return r, 1.0, 0.0, 0.0
 
     def basis_values(self, basis: Gaussians, point: Vector, work: Scratch, out: Array) -> None:
         for atom in range(len(basis.centres)):
             x = self.displacement(point, vector(basis.centres, atom))
-            gaussians.values(basis, atom, x, work, out)
+            gaussians.values(basis, atom, x, work, out, False)
 
     def basis_derivatives(
         self, basis: Gaussians, point: Vector, work: Scratch, out: Array, gradients: Array, laplacians: Array
     ) -> None:
         for atom in range(len(basis.centres)):
             x = self.displacement(point, vector(basis.centres, atom))
-            gaussians.derivatives(basis, atom, x, work, out, gradients, laplacians)
+            gaussians.derivatives(basis, atom, x, work, out, gradients, laplacians, False)
 
     def basis_values_and_gradient(
-        self, basis: Gaussians, point: Vector, work: Scratch, seeds: Array, out: Array, gradients: Array
+        self,
+        basis: Gaussians,
+        point: Vector,
+        work: Scratch,
+        seeds: Array,
+        out: Array,
+        gradients: Array,
+        by_strain: Array,
     ) -> None:
         for atom in range(len(basis.centres)):
             x = self.displacement(point, vector(basis.centres, atom))
-            gaussians.values_and_gradient(basis, atom, x, work, seeds, out, gradients)
+            store(gradients, atom, gaussians.values_and_gradient(basis, atom, x, work, seeds, out, False))
 
     def basis_pull_back(
         self,
@@ -48,12 +80,17 @@ class OpenBoundary(NamedTuple):
         along: Vector,
         bars: Array,
         out: Array,
+        by_strain: Array,
     ) -> None:
         for atom in range(len(basis.centres)):
             x = self.displacement(point, vector(basis.centres, atom))
-            gaussians.pull_back(basis, atom, x, work, seeds, along, bars, out)
+            plain, kinetic = gaussians.pull_back(basis, atom, x, work, seeds, along, bars)
+            store(out[0], atom, plain)
+            store(out[1], atom, kinetic)
 
-    def coulomb_sum(self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array) -> Lanes:
+    def coulomb_sum(
+        self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array, by_strain: Array
+    ) -> Lanes:
         nuclei, charges, energy = self.nuclei, self.charges, 0.0
         for atom in range(len(nuclei)):
             for other in range(atom):

@@ -1,8 +1,9 @@
 """What kernels ask of the boundary conditions."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
-from aiida_vmclagrange.engines.vmc.basis.gaussians import Gaussians, Scratch
+from aiida_vmclagrange.engines.vmc.basis.gaussians import Gaussians, PlacedShell, Scratch
 from aiida_vmclagrange.engines.vmc.simd.compiled import expose_method
 from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector
 from aiida_vmclagrange.model.record import Array
@@ -14,11 +15,41 @@ class Boundary(Protocol):
     Its fields are what it needs to know of the system. `basis` is that of the orbitals or of the Jastrow
     factor, and each `basis_x` is `gaussians.x` for all atoms, with an electron at `point`.
 
+    A strain takes nuclei and electrons along. Each `by_strain` has the six components of Voigt, and means
+    nothing without `has_strain`.
+
     It belongs in this folder: the kernel cache names its class, and notices no edit outside the sampler.
     """
 
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> Gaussians:
+        """For Python. `sizes` has for each shell the factor with which it enters the wavefunction."""
+
+    def most_images(self) -> int:
+        """For Python: a bound on `images_within`."""
+
+    def last_level(self) -> float:
+        """For Python: where `level_off` ends, or 0 if it does not."""
+
+    def has_strain(self) -> bool:
+        """For Python too. To a kernel it is a constant."""
+
     def displacement(self, point: Vector, origin: Vector) -> Vector:
-        """From one particle to another. Either may be of lanes or of plain numbers."""
+        """From the nearest image of one particle to another. One of them may be of plain numbers."""
+
+    def images_within(self, reach: float) -> int:
+        """How many images of a `displacement` can be shorter than the reach of a core potential."""
+
+    def pair_images(self) -> int:
+        """How many images of a `displacement` can be so short that `level_off` has a slope."""
+
+    def image(self, x: Vector, index: int) -> Vector:
+        """Of a `displacement`. The first is itself."""
+
+    def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        """A distance that starts as r and may level off smoothly, and its first three derivatives.
+
+        Any function of it can be summed over the `pair_images`. Its range grows with the volume's cube root.
+        """
 
     def basis_values(self, basis: Gaussians, point: Vector, work: Scratch, out: Array) -> None: ...
 
@@ -27,8 +58,16 @@ class Boundary(Protocol):
     ) -> None: ...
 
     def basis_values_and_gradient(
-        self, basis: Gaussians, point: Vector, work: Scratch, seeds: Array, out: Array, gradients: Array
-    ) -> None: ...
+        self,
+        basis: Gaussians,
+        point: Vector,
+        work: Scratch,
+        seeds: Array,
+        out: Array,
+        gradients: Array,
+        by_strain: Array,
+    ) -> None:
+        """Fills `gradients` (atom, 3) and `by_strain`."""
 
     def basis_pull_back(
         self,
@@ -39,16 +78,25 @@ class Boundary(Protocol):
         along: Vector,
         bars: Array,
         out: Array,
-    ) -> None: ...
+        by_strain: Array,
+    ) -> None:
+        """Fills `out` (2, atom, 3), and adds to `by_strain` (2, 6)."""
 
-    def coulomb_sum(self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array) -> Lanes:
-        """The Coulomb energy of electrons and nuclei. Adds its gradients to the last two arrays.
+    def coulomb_sum(
+        self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array, by_strain: Array
+    ) -> Lanes:
+        """The Coulomb energy of electrons and nuclei. Adds its gradients to the last three arrays.
 
         It includes the ECPs' `local` channels (atom, 1, term, 3), which cancel its poles at the nuclei.
         """
 
 
+expose_method(Boundary.has_strain, inline=True)
 expose_method(Boundary.displacement, inline=True)
+expose_method(Boundary.images_within, inline=True)
+expose_method(Boundary.pair_images, inline=True)
+expose_method(Boundary.image, inline=True)
+expose_method(Boundary.level_off, inline=True)
 expose_method(Boundary.basis_values)
 expose_method(Boundary.basis_derivatives)
 expose_method(Boundary.basis_values_and_gradient)

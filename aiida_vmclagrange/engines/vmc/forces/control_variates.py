@@ -6,7 +6,8 @@ For any smooth field u(r) and constant E, a total divergence integrates to zero:
     < sum_i  u . (grad E_L + (E_L - E) 2 grad ln Psi) + (E_L - E) div u > = 0
 
 The first acts like a better derivative of the wavefunction, the second like a better space warp. The
-fields here are Gaussians on the atoms, times a direction, or times a direction and a coordinate.
+fields here are Gaussians on the atoms, times a direction, or times a direction and a coordinate. In a cell
+they taper off with the slope of `level_off`, so that they are smooth across its faces.
 
 The local energy's derivative by any parameter has a mean of zero too, since the Hamiltonian is Hermitian.
 Those by the Jastrow factor's one-body terms are controls as well.
@@ -21,8 +22,8 @@ from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalValues
 from aiida_vmclagrange.engines.vmc.simd.algebra import clear, dot, plus, times, vector
-from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, exp_minus
+from aiida_vmclagrange.engines.vmc.simd.compiled import inlined, kernel
+from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, Lanes, Vector, as_lanes, exp_minus, sqrt
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
@@ -42,6 +43,29 @@ _CHOICE = (
 _MOST = 500
 
 
+@inlined
+def _add_fields(
+    boundary: Boundary, exponents: Array, x: Vector, drift: Vector, slope: Vector, excess: Lanes, sums: Array
+) -> None:
+    """The divergences of one atom's fields, at one electron."""
+    r = sqrt(dot(x, x))
+    _, taper, taper_slope, _ = boundary.level_off(r)
+    tapering = taper_slope / r
+    for k in range(len(exponents)):
+        out, gaussian = sums[k], exp_minus(exponents[k] * dot(x, x))
+        height = gaussian * taper
+        plain = plus(times(height, drift), gaussian * tapering - 2 * exponents[k] * height, x)
+        warp = plus(times(height, slope), excess, plain)
+        out[_DILATE] += dot(x, plain) + 3 * height
+        out[_WARP_DILATE] += dot(x, warp) + 3 * excess * height
+        for axis in range(3):
+            out[_SHIFT + axis] += plain[axis]
+            out[_WARP_SHIFT + axis] += warp[axis]
+            out[_WARP_STRAIN + 4 * axis] += excess * height
+            for other in range(3):
+                out[_WARP_STRAIN + 3 * axis + other] += x[other] * warp[axis]
+
+
 @kernel
 def _divergences(
     boundary: Boundary,
@@ -58,20 +82,11 @@ def _divergences(
         clear(sums)
         for atom in range(len(nuclei)):
             for i in range(len(positions)):
-                x = boundary.displacement(vector(positions, i), vector(nuclei, atom))
+                nearest = boundary.displacement(vector(positions, i), vector(nuclei, atom))
                 drift, slope = times(2.0, vector(by_electrons[LOG], i)), vector(by_electrons[ENERGY], i)
-                for k in range(len(exponents)):
-                    out, height = sums[atom, k], exp_minus(exponents[k] * dot(x, x))
-                    plain = times(height, plus(drift, -2 * exponents[k], x))
-                    warp = plus(times(height, slope), excess, plain)
-                    out[_DILATE] += dot(x, plain) + 3 * height
-                    out[_WARP_DILATE] += dot(x, warp) + 3 * excess * height
-                    for axis in range(3):
-                        out[_SHIFT + axis] += plain[axis]
-                        out[_WARP_SHIFT + axis] += warp[axis]
-                        out[_WARP_STRAIN + 4 * axis] += excess * height
-                        for other in range(3):
-                            out[_WARP_STRAIN + 3 * axis + other] += x[other] * warp[axis]
+                for image in range(boundary.pair_images()):
+                    x = boundary.image(nearest, image)
+                    _add_fields(boundary, exponents, x, drift, slope, excess, sums[atom])
 
 
 class ControlVariates:

@@ -1,6 +1,7 @@
 """The energies of neighbouring geometries, from the samples of this one.
 
-The electrons follow the nuclei by the space warp, and each sample is reweighted to the other wavefunction:
+The electrons follow the cell, and the nuclei by the space warp. Each sample is reweighted to the other
+wavefunction:
 Filippi and Umrigar, Phys. Rev. B 61, R16291 (2000), doi:10.1103/PhysRevB.61.R16291.
 """
 
@@ -29,7 +30,7 @@ class NeighbourSums:
         own = log_amplitudes(self._wavefunction, samples.positions)
         ratios, energies = np.empty((2, len(self._neighbours), len(own)))
         for index, (neighbour, local_energy) in enumerate(self._neighbours):
-            moved, jacobians = space_warp.carried(self._wavefunction, samples.positions, neighbour.nuclei)
+            moved, jacobians = space_warp.carried(self._wavefunction, samples.positions, neighbour.system)
             ratios[index] = jacobians.ravel() * np.exp(2 * (log_amplitudes(neighbour, moved) - own))
             energies[index] = local_energy(moved, samples.rotations).energy.ravel()
         return ratios, energies

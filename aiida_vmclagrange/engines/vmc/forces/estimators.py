@@ -1,4 +1,4 @@
-"""The sums over a walk from which the energy, the forces and B follow.
+"""The sums over a walk from which the energy, the forces, the stress and B follow.
 
 Each derivative is a Hellmann-Feynman term `<dE_L/dx>` plus a Pulay term `2 <(E_L - E) d ln Psi/dx>`: the
 zero-variance zero-bias estimator of Assaraf and Caffarel, J. Chem. Phys. 119, 10536 (2003),
@@ -46,17 +46,28 @@ def _columns(values: Array, dtype: type = np.float64) -> Array:
     return np.ascontiguousarray(values.swapaxes(0, 1), dtype).reshape(values.shape[1], -1)
 
 
-def derivatives_of(local: LocalValues, warped: Array) -> dict[str, Array]:
+def variables_of(wavefunction: Wavefunction) -> dict[str, tuple[int, ...]]:
+    """What the energy is differentiated by, and its shape."""
+    strain = {"strain": (6,)} if wavefunction.boundary.has_strain() else {}
+    return {"positions": wavefunction.nuclei.shape, "orbitals": wavefunction.b_shape, **strain}
+
+
+def derivatives_of(wavefunction: Wavefunction, local: LocalValues, warped: Array) -> dict[str, Array]:
     """For each variable, grouped ([LOG, ENERGY], x)."""
-    by_variable = {"positions": local.by_nuclei + warped, "orbitals": local.by_coefficients}
-    return {name: values.reshape(len(values), 2, -1, WIDTH) for name, values in by_variable.items()}
+    known = {
+        "positions": local.by_nuclei + warped,
+        "orbitals": local.by_coefficients,
+        "strain": local.by_strain,
+    }
+    return {name: known[name].reshape(len(warped), 2, -1, WIDTH) for name in variables_of(wavefunction)}
 
 
 def centred_estimators(weights: Array, energies: Array, derivatives: dict[str, Array]) -> dict[str, Array]:
     """(x, sample), whose weighted mean is dE/dx. These few samples' own means are good enough for a fit."""
     shares, estimators = weights / weights.sum(), {}
-    for variable, dtype in ("positions", np.float64), ("orbitals", np.float32):
-        log, local = (_columns(derivatives[variable][:, kind], dtype) for kind in (LOG, ENERGY))
+    for variable, values in derivatives.items():
+        dtype = np.float32 if variable == "orbitals" else np.float64
+        log, local = (_columns(values[:, kind], dtype) for kind in (LOG, ENERGY))
         log -= (log @ shares.astype(dtype))[:, None]
         log *= 2 * (energies - shares @ energies).astype(dtype)
         local += log
@@ -121,7 +132,7 @@ def measure(
     controls, products = ControlVariates(wavefunction), Products()
     gradient = GradientSums(walk, wavefunction) if by_jastrow else None
     correlated = NeighbourSums(wavefunction, neighbours, walk.walkers.count) if neighbours else None
-    shapes = {"positions": wavefunction.nuclei.shape, "orbitals": wavefunction.b_shape}
+    shapes = variables_of(wavefunction)
     groups = walk.walkers.count // WIDTH
     totals = {
         variable: wavefunction.empty(groups, len(_TERMS), math.prod(shape))
@@ -135,7 +146,7 @@ def measure(
         local = local_energy(positions, rotations)
         warped = space_warp.derivatives(wavefunction, positions, local.by_electrons)
         zeros = controls(positions, local, warped, walk.energy)
-        derivatives = derivatives_of(local, warped)
+        derivatives = derivatives_of(wavefunction, local, warped)
         energies = local.energy.reshape(weights.shape).astype(float)
         # About the mean energy, single precision has digits enough for these sums.
         factors = np.array([weights, energies - walk.energy], wavefunction.precision).reshape(2, -1, WIDTH)

@@ -1,4 +1,4 @@
-"""The first-order correction that takes the forces and B to the minimum of the energy in the Jastrow factor.
+"""The first-order correction that takes forces, stress and B to the minimum of the energy in the Jastrow factor.
 
 An optimisation leaves a gradient g = dE/dp, which the sampling measures far better. Newton's step would be
 `-H^-1 g`, and it changes dE/dx by M times that, with M the mixed derivatives.
@@ -87,14 +87,14 @@ class JastrowCorrection:
         weights, sums = self._mixed_by_walker["weight"], self._mixed_by_walker[variable]
         return (sums - np.outer(weights / weights.sum(), sums.sum(axis=0))) / weights.sum()
 
-    def _solve_roughly(self, gradients: Array, by_positions: Array) -> Array:
-        """For the walkers' noise: with the model of H, put right in the 3N directions that move a force."""
+    def _solve_roughly(self, gradients: Array, by_geometry: Array) -> Array:
+        """For the walkers' noise: with the model of H, put right where it moves a force or a stress."""
         curvature = self._curvatures[0]
         steps = curvature.model.solve(gradients)
-        directions = np.array([curvature.solve(column, _ROUGH_TOLERANCE) for column in by_positions.T])
-        missed = gradients @ directions.T - steps @ by_positions
+        directions = np.array([curvature.solve(column, _ROUGH_TOLERANCE) for column in by_geometry.T])
+        missed = gradients @ directions.T - steps @ by_geometry
         # A translation changes nothing, so three of the directions are no new ones.
-        return steps + missed @ np.linalg.pinv(directions @ by_positions, 1e-4) @ directions
+        return steps + missed @ np.linalg.pinv(directions @ by_geometry, 1e-4) @ directions
 
     def applied(self, sums: Sums) -> dict[str, Array]:
         """The walkers' `sums`, with those of the gradient turned into the correction, as in `Blocks`."""
@@ -104,13 +104,11 @@ class JastrowCorrection:
         first, second = (-curvature.solve(gradient, _TOLERANCE) for curvature in self._curvatures)
         step = (first + second) / 2
         noise, mixed_weight = shares - np.outer(weights, gradient), self._mixed_by_walker["weight"].sum()
-        by_positions = self._mixed["positions"] / mixed_weight
-        scatter = -self._solve_roughly(noise, by_positions)
+        by_geometry = {name: sums / mixed_weight for name, sums in self._mixed.items() if name != "orbitals"}
+        scatter = -self._solve_roughly(noise, np.hstack([*by_geometry.values()]))
         steps = np.outer(weights, step) + scatter
-        changes = {
-            "positions": steps @ by_positions,
-            "orbitals": (steps / mixed_weight).astype(np.float32) @ self._mixed["orbitals"],
-        }
+        changes = {name: steps @ mixed for name, mixed in by_geometry.items()}
+        changes["orbitals"] = (steps / mixed_weight).astype(np.float32) @ self._mixed["orbitals"]
         changes = {name: change + total * self._noise_of_mixed(name) for name, change in changes.items()}
         # A draw of the gradient's noise, which adds as much to the excess.
         draw = np.subtract(*_halves(noise)) / total
@@ -121,6 +119,6 @@ class JastrowCorrection:
             result[f"{variable}_local"] = local + change.reshape(local.shape)
         return result | {
             "jastrow_correction": changes["positions"],
-            "jastrow_uncertainty": np.outer(weights, (first - step) @ by_positions),
+            "jastrow_uncertainty": np.outer(weights, (first - step) @ by_geometry["positions"]),
             "jastrow_excess": weights * excess,
         }

@@ -5,6 +5,7 @@ With O = d ln Psi / dp, and f the estimator of dE/dx,
     M = d2E / dx dp = 2 <(O - <O>) f> + 2 <(E_L - E) dO/dx>
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,13 @@ from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.vmc.wavefunction.features import Features, ParameterMatrix, features_at
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.lattice import deformation
 from aiida_vmclagrange.model.record import Array
 
 # A product with fewer samples would wait for the memory.
 SWEEPS_AT_ONCE = 4
+# Of a difference in single precision. M is good to several percent at best.
+_STRAIN_STEP = 2e-3
 
 
 class MixedSums(NamedTuple):
@@ -52,29 +56,55 @@ def _moved_along(wavefunction: Wavefunction, positions: Array, features: Feature
     return moved.reshape(wavefunction.nuclei.size, -1)
 
 
+class StrainedLogs:
+    """dO/d strain, but for a constant, by forward differences."""
+
+    def __init__(self, wavefunction: Wavefunction) -> None:
+        assert wavefunction.jastrow is not None
+        self._layout = ParameterMatrix(wavefunction.jastrow)
+        steps = _STRAIN_STEP * np.eye(6)[: 6 * wavefunction.boundary.has_strain()]
+        self._strained = [(wavefunction.strained(step), deformation(step)) for step in steps]
+
+    def __call__(self, positions: Array, logs: Array) -> Iterator[Array]:
+        """For each strain (sample, parameter). `logs` are the O at the grouped `positions`."""
+        for wavefunction, matrix in self._strained:
+            features = features_at(wavefunction, space_warp.deformed(positions, matrix))
+            yield (features.log_derivatives(self._layout) - logs) / _STRAIN_STEP
+
+
 def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int, step: Array) -> MixedSums:
     assert wavefunction.jastrow is not None
     layout, step = ParameterMatrix(wavefunction.jastrow), step.astype(wavefunction.precision)
     local_energy, products = LocalEnergy(wavefunction, forces=True, orbitals=True), Products()
-    by_positions, by_walker = np.zeros((len(step), wavefunction.nuclei.size)), dict[str, Array]()
+    strained, whole, by_walker = StrainedLogs(wavefunction), dict[str, Array](), dict[str, Array]()
     for positions, rotations, weights in walk.samples(wavefunction, sweeps, SWEEPS_AT_ONCE):
         local, features = local_energy(positions, rotations), features_at(wavefunction, positions)
         warped = space_warp.derivatives(wavefunction, positions, local.by_electrons)
         flat, energies = weights.ravel(), local.energy.ravel()
+        excesses = 2 * flat * (energies - np.average(energies, weights=flat))
         logs = features.log_derivatives(layout)
+
+        # dO/dx, summed with the excesses; and for each sample, along the step.
+        by_nuclei = moved_log_derivatives(
+            wavefunction, positions, features, excesses.reshape(local.energy.shape)
+        )
+        summed = {"positions": layout.fold(by_nuclei).reshape(-1, len(step))}
+        stepped = {"positions": _moved_along(wavefunction, positions, features, layout.unfold(step))}
+        if by_strain := [(excesses.astype(own.dtype) @ own, own @ step) for own in strained(positions, logs)]:
+            summed["strain"], stepped["strain"] = map(np.array, zip(*by_strain, strict=True))
+
         logs -= (flat / flat.sum()).astype(logs.dtype) @ logs
         logs *= 2 * flat[:, None].astype(logs.dtype)
-        estimators = centred_estimators(flat, energies, derivatives_of(local, warped))
+        estimators = centred_estimators(flat, energies, derivatives_of(wavefunction, local, warped))
         products.add("orbitals", logs.T, estimators["orbitals"])
-        excesses = (2 * flat * (energies - np.average(energies, weights=flat))).reshape(local.energy.shape)
-        moved = layout.fold(moved_log_derivatives(wavefunction, positions, features, excesses))
-        by_positions += (estimators["positions"].astype(logs.dtype) @ logs + moved.reshape(-1, len(step))).T
-
         along = {variable: values * (logs @ step) for variable, values in estimators.items()}
-        moved = _moved_along(wavefunction, positions, features, layout.unfold(step))
-        # Its mean adds nothing to the whole, but would give each walker a noise that the whole lacks.
-        along["positions"] += excesses.ravel() * (moved - (moved @ flat / flat.sum())[:, None])
+        for name, moved in stepped.items():
+            whole[name] = whole.get(name, 0.0) + (
+                estimators[name].astype(logs.dtype) @ logs + summed[name]
+            ).T.astype(float)
+            # Its mean adds nothing to the whole, but would give each walker a noise that the whole lacks.
+            along[name] += excesses * (moved - (moved @ flat / flat.sum())[:, None])
         for name, values in (along | {"weight": flat}).items():
             sums = values.reshape(*values.shape[:-1], *weights.shape).sum(axis=-2).T
             by_walker[name] = by_walker.get(name, 0.0) + sums
-    return MixedSums(products.sums | {"positions": by_positions}, by_walker)
+    return MixedSums(products.sums | whole, by_walker)

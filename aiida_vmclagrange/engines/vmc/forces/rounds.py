@@ -14,7 +14,7 @@ from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.vmc.sampling.propagator import PropagatorFactory
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
-from aiida_vmclagrange.model.blocks import Blocks
+from aiida_vmclagrange.model.blocks import Blocks, with_stress
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.settings import SampleSettings
 
@@ -64,6 +64,7 @@ def measure_in_rounds(
             for name, values in sums.items()
             if name.startswith("positions_")
         }
+        sums = with_stress(sums, wavefunction.system.volume) if "strain_log" in sums else sums
         noise = 0.0 if corrects or wavefunction.jastrow is None else None
         return Blocks(sums, (parameters.seed,), pool.core_seconds, jastrow_noise=noise).regrouped(
             parameters.blocks

@@ -5,12 +5,16 @@ from Filippi and Umrigar, Phys. Rev. B 61, R16291 (2000), doi:10.1103/PhysRevB.6
 differential form from Sorella and Capriotti, J. Chem. Phys. 133, 234111 (2010), doi:10.1063/1.3516208.
 """
 
+import numpy as np
+
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, dot, plus, store, times, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.vmc.simd.lanes import as_lanes
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.lattice import deformation_between
+from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
 
@@ -77,16 +81,23 @@ def _carry(
         as_lanes(jacobians)[group] = jacobian
 
 
-def carried(wavefunction: Wavefunction, positions: Array, nuclei: Array) -> tuple[Array, Array]:
-    """The electrons once the nuclei have gone to `nuclei`, and that map's Jacobian.
+def deformed(positions: Array, matrix: Array) -> Array:
+    """Grouped (electron, 3), times a matrix."""
+    return matrix.T.astype(positions.dtype) @ positions
 
-    It keeps its sign, so that integrals stay exact where the map folds.
+
+def carried(wavefunction: Wavefunction, positions: Array, system: System) -> tuple[Array, Array]:
+    """The electrons once nuclei and cell have become those of `system`, and that map's Jacobian.
+
+    It keeps its sign, so that integrals stay exact where the map folds. The cell's constant factor is left out.
     """
-    moved, jacobians = wavefunction.empty(*positions.shape[:-1]), wavefunction.empty(len(positions))
-    _carry(
-        wavefunction.boundary, wavefunction.nuclei, nuclei - wavefunction.nuclei, positions, moved, jacobians
+    matrix = deformation_between(wavefunction.system.cell, system.cell)
+    shifts = (system.positions @ np.linalg.inv(matrix) - wavefunction.system.positions).astype(
+        positions.dtype
     )
-    return moved, jacobians
+    moved, jacobians = wavefunction.empty(*positions.shape[:-1]), wavefunction.empty(len(positions))
+    _carry(wavefunction.boundary, wavefunction.nuclei, shifts, positions, moved, jacobians)
+    return deformed(moved, matrix), jacobians
 
 
 def shares(wavefunction: Wavefunction, positions: Array) -> Array:

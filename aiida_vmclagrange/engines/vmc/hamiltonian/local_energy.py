@@ -43,6 +43,7 @@ class LocalValues(NamedTuple):
     chi: Array  # parameters: (electron, Jastrow function)
     by_two_body: Array  # parameters: ln Psi by ln F
     by_one_body: Array  # forces: (Jastrow function,), of the local energy
+    by_strain: Array  # forces: (2, 6), with nuclei and electrons taken along
 
 
 class _Work(NamedTuple):
@@ -66,20 +67,20 @@ def _evaluate(
     results: LocalValues,
 ) -> None:
     work, exponent, slater, pairs, atom_gradients = as_lanes(memory)
-    out, form, f = as_lanes(results), jastrow.form, jastrow.two_body
+    out, pair = as_lanes(results), jastrow.two_body
     for group in range(len(all_positions)):
-        positions, by_electrons, by_nuclei = (
-            as_lanes(all_positions)[group],
-            out.by_electrons[group],
-            out.by_nuclei[group],
-        )
+        positions, by_electrons = as_lanes(all_positions)[group], out.by_electrons[group]
+        by_nuclei, by_strain = out.by_nuclei[group], out.by_strain[group]
         clear(by_electrons)
         clear(by_nuclei)
+        clear(by_strain)
         clear(exponent.exponents)
         clear(exponent.gradient)
-        energy = boundary.coulomb_sum(potentials.local, positions, by_electrons[ENERGY], by_nuclei[ENERGY])
-        if form != NO_JASTROW:
-            laplacian, by_two_body = two_body.forward(boundary, form, f, positions, exponent)
+        energy = boundary.coulomb_sum(
+            potentials.local, positions, by_electrons[ENERGY], by_nuclei[ENERGY], by_strain[ENERGY]
+        )
+        if pair.form != NO_JASTROW:
+            laplacian, by_two_body = two_body.forward(boundary, pair, positions, exponent)
             laplacian += many_body.forward(boundary, jastrow, positions, work, exponent)
             for i in range(len(positions)):
                 gradient = vector(exponent.gradient, i)
@@ -110,6 +111,7 @@ def _evaluate(
             as_numbers(out.energy)[group],
             by_electrons[ENERGY],
             by_nuclei[ENERGY],
+            by_strain[ENERGY],
         )
         if forces:
             determinant.backward(
@@ -122,12 +124,21 @@ def _evaluate(
                 atom_gradients,
                 by_electrons,
                 by_nuclei,
+                by_strain,
             )
-            if form != NO_JASTROW:
+            if pair.form != NO_JASTROW:
                 many_body.backward(
-                    boundary, jastrow, positions, work, exponent, atom_gradients, by_electrons, by_nuclei
+                    boundary,
+                    jastrow,
+                    positions,
+                    work,
+                    exponent,
+                    atom_gradients,
+                    by_electrons,
+                    by_nuclei,
+                    by_strain,
                 )
-                two_body.backward(boundary, form, f, positions, exponent, by_electrons)
+                two_body.backward(boundary, pair, positions, exponent, by_electrons, by_strain)
                 many_body.add_up(exponent.bar_fields, out.by_one_body[group])
         by_coefficients = out.by_coefficients[group]
         clear(by_coefficients)
@@ -141,8 +152,8 @@ def _evaluate(
 class LocalEnergy:
     """Measures one wavefunction: the energy, and the derivatives that are named.
 
-    `forces` are those by electrons and nuclei, `orbitals` by the AO coefficients, and `parameters`
-    what those by the Jastrow factor's parameters are made of.
+    `forces` are those by electrons, nuclei and strain, `orbitals` by the AO coefficients, and
+    `parameters` what those by the Jastrow factor's parameters are made of.
     """
 
     def __init__(
@@ -170,6 +181,7 @@ class LocalEnergy:
             (electrons, functions * parameters),
             (),
             (functions * forces,),
+            (2, 6),
         )
         self._work = _Work(
             gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis),

@@ -17,12 +17,14 @@ from aiida_vmclagrange.engines.vmc.basis.channels import radial
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.hamiltonian.ecp import Potentials
 from aiida_vmclagrange.engines.vmc.simd.algebra import (
+    add_outer,
     add_scaled,
     add_to,
     clear,
     dot,
     inner,
     plus,
+    store,
     times,
     vector,
 )
@@ -47,7 +49,7 @@ from aiida_vmclagrange.engines.vmc.wavefunction.trial import (
 )
 from aiida_vmclagrange.model.record import Array
 
-_ELECTRON, _ATOM, _WALKER = range(3)
+_ELECTRON, _ATOM, _WALKER, _IMAGE = range(4)
 _OFFSET, _CENTRE, _ROTATION, _BAR_OFFSET = 0, 1, 2, 5
 _KIND, _EXPONENT, _ENERGY = range(3)
 
@@ -55,7 +57,7 @@ _KIND, _EXPONENT, _ENERGY = range(3)
 class CorePairs(NamedTuple):
     """The list of all pairs, and the work on `WIDTH` of them."""
 
-    listed: Array  # (pair, [electron, atom, walker])
+    listed: Array  # (pair, [electron, atom, walker, image])
     kinds: Array  # per atom: the first atom with the same potential
     numbers: Array  # the core's kind, the electron's Jastrow exponent, the nonlocal energy
     vectors: Array  # the offset from the core, the core, three rows of the grid's rotation, bar_offset
@@ -64,13 +66,14 @@ class CorePairs(NamedTuple):
     chi: Array  # fields, values, and the values weighted and summed over the sphere
     others: Array  # the other electrons: positions, gradients of the two-body term, adjoints
     nuclei: Array  # by atom: gradients of the AOs, those of the Jastrow functions, adjoints
+    strains: Array  # those of the AOs, of the Jastrow functions, of the two-body term, and the adjoint
 
 
 def core_pairs(potentials: Potentials, wavefunction: Wavefunction) -> CorePairs:
     terms, electrons = potentials.channels, wavefunction.electrons
     atoms, channels = terms.shape[:2]
     return CorePairs(
-        np.empty((electrons * atoms * WIDTH, 3), dtype=np.int64),
+        np.empty((electrons * atoms * wavefunction.boundary.most_images() * WIDTH, 4), dtype=np.int64),
         (terms[:, None] == terms).all(axis=(2, 3, 4)).argmax(axis=1),
         wavefunction.empty(3),
         wavefunction.empty(6, 3),
@@ -79,6 +82,7 @@ def core_pairs(potentials: Potentials, wavefunction: Wavefunction) -> CorePairs:
         wavefunction.empty(3, len(wavefunction.jastrow_tables.one_body)),
         wavefunction.empty(3, electrons - 1, 3),
         wavefunction.empty(3, atoms, 3),
+        wavefunction.empty(4, 6),
     )
 
 
@@ -88,13 +92,15 @@ def _list_pairs(boundary: Boundary, potentials: Potentials, positions: Array, pa
     for i in range(len(positions)):
         for atom in range(len(potentials.nuclei)):
             if potentials.cutoffs[atom] > 0:
-                x = boundary.displacement(vector(positions, i), vector(potentials.nuclei, atom))
-                pairs.numbers[0] = dot(x, x)
-                for walker in range(WIDTH):
-                    # Written always and kept sometimes, since a branch here could not be predicted.
-                    pairs.listed[count, _ELECTRON], pairs.listed[count, _ATOM] = i, atom
-                    pairs.listed[count, _WALKER] = walker
-                    count += squares[walker] < potentials.cutoffs[atom] ** 2
+                nearest = boundary.displacement(vector(positions, i), vector(potentials.nuclei, atom))
+                for image in range(boundary.images_within(potentials.cutoffs[atom])):
+                    x = boundary.image(nearest, image)
+                    pairs.numbers[0] = dot(x, x)
+                    for walker in range(WIDTH):
+                        # Written always and kept sometimes, since a branch here could not be predicted.
+                        row = pairs.listed[count]
+                        row[_ELECTRON], row[_ATOM], row[_WALKER], row[_IMAGE] = i, atom, walker, image
+                        count += squares[walker] < potentials.cutoffs[atom] ** 2
     return count
 
 
@@ -131,20 +137,36 @@ def _gather(
             to.kinds[atom],
             as_numbers(terms.exponents)[i, walker],
         )
-        offset = boundary.displacement(vector(as_numbers(positions)[:, :, walker], i), vector(nuclei, atom))
+        _copy_lane(positions[i], walker, to.vectors[_OFFSET], lane)
         for axis in range(3):
-            vectors[_CENTRE, axis, lane], vectors[_OFFSET, axis, lane] = nuclei[atom, axis], offset[axis]
+            vectors[_CENTRE, axis, lane] = nuclei[atom, axis]
             for column in range(3):
                 vectors[_ROTATION + axis, column, lane] = rotations[walker, axis, column]
         _copy_lane(rows[i], walker, to.aos[0], lane)
         _copy_lane(terms.fields[i], walker, to.chi[0], lane)
         _copy_lane(positions[:i], walker, to.others[0, :i], lane)
         _copy_lane(positions[i + 1 :], walker, to.others[0, i:], lane)
+    store(
+        to.vectors, _OFFSET, boundary.displacement(vector(to.vectors, _OFFSET), vector(to.vectors, _CENTRE))
+    )
+    for lane in range(WIDTH):
+        offset = vectors[:, :, lane]
+        store(
+            offset,
+            _OFFSET,
+            boundary.image(vector(offset, _OFFSET), listed[min(lane, len(listed) - 1), _IMAGE]),
+        )
 
 
 @routine
 def _scatter(
-    listed: Array, pairs: CorePairs, h_aos: Array, terms: JastrowTerms, by_electrons: Array, by_nuclei: Array
+    listed: Array,
+    pairs: CorePairs,
+    h_aos: Array,
+    terms: JastrowTerms,
+    by_electrons: Array,
+    by_nuclei: Array,
+    by_strain: Array,
 ) -> None:
     vectors, electrons, nuclei = as_numbers(pairs.vectors), as_numbers(by_electrons), as_numbers(by_nuclei)
     for lane in range(len(listed)):
@@ -155,6 +177,7 @@ def _scatter(
         _add_lane(pairs.others[2, :i], lane, by_electrons[:i], walker)
         _add_lane(pairs.others[2, i:], lane, by_electrons[i + 1 :], walker)
         _add_lane(pairs.nuclei[2], lane, by_nuclei, walker)
+        _add_lane(pairs.strains[3], lane, by_strain, walker)
         for axis in range(3):
             electrons[i, axis, walker] += vectors[_BAR_OFFSET, axis, lane]
             nuclei[atom, axis, walker] += vectors[_CENTRE, axis, lane] - vectors[_BAR_OFFSET, axis, lane]
@@ -199,21 +222,23 @@ def _ratios(
     """Of the determinant and of the Jastrow factor, when the electron goes to `point`."""
     aos, chi, others = pairs.aos, pairs.chi, pairs.others
     if with_gradients:
-        boundary.basis_values_and_gradient(basis, point, work, aos[0], aos[1], pairs.nuclei[0])
+        boundary.basis_values_and_gradient(
+            basis, point, work, aos[0], aos[1], pairs.nuclei[0], pairs.strains[0]
+        )
     else:
         boundary.basis_values(basis, point, work, aos[1])
     exponent = pairs.numbers[_EXPONENT]
-    if jastrow.form != NO_JASTROW:
+    if jastrow.two_body.form != NO_JASTROW:
         if with_gradients:
-            boundary.basis_values_and_gradient(jastrow.basis, point, work, chi[0], chi[1], pairs.nuclei[1])
+            boundary.basis_values_and_gradient(
+                jastrow.basis, point, work, chi[0], chi[1], pairs.nuclei[1], pairs.strains[1]
+            )
             exponent -= two_body.pair_sum_and_gradients(
-                boundary, jastrow.form, jastrow.two_body, point, others[0], others[1]
+                boundary, jastrow.two_body, point, others[0], others[1], pairs.strains[2]
             )
         else:
             boundary.basis_values(jastrow.basis, point, work, chi[1])
-            exponent -= two_body.pair_sum(
-                boundary, jastrow.form, jastrow.two_body, point, others[0], len(others[0])
-            )
+            exponent -= two_body.pair_sum(boundary, jastrow.two_body, point, others[0], len(others[0]))
         exponent -= inner(chi[0], chi[1])
     return inner(aos[0], aos[1]), exp_minus(if_less(exponent, LOWEST_ARGUMENT, LOWEST_ARGUMENT, exponent))
 
@@ -235,6 +260,14 @@ def _pull_back_point(pairs: CorePairs, bar_ratio: Lanes, bar_exponent: Lanes, wi
         add_to(others[2], j, -bar_exponent, vector(others[1], j))
         bar_point = plus(bar_point, bar_exponent, vector(others[1], j))
     return bar_point
+
+
+@inlined
+def _pull_back_strain(strains: Array, bar_ratio: Lanes, bar_exponent: Lanes, with_jastrow: bool) -> None:
+    add_scaled(strains[3], bar_ratio, strains[0])
+    if with_jastrow:
+        add_scaled(strains[3], bar_exponent, strains[1])
+        add_scaled(strains[3], bar_exponent, strains[2])
 
 
 @routine
@@ -259,9 +292,10 @@ def _integrate(
         clear(pairs.chi[2])
         clear(pairs.others[2])
         clear(pairs.nuclei[2])
+        clear(pairs.strains[3])
         clear(vectors[_CENTRE])
         clear(vectors[_BAR_OFFSET])
-    energy = 0.0
+    energy, with_jastrow = 0.0, jastrow.two_body.form != NO_JASTROW
     for q in range(len(potentials.grid)):
         u = vector(potentials.grid, q)
         direction = (
@@ -277,11 +311,17 @@ def _integrate(
         ratio = determinant * factor
         energy += weight * ratio
         if backward:
-            bar_point = _pull_back_point(pairs, weight * factor, weight * ratio, jastrow.form != NO_JASTROW)
+            bar_point = _pull_back_point(pairs, weight * factor, weight * ratio, with_jastrow)
             bar_radius = dot(bar_point, direction) + ratio * inverse * (by_radius - cosine * by_cosine)
             add_to(vectors, _CENTRE, 1.0, bar_point)
             add_to(vectors, _BAR_OFFSET, bar_radius, outward)
             add_to(vectors, _BAR_OFFSET, ratio * inverse * by_cosine, direction)
+            if boundary.has_strain():
+                _pull_back_strain(pairs.strains, weight * factor, weight * ratio, with_jastrow)
+                # The point does not go with the strain, but stays on the sphere through the electron.
+                add_outer(pairs.strains[3], bar_point, times(-r, direction))
+    if backward and boundary.has_strain():
+        add_outer(pairs.strains[3], vector(vectors, _BAR_OFFSET), offset)
     pairs.numbers[_ENERGY] = energy
 
 
@@ -301,6 +341,7 @@ def add_nonlocal(
     energies: Array,
     by_electrons: Array,
     by_nuclei: Array,
+    by_strain: Array,
 ) -> None:
     """Add to `energies` (walker,) and, with `backward`, to their gradients and to the terms' adjoints."""
     count = _list_pairs(boundary, potentials, positions, pairs)
@@ -320,4 +361,6 @@ def add_nonlocal(
         for lane in range(len(listed)):
             energies[listed[lane, _WALKER]] += as_numbers(pairs.numbers)[_ENERGY, lane]
         if backward:
-            _scatter(listed, pairs, determinant_terms.h_aos, jastrow_terms, by_electrons, by_nuclei)
+            _scatter(
+                listed, pairs, determinant_terms.h_aos, jastrow_terms, by_electrons, by_nuclei, by_strain
+            )

@@ -59,7 +59,7 @@ def _move_electron(
         choice = uniforms[len(normals) + attempt if jump else attempt]
         new, odds = propose(boundary, proposal, vector(positions, i), vector(normals, attempt), choice, jump)
         ratio, new_exponent = electron_move.attempt(boundary, tables, jastrow, positions, state, i, new)
-        if jastrow.form != NO_JASTROW:
+        if jastrow.two_body.form != NO_JASTROW:
             fall = 2 * (exponent - new_exponent)
             odds *= exp_minus(if_less(fall, LOWEST_ARGUMENT, LOWEST_ARGUMENT, fall))
         row_norm, inverse_norm = guiding.norms_after(

@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
-from aiida_vmclagrange.engines.vmc.simd.algebra import dot, plus, vector
+from aiida_vmclagrange.engines.vmc.simd.algebra import dot, plus, times, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector, exp_minus, if_less, sqrt
 from aiida_vmclagrange.model.record import Array
+
+# Than itself, beyond rounding.
+_SHORTER = 1 - 1e-6
 
 
 class Proposal(NamedTuple):
@@ -46,7 +49,7 @@ def propose(
 ) -> tuple[Vector, Lanes]:
     """The new place, and the probability of the way back over that of the way there."""
     if jump:
-        new, passed = old, 0.0
+        new, width, passed = old, 0.0, 0.0
         for atom in range(len(proposal.nuclei)):
             x, y, z = plus(vector(proposal.nuclei, atom), proposal.widths[atom], noise)
             new = (
@@ -54,8 +57,13 @@ def propose(
                 if_less(choice, passed, new[1], y),
                 if_less(choice, passed, new[2], z),
             )
+            width = if_less(choice, passed, width, proposal.widths[atom])
             passed += proposal.shares[atom]
-        return new, _cloud_density(boundary, proposal, old) / _cloud_density(boundary, proposal, new)
+        odds = _cloud_density(boundary, proposal, old) / _cloud_density(boundary, proposal, new)
+        # The density knows only an atom's nearest image, so a jump that lands nearer to another fails.
+        leap = times(width, noise)
+        nearest = boundary.displacement(leap, (0.0, 0.0, 0.0))
+        return new, if_less(dot(nearest, nearest), _SHORTER * dot(leap, leap), 0.0, odds)
     width = _local_width(boundary, proposal, old)
     new = plus(old, width, noise)
     ratio = width / _local_width(boundary, proposal, new)

@@ -48,6 +48,17 @@ def dot(a: Vector, b: Vector) -> Lanes:
 
 
 @inlined
+def add_outer(voigt: Array, a: Vector, b: Vector) -> None:
+    """Add the symmetric part of the outer product, as xx, yy, zz, yz, xz, xy."""
+    voigt[0] += a[0] * b[0]
+    voigt[1] += a[1] * b[1]
+    voigt[2] += a[2] * b[2]
+    voigt[3] += 0.5 * (a[1] * b[2] + a[2] * b[1])
+    voigt[4] += 0.5 * (a[0] * b[2] + a[2] * b[0])
+    voigt[5] += 0.5 * (a[0] * b[1] + a[1] * b[0])
+
+
+@inlined
 def clear(values: Array) -> None:
     flat = values.flat
     for index in range(values.size):

@@ -112,14 +112,23 @@ def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return signature and (signature, lambda _, builder, __, arguments: _select_less(builder, *arguments))
 
 
-@intrinsic
-def sqrt(_: Any, x: Any) -> Any:
+def _of_llvm(operation: str, x: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, arguments: tuple) -> Any:
-        kind, name = arguments[0].type, f"llvm.sqrt.v{WIDTH}f{x.number.bitwidth}"
+        kind, name = arguments[0].type, f"llvm.{operation}.v{WIDTH}f{x.number.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         return builder.call(function, arguments)
 
     return _on_lanes(x) and (x(x), generate)
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    return _of_llvm("sqrt", x)
+
+
+@intrinsic
+def nearest_integer(_: Any, x: Any) -> Any:
+    return _of_llvm("rint", x)
 
 
 class _Format(NamedTuple):

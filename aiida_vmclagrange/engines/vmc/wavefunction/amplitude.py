@@ -34,14 +34,12 @@ def _factors(
         electron_move.fill_functions(boundary, tables, jastrow, positions, state)
         copy(state.orbitals, as_lanes(orbitals)[group])
         add_up(state.chi, state.chi_total)
-        for i in range(len(positions) if jastrow.form != NO_JASTROW else 0):
+        for i in range(len(positions) if jastrow.two_body.form != NO_JASTROW else 0):
             # Each electron leaves the total for good, so that a pair counts once.
             couple_to_others(jastrow.pair, state.chi_total, state.chi[i], state.chi_total, state.fields)
             add_scaled(state.fields, 1.0, jastrow.one_body)
             exponent += inner(state.fields, state.chi[i])
-            exponent += pair_sum(
-                boundary, jastrow.form, jastrow.two_body, vector(positions, i), positions[:i], i
-            )
+            exponent += pair_sum(boundary, jastrow.two_body, vector(positions, i), positions[:i], i)
         as_lanes(exponents)[group] = exponent
 
 

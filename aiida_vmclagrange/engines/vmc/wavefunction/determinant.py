@@ -60,6 +60,7 @@ def backward(
     atom_gradients: Array,
     by_electrons: Array,
     by_nuclei: Array,
+    by_strain: Array,
 ) -> None:
     """Add to the gradients, once `h_aos` holds the nonlocal potential too."""
     inverse, bar_orbitals = terms.inverse, terms.bar_orbitals
@@ -75,7 +76,7 @@ def backward(
             multiply(tables.to_aos[spin], bar_orbitals[i], terms.spare)
             point, along = vector(positions, i), times(-1.0, vector(jastrow_gradient, i))
             boundary.basis_pull_back(
-                tables.basis, point, work, terms.rows[i], along, terms.spare, atom_gradients
+                tables.basis, point, work, terms.rows[i], along, terms.spare, atom_gradients, by_strain
             )
             for kind in range(2):
                 for atom in range(atom_gradients.shape[1]):

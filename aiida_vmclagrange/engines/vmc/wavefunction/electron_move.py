@@ -90,11 +90,11 @@ def rebuild(
 def begin(boundary: Boundary, jastrow: JastrowTables, positions: Array, state: MoveState, i: int) -> Lanes:
     """Returns the terms of the Jastrow exponent that hold electron i."""
     exponent = 0.0
-    if jastrow.form != NO_JASTROW:
+    if jastrow.two_body.form != NO_JASTROW:
         couple_to_others(jastrow.pair, state.chi_total, state.chi[i], state.chi_total, state.fields)
         add_scaled(state.fields, 1.0, jastrow.one_body)
         exponent = inner(state.fields, state.chi[i])
-        exponent += pair_sum(boundary, jastrow.form, jastrow.two_body, vector(positions, i), positions, i)
+        exponent += pair_sum(boundary, jastrow.two_body, vector(positions, i), positions, i)
     return exponent
 
 
@@ -113,10 +113,10 @@ def attempt(
     boundary.basis_values(tables.basis, new, state.gaussians, state.new_aos)
     multiply(tables.to_orbitals[spin], state.new_aos, state.new_row)
     ratio, exponent = try_row(state.inverse[first:stop], i - first, state.new_row, state.overlaps), 0.0
-    if jastrow.form != NO_JASTROW:
+    if jastrow.two_body.form != NO_JASTROW:
         boundary.basis_values(jastrow.basis, new, state.gaussians, state.new_chi)
         exponent = inner(state.fields, state.new_chi)
-        exponent += pair_sum(boundary, jastrow.form, jastrow.two_body, new, positions, i)
+        exponent += pair_sum(boundary, jastrow.two_body, new, positions, i)
     return ratio, exponent
 
 

@@ -82,7 +82,7 @@ def _evaluate(
         for i in range(len(positions)):
             point = vector(positions, i)
             boundary.basis_derivatives(tables.basis, point, work, chi, gradients, terms.chi_laplacians[0])
-            share, slope = two_body.by_parameter(boundary, tables.form, tables.two_body, positions, i)
+            share, slope = two_body.by_parameter(boundary, tables.two_body, positions, i)
             out[0, 0, group, i] = PAIR_SHARE * share
             for m in range(len(chi)):
                 out[0, 1 + m, group, i] = chi[m]

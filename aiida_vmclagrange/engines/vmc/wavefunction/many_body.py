@@ -72,6 +72,7 @@ def backward(
     atom_gradients: Array,
     by_electrons: Array,
     by_nuclei: Array,
+    by_strain: Array,
 ) -> None:
     """Add to the gradients, once that of ln Psi by the electrons is complete."""
     bar_fields, total, bar_chi = terms.bar_fields, terms.spare[0], terms.spare[2]
@@ -86,7 +87,14 @@ def backward(
         add_scaled(bar_chi, terms.bar_exponents[i], terms.fields[i])
         along = times(-1.0, vector(by_electrons[LOG], i))
         boundary.basis_pull_back(
-            tables.basis, vector(positions, i), work, terms.fields[i], along, bar_chi, atom_gradients
+            tables.basis,
+            vector(positions, i),
+            work,
+            terms.fields[i],
+            along,
+            bar_chi,
+            atom_gradients,
+            by_strain,
         )
         for atom in range(atom_gradients.shape[1]):
             add_to(by_nuclei[LOG], atom, -1.0, vector(atom_gradients[LOG], atom))

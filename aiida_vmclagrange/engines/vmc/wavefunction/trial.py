@@ -1,12 +1,15 @@
 """The Slater-Jastrow trial wavefunction, as tables for the kernels."""
 
 import copy
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from aiida_vmclagrange.engines.vmc.basis import gaussians
+from aiida_vmclagrange.engines.vmc.basis.gaussians import PlacedShell
 from aiida_vmclagrange.engines.vmc.boundary.choice import boundary_of
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.vmc.simd import lanes
 from aiida_vmclagrange.engines.vmc.simd.algebra import in_panels
 from aiida_vmclagrange.model.jastrow import Jastrow
@@ -36,29 +39,36 @@ class DeterminantTables(NamedTuple):
     columns: Array  # where each spin's orbitals start in B
 
 
+class PairFunction(NamedTuple):
+    """The two-body term."""
+
+    form: int
+    f: float
+    plateau: float  # what it levels off at, which is taken off so that far images add nothing
+
+
 class JastrowTables(NamedTuple):
     basis: gaussians.Gaussians
     one_body: Array
     pair: Array  # in panels
-    form: int
-    two_body: float
+    two_body: PairFunction
 
 
-def _jastrow_tables(jastrow: Jastrow | None, nuclei: Array) -> JastrowTables:
-    precision = nuclei.dtype.type
+def _jastrow_tables(jastrow: Jastrow | None, boundary: Boundary, precision: lanes.Precision) -> JastrowTables:
     if jastrow is None:
-        basis, pair = gaussians.tabulate(nuclei, []), in_panels(np.zeros((0, 0)), precision)
-        return JastrowTables(basis, np.zeros(0, precision), pair, NO_JASTROW, 1.0)
+        basis, pair = boundary.tabulate([], np.zeros(0)), in_panels(np.zeros((0, 0)), precision)
+        return JastrowTables(basis, np.zeros(0, precision), pair, PairFunction(NO_JASTROW, 1.0, 0.0))
     shells = [
-        (atom, jastrow.shells[index][1], jastrow.exponents[[index]], np.ones(1))
+        PlacedShell(atom, jastrow.shells[index][1], jastrow.exponents[[index]], np.ones(1))
         for atom, index in jastrow.placed_shells()
     ]
     return JastrowTables(
-        gaussians.tabulate(nuclei, shells),
+        boundary.tabulate(shells, np.ones(len(shells))),
         np.array(jastrow.one_body, precision),
         in_panels(jastrow.pair, precision),
-        _FORMS[jastrow.two_body_form],
-        float(jastrow.two_body),
+        PairFunction(
+            _FORMS[jastrow.two_body_form], float(jastrow.two_body), jastrow.pair_term(boundary.last_level())
+        ),
     )
 
 
@@ -68,12 +78,12 @@ class Wavefunction:
     def __init__(
         self, orbitals: Orbitals, jastrow: Jastrow | None = None, precision: lanes.Precision = np.float64
     ) -> None:
-        self.system = system = orbitals.system
+        self.orbitals, self.system = orbitals, (system := orbitals.system)
         self.precision = precision
-        self.boundary = boundary_of(system, precision)
+        self.boundary = boundary_of(orbitals, precision)
         self.nuclei = np.array(system.positions, precision, order="C")
         shells = [
-            (atom, shell.momentum, np.array(shell.exponents), shell.radial_coefficients())
+            PlacedShell(atom, shell.momentum, np.array(shell.exponents), shell.radial_coefficients())
             for atom, shell in zip(system.shell_atoms, system.shells, strict=True)
         ]
         up, down = orbitals.electrons
@@ -84,20 +94,27 @@ class Wavefunction:
             orbitals.occupied[0].T,
             orbitals.occupied[-1].T,
         )
+        starts = np.cumsum([0, *(shell.size for shell in system.shells)])[:-1]
+        sizes = np.maximum.reduceat(np.linalg.norm(self.coefficients, axis=1).max(axis=0), starts)
         self.determinant = DeterminantTables(
-            gaussians.tabulate(self.nuclei, shells),
+            self.boundary.tabulate(shells, sizes),
             np.array([in_panels(matrix, precision) for matrix in self.coefficients]),
             np.array([in_panels(matrix.T, precision) for matrix in self.coefficients]),
             np.array([0, up, up + down]),
             np.array([0, 0 if orbitals.restricted else up]),
         )
-        self.jastrow, self.jastrow_tables = jastrow, _jastrow_tables(jastrow, self.nuclei)
+        self.jastrow, self.jastrow_tables = jastrow, _jastrow_tables(jastrow, self.boundary, precision)
 
     def empty(self, *shape: int) -> Array:
         """A grouped array for this wavefunction's kernels."""
         return lanes.empty(self.precision, *shape)
 
+    def strained(self, voigt: Array) -> Self:
+        """With the same coefficients."""
+        orbitals = replace(self.orbitals, system=self.system.strained(voigt))
+        return type(self)(orbitals, self.jastrow, self.precision)
+
     def with_jastrow(self, jastrow: Jastrow) -> Self:
         other = copy.copy(self)
-        other.jastrow, other.jastrow_tables = jastrow, _jastrow_tables(jastrow, self.nuclei)
+        other.jastrow, other.jastrow_tables = jastrow, _jastrow_tables(jastrow, self.boundary, self.precision)
         return other

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.analysis.jackknife import assemble
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.vmc.forces.estimators import measure
 from aiida_vmclagrange.engines.vmc.optimize import optimize
 from aiida_vmclagrange.engines.vmc.sample import sample
@@ -70,7 +69,7 @@ class Bonds:
     def forces(self, blocks):
         """Each part along the direction, and the error of the unbiased one."""
         gradients, direction = blocks.gradients("orbitals"), self.direction.ravel()
-        corrections = force_corrections(self.orbitals, gradients, self.scf, exact.DEFAULTS.response)
+        corrections = exact.force_corrections(self.orbitals, gradients, self.scf, exact.DEFAULTS.response)
         result = assemble(self.orbitals.system.symbols, blocks, Corrections(corrections))
         forces = {part: force.value.ravel() @ direction for part, force in result.forces.items()}
         return forces, np.sqrt(direction @ result.covariance @ direction)

@@ -8,7 +8,6 @@ import pytest
 from scipy.signal import lfilter
 
 from aiida_vmclagrange.analysis.jackknife import assemble
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.vmc.sample import sample
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.forces import PARTS
@@ -31,7 +30,7 @@ def results():
     runs = [sample(orbitals, None, replace(parameters, seed=seed), 1) for seed in range(SEEDS)]
     # The response is linear, so one solve serves all runs.
     gradients = np.concatenate([blocks.gradients("orbitals") for blocks in runs])
-    corrections = force_corrections(
+    corrections = exact.force_corrections(
         orbitals, gradients, exact.scf_parameters(exact.CASES[CASE]), exact.DEFAULTS.response
     )
     return [

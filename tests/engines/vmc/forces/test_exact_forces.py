@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.analysis.jackknife import assemble, estimate
-from aiida_vmclagrange.engines.pyscf.response import force_corrections
 from aiida_vmclagrange.engines.vmc.sample import sample
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
 from aiida_vmclagrange.model.blocks import Corrections
@@ -27,7 +26,7 @@ def run(orbitals, samples, seed=1, cores=1, jastrow=None):
 
 def measure(orbitals, scf_parameters, samples):
     blocks = run(orbitals, samples)
-    forces = force_corrections(
+    forces = exact.force_corrections(
         orbitals, blocks.gradients("orbitals"), scf_parameters, exact.DEFAULTS.response
     )
     return blocks, Corrections(forces)

@@ -1,0 +1,105 @@
+"""A crystal as a PySCF mean field, and that field's energy to second order."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscf import lib, scf
+
+from aiida_vmclagrange.engines.pyscf.crystal.potentials import Potentials
+from aiida_vmclagrange.engines.pyscf.expansion import Expansion, Kernel
+from aiida_vmclagrange.engines.pyscf.functionals import FUNCTIONALS
+from aiida_vmclagrange.model.integrals import to_mole
+from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.record import Array
+from aiida_vmclagrange.model.settings import ScfSettings
+
+# Of the largest, for an eigenvalue of a density matrix.
+_UNOCCUPIED = 1e-13
+
+
+class _PlaneWaveField:
+    """What replaces the integrals of PySCF's RHF and UHF. `start` is the first density matrix, if any."""
+
+    _keys = frozenset({"potentials", "level", "xc", "start"})
+    mol: Any
+    start: Array | None = None
+
+    def __init__(self, system: System, parameters: ScfSettings) -> None:
+        super().__init__(to_mole(system, 0, parameters.spin))  # type: ignore[call-arg]
+        self.xc, self.level = FUNCTIONALS[parameters.xc], parameters.grid_level
+        self.potentials = Potentials.at_level(system, self.xc, self.level)
+        self.chkfile, self.direct_scf = None, False
+        self._overlap, kinetic = (self.mol.pbc_intor(name, hermi=1) for name in ("int1e_ovlp", "int1e_kin"))
+        self._core = kinetic + self.potentials.act_with_cores(0.0, np.eye(self.mol.nao))
+        self._repulsion = float(self.mol.energy_nuc())
+
+    def get_ovlp(self, *_: Any) -> Array:
+        return self._overlap
+
+    def get_hcore(self, *_: Any) -> Array:
+        return self._core
+
+    def energy_nuc(self) -> float:
+        return self._repulsion
+
+    def _screened_by(self: Any, densities: Array) -> Array:
+        energy, potentials = self.potentials.screening(densities)
+        matrices = np.array(
+            [self.potentials.act(potential, np.eye(self.mol.nao)) for potential in potentials]
+        )
+        return lib.tag_array(matrices if self.mol.spin else matrices[0], energy=energy)
+
+    def get_init_guess(self: Any, *_: Any, **__: Any) -> Array:
+        if self.start is not None:
+            return self.start
+        shares = np.array(self.mol.nelec) / self.mol.nelectron if self.mol.spin else np.ones(1)
+        fock = self._core + self._screened_by(np.outer(shares, np.abs(self.potentials.atomic_clouds())))
+        energies, orbitals = self.eig(fock, self._overlap)
+        return self.make_rdm1(orbitals, self.get_occ(energies, orbitals))
+
+    def get_veff(self: Any, mol: Any = None, dm: Any = None, *_: Any, **__: Any) -> Array:
+        densities = []
+        for matrix in np.reshape(self.make_rdm1() if dm is None else dm, (-1, *self._overlap.shape)):
+            occupations, orbitals = np.linalg.eigh(matrix)
+            kept = occupations > _UNOCCUPIED * occupations[-1]
+            densities.append(self.potentials.density(orbitals[:, kept], occupations[kept]))
+        return self._screened_by(np.array(densities))
+
+    def energy_elec(self: Any, dm: Any = None, h1e: Any = None, vhf: Any = None) -> tuple[float, float]:
+        dm = self.make_rdm1() if dm is None else dm
+        energy = (self.get_veff(dm=dm) if vhf is None else vhf).energy
+        return float(np.sum(np.asarray(dm) * self._core)) + energy, energy
+
+
+class _Restricted(_PlaneWaveField, scf.hf.RHF):
+    pass
+
+
+class _Unrestricted(_PlaneWaveField, scf.uhf.UHF):
+    pass
+
+
+def crystal_field(system: System, parameters: ScfSettings) -> Any:
+    """Unconverged: restricted for a closed shell, else unrestricted."""
+    return (_Unrestricted if parameters.spin else _Restricted)(system, parameters)
+
+
+class CrystalExpansion(Expansion):
+    @cached_property
+    def free_rotations(self) -> Array:
+        return np.zeros((0, self.gaps.size))
+
+    @property
+    def level(self) -> int:
+        return self.field.level
+
+    def kernel_on(self, level: int, opposite_spins: bool = False) -> Kernel:
+        potentials = self.field.potentials
+        if level < self.level:
+            potentials = Potentials.at_level(potentials.system, potentials.xc, level)
+        return potentials.kernel([spin.occupied for spin in self.spins], opposite_spins)
+
+    def _two_electron(self, densities: Array, with_coulomb: bool, hermi: int) -> Array:
+        """There is no exact exchange, and the kernel holds the Coulomb field."""
+        return np.zeros_like(densities)

@@ -1,0 +1,146 @@
+"""The Kohn-Sham potentials of one geometry, acting on orbitals that are given by their AO coefficients."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from typing import Self
+
+import numpy as np
+from pyscf.gto.ft_ao import ft_ao
+
+from aiida_vmclagrange.engines.pyscf.crystal import form_factors
+from aiida_vmclagrange.engines.pyscf.crystal.mesh import Sphere, spheres
+from aiida_vmclagrange.engines.pyscf.crystal.screening import Screening, coulomb_kernel
+from aiida_vmclagrange.model.integrals import to_mole
+from aiida_vmclagrange.model.lattice import deformation
+from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.record import Array
+
+_ORBITALS_AT_ONCE = 64
+# In bohr, of the Gaussians that stand for the atoms in the first density.
+_CLOUD_WIDTH = 0.9
+
+
+def _batches(coefficients: Array) -> list[Array]:
+    return np.split(coefficients, range(_ORBITALS_AT_ONCE, coefficients.shape[1], _ORBITALS_AT_ONCE), axis=1)
+
+
+class Potentials:
+    """Coefficients are (AO, orbital) in PySCF's order, and so is what an operator makes of them."""
+
+    def __init__(self, system: System, xc: str, waves: Sphere, density_waves: Sphere) -> None:
+        self.system, self.xc, self._waves, self._density_waves = system, xc, waves, density_waves
+        self.screening = Screening(density_waves, xc)
+        mole = to_mole(system)
+        by_kind = {ecp: form_factors.projectors(ecp, waves.vectors, waves.cutoff) for ecp in set(system.ecps)}
+        self._strengths = [by_kind[ecp][0] for ecp in system.ecps]
+        self._projectors = [
+            waves.rows(by_kind[ecp][1] * waves.phases(position))
+            for ecp, position in zip(system.ecps, system.positions, strict=True)
+        ]
+        self._aos = [
+            waves.rows(ft_ao(mole, waves.vectors, shls_slice=(first, stop)).T)
+            for first, stop, _, _ in mole.aoslice_by_atom()
+        ]
+        self._owned = [slice(start, stop) for *_, start, stop in mole.aoslice_by_atom()]
+        self._local = sum(self._local_of(atom, position) for atom, position in enumerate(system.positions))
+
+    @classmethod
+    def at_level(cls, system: System, xc: str, level: int) -> Self:
+        assert system.cell is not None
+        return cls(system, xc, *spheres(system.cell, form_factors.cutoff_for(system.shells, level)))
+
+    def _local_of(self, atom: int, position: Array) -> Array:
+        waves = self._density_waves
+        channel = form_factors.local_channel(self.system.ecps[atom], waves.cutoff)
+        nucleus = self.system.charges[atom] * coulomb_kernel(waves)
+        return waves.rows((channel(np.linalg.norm(waves.vectors, axis=1)) - nucleus) * waves.phases(position))
+
+    def strained(self, voigt: Array) -> "Potentials":
+        matrix = deformation(voigt)
+        waves = self._waves.deformed(matrix), self._density_waves.deformed(matrix)
+        return Potentials(self.system.strained(voigt), self.xc, *waves)
+
+    def moved(self, atom: int, shift: Array) -> Self:
+        """It shares all but that atom's functions, and its `system` is still the old one."""
+        other, position = copy.copy(self), self.system.positions[atom]
+        other._aos, other._projectors = list(self._aos), list(self._projectors)
+        for rows in other._aos, other._projectors:
+            rows[atom] = (rows[atom].view(complex) * self._waves.phases(shift)).view(float)
+        other._local = self._local + self._local_of(atom, position + shift) - self._local_of(atom, position)
+        return other
+
+    def _rows(self, coefficients: Array) -> Array:
+        rows = np.zeros((coefficients.shape[1], self._aos[0].shape[1]))
+        for own, aos in zip(self._owned, self._aos, strict=True):
+            rows += coefficients[own].T @ aos
+        return rows
+
+    def on_grid(self, coefficients: Array) -> Iterator[Array]:
+        for batch in _batches(coefficients):
+            yield from map(self._waves.on_grid, self._rows(batch))
+
+    def _between_aos(self, rows: Array) -> Array:
+        return np.vstack([aos @ rows.T for aos in self._aos])
+
+    def projected(self, functions: Iterable[Array]) -> Array:
+        """The integrals of functions on the grid with each AO."""
+        rows = np.array([self._waves.from_grid(values) for values in functions])
+        return self._between_aos(rows.reshape(-1, self._aos[0].shape[1]))
+
+    def density(self, coefficients: Array, occupations: Array) -> Array:
+        total = np.zeros(np.prod(self._waves.shape))
+        for occupation, orbital in zip(occupations, self.on_grid(coefficients), strict=True):
+            total += occupation * orbital**2
+        return total
+
+    def atomic_clouds(self) -> Array:
+        """A rough density, of one Gaussian on each atom."""
+        waves, system = self._density_waves, self.system
+        sites = sum(z * waves.phases(r) for z, r in zip(system.charges, system.positions, strict=True))
+        return waves.on_grid(
+            waves.rows(sites * np.exp(-(_CLOUD_WIDTH**2) / 2 * (waves.vectors**2).sum(axis=1)))
+        )
+
+    def act(self, potential: Array, coefficients: Array) -> Array:
+        return np.hstack(
+            [
+                self.projected(potential * values for values in self.on_grid(own))
+                for own in _batches(coefficients)
+            ]
+        )
+
+    def act_with_cores(self, potential: Array | float, coefficients: Array) -> Array:
+        """With the nuclei and their core potentials added to `potential`."""
+        acted = self.act(potential + self._density_waves.on_grid(self._local), coefficients)
+        projectors, strengths = np.vstack(self._projectors), np.concatenate(self._strengths)
+        amplitudes = np.hstack([projectors @ self._rows(own).T for own in _batches(coefficients)])
+        return acted + self._between_aos(projectors) @ (strengths[:, None] * amplitudes)
+
+    def densities(self, occupied: list[Array]) -> Array:
+        """Of one matrix if restricted, else two."""
+        return np.array([self.density(own, np.full(own.shape[1], 2 / len(occupied))) for own in occupied])
+
+    def act_on_occupied(self, occupied: list[Array]) -> list[Array]:
+        """All potentials, with the density of these same orbitals."""
+        potentials = self.screening(self.densities(occupied))[1]
+        return [self.act_with_cores(*pair) for pair in zip(potentials, occupied, strict=True)]
+
+    def kernel(self, occupied: list[Array], opposite_spins: bool) -> Callable[[list[Array]], list[Array]]:
+        """As `XcKernel`, with the Hartree potential's change in it."""
+        respond = self.screening.linearized(self.densities(occupied), opposite_spins)
+        orbitals = [list(self.on_grid(own)) for own in occupied]
+
+        def induced(changes: tuple[Array, ...]) -> list[Array]:
+            densities = np.zeros((len(occupied), np.prod(self._waves.shape)))
+            for density, own, change in zip(densities, orbitals, changes, strict=True):
+                for orbital, values in zip(own, self.on_grid(change), strict=True):
+                    density += orbital * values
+            potentials = respond(4 / len(occupied) * densities)
+            return [
+                self.projected(potential * orbital for orbital in own)
+                for potential, own in zip(potentials, orbitals, strict=True)
+            ]
+
+        return lambda changes: [
+            np.array(spin) for spin in zip(*map(induced, zip(*changes, strict=True)), strict=True)
+        ]
