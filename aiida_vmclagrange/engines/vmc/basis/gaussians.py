@@ -4,9 +4,8 @@ R_n stands for (2 d/d|x|^2)^n R, so that grad R_n = x R_(n+1). Each routine fill
 in `out`, or with `adds` adds to them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +26,12 @@ class PlacedShell(NamedTuple):
     coefficients: Array
 
 
-class Gaussians(NamedTuple):
-    """Tables for the kernels. The shells of a part share the exponentials that they have in common.
+# Some primitives of one atom: for each of its shells, a mask.
+Part = dict[int, Array]
 
-    A part is those primitives of an atom that reach a certain range of its images. Without a lattice it is
-    the whole atom.
-    """
+
+class Gaussians(NamedTuple):
+    """Tables for the kernels. The shells of a part share the exponentials that they have in common."""
 
     centres: Array
     parts: Array  # per part: harmonics needed, its range in `exponents`, its range in `shells`
@@ -40,46 +39,30 @@ class Gaussians(NamedTuple):
     exponents: Array
     weights: Array  # per primitive: its share of R_0 to R_3
     slots: Array  # per primitive: which of the part's exponentials it takes
-    owners: Array  # per function: its atom
-    images: Array  # per part: its atom, its range in `shifts`
-    shifts: Array
 
 
-def _parts(
-    atoms: int, shells: Sequence[PlacedShell], counts: Sequence[Array]
-) -> Iterator[tuple[tuple[int, int, int], dict[int, Array]]]:
-    """Each one's row of `images`, and for each of its shells which primitives are in it."""
-    for atom in range(atoms):
-        own = [index for index, shell in enumerate(shells) if shell.atom == atom]
-        stops = sorted({int(count) for index in own for count in counts[index]}) or [1]
-        for first, stop in pairwise([0, *stops]):
-            masks = {index: counts[index] >= stop for index in own}
-            yield (atom, first, stop), {index: mask for index, mask in masks.items() if mask.any()}
+def first_functions(shells: Sequence[PlacedShell]) -> Array:
+    return np.cumsum([0, *(2 * shell.momentum + 1 for shell in shells)])[:-1].astype(int)
 
 
-def tabulate(
-    centres: Array, shells: Sequence[PlacedShell], lattice_sums: tuple[Array, list[Array]] | None = None
-) -> Gaussians:
-    """Tables in the precision of `centres`.
-
-    `lattice_sums` has the translations, and for each shell how many of them its primitives take.
-    """
-    shifts, counts = lattice_sums or (np.zeros((1, 3)), [np.ones(len(shell.exponents)) for shell in shells])
-    sizes = [2 * shell.momentum + 1 for shell in shells]
-    firsts = np.cumsum([0, *sizes])
+def tabulate(centres: Array, shells: Sequence[PlacedShell], division: Sequence[Part] = ()) -> Gaussians:
+    """Tables in the precision of `centres`. Without a `division`, each atom is one part."""
+    firsts = first_functions(shells)
+    whole_atoms = (
+        {index: shell.exponents > 0 for index, shell in enumerate(shells) if shell.atom == atom}
+        for atom in range(len(centres))
+    )
     parts: list[tuple[int, ...]] = []
-    images: list[tuple[int, ...]] = []
     rows: list[tuple[int, ...]] = []
     exponents: list[float] = []
     weights: list[Array] = []
     slots: list[int] = []
-    for image_range, masks in _parts(len(centres), shells, counts):
+    for masks in division or whole_atoms:
         distinct = sorted({float(a) for index, mask in masks.items() for a in shells[index].exponents[mask]})
         harmonics = (max((shells[index].momentum for index in masks), default=0) + 1) ** 2
         parts.append(
             (harmonics, len(exponents), len(exponents) + len(distinct), len(rows), len(rows) + len(masks))
         )
-        images.append(image_range)
         exponents += distinct
         for index, mask in masks.items():
             alphas, coefficients = shells[index].exponents[mask], shells[index].coefficients[mask]
@@ -93,9 +76,6 @@ def tabulate(
         np.array(exponents, centres.dtype),
         np.array(weights, centres.dtype).reshape(-1, 4),
         np.array(slots, dtype=np.uint32),
-        np.repeat([shell.atom for shell in shells], sizes).astype(np.uint32),
-        np.array(images, dtype=np.uint32),
-        shifts.astype(centres.dtype),
     )
 
 

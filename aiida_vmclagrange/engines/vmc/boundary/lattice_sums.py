@@ -1,63 +1,116 @@
-"""How many images the lattice sum of each Gaussian takes.
+"""Tables for the lattice sums of a basis.
 
-The sum starts from the nearest image. So it covers the Wigner-Seitz cells of the shortest translations, and
-misses the Gaussian's tail outside them.
+An atom's nearest image is one of the parts of `gaussians`. Of its other images, the s, p and d functions are
+*tails*, one for each exponent, which `moments` sums. Higher functions are further parts.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from ase.geometry import find_mic
 
-from aiida_vmclagrange.engines.vmc.basis.gaussians import PlacedShell
-from aiida_vmclagrange.engines.vmc.boundary.lattice import translations
+from aiida_vmclagrange.engines.vmc.basis import gaussians, moments
+from aiida_vmclagrange.engines.vmc.basis.gaussians import Part, PlacedShell
+from aiida_vmclagrange.engines.vmc.boundary.images import images_needed
+from aiida_vmclagrange.engines.vmc.simd import lanes
+from aiida_vmclagrange.engines.vmc.simd.compiled import inlined
 from aiida_vmclagrange.model.record import Array
 
-# The integral of what a primitive may miss, in atomic units.
-TOLERANCE = 1e-4
-_PROBES = 20_000
-# Beyond exp(-this) a Gaussian is nothing.
-_LAST_ARGUMENT = 30
-# Translations that are this nearly equal in length go together, which keeps the lattice's symmetry.
-_SAME_LENGTH = 1.001
+_Term = tuple[int, int, float]
 
 
-def _probes(radius: float) -> tuple[Array, Array]:
-    """Points in a ball, at evenly spaced radii and in well mixed directions, and their volumes."""
-    index = np.arange(_PROBES) + 0.5
-    heights, angles = 2 * (index * 0.7548776662 % 1) - 1, 2 * np.pi * index * 0.5698402910
-    rings, radii = np.sqrt(1 - heights**2), radius * index / _PROBES
-    directions = np.column_stack([rings * np.cos(angles), rings * np.sin(angles), heights])
-    return radii[:, None] * directions, 4 * np.pi * radii**2 * radius / _PROBES
+class LatticeSums(NamedTuple):
+    gaussians: gaussians.Gaussians
+    entries: Array  # those of `images`
+    atoms: Array  # per atom: the entries that it takes, its range in `parts`, its range in `tails`
+    parts: Array  # per part: its range in `entries`
+    tails: Array  # per tail: the entries that it takes, its range in `places`, whether it is all s functions
+    exponents: Array  # per tail
+    places: Array  # as in `moments.Terms`
+    weights: Array
 
 
-def images_needed(cell: Array, shells: Sequence[PlacedShell], sizes: Array) -> tuple[Array, list[Array]]:
-    """The translations, and how many of them each shell's primitives take.
+class Scratch(NamedTuple):
+    gaussians: gaussians.Scratch
+    moments: moments.Scratch
+    points: Array
 
-    `sizes` has for each shell the factor with which it enters the wavefunction.
-    """
-    widest = min((shell.exponents.min() for shell in shells), default=1.0)
-    points, volumes = _probes(np.sqrt(_LAST_ARGUMENT / widest))
-    shift_lengths = np.linalg.norm(points - find_mic(points, cell)[0], axis=1)
-    order = np.argsort(-shift_lengths)
-    radii, volumes, shift_lengths = (
-        np.linalg.norm(points, axis=1)[order],
-        volumes[order],
-        shift_lengths[order],
+
+def _parts(own: dict[int, PlacedShell], counts: list[Array]) -> Iterator[tuple[tuple[int, int], Part]]:
+    """Of one atom's shells, each with its range of entries."""
+    yield (0, 1), {index: counts[index] > 0 for index in own}
+    high = [index for index, shell in own.items() if shell.momentum > moments.HIGHEST_MOMENTUM]
+    for first, stop in pairwise(sorted({1, *(int(count) for index in high for count in counts[index])})):
+        yield (first, stop), {index: counts[index] >= stop for index in high if counts[index].max() >= stop}
+
+
+def _tails(
+    own: dict[int, PlacedShell], counts: list[Array], firsts: Array
+) -> Iterator[tuple[float, int, list[_Term]]]:
+    """Of one atom's shells: the exponent, the entries, and the terms as (function, monomial, weight)."""
+    terms, most = defaultdict[float, list[_Term]](list), defaultdict[float, int](int)
+    for index, (_, momentum, exponents, coefficients) in own.items():
+        harmonics = moments.HARMONICS[momentum**2 : (momentum + 1) ** 2]
+        for exponent, coefficient, count in zip(exponents, coefficients, counts[index], strict=True):
+            if count > 1 and len(harmonics):
+                most[exponent] = max(most[exponent], count)
+                terms[exponent] += [
+                    (firsts[index] + m, k, coefficient * harmonics[m, k]) for m, k in np.argwhere(harmonics)
+                ]
+    return ((exponent, most[exponent], found) for exponent, found in terms.items())
+
+
+def tabulate(cell: Array, centres: Array, shells: Sequence[PlacedShell], sizes: Array) -> LatticeSums:
+    entries, counts = images_needed(cell, shells, sizes)
+    firsts = gaussians.first_functions(shells)
+    atoms, ranges, parts, tails, exponents = [], [], [], [], []
+    terms: list[_Term] = []
+    for atom in range(len(centres)):
+        own = {index: shell for index, shell in enumerate(shells) if shell.atom == atom}
+        first_part, first_tail = len(parts), len(tails)
+        for entry_range, part in _parts(own, counts):
+            ranges.append(entry_range)
+            parts.append(part)
+        for exponent, count, found in _tails(own, counts, firsts):
+            tails.append((count, len(terms), len(terms) + len(found), not any(k for _, k, _ in found)))
+            exponents.append(exponent)
+            terms += found
+        most = max((counts[index].max() for index in own), default=1)
+        atoms.append((most, first_part, len(parts), first_tail, len(tails)))
+    table = np.reshape(terms, (-1, 3))
+    return LatticeSums(
+        gaussians.tabulate(centres, shells, parts),
+        entries.astype(centres.dtype),
+        np.array(atoms, np.uint32),
+        np.array(ranges, np.uint32),
+        np.array(tails, np.uint32).reshape(-1, 4),
+        np.array(exponents, centres.dtype),
+        table[:, :2].astype(np.uint32),
+        table[:, 2].astype(centres.dtype),
     )
-    tails = {
-        (momentum, exponent): np.cumsum(volumes * radii**momentum * np.exp(-exponent * radii**2))
-        for momentum, exponent in {(shell.momentum, a) for shell in shells for a in shell.exponents}
-    }
 
-    def longest_shift(momentum: int, exponent: float, size: float) -> float:
-        dropped = np.searchsorted(size * tails[momentum, exponent], TOLERANCE)
-        return _SAME_LENGTH * shift_lengths[min(dropped, _PROBES - 1)] + 1e-6
 
-    longest = [
-        [longest_shift(momentum, a, size * abs(c)) for a, c in zip(exponents, coefficients, strict=True)]
-        for (_, momentum, exponents, coefficients), size in zip(shells, sizes, strict=True)
-    ]
-    shifts = translations(cell, max(map(max, longest), default=0.0))
-    lengths = np.linalg.norm(shifts, axis=1)
-    return shifts, [np.searchsorted(lengths, own) for own in longest]
+def scratch_for(*bases: LatticeSums) -> Scratch:
+    precision, count = bases[0].entries.dtype.type, max(len(basis.entries) for basis in bases)
+    return Scratch(
+        gaussians.scratch_for(*(basis.gaussians for basis in bases)),
+        moments.scratch_for(precision, count),
+        lanes.empty(precision, count, 4),
+    )
+
+
+@inlined
+def tail_of(basis: LatticeSums, tail: int, work: Scratch) -> tuple[moments.Terms, Array]:
+    """Its terms, and its points."""
+    count, first, stop, is_spherical = (
+        basis.tails[tail, 0],
+        basis.tails[tail, 1],
+        basis.tails[tail, 2],
+        basis.tails[tail, 3],
+    )
+    terms = moments.Terms(
+        basis.exponents[tail], basis.places[first:stop], basis.weights[first:stop], is_spherical > 0
+    )
+    return terms, work.points[1:count]

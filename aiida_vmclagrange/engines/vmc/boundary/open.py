@@ -21,6 +21,9 @@ class OpenBoundary(NamedTuple):
     def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> Gaussians:
         return gaussians.tabulate(self.nuclei, shells)
 
+    def scratch_for(self, *bases: Gaussians) -> Scratch:
+        return gaussians.scratch_for(*bases)
+
     def most_images(self) -> int:
         return 1
 

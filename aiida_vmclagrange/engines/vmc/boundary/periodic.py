@@ -5,10 +5,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
+from aiida_vmclagrange.engines.vmc.basis import gaussians, moments
 from aiida_vmclagrange.engines.vmc.basis.channels import radial
-from aiida_vmclagrange.engines.vmc.basis.gaussians import Gaussians, PlacedShell, Scratch
+from aiida_vmclagrange.engines.vmc.basis.gaussians import PlacedShell
 from aiida_vmclagrange.engines.vmc.boundary import ewald, lattice, lattice_sums
+from aiida_vmclagrange.engines.vmc.boundary.images import fill_images
+from aiida_vmclagrange.engines.vmc.boundary.lattice_sums import LatticeSums, Scratch, tail_of
 from aiida_vmclagrange.engines.vmc.simd.algebra import (
     add_outer,
     add_to,
@@ -49,9 +51,12 @@ class PeriodicBoundary(NamedTuple):
         images = lattice.tabulate(system.cell, max(pair_range, sums.reach, cores), precision)
         return cls(np.array(system.positions, precision, order="C"), images, sums, pair_range, cores)
 
-    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> Gaussians:
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> LatticeSums:
         cell = self.lattice.frame[:3, :3].astype(float)
-        return gaussians.tabulate(self.nuclei, shells, lattice_sums.images_needed(cell, shells, sizes))
+        return lattice_sums.tabulate(cell, self.nuclei, shells, sizes)
+
+    def scratch_for(self, *bases: LatticeSums) -> Scratch:
+        return lattice_sums.scratch_for(*bases)
 
     def most_images(self) -> int:
         return len(self.lattice.shifts)
@@ -84,32 +89,47 @@ class PeriodicBoundary(NamedTuple):
         third = if_less(t, 1.0, 8 * scale * scale * square * (7 * fourth - 3), 0.0)
         return level, (1 - fourth) * (1 - fourth), -8 * scale * t * square * (1 - fourth), third
 
-    def basis_values(self, basis: Gaussians, point: Vector, work: Scratch, out: Array) -> None:
+    def basis_values(self, basis: LatticeSums, point: Vector, work: Scratch, out: Array) -> None:
         clear(out)
-        for part in range(len(basis.parts)):
-            atom, first, stop = vector(basis.images, part)
-            nearest = self.displacement(point, vector(basis.centres, atom))
-            for image in range(first, stop):
-                gaussians.values(
-                    basis, part, plus(nearest, 1.0, vector(basis.shifts, image)), work, out, True
-                )
+        for atom in range(len(basis.atoms)):
+            nearest = self.displacement(point, vector(self.nuclei, atom))
+            fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
+            for part in range(basis.atoms[atom, 1], basis.atoms[atom, 2]):
+                for image in range(basis.parts[part, 0], basis.parts[part, 1]):
+                    x = vector(work.points, image)
+                    gaussians.values(basis.gaussians, part, x, work.gaussians, out, True)
+            for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+                terms, points = tail_of(basis, tail, work)
+                moments.add_values(terms, points, work.moments, out)
 
     def basis_derivatives(
-        self, basis: Gaussians, point: Vector, work: Scratch, out: Array, gradients: Array, laplacians: Array
+        self,
+        basis: LatticeSums,
+        point: Vector,
+        work: Scratch,
+        out: Array,
+        gradients: Array,
+        laplacians: Array,
     ) -> None:
         clear(out)
         clear(gradients)
         clear(laplacians)
-        for part in range(len(basis.parts)):
-            atom, first, stop = vector(basis.images, part)
-            nearest = self.displacement(point, vector(basis.centres, atom))
-            for image in range(first, stop):
-                x = plus(nearest, 1.0, vector(basis.shifts, image))
-                gaussians.derivatives(basis, part, x, work, out, gradients, laplacians, True)
+        for atom in range(len(basis.atoms)):
+            nearest = self.displacement(point, vector(self.nuclei, atom))
+            fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
+            for part in range(basis.atoms[atom, 1], basis.atoms[atom, 2]):
+                for image in range(basis.parts[part, 0], basis.parts[part, 1]):
+                    x = vector(work.points, image)
+                    gaussians.derivatives(
+                        basis.gaussians, part, x, work.gaussians, out, gradients, laplacians, True
+                    )
+            for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+                terms, points = tail_of(basis, tail, work)
+                moments.add_derivatives(terms, points, work.moments, out, gradients, laplacians)
 
     def basis_values_and_gradient(
         self,
-        basis: Gaussians,
+        basis: LatticeSums,
         point: Vector,
         work: Scratch,
         seeds: Array,
@@ -120,18 +140,25 @@ class PeriodicBoundary(NamedTuple):
         clear(out)
         clear(gradients)
         clear(by_strain)
-        for part in range(len(basis.parts)):
-            atom, first, stop = vector(basis.images, part)
-            nearest = self.displacement(point, vector(basis.centres, atom))
-            for image in range(first, stop):
-                x = plus(nearest, 1.0, vector(basis.shifts, image))
-                gradient = gaussians.values_and_gradient(basis, part, x, work, seeds, out, True)
+        for atom in range(len(basis.atoms)):
+            nearest = self.displacement(point, vector(self.nuclei, atom))
+            fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
+            for part in range(basis.atoms[atom, 1], basis.atoms[atom, 2]):
+                for image in range(basis.parts[part, 0], basis.parts[part, 1]):
+                    x = vector(work.points, image)
+                    gradient = gaussians.values_and_gradient(
+                        basis.gaussians, part, x, work.gaussians, seeds, out, True
+                    )
+                    add_to(gradients, atom, 1.0, gradient)
+                    add_outer(by_strain, gradient, x)
+            for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+                terms, points = tail_of(basis, tail, work)
+                gradient = moments.add_values_and_gradient(terms, points, work.moments, seeds, out, by_strain)
                 add_to(gradients, atom, 1.0, gradient)
-                add_outer(by_strain, gradient, x)
 
     def basis_pull_back(
         self,
-        basis: Gaussians,
+        basis: LatticeSums,
         point: Vector,
         work: Scratch,
         seeds: Array,
@@ -141,15 +168,23 @@ class PeriodicBoundary(NamedTuple):
         by_strain: Array,
     ) -> None:
         clear(out)
-        for part in range(len(basis.parts)):
-            atom, first, stop = vector(basis.images, part)
-            nearest = self.displacement(point, vector(basis.centres, atom))
-            for image in range(first, stop):
-                x = plus(nearest, 1.0, vector(basis.shifts, image))
-                gradients = gaussians.pull_back(basis, part, x, work, seeds, along, bars)
+        for atom in range(len(basis.atoms)):
+            nearest = self.displacement(point, vector(self.nuclei, atom))
+            fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
+            for part in range(basis.atoms[atom, 1], basis.atoms[atom, 2]):
+                for image in range(basis.parts[part, 0], basis.parts[part, 1]):
+                    x = vector(work.points, image)
+                    gradients = gaussians.pull_back(
+                        basis.gaussians, part, x, work.gaussians, seeds, along, bars
+                    )
+                    for kind in range(2):
+                        add_to(out[kind], atom, 1.0, gradients[kind])
+                        add_outer(by_strain[kind], gradients[kind], x)
+            for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+                terms, points = tail_of(basis, tail, work)
+                gradients = moments.pull_back(terms, points, work.moments, seeds, along, bars, by_strain)
                 for kind in range(2):
                     add_to(out[kind], atom, 1.0, gradients[kind])
-                    add_outer(by_strain[kind], gradients[kind], x)
 
     def coulomb_sum(
         self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array, by_strain: Array

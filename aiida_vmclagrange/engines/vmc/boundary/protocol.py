@@ -1,12 +1,16 @@
 """What kernels ask of the boundary conditions."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
-from aiida_vmclagrange.engines.vmc.basis.gaussians import Gaussians, PlacedShell, Scratch
+from aiida_vmclagrange.engines.vmc.basis.gaussians import PlacedShell
 from aiida_vmclagrange.engines.vmc.simd.compiled import expose_method
 from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector
 from aiida_vmclagrange.model.record import Array
+
+# Named tuples that only the boundary looks into: the tables of a basis, and the memory to evaluate them in.
+Basis = Any
+Scratch = Any
 
 
 class Boundary(Protocol):
@@ -21,8 +25,11 @@ class Boundary(Protocol):
     It belongs in this folder: the kernel cache names its class, and notices no edit outside the sampler.
     """
 
-    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> Gaussians:
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> Basis:
         """For Python. `sizes` has for each shell the factor with which it enters the wavefunction."""
+
+    def scratch_for(self, *bases: Basis) -> Scratch:
+        """For Python."""
 
     def most_images(self) -> int:
         """For Python: a bound on `images_within`."""
@@ -51,15 +58,15 @@ class Boundary(Protocol):
         Any function of it can be summed over the `pair_images`. Its range grows with the volume's cube root.
         """
 
-    def basis_values(self, basis: Gaussians, point: Vector, work: Scratch, out: Array) -> None: ...
+    def basis_values(self, basis: Basis, point: Vector, work: Scratch, out: Array) -> None: ...
 
     def basis_derivatives(
-        self, basis: Gaussians, point: Vector, work: Scratch, out: Array, gradients: Array, laplacians: Array
+        self, basis: Basis, point: Vector, work: Scratch, out: Array, gradients: Array, laplacians: Array
     ) -> None: ...
 
     def basis_values_and_gradient(
         self,
-        basis: Gaussians,
+        basis: Basis,
         point: Vector,
         work: Scratch,
         seeds: Array,
@@ -71,7 +78,7 @@ class Boundary(Protocol):
 
     def basis_pull_back(
         self,
-        basis: Gaussians,
+        basis: Basis,
         point: Vector,
         work: Scratch,
         seeds: Array,

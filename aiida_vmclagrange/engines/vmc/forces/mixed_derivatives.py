@@ -32,6 +32,12 @@ class MixedSums(NamedTuple):
     by_walker: dict[str, Array]  # of one step times M: (walker, x); and the `weight`
 
 
+def _owners(wavefunction: Wavefunction) -> Array:
+    """The atom of each Jastrow function."""
+    assert wavefunction.jastrow is not None
+    return wavefunction.jastrow.per_function()[0]
+
+
 def moved_log_derivatives(
     wavefunction: Wavefunction, positions: Array, features: Features, factors: Array
 ) -> Array:
@@ -41,9 +47,7 @@ def moved_log_derivatives(
     slopes = features.slopes.reshape(-1, followers[0, 0].size)
     moved = (slopes @ followers.reshape(-1, slopes.shape[1]).T).reshape(3, -1, *followers.shape[:2])
     # A function goes along with its own atom. The shares of an electron add up to one.
-    moved[:, np.arange(1, moved.shape[1]), wavefunction.jastrow_tables.basis.owners] -= moved[:, 1:].sum(
-        axis=2
-    )
+    moved[:, np.arange(1, moved.shape[1]), _owners(wavefunction)] -= moved[:, 1:].sum(axis=2)
     return moved.transpose(2, 0, 1, 3)
 
 
@@ -51,7 +55,7 @@ def _moved_along(wavefunction: Wavefunction, positions: Array, features: Feature
     """The same for each sample, along one `change` (feature, partner): (x, sample)."""
     pulls = features.slopes * np.tensordot(change, features.partners, 1)
     moved = np.einsum("agew,kgew->akgw", space_warp.shares(wavefunction, positions), pulls.sum(axis=1))
-    is_own = np.equal.outer(np.arange(len(moved)), wavefunction.jastrow_tables.basis.owners)
+    is_own = np.equal.outer(np.arange(len(moved)), _owners(wavefunction))
     moved -= np.tensordot(is_own, pulls[:, 1:].sum(axis=3), (1, 1))
     return moved.reshape(wavefunction.nuclei.size, -1)
 

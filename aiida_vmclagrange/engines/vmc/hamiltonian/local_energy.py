@@ -6,8 +6,7 @@ Sorella and Capriotti, J. Chem. Phys. 133, 234111 (2010), doi:10.1063/1.3516208.
 
 from typing import NamedTuple
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
-from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp, quadrature
 from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, copy, dot, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
@@ -47,7 +46,7 @@ class LocalValues(NamedTuple):
 
 
 class _Work(NamedTuple):
-    gaussians: gaussians.Scratch
+    gaussians: Scratch
     jastrow: JastrowTerms
     determinant: DeterminantTerms
     pairs: quadrature.CorePairs
@@ -184,7 +183,7 @@ class LocalEnergy:
             (2, 6),
         )
         self._work = _Work(
-            gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis),
+            wavefunction.scratch(),
             jastrow_terms(wavefunction),
             determinant_terms(wavefunction),
             quadrature.core_pairs(potentials, wavefunction),

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
 from aiida_vmclagrange.engines.vmc.basis.channels import radial
-from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Basis, Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.hamiltonian.ecp import Potentials
 from aiida_vmclagrange.engines.vmc.simd.algebra import (
     add_outer,
@@ -212,10 +211,10 @@ def _weight(series: Array, cosine: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 @routine
 def _ratios(
     boundary: Boundary,
-    basis: gaussians.Gaussians,
+    basis: Basis,
     jastrow: JastrowTables,
     point: Vector,
-    work: gaussians.Scratch,
+    work: Scratch,
     pairs: CorePairs,
     with_gradients: bool,
 ) -> tuple[Lanes, Lanes]:
@@ -274,9 +273,9 @@ def _pull_back_strain(strains: Array, bar_ratio: Lanes, bar_exponent: Lanes, wit
 def _integrate(
     boundary: Boundary,
     potentials: Potentials,
-    basis: gaussians.Gaussians,
+    basis: Basis,
     jastrow: JastrowTables,
-    work: gaussians.Scratch,
+    work: Scratch,
     pairs: CorePairs,
     backward: bool,
 ) -> None:
@@ -333,7 +332,7 @@ def add_nonlocal(
     jastrow: JastrowTables,
     positions: Array,
     rotations: Array,
-    work: gaussians.Scratch,
+    work: Scratch,
     pairs: CorePairs,
     determinant_terms: DeterminantTerms,
     jastrow_terms: JastrowTerms,

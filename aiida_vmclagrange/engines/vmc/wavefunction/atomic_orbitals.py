@@ -1,7 +1,6 @@
 """The atomic orbitals at given points, for Python to call."""
 
-from aiida_vmclagrange.engines.vmc.basis.gaussians import Gaussians, Scratch, scratch_for
-from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Basis, Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.simd.algebra import vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, by_walker, grouped
@@ -10,7 +9,7 @@ from aiida_vmclagrange.model.record import Array
 
 
 @kernel
-def _evaluate(boundary: Boundary, basis: Gaussians, points: Array, memory: Scratch, out: Array) -> None:
+def _evaluate(boundary: Boundary, basis: Basis, points: Array, memory: Scratch, out: Array) -> None:
     for group in range(len(points)):
         boundary.basis_values(basis, vector(as_lanes(points), group), as_lanes(memory), as_lanes(out)[group])
 
@@ -18,6 +17,6 @@ def _evaluate(boundary: Boundary, basis: Gaussians, points: Array, memory: Scrat
 def atomic_orbitals(wavefunction: Wavefunction, points: Array) -> Array:
     """(point, AO) for `points` (point, 3) that fill their groups."""
     basis = wavefunction.determinant.basis
-    out = wavefunction.empty(len(points) // WIDTH, len(basis.owners))
-    _evaluate(wavefunction.boundary, basis, grouped(points.astype(out.dtype)), scratch_for(basis), out)
+    out = wavefunction.empty(len(points) // WIDTH, wavefunction.system.ao_count)
+    _evaluate(wavefunction.boundary, basis, grouped(points.astype(out.dtype)), wavefunction.scratch(), out)
     return by_walker(out)

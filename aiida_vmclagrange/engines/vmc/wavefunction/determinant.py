@@ -1,7 +1,6 @@
 """The Slater determinants' share of the local energy and of its derivatives."""
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
-from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.simd.algebra import (
     add_products,
     add_scaled,
@@ -26,7 +25,7 @@ def forward(
     boundary: Boundary,
     tables: DeterminantTables,
     positions: Array,
-    work: gaussians.Scratch,
+    work: Scratch,
     jastrow_gradient: Array,
     terms: DeterminantTerms,
 ) -> Lanes:
@@ -54,7 +53,7 @@ def backward(
     boundary: Boundary,
     tables: DeterminantTables,
     positions: Array,
-    work: gaussians.Scratch,
+    work: Scratch,
     jastrow_gradient: Array,
     terms: DeterminantTerms,
     atom_gradients: Array,

@@ -6,8 +6,7 @@ Its attempts share the costly part of the Jastrow factor.
 
 from typing import Any, NamedTuple
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
-from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.simd.algebra import add_scaled, inner, invert, multiply, set_where, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Vector
@@ -36,7 +35,7 @@ class MoveState(NamedTuple):
     new_row: Array
     overlaps: Array
     elimination: Array
-    gaussians: gaussians.Scratch
+    gaussians: Scratch
 
 
 def move_state(wavefunction: Wavefunction) -> MoveState:
@@ -44,7 +43,7 @@ def move_state(wavefunction: Wavefunction) -> MoveState:
     _, k, aos = wavefunction.coefficients.shape
     shapes = (n, k), (n, m), (m,), (n, k), (m,), (m,), (aos,), (k,), (n,), (k, 2 * k)
     arrays: list[Any] = [wavefunction.empty(*shape) for shape in shapes]
-    arrays.append(gaussians.scratch_for(wavefunction.determinant.basis, wavefunction.jastrow_tables.basis))
+    arrays.append(wavefunction.scratch())
     return MoveState(*arrays)
 
 

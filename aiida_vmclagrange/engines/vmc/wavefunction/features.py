@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
-from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.simd.algebra import vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.vmc.simd.lanes import as_lanes
@@ -71,7 +70,7 @@ def _evaluate(
     boundary: Boundary,
     tables: JastrowTables,
     all_positions: Array,
-    scratch: gaussians.Scratch,
+    scratch: Scratch,
     memory: JastrowTerms,
     results: Array,
 ) -> None:
@@ -111,7 +110,7 @@ def features_at(wavefunction: Wavefunction, positions: Array) -> Features:
     """At the grouped `positions` (electron, 3)."""
     tables = wavefunction.jastrow_tables
     out = wavefunction.empty(4, 1 + len(tables.one_body), len(positions), wavefunction.electrons)
-    work = gaussians.scratch_for(tables.basis), jastrow_terms(wavefunction)
+    work = wavefunction.scratch(), jastrow_terms(wavefunction)
     _evaluate(wavefunction.boundary, tables, positions, *work, out)
     partners = out[0].sum(axis=2, keepdims=True) - out[0]
     partners[0] = 1

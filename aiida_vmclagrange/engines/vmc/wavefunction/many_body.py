@@ -4,8 +4,7 @@ The expansion in atom-centred functions is that of
 Casula, Attaccalite and Sorella, J. Chem. Phys. 121, 7110 (2004), doi:10.1063/1.1794632.
 """
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
-from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.simd.algebra import (
     add_scaled,
     add_to,
@@ -40,7 +39,7 @@ def couple_to_others(pair: Array, total: Array, own: Array, others: Array, out: 
 
 @routine
 def forward(
-    boundary: Boundary, tables: JastrowTables, positions: Array, work: gaussians.Scratch, terms: JastrowTerms
+    boundary: Boundary, tables: JastrowTables, positions: Array, work: Scratch, terms: JastrowTerms
 ) -> Lanes:
     """Add to the exponents and the gradient, and return the Laplacian."""
     chi, gradients, total = terms.chi, terms.chi_gradients, terms.spare[0]
@@ -67,7 +66,7 @@ def backward(
     boundary: Boundary,
     tables: JastrowTables,
     positions: Array,
-    work: gaussians.Scratch,
+    work: Scratch,
     terms: JastrowTerms,
     atom_gradients: Array,
     by_electrons: Array,

@@ -6,10 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
-from aiida_vmclagrange.engines.vmc.basis.gaussians import PlacedShell
+from aiida_vmclagrange.engines.vmc.basis.gaussians import PlacedShell, first_functions
 from aiida_vmclagrange.engines.vmc.boundary.choice import boundary_of
-from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.vmc.boundary.protocol import Basis, Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.simd import lanes
 from aiida_vmclagrange.engines.vmc.simd.algebra import in_panels
 from aiida_vmclagrange.model.jastrow import Jastrow
@@ -32,7 +31,7 @@ def safe_precision(*determinants: Orbitals) -> lanes.Precision:
 class DeterminantTables(NamedTuple):
     """The matrices are in panels, one set for each spin; the spin with fewer electrons has rows of zeros."""
 
-    basis: gaussians.Gaussians
+    basis: Basis
     to_orbitals: Array
     to_aos: Array
     bounds: Array  # the electrons of spin s are bounds[s] to bounds[s + 1]
@@ -48,7 +47,7 @@ class PairFunction(NamedTuple):
 
 
 class JastrowTables(NamedTuple):
-    basis: gaussians.Gaussians
+    basis: Basis
     one_body: Array
     pair: Array  # in panels
     two_body: PairFunction
@@ -94,8 +93,9 @@ class Wavefunction:
             orbitals.occupied[0].T,
             orbitals.occupied[-1].T,
         )
-        starts = np.cumsum([0, *(shell.size for shell in system.shells)])[:-1]
-        sizes = np.maximum.reduceat(np.linalg.norm(self.coefficients, axis=1).max(axis=0), starts)
+        sizes = np.maximum.reduceat(
+            np.linalg.norm(self.coefficients, axis=1).max(axis=0), first_functions(shells)
+        )
         self.determinant = DeterminantTables(
             self.boundary.tabulate(shells, sizes),
             np.array([in_panels(matrix, precision) for matrix in self.coefficients]),
@@ -108,6 +108,9 @@ class Wavefunction:
     def empty(self, *shape: int) -> Array:
         """A grouped array for this wavefunction's kernels."""
         return lanes.empty(self.precision, *shape)
+
+    def scratch(self) -> Scratch:
+        return self.boundary.scratch_for(self.determinant.basis, self.jastrow_tables.basis)
 
     def strained(self, voigt: Array) -> Self:
         """With the same coefficients."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pyscf.pbc import gto
 
-from aiida_vmclagrange.engines.vmc.boundary import lattice_sums
+from aiida_vmclagrange.engines.vmc.boundary import images
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
 from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.vmc.wavefunction.amplitude import log_amplitudes
@@ -88,7 +88,7 @@ def direction_like(values):
 
 
 def test_the_aos_are_pyscfs_lattice_sums(state, monkeypatch):
-    monkeypatch.setattr(lattice_sums, "TOLERANCE", 1e-8)
+    monkeypatch.setattr(images, "TOLERANCE", 1e-8)
     system, points = state.orbitals.system, 3 * state.positions[:, 1]
     cell = to_mole(system)
     inside = points @ np.linalg.inv(cell.a) % 1 @ cell.a
@@ -221,7 +221,7 @@ def test_single_precision_gives_the_same(state):
 
 
 def test_more_images_change_little(state, monkeypatch):
-    monkeypatch.setattr(lattice_sums, "TOLERANCE", 1e-9)
+    monkeypatch.setattr(images, "TOLERANCE", 1e-9)
     assert_same(local_values(state), state.local, 1e-4)
 
 
