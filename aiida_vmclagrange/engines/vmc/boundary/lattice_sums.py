@@ -30,6 +30,7 @@ class LatticeSums(NamedTuple):
     exponents: Array  # per tail
     places: Array  # as in `moments.Terms`
     weights: Array
+    means: Array  # per function, to be taken off; or empty
 
 
 class Scratch(NamedTuple):
@@ -62,7 +63,18 @@ def _tails(
     return ((exponent, most[exponent], found) for exponent, found in terms.items())
 
 
-def tabulate(cell: Array, centres: Array, shells: Sequence[PlacedShell], sizes: Array) -> LatticeSums:
+def _means(cell: Array, shells: Sequence[PlacedShell]) -> list[float]:
+    volume = abs(np.linalg.det(cell))
+    return [
+        0.0 if momentum else coefficients @ (np.pi / exponents) ** 1.5 / volume
+        for _, momentum, exponents, coefficients in shells
+        for _ in range(2 * momentum + 1)
+    ]
+
+
+def tabulate(
+    cell: Array, centres: Array, shells: Sequence[PlacedShell], sizes: Array, without_means: bool
+) -> LatticeSums:
     entries, counts = images_needed(cell, shells, sizes)
     firsts = gaussians.first_functions(shells)
     atoms, ranges, parts, tails, exponents = [], [], [], [], []
@@ -89,6 +101,7 @@ def tabulate(cell: Array, centres: Array, shells: Sequence[PlacedShell], sizes: 
         np.array(exponents, centres.dtype),
         table[:, :2].astype(np.uint32),
         table[:, 2].astype(centres.dtype),
+        np.array(_means(cell, shells) if without_means else [], centres.dtype),
     )
 
 

@@ -18,7 +18,7 @@ class OpenBoundary(NamedTuple):
     nuclei: Array
     charges: Array
 
-    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> Gaussians:
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, is_jastrow: bool) -> Gaussians:
         return gaussians.tabulate(self.nuclei, shells)
 
     def scratch_for(self, *bases: Gaussians) -> Scratch:

@@ -21,6 +21,7 @@ from aiida_vmclagrange.engines.vmc.simd.algebra import (
     times,
     vector,
 )
+from aiida_vmclagrange.engines.vmc.simd.compiled import inlined
 from aiida_vmclagrange.engines.vmc.simd.lanes import Lanes, Precision, Vector, if_less, sqrt
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
@@ -30,8 +31,28 @@ _NEGLIGIBLE_POTENTIAL = 1e-7
 _LAST_LEVEL = 1 - 2 / 5 + 1 / 9
 
 
+@inlined
+def _start_values(basis: LatticeSums, out: Array) -> None:
+    clear(out)
+    for function in range(len(basis.means)):
+        out[function] -= basis.means[function]
+
+
+@inlined
+def _add_strain_of_means(basis: LatticeSums, seeds: Array, by_strain: Array) -> None:
+    """They fall as the inverse of the volume."""
+    total = 0.0
+    for function in range(len(basis.means)):
+        total += seeds[function] * basis.means[function]
+    for axis in range(3):
+        by_strain[axis] += total
+
+
 class PeriodicBoundary(NamedTuple):
     """A neutral cell. Basis functions are lattice sums, and the Coulomb sum is Ewald's.
+
+    The Jastrow factor's functions are less their means over the cell. A wide Gaussian would else be nearly a
+    constant, and its pair terms would mimic one-body terms that change with the volume.
 
     `pair_range` is half the cube root of the volume, so no shear and no choice of vectors changes it.
     """
@@ -51,9 +72,9 @@ class PeriodicBoundary(NamedTuple):
         images = lattice.tabulate(system.cell, max(pair_range, sums.reach, cores), precision)
         return cls(np.array(system.positions, precision, order="C"), images, sums, pair_range, cores)
 
-    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> LatticeSums:
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, is_jastrow: bool) -> LatticeSums:
         cell = self.lattice.frame[:3, :3].astype(float)
-        return lattice_sums.tabulate(cell, self.nuclei, shells, sizes)
+        return lattice_sums.tabulate(cell, self.nuclei, shells, sizes, without_means=is_jastrow)
 
     def scratch_for(self, *bases: LatticeSums) -> Scratch:
         return lattice_sums.scratch_for(*bases)
@@ -90,7 +111,7 @@ class PeriodicBoundary(NamedTuple):
         return level, (1 - fourth) * (1 - fourth), -8 * scale * t * square * (1 - fourth), third
 
     def basis_values(self, basis: LatticeSums, point: Vector, work: Scratch, out: Array) -> None:
-        clear(out)
+        _start_values(basis, out)
         for atom in range(len(basis.atoms)):
             nearest = self.displacement(point, vector(self.nuclei, atom))
             fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
@@ -111,7 +132,7 @@ class PeriodicBoundary(NamedTuple):
         gradients: Array,
         laplacians: Array,
     ) -> None:
-        clear(out)
+        _start_values(basis, out)
         clear(gradients)
         clear(laplacians)
         for atom in range(len(basis.atoms)):
@@ -137,9 +158,10 @@ class PeriodicBoundary(NamedTuple):
         gradients: Array,
         by_strain: Array,
     ) -> None:
-        clear(out)
+        _start_values(basis, out)
         clear(gradients)
         clear(by_strain)
+        _add_strain_of_means(basis, seeds, by_strain)
         for atom in range(len(basis.atoms)):
             nearest = self.displacement(point, vector(self.nuclei, atom))
             fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
@@ -168,6 +190,8 @@ class PeriodicBoundary(NamedTuple):
         by_strain: Array,
     ) -> None:
         clear(out)
+        _add_strain_of_means(basis, seeds, by_strain[0])
+        _add_strain_of_means(basis, bars, by_strain[1])
         for atom in range(len(basis.atoms)):
             nearest = self.displacement(point, vector(self.nuclei, atom))
             fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)

@@ -25,7 +25,7 @@ class Boundary(Protocol):
     It belongs in this folder: the kernel cache names its class, and notices no edit outside the sampler.
     """
 
-    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array) -> Basis:
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, is_jastrow: bool) -> Basis:
         """For Python. `sizes` has for each shell the factor with which it enters the wavefunction."""
 
     def scratch_for(self, *bases: Basis) -> Scratch:

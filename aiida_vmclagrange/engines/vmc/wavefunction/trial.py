@@ -55,14 +55,17 @@ class JastrowTables(NamedTuple):
 
 def _jastrow_tables(jastrow: Jastrow | None, boundary: Boundary, precision: lanes.Precision) -> JastrowTables:
     if jastrow is None:
-        basis, pair = boundary.tabulate([], np.zeros(0)), in_panels(np.zeros((0, 0)), precision)
+        basis, pair = (
+            boundary.tabulate([], np.zeros(0), is_jastrow=True),
+            in_panels(np.zeros((0, 0)), precision),
+        )
         return JastrowTables(basis, np.zeros(0, precision), pair, PairFunction(NO_JASTROW, 1.0, 0.0))
     shells = [
         PlacedShell(atom, jastrow.shells[index][1], jastrow.exponents[[index]], np.ones(1))
         for atom, index in jastrow.placed_shells()
     ]
     return JastrowTables(
-        boundary.tabulate(shells, np.ones(len(shells))),
+        boundary.tabulate(shells, np.ones(len(shells)), is_jastrow=True),
         np.array(jastrow.one_body, precision),
         in_panels(jastrow.pair, precision),
         PairFunction(
@@ -97,7 +100,7 @@ class Wavefunction:
             np.linalg.norm(self.coefficients, axis=1).max(axis=0), first_functions(shells)
         )
         self.determinant = DeterminantTables(
-            self.boundary.tabulate(shells, sizes),
+            self.boundary.tabulate(shells, sizes, is_jastrow=False),
             np.array([in_panels(matrix, precision) for matrix in self.coefficients]),
             np.array([in_panels(matrix.T, precision) for matrix in self.coefficients]),
             np.array([0, up, up + down]),
