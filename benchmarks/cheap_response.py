@@ -13,6 +13,9 @@ from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 def assembled(orbitals: Orbitals, runs: list[Blocks]) -> list[Forces]:
     """Coarse solves suffice to compare the runs' noise."""
     gradients = np.concatenate([blocks.gradients("orbitals") for blocks in runs])
-    forces = respond(orbitals, gradients, ScfSettings(), ResponseSettings(coarse=True)).forces
-    parts = np.split(forces, np.cumsum([len(blocks) for blocks in runs])[:-1])
-    return [assemble(orbitals.system.symbols, b, Corrections(f)) for b, f in zip(runs, parts, strict=True)]
+    arrays = respond(orbitals, gradients, ScfSettings(), ResponseSettings(coarse=True)).to_record().arrays
+    parts = np.split(np.arange(len(gradients)), np.cumsum([len(blocks) for blocks in runs])[:-1])
+    return [
+        assemble(orbitals.system.symbols, blocks, Corrections(**{name: arrays[name][own] for name in arrays}))
+        for blocks, own in zip(runs, parts, strict=True)
+    ]

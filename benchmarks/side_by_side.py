@@ -1,9 +1,11 @@
 """The built-in sampler, TurboRVB and PyQMC on the same orbitals, each on one core.
 
-    python benchmarks/side_by_side.py WORK water ethanol benzene --turborvb turborvb-serial.x
+    python benchmarks/side_by_side.py WORK water ethanol benzene c-BN --turborvb turborvb-serial.x
 
-Both force engines sample the Jastrow factor that the built-in optimiser found. Times are the CPU time of
-each whole process. Results are kept in the folder WORK; delete one to measure it again.
+For a molecule, both force engines sample the Jastrow factor that the built-in optimiser found. A crystal's
+cannot pass between them, so they sample the bare determinant, and then each its own form of the cusp alone.
+
+Times are the CPU time of each whole process. Results are kept in the folder WORK; delete one to measure it again.
 """
 
 import argparse
@@ -11,13 +13,14 @@ import importlib.util
 import json
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from cheap_response import assembled
 from jobs import METERED, run_job
-from systems import CASES, SETTINGS, orbitals_file
+from systems import CASES, CRYSTALS, SETTINGS, orbitals_file
 from tabulate import tabulate
 
 from aiida_vmclagrange.analysis.jackknife import estimate
@@ -43,6 +46,7 @@ EFFORTS = {
     "water": Effort(2_000_000, 100_000, 20_000, 60),
     "ethanol": Effort(400_000, 30_000, 3_000, 5),
     "benzene": Effort(250_000, 12_000, 1_500, 0),
+    "c-BN": Effort(600_000, 6_000, 0, 0),
 }
 
 
@@ -88,10 +92,10 @@ def _pyqmc_row(name: str, work: Path, samples: int) -> Row:
 
 
 def _precisions(part: str, estimates: list[Estimate], costs: list[Row]) -> None:
-    """`1 / (mean squared error of a force component * CPU seconds)`, and whether the engines agree."""
+    """`1 / (mean squared error of a component * CPU seconds)`, and whether the engines agree."""
     errors = np.array([np.sqrt(np.mean(force.error**2)) for force in estimates])
     precisions = 1 / (errors**2 * [cost["seconds"] for cost in costs])
-    print(f"{part} forces: rms errors {errors.round(5)}, precisions {precisions.round(1)}", flush=True)
+    print(f"{part}: rms errors {errors.round(7)}, precisions {precisions.round(1)}", flush=True)
     if len(estimates) == 2:
         ours, theirs = estimates
         apart = (ours.value - theirs.value) / np.hypot(ours.error, theirs.error)
@@ -101,11 +105,12 @@ def _precisions(part: str, estimates: list[Estimate], costs: list[Row]) -> None:
         )
 
 
-def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow) -> None:
+def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow | None) -> None:
+    label = name if jastrow else f"{name}-bare"
     runs, costs, rows = [], [], []
     for engine, program in programs.items():
         parameters = SampleSettings(samples=getattr(EFFORTS[name], engine), seed=2)
-        stem, orbitals = work / f"{name}-{engine}-sample", orbitals_file(name, work)
+        stem, orbitals = work / f"{label}-{engine}-sample", orbitals_file(name, work)
         record, cost = run_job(stem, f"{engine}.sample", program, orbitals, parameters, jastrow)
         blocks = Blocks.from_record(record)
         energy, error = estimate(blocks.energies(), blocks.sums["weight"])
@@ -114,21 +119,28 @@ def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow) ->
         runs.append(blocks)
         costs.append(cost)
     print(tabulate(rows, "keys", floatfmt=".1f"))
-    _precisions("biased", [estimate(-b.gradients("positions"), b.sums["weight"]) for b in runs], costs)
     results = assembled(read_trexio(orbitals_file(name, work)), runs)
-    _precisions("unbiased", [result.forces["unbiased"] for result in results], costs)
-    if importlib.util.find_spec("pyqmc"):
+    for quantity, part in product(("forces", "pressure"), ("biased", "unbiased")):
+        if quantity in results[0].derivatives:
+            _precisions(
+                f"{part} {quantity}", [result.derivatives[quantity][part] for result in results], costs
+            )
+    if EFFORTS[name].pyqmc and importlib.util.find_spec("pyqmc"):
         print(tabulate([_pyqmc_row(name, work, EFFORTS[name].pyqmc)], "keys", floatfmt=".1f"))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path)
-    parser.add_argument("molecules", nargs="+", choices=CASES)
+    parser.add_argument("cases", nargs="+", choices=EFFORTS)
     parser.add_argument("--turborvb", help="the serial binary")
     parser.add_argument("--iterations", type=int, help="the most that TurboRVB's optimiser may take")
     given = parser.parse_args()
     engines = {"builtin": sys.executable} | ({"turborvb": given.turborvb} if given.turborvb else {})
-    for case in given.molecules:
+    for case in given.cases:
+        if case in CRYSTALS:
+            for factor in None, CRYSTALS[case].cusp_only(CRYSTALS[case].system()):
+                sample(case, given.work, engines, factor)
+            continue
         most = EFFORTS[case].turborvb_iterations if given.iterations is None else given.iterations
         sample(case, given.work, engines, optimise(case, given.work, engines, most))

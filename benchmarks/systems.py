@@ -1,4 +1,4 @@
-"""The molecules that are measured."""
+"""The molecules and crystals that are measured."""
 
 import tempfile
 from pathlib import Path
@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.build import molecule
 
 from aiida_vmclagrange.engines.pyscf.scf import run_scf
+from aiida_vmclagrange.formats.geometry.structures import read_structure
 from aiida_vmclagrange.formats.library import library_basis, library_ecp
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.jastrow import Jastrow
@@ -21,7 +22,7 @@ _WATER_SPACING = 3.0  # angstrom
 
 
 class Case(NamedTuple):
-    g2_name: str
+    structure: str  # its name in the G2 set, or a file of examples/
     basis: str
     jastrow_size: str
     grid_level: int = SETTINGS.scf.grid_level
@@ -31,7 +32,8 @@ class Case(NamedTuple):
         return ScfSettings(grid_level=self.grid_level)
 
     def system(self) -> System:
-        return system_of(molecule(self.g2_name), self.basis)
+        path = Path(__file__).parents[1] / "examples" / self.structure
+        return system_of(read_structure(path) if path.exists() else molecule(self.structure), self.basis)
 
     def cusp_only(self, system: System) -> Jastrow:
         return Jastrow.initial(system.symbols, self.jastrow_size, "pade", four_body=True)
@@ -42,13 +44,15 @@ CASES = {
     "ethanol": Case("CH3CH2OH", "cc-pvtz", "medium"),
     "benzene": Case("C6H6", "cc-pvtz", "medium", grid_level=3),
 }
+CRYSTALS = {"c-BN": Case("cbn.extxyz", "dzvp-molopt-sr-gth", "small")}
 
 
 def system_of(atoms: Atoms, basis: str) -> System:
     symbols = atoms.get_chemical_symbols()
     positions = atoms.positions / BOHR_IN_ANGSTROM
+    cell = atoms.cell.array / BOHR_IN_ANGSTROM if atoms.pbc.any() else None
     return System.build(
-        symbols, positions, None, library_basis(basis, symbols), library_ecp("ccecp", symbols)
+        symbols, positions, cell, library_basis(basis, symbols), library_ecp("ccecp", symbols)
     )
 
 
@@ -57,7 +61,8 @@ def orbitals_file(name: str, work: Path) -> Path:
     path = work / f"{name}.h5"
     if not path.exists():
         work.mkdir(parents=True, exist_ok=True)
-        run_scf(CASES[name].system(), CASES[name].scf, path)
+        case = (CASES | CRYSTALS)[name]
+        run_scf(case.system(), case.scf, path)
     return path
 
 

@@ -18,8 +18,9 @@ LARGEST_FLAW = 0.4
 
 
 def _each(function: Callable[..., Array], *parts: Corrections) -> Corrections:
-    pressure = None if parts[0].pressure is None else function(*(part.pressure for part in parts))
-    return Corrections(function(*(part.forces for part in parts)), pressure)
+    records = [part.to_record().arrays for part in parts]
+    shared = (name for name in records[0] if all(name in record for record in records))
+    return Corrections(**{name: function(*(record[name] for record in records)) for name in shared})
 
 
 def _regrouped(values: Array, blocks: Blocks, most: int) -> Array:
@@ -52,7 +53,7 @@ def anchored(blocks: Blocks, coarse: Corrections, tight: Corrections) -> Correct
 
 
 def flaw(blocks: Blocks, coarse: Corrections, tight: Corrections, provisional: Forces) -> float:
-    """The noise that the coarse solves get wrong, over the error bars: of the forces or the pressure."""
+    """The noise that the coarse solves get wrong, over the error bars: of forces, pressure or stress."""
     shares, gaps = _gaps(blocks, coarse, tight)
 
     def apart(halves: Array) -> float:
@@ -65,5 +66,5 @@ def flaw(blocks: Blocks, coarse: Corrections, tight: Corrections, provisional: F
     # The halves may be close by chance. If the solves get even that all wrong, so they do the whole noise.
     if wrong > apart(tight.forces):
         wrong = max(wrong, float(np.linalg.norm(provisional.forces["correction"].error)))
-    of_pressure = 0.0 if gaps.pressure is None else in_error_bars(apart(gaps.pressure), provisional.pressure)
-    return max(in_error_bars(wrong, provisional.forces), of_pressure)
+    noises = {name: apart(gap) for name, gap in gaps.to_record().arrays.items()} | {"forces": wrong}
+    return max(in_error_bars(noises[name], estimates) for name, estimates in provisional.derivatives.items())

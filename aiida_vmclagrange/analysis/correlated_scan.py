@@ -9,8 +9,8 @@ import scipy.linalg
 from aiida_vmclagrange.analysis.slope import Scan
 from aiida_vmclagrange.model.record import Array
 
-# What single precision leaves of an energy, in hartree, and the response of a force, in hartree/bohr.
-_RESOLUTIONS = 2e-5, 5e-5, 5e-5
+# In atomic units: what single precision leaves of an energy, and the response of a force or a pressure.
+_RESOLUTIONS = {"force": (2e-5, 5e-5, 5e-5), "pressure": (2e-5, 1e-6, 1e-6)}
 
 
 def neighbours_of(point: int, points: int) -> list[int]:
@@ -46,6 +46,7 @@ def correlated_scan(
     scf_energies: Array,
     means: Sequence[Array],
     covariances: Sequence[Array],
+    quantity: str = "force",
 ) -> Scan:
     """A point has the biased and the unbiased force, and the energies of `neighbours_of` it less its own.
 
@@ -56,5 +57,5 @@ def correlated_scan(
     covariance = np.tensordot(operator @ scipy.linalg.block_diag(*covariances), operator, (2, 2))
     scan = Scan(coordinates, power, scf_energies, operator @ np.concatenate(means), covariance)
     lacking = _next_term(scan)
-    resolution = np.diag(np.square(_RESOLUTIONS * len(coordinates))).reshape(covariance.shape)
+    resolution = np.diag(np.square(_RESOLUTIONS[quantity] * len(coordinates))).reshape(covariance.shape)
     return replace(scan, allowance=resolution + np.multiply.outer(lacking, lacking))

@@ -66,19 +66,21 @@ def assemble(symbols: tuple[str, ...], blocks: Blocks, corrections: Corrections)
         raise InputError(f"There are {len(blocks)} blocks but {len(corrections.forces)} corrections.")
     weights, energies = blocks.sums["weight"], blocks.energies()
 
-    def parts(variable: str, correction: Array | None) -> dict[str, Array]:
-        if correction is None:
+    def parts(variable: str, correction: Array | None, sign: int = -1) -> dict[str, Array]:
+        if correction is None or not blocks.measures(variable):
             return {}
-        biased = -blocks.gradients(variable)
+        biased = sign * blocks.gradients(variable)
         return dict(zip(PARTS, (biased, correction, biased + correction), strict=True))
 
     forces, pressure = parts("positions", corrections.forces), parts("volume", corrections.pressure)
-    series = [energies, *forces.values(), *pressure.values()]
+    stress = parts("strain", corrections.stress, sign=1)
+    series = [energies, *forces.values(), *pressure.values(), *stress.values()]
     length = reblocking_length(np.hstack([values.reshape(len(blocks), -1) for values in series]), weights)
 
     spread = deviations(*_reblocked(forces["unbiased"].reshape(len(blocks), -1), weights, length))
     ratio = optimization_ratio(blocks, float(np.mean((spread**2).sum(axis=0))))
     wider = 1 + (ratio or 0.0)
+    of_stress = deviations(*_reblocked(stress["unbiased"], weights, length)) if stress else None
 
     def estimates(by_part: dict[str, Array]) -> dict[str, Estimate]:
         sampled = {part: estimate(*_reblocked(values, weights, length)) for part, values in by_part.items()}
@@ -94,4 +96,7 @@ def assemble(symbols: tuple[str, ...], blocks: Blocks, corrections: Corrections)
         blocks=len(spread),
         core_seconds=blocks.core_seconds,
         optimization_ratio=ratio,
+        stress=estimates(stress),
+        stress_covariance=None if of_stress is None else wider * of_stress.T @ of_stress,
+        forces_stress_covariance=None if of_stress is None else wider * spread.T @ of_stress,
     )

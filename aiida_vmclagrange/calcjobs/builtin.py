@@ -9,6 +9,7 @@ from aiida.common.folders import Folder
 from aiida_vmclagrange.analysis.round_plan import SmallestJob
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
+from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
 from aiida_vmclagrange.data.resources import JobSize
 from aiida_vmclagrange.engines.vmc.basis.harmonics import MAX_MOMENTUM
 from aiida_vmclagrange.errors import InputError
@@ -28,7 +29,11 @@ class _BuiltinCalculation(EmbeddedCalculation):
             raise InputError(f"The basis goes beyond l = {MAX_MOMENTUM}, the most that {cls.title} takes.")
 
     def request(self) -> Json:
-        self.check_job(self.inputs.orbitals.get_model().system, self.inputs.parameters.get("keywords"))
+        orbitals = self.inputs.orbitals.get_model()
+        self.check_job(orbitals.system, self.inputs.parameters.get("keywords"))
+        orbitals.system.require_neutral_cell(orbitals.charge)
+        if orbitals.system.cell is not None and "jastrow" in self.inputs:
+            require_same_periodic_form(self.inputs.jastrow, self.engine)
         return super().request()
 
 

@@ -42,8 +42,6 @@ class EmbeddedCalculation(RefusableCalcJob):
 
     @classmethod
     def check_job(cls, system: System, keywords: Mapping[str, Any] | None) -> None:
-        if system.cell is not None:
-            raise InputError(f"The structure is periodic, but {cls.title} takes only molecules.")
         if keywords:
             raise InputError(f"'{cls.step_name}.keywords' is set, but {cls.title} takes no keywords.")
 

@@ -5,19 +5,35 @@ from typing import Any
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
 from aiida_vmclagrange.data.basis import build_system
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import job_files
 from aiida_vmclagrange.model.basis import basis_to_json, ecps_to_json
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.settings import ScfSettings, Settings
+
+_CRYSTAL_FUNCTIONALS = "lda", "pbe"
 
 
-def molecule_request(system: System, inputs: Any) -> Json:
-    return {
+def system_request(system: System, inputs: Any) -> Json:
+    crystal = (
+        {} if system.cell is None else {"version": job_files.CRYSTAL_VERSION, "cell": system.cell.tolist()}
+    )
+    return crystal | {
         "symbols": system.symbols,
         "positions": system.positions.tolist(),
         "basis": basis_to_json(inputs.basis.get_model()),
         "ecp": ecps_to_json(inputs.ecp.get_model()),
     }
+
+
+def _check_crystal(system: System, parameters: ScfSettings) -> None:
+    system.require_neutral_cell(parameters.charge)
+    if system.cell is not None and parameters.xc not in _CRYSTAL_FUNCTIONALS:
+        raise InputError(
+            f"The PySCF engine has no exact exchange in a crystal, which {parameters.xc} needs: "
+            f"choose {' or '.join(_CRYSTAL_FUNCTIONALS)}."
+        )
 
 
 class PyscfScfCalculation(EmbeddedCalculation):
@@ -31,10 +47,16 @@ class PyscfScfCalculation(EmbeddedCalculation):
         super().define(spec)
         ports.define_scf(spec)
 
+    @classmethod
+    def check(cls, system: System, settings: Settings) -> None:
+        super().check(system, settings)
+        _check_crystal(system, settings.scf)
+
     def request(self) -> Json:
         system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
         self.check_job(system, self.inputs.parameters.get("keywords"))
-        return super().request() | molecule_request(system, self.inputs)
+        _check_crystal(system, ScfSettings.from_parameters(self.inputs.parameters.get_dict()))
+        return super().request() | system_request(system, self.inputs)
 
 
 class PyscfResponseCalculation(EmbeddedCalculation):
@@ -51,4 +73,6 @@ class PyscfResponseCalculation(EmbeddedCalculation):
         ports.define_response(spec)
 
     def request(self) -> Json:
-        return super().request() | {"scf_parameters": self.inputs.scf_parameters.get_dict()}
+        request = super().request() | {"scf_parameters": self.inputs.scf_parameters.get_dict()}
+        is_crystal = self.inputs.orbitals.base.attributes.get("periodic")
+        return request | ({"version": job_files.CRYSTAL_VERSION} if is_crystal else {})

@@ -7,9 +7,10 @@ from aiida.common.folders import Folder
 
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
-from aiida_vmclagrange.calcjobs.pyscf import molecule_request
+from aiida_vmclagrange.calcjobs.pyscf import system_request
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.data.records import ReferenceData
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats import job_files
 from aiida_vmclagrange.model.record import Json
 
@@ -33,8 +34,9 @@ class PyscfReferenceCalculation(EmbeddedCalculation):
 
     def request(self) -> Json:
         system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
-        self.check_job(system, None)
-        return super().request() | molecule_request(system, self.inputs)
+        if system.cell is not None:
+            raise InputError("The structure is periodic, but the reference methods take only molecules.")
+        return super().request() | system_request(system, self.inputs)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         job = super().prepare_for_submission(folder)

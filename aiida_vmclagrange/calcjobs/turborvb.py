@@ -11,6 +11,7 @@ from aiida.common.folders import Folder
 
 from aiida_vmclagrange.analysis.round_plan import SmallestJob
 from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
 from aiida_vmclagrange.calcjobs.script import with_bookkeeping
 from aiida_vmclagrange.data.resources import JobSize, size_of
 from aiida_vmclagrange.errors import InputError
@@ -86,6 +87,8 @@ class _TurborvbStep(RefusableCalcJob):
             limits.check_jastrow(system)
             if jastrow.symbols != system.symbols:
                 raise InputError("The Jastrow factor belongs to other atoms than the orbitals.")
+        if system.cell is not None and "jastrow" in self.inputs:
+            require_same_periodic_form(self.inputs.jastrow, "turborvb")
         deck = _TEMPLATES.get_template(f"turborvb_{self._section}.j2").render(
             overrides=overrides,
             seed=plans.program_seed(self.inputs.parameters["seed"]),

@@ -33,7 +33,7 @@ def _description(file: ForeignFile) -> Json:
         "cell": None if system.cell is None else (system.cell * BOHR_IN_ANGSTROM).tolist(),
         "core_electrons": [ecp.core_electrons if ecp.local or ecp.channels else None for ecp in system.ecps],
         "electrons": list(file.orbitals.electrons),
-        "charge": round(system.charges.sum()) - sum(file.orbitals.electrons),
+        "charge": file.orbitals.charge,
         "notes": file.notes,
     }
 

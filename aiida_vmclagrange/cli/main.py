@@ -22,6 +22,7 @@ def cli() -> None:
 @cli.command()
 @click.argument("structure")
 @shared.unit
+@shared.supercell
 @shared.physics
 @click.option(
     "--jastrow-from",

@@ -30,6 +30,13 @@ unit = click.option(
     type=click.Choice(["angstrom", "bohr"], case_sensitive=False),
     help="The unit of the lengths in the file; by default angstrom, or what the file says.",
 )
+supercell = click.option(
+    "--supercell",
+    type=click.IntRange(1),
+    nargs=3,
+    metavar="A B C",
+    help="Repeat a crystal so many times along each of its lattice vectors.",
+)
 
 protocol = click.option(
     "--protocol", default="fast", metavar="NAME", help="fast (default), balanced, stringent or paper."
@@ -42,7 +49,7 @@ physics = together(
     click.option(
         "--basis",
         metavar="NAME|FILE",
-        help="cc-pvdz to cc-pv6z, their aug- forms, a MOLOPT set, or a basis file.",
+        help="cc-pvdz to cc-pv6z, their aug- forms, a MOLOPT set, crystal-dz, or a basis file.",
     ),
     click.option("--ecp", metavar="NAME|FILE", help="ccecp, or a file of core potentials."),
     click.option("--charge", type=int, help="Total charge."),

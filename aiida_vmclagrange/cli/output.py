@@ -13,6 +13,7 @@ from tabulate import tabulate
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.forces import PARTS, SAMPLING_ALONE
+from aiida_vmclagrange.model.lattice import VOIGT
 from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.workflows.readout import summaries
@@ -64,6 +65,19 @@ def _meaning_of_correction(result: Json) -> str:
     )
 
 
+def _stress_table(stress: Json) -> str:
+    parts = [part for part in PARTS if part in stress]
+    columns = [
+        ATOMIC_PRESSURE_IN_GPA * np.array([stress[part]["value"], stress[part]["error"]]) for part in parts
+    ]
+    decimals = _decimals(columns[-1][1])
+    rows = [
+        [name, *(_with_error(*own[:, index], decimals) for own in columns)]
+        for index, name in enumerate(VOIGT)
+    ]
+    return tabulate(rows, ["", *parts], colalign=("left", *["right"] * len(parts)))
+
+
 def estimate_lines(result: Json) -> list[str]:
     forces, energy = result["forces"], result["energy"]
     parts = [part for part in PARTS if part in forces]
@@ -94,6 +108,10 @@ def estimate_lines(result: Json) -> list[str]:
     for part, estimate in result.get("pressure", {}).items():
         value, error = (estimate[key] * ATOMIC_PRESSURE_IN_GPA for key in ("value", "error"))
         lines.append(f"Pressure, {part}: {_with_error(value, error, _decimals(error))} GPa")
+    if "stress" in result:
+        lines += ["", "Stress in GPa", _stress_table(result["stress"]), ""]
+    if "why_no_stress" in result:
+        lines.append(result["why_no_stress"])
     return lines
 
 

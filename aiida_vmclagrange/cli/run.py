@@ -6,7 +6,7 @@ from typing import Any
 from aiida_vmclagrange.cli.launch import Launch
 from aiida_vmclagrange.cli.output import report
 from aiida_vmclagrange.cli.request import announce_states, read_request
-from aiida_vmclagrange.cli.structure import load_structure
+from aiida_vmclagrange.cli.structure import take_structure
 from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.client.queries import load_jastrow, load_run
 from aiida_vmclagrange.formats.settings_file import read_settings
@@ -16,8 +16,8 @@ from aiida_vmclagrange.workflows.inputs.builders import forces_inputs
 from aiida_vmclagrange.workflows.inputs.request import checked_run
 
 
-def run_command(structure: str, unit: str | None, jastrow_from: str | None, **options: Any) -> None:
-    (atoms, source), how = load_structure(structure, unit, options["profile"]), Launch.take_from(options)
+def run_command(structure: str, jastrow_from: str | None, **options: Any) -> None:
+    (atoms, source), how = take_structure(structure, options), Launch.take_from(options)
     start = None
     if jastrow_from:
         open_profile(how.profile)

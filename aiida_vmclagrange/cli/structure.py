@@ -1,7 +1,8 @@
 """The arguments STRUCTURE, a file or a node of the profile, and FRAMES."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aiida import orm
 from ase import Atoms
@@ -17,6 +18,8 @@ from aiida_vmclagrange.formats.geometry.structures import (
     read_frames,
     read_structure,
 )
+from aiida_vmclagrange.formats.geometry.supercell import supercell
+from aiida_vmclagrange.workflows.supercell import repeat_cell
 
 
 class Structure(NamedTuple):
@@ -35,13 +38,15 @@ def _warn_of_bohr(atoms: Atoms, path: Path, unit: str | None) -> None:
         announce(f"Warning: the format of {path} is in angstrom, but --unit bohr has it read in bohr.")
 
 
-def load_frames(path: Path, selection: str | None, unit: str | None) -> list[Atoms]:
+def load_frames(
+    path: Path, selection: str | None, unit: str | None, repeats: Sequence[int] | None = None
+) -> list[Atoms]:
     frames = read_frames(path, selection, unit)
     _warn_of_bohr(frames[0], path, unit)
-    return frames
+    return [supercell(atoms, repeats) for atoms in frames] if repeats else frames
 
 
-def load_structure(argument: str | Path, unit: str | None, profile: str | None) -> Structure:
+def _given_structure(argument: str | Path, unit: str | None, profile: str | None) -> Structure:
     """A file comes first. An argument with a suffix or a folder is never taken for a node."""
     path = Path(argument)
     if path.exists() or path.suffix or len(path.parts) != 1:
@@ -55,3 +60,17 @@ def load_structure(argument: str | Path, unit: str | None, profile: str | None) 
     if unit == "bohr":
         raise InputError("A StructureData is always in angstrom, so --unit bohr does not apply.")
     return Structure(to_atoms(node), node)
+
+
+def take_structure(argument: str | Path, options: dict[str, Any]) -> Structure:
+    """Takes `unit` and `supercell` out of a command's options."""
+    given, repeats = (
+        _given_structure(argument, options.pop("unit"), options["profile"]),
+        options.pop("supercell"),
+    )
+    if not repeats:
+        return given
+    atoms = supercell(given.atoms, repeats)
+    if isinstance(given.source, Atoms) or options["dry_run"]:
+        return Structure(atoms, atoms)
+    return Structure(atoms, repeat_cell(given.source, orm.List(list(repeats))))

@@ -1,4 +1,4 @@
-"""Unbiased VMC forces as an ASE calculator."""
+"""Unbiased VMC forces and stress as an ASE calculator."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from aiida import orm
 from aiida.manage import get_manager
 from ase import Atoms
-from ase.calculators.calculator import CalculationFailed, Calculator, all_changes
+from ase.calculators.calculator import CalculationFailed, Calculator, PropertyNotImplementedError, all_changes
 
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.profile import open_profile
@@ -32,7 +32,7 @@ class UnbiasedVMC(Calculator):
     `profile`. `results` also holds the errors, the covariance, a crystal's `pressure`, and the run's `uuid`.
     """
 
-    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces"]  # type: ignore[misc]
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]  # type: ignore[misc]
     discard_results_on_any_change = True
 
     def __init__(self, **parameters: Any) -> None:
@@ -44,11 +44,21 @@ class UnbiasedVMC(Calculator):
         changed = self.atoms is not None and electronic_state(self.atoms) != electronic_state(atoms)
         return super().check_state(atoms, tol) + ["info"] * changed
 
-    def _inputs(self, atoms: Atoms) -> Inputs:
+    def _request(self) -> Request:
         options = dict(self.parameters)
         if (profile := options.pop("profile", None)) or get_manager().get_profile() is None:
             open_profile(profile, print)
-        request = Request.parse(options.pop("protocol", "fast"), **options)
+        return Request.parse(options.pop("protocol", "fast"), **options)
+
+    def _require_stress(self, atoms: Atoms) -> None:
+        """ASE would only find it missing after a whole run."""
+        if not atoms.pbc.any():
+            raise PropertyNotImplementedError("A molecule has no stress.")
+        if not self._request().gives_stress():
+            raise PropertyNotImplementedError("CP2K and TurboRVB give only the pressure: see `results`.")
+
+    def _inputs(self, atoms: Atoms) -> Inputs:
+        request = self._request()
         inputs = forces_inputs(checked_run(request.for_frame(atoms), atoms))
         if (seed := request.seed) is not None:
             # One seed for all geometries would give them nearly the same noise, which never averages out.
@@ -58,6 +68,8 @@ class UnbiasedVMC(Calculator):
     def calculate(
         self, atoms: Atoms | None = None, properties: Any = None, system_changes: Sequence[str] = all_changes
     ) -> None:
+        if "stress" in (properties or ()):
+            self._require_stress(self.atoms if atoms is None else atoms)
         super().calculate(atoms, properties, system_changes)
         self.results = {}
         inputs = self._inputs(self.atoms)

@@ -56,7 +56,7 @@ class CorrectionsData(_RecordData[Corrections]):
 
 
 class ForcesData(_RecordData[Forces]):
-    """Energy, forces and pressure with their errors."""
+    """Energy, forces, pressure and stress with their errors."""
 
     _content_type = Forces
 

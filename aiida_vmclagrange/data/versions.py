@@ -10,6 +10,11 @@ STUDY_FORMAT_VERSION = 1
 UNITS = {"energy": "hartree", "length": "bohr", "forces": "hartree/bohr", "pressure": "hartree/bohr^3"}
 
 
+def units_of(*quantities: str) -> Json:
+    """The stress is not among `UNITS`, which are part of every node's hash."""
+    return {name: UNITS["pressure" if name == "stress" else name] for name in quantities}
+
+
 def stamp(node: orm.Data) -> None:
     node.base.attributes.set_many({"format_version": FORMAT_VERSION, "units": dict(UNITS)})
 

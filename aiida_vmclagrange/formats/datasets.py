@@ -16,7 +16,13 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.forces import Forces
 
 FORMAT_VERSION = 1
-UNITS = {"energy": "eV", "length": "angstrom", "forces": "eV/angstrom", "pressure": "eV/angstrom^3"}
+UNITS = {
+    "energy": "eV",
+    "length": "angstrom",
+    "forces": "eV/angstrom",
+    "pressure": "eV/angstrom^3",
+    "stress": "eV/angstrom^3",
+}
 
 _XYZ_SUFFIXES = (".extxyz", ".xyz")
 _PER_ATOM = ("forces_error", "biased_forces", "biased_forces_error")
@@ -31,16 +37,21 @@ class LabelledFrame(NamedTuple):
 
 
 def in_ase_units(result: Forces) -> dict[str, Any]:
-    """`forces` and `pressure` are the unbiased ones. A positive pressure pushes the cell outwards."""
-    force = units.Hartree / units.Bohr
+    """`forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes the cell outwards."""
+    force, pressure = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
     estimates = {
         "energy": (result.energy, units.Hartree),
         "forces": (result.forces["unbiased"], force),
         "biased_forces": (result.forces["biased"], force),
     }
     if result.pressure:
-        estimates["pressure"] = (result.pressure["unbiased"], units.Hartree / units.Bohr**3)
+        estimates["pressure"] = (result.pressure["unbiased"], pressure)
     labels = {"forces_covariance": result.covariance * force**2}
+    if result.stress:
+        estimates["stress"] = (result.stress["unbiased"], pressure)
+        estimates["biased_stress"] = (result.stress["biased"], pressure)
+        labels["stress_covariance"] = np.asarray(result.stress_covariance) * pressure**2
+        labels["forces_stress_covariance"] = np.asarray(result.forces_stress_covariance) * force * pressure
     for name, (estimate, factor) in estimates.items():
         labels |= {name: estimate.value * factor, f"{name}_error": estimate.error * factor}
     return labels
@@ -65,11 +76,12 @@ def _write_xyz(path: Path, frames: Sequence[LabelledFrame], labelled: list[dict[
     images = []
     for frame, labels in zip(frames, labelled, strict=True):
         atoms = Atoms(frame.atoms.numbers, frame.atoms.positions, cell=frame.atoms.cell, pbc=frame.atoms.pbc)
-        energy, forces = labels.pop("energy"), labels.pop("forces")
-        atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces)
-        # ASE hides `energy` and `forces` in a calculator, so MACE looks for them under other names.
+        energy, forces, stress = labels.pop("energy"), labels.pop("forces"), labels.pop("stress", None)
+        atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces, stress=stress)
+        # ASE hides these three in a calculator, so MACE looks for them under other names.
         atoms.arrays |= {"REF_forces": forces} | {name: labels.pop(name) for name in _PER_ATOM}
         atoms.info = {"REF_energy": energy, "format_version": FORMAT_VERSION, "units": UNITS} | labels
+        atoms.info |= {} if stress is None else {"REF_stress": stress}
         atoms.info |= {
             name: _one_line(value) if isinstance(value, str) else value for name, value in frame.info.items()
         }
@@ -86,10 +98,11 @@ def _write_npz(path: Path, frames: Sequence[LabelledFrame], labelled: list[dict[
         | frame.info
         for frame, labels in zip(frames, labelled, strict=True)
     ]
-    # Only a pressure or a frame's index can be missing from some frames.
+    # Only a frame's index, and what belongs to pressure and stress, can be missing from some frames.
+    blanks = {name: np.full(np.shape(value), np.nan) for row in rows for name, value in row.items()}
     arrays: dict[str, Any] = {
-        name: np.array([row.get(name, -1 if name == "frame" else np.nan) for row in rows])
-        for name in dict.fromkeys(name for row in rows for name in row)
+        name: np.array([row.get(name, -1 if name == "frame" else blank) for row in rows])
+        for name, blank in blanks.items()
     }
     with path.open("wb") as stream:
         np.savez_compressed(stream, format_version=FORMAT_VERSION, units=json.dumps(UNITS), **arrays)
@@ -100,8 +113,7 @@ def write_dataset(path: Path, frames: Sequence[LabelledFrame], covariance: bool 
     check_destination(path, [frame.atoms for frame in frames])
     labelled = [in_ase_units(frame.result) for frame in frames]
     if not covariance:
-        for labels in labelled:
-            del labels["forces_covariance"]
+        labelled = [{name: own[name] for name in own if not name.endswith("_covariance")} for own in labelled]
     write = _write_xyz if path.suffix.lower() in _XYZ_SUFFIXES else _write_npz
     target = path.resolve()
     draft = target.with_name(f".{os.getpid()}.partial")

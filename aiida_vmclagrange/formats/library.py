@@ -23,7 +23,10 @@ _MOLOPT_NAMES = (
     *(f"{size}-molopt-gth" for size in ("szv", "dzvp", "tzvp", "tzv2p", "tzv2px")),
 )
 _MOLOPT_FILE = Path(pyscf.__file__).parent / "pbc" / "gto" / "basis" / "BASIS_MOLOPT"
-BASIS_NAMES = _CCECP_NAMES + _MOLOPT_NAMES
+_CRYSTAL_MOLOPT, _CRYSTAL_MIXTURE = "dzvp-molopt-sr-gth", "crystal-dz"
+# Among the neighbours in a crystal, a wider Gaussian adds little but linear dependence.
+_WIDEST_IN_CRYSTAL = 0.1
+BASIS_NAMES = (*_CCECP_NAMES, *_MOLOPT_NAMES, _CRYSTAL_MIXTURE)
 
 
 def shells_from_pyscf(entries: list[Any]) -> tuple[Shell, ...]:
@@ -53,6 +56,29 @@ def _molopt_shells(name: str, element: str) -> tuple[Shell, ...]:
     raise InputError(f"The basis {name} has no functions for {element}.")
 
 
+def _molopt_fits(element: str) -> bool:
+    """Whether the MOLOPT set for crystals is made for the core of ccECP."""
+    core = library_ecp("ccecp", [element])[element].core_electrons
+    return cores_of_basis(_MOLOPT_FILE, _CRYSTAL_MOLOPT).get(element) == core
+
+
+def _crystal_shells(element: str) -> tuple[Shell, ...]:
+    if _molopt_fits(element):
+        return _molopt_shells(_CRYSTAL_MOLOPT, element)
+    shells = []
+    for shell in library_basis("cc-pvdz", [element])[element]:
+        pairs = zip(shell.exponents, shell.coefficients, strict=True)
+        # A shell that would be left empty is narrowed instead.
+        kept = [pair for pair in pairs if pair[0] >= _WIDEST_IN_CRYSTAL] or [(_WIDEST_IN_CRYSTAL, 1.0)]
+        shells.append(Shell(shell.momentum, *zip(*kept, strict=True)))
+    return tuple(dict.fromkeys(shells))
+
+
+def crystal_basis_name(elements: Iterable[str]) -> str:
+    """The default for a crystal."""
+    return _CRYSTAL_MOLOPT if all(map(_molopt_fits, set(elements))) else _CRYSTAL_MIXTURE
+
+
 def library_cores(name: str, elements: Iterable[str]) -> dict[str, int]:
     """The cores that a basis is made for. MOLOPT's are those of GTH potentials, and not always ccECP's."""
     if name.lower() in _MOLOPT_NAMES:
@@ -65,6 +91,8 @@ def library_basis(name: str, elements: Iterable[str]) -> BasisSet:
         raise InputError(f"Unknown basis '{name}': choose from {', '.join(BASIS_NAMES)}.")
     if name.lower() in _MOLOPT_NAMES:
         return {element: _molopt_shells(name, element) for element in dict.fromkeys(elements)}
+    if name.lower() == _CRYSTAL_MIXTURE:
+        return {element: _crystal_shells(element) for element in dict.fromkeys(elements)}
     basis = {}
     for element in elements:
         try:

@@ -1,6 +1,6 @@
 """The assembled result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from aiida_vmclagrange.model.record import Array, Record
 
 PARTS = ("biased", "correction", "unbiased")
 WHOLE_ERROR, SAMPLING_ALONE = "sampling and optimization", "sampling alone"
+_COVARIANCES = "covariance", "stress_covariance", "forces_stress_covariance"
 
 
 class Estimate(NamedTuple):
@@ -24,11 +25,13 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Forces:
-    """`forces` and `pressure` are keyed by `PARTS`; `pressure` is empty for a molecule.
+    """`forces`, `pressure` and `stress` are keyed by `PARTS`, or are empty if they were not measured.
 
-    `covariance` (3N, 3N) is that of the unbiased forces, and `blocks` counts the jackknife's blocks.
+    The stress is `dE/d strain / V` as xx, yy, zz, yz, xz, xy. `covariance` (3N, 3N) is that of the unbiased
+    forces, `stress_covariance` (6, 6) that of the unbiased stress, and `forces_stress_covariance` (3N, 6)
+    that between them. `blocks` counts the jackknife's blocks.
 
-    Their errors, and the pressure's, hold the noise of the sampling and that of the Jastrow factor's
+    The errors of all three hold the noise of the sampling and that of the Jastrow factor's
     optimisation. `optimization_ratio` is the variance of the second over that of the first. Where it is
     None, as in a result of release 0.1, the errors are those of the sampling alone.
     """
@@ -42,6 +45,14 @@ class Forces:
     blocks: int
     core_seconds: float
     optimization_ratio: float | None = None
+    stress: dict[str, Estimate] = field(default_factory=dict)
+    stress_covariance: Array | None = None
+    forces_stress_covariance: Array | None = None
+
+    @property
+    def derivatives(self) -> dict[str, dict[str, Estimate]]:
+        """Those that were measured."""
+        return {name: getattr(self, name) for name in ("forces", "pressure", "stress") if getattr(self, name)}
 
     @property
     def largest_error(self) -> float:
@@ -59,7 +70,7 @@ class Forces:
         return self.largest_error * (ratio / (1 + ratio)) ** 0.5
 
     def with_both_errors(self, estimate: Estimate) -> dict[str, Any]:
-        """The JSON of one of the forces or pressures."""
+        """The JSON of one part of the forces, the pressure or the stress."""
         ratio = self.optimization_ratio
         sampling = estimate.error / (1 + (ratio or 0.0)) ** 0.5
         optimization = None if ratio is None else (sampling * ratio**0.5).tolist()
@@ -67,9 +78,9 @@ class Forces:
 
     def to_record(self) -> Record:
         estimates = {"energy": self.energy}
-        estimates |= {f"forces_{part}": estimate for part, estimate in self.forces.items()}
-        estimates |= {f"pressure_{part}": estimate for part, estimate in self.pressure.items()}
-        arrays = {"covariance": self.covariance}
+        for quantity, parts in self.derivatives.items():
+            estimates |= {f"{quantity}_{part}": estimate for part, estimate in parts.items()}
+        arrays = {name: getattr(self, name) for name in _COVARIANCES if getattr(self, name) is not None}
         for name, estimate in estimates.items():
             arrays |= {name: np.asarray(estimate.value), f"{name}_error": np.asarray(estimate.error)}
         attributes = {
@@ -92,14 +103,20 @@ class Forces:
         def estimate(name: str) -> Estimate:
             return Estimate(arrays[name], arrays[f"{name}_error"])
 
+        def parts(quantity: str) -> dict[str, Estimate]:
+            return {part: estimate(f"{quantity}_{part}") for part in PARTS if f"{quantity}_{part}" in arrays}
+
         return cls(
             symbols=tuple(attributes["symbols"]),
             energy=estimate("energy"),
-            forces={part: estimate(f"forces_{part}") for part in PARTS},
-            pressure={part: estimate(f"pressure_{part}") for part in PARTS if f"pressure_{part}" in arrays},
+            forces=parts("forces"),
+            pressure=parts("pressure"),
             covariance=arrays["covariance"],
             samples=attributes["samples"],
             blocks=attributes["blocks"],
             core_seconds=attributes["core_seconds"],
             optimization_ratio=attributes.get("optimization_ratio"),
+            stress=parts("stress"),
+            stress_covariance=arrays.get("stress_covariance"),
+            forces_stress_covariance=arrays.get("forces_stress_covariance"),
         )

@@ -67,8 +67,7 @@ class System:
     def require_neutral_cell(self, charge: int) -> None:
         if charge and self.cell is not None:
             raise InputError(
-                f"The cell has a charge of {charge:+d}. A charged crystal has no finite Coulomb energy, "
-                "and a neutralising background would put an artefact into the stress."
+                f"A crystal must be neutral, since a charged one has no finite energy; this has a charge of {charge:+d}."
             )
 
 
@@ -86,6 +85,10 @@ class Orbitals:
     @property
     def electrons(self) -> tuple[int, int]:
         return self.occupied[0].shape[1], self.occupied[-1].shape[1]
+
+    @property
+    def charge(self) -> int:
+        return round(self.system.charges.sum()) - sum(self.electrons)
 
     def split(self, gradient: Array) -> list[Array]:
         """Cut the last axis of a B, which holds the columns of `occupied` side by side, by spin."""

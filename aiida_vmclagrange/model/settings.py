@@ -83,7 +83,7 @@ class ScfSettings(StepParameters):
         100, "SCF iterations in one job. PySCF has as many again for each instability."
     )
     rescue: int = _setting(0, "Start with the sturdier solver of the first or second retry.", limits=(0, 2))
-    grid_level: int = _setting(5, "PySCF's integration grid.", limits=(3, 9))
+    grid_level: int = _setting(5, "PySCF's integration grid, or a crystal's plane waves.", limits=(3, 9))
     cutoff: float = _setting(300, "CP2K: the plane waves of the density.", unit="Ry")
     padding: float = _setting(7.0, "CP2K: the vacuum on each side of a molecule.", unit="bohr")
     separable_ecp: bool = _setting(True, "CP2K: in a crystal, expand the ECP in projectors, which is faster.")
@@ -170,7 +170,7 @@ class Settings:
     basis: str = _setting(
         "cc-pvdz",
         "ccECP's `cc-pvdz` to `cc-pv6z` and their `aug-` forms; a MOLOPT set such as `dzvp-molopt-sr-gth`; "
-        "or a file.",
+        "`crystal-dz`; or a file. A crystal has a default of its own.",
     )
     ecp: str = _setting("ccecp", "`ccecp`, or a file of core potentials.")
     force_error: float | None = _setting(

@@ -44,7 +44,7 @@ class ForcesWorkChain(RespondingWorkChain):
         )
         spec.inputs.validator = ports.validator(builders.check_forces_inputs)
 
-        spec.output("forces", valid_type=ForcesData, help="Energy, forces and pressure, with errors.")
+        spec.output("forces", valid_type=ForcesData, help="Energy, forces, pressure and stress, with errors.")
         spec.output("orbitals", valid_type=OrbitalsData, help="The determinant.")
         spec.output("blocks", valid_type=BlocksData, help="The merged blocks behind `forces`.")
         spec.output("corrections", valid_type=CorrectionsData, help="The response to each of those blocks.")

@@ -10,7 +10,7 @@ from aiida.engine import calcfunction
 from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData
-from aiida_vmclagrange.data.versions import UNITS
+from aiida_vmclagrange.data.versions import units_of
 from aiida_vmclagrange.formats.trexio.foreign import read_foreign_trexio
 from aiida_vmclagrange.formats.trexio.orbitals import write_trexio
 from aiida_vmclagrange.model.blocks import Corrections
@@ -35,16 +35,17 @@ def import_orbitals(trexio: orm.SinglefileData | orm.FolderData) -> OrbitalsData
 def estimate_biased(orbitals: OrbitalsData, blocks: BlocksData) -> orm.Dict:
     """The energy and the biased forces. This is no `ForcesData`, so that no query takes them for unbiased."""
     sums, symbols = blocks.get_model(), orbitals.base.attributes.get("symbols")
-    no_pressure = np.zeros(len(sums)) if sums.measures("volume") else None
-    result = assemble(tuple(symbols), sums, Corrections(np.zeros((len(sums), len(symbols), 3)), no_pressure))
+    none = Corrections.with_stress(np.zeros((len(sums), len(symbols), 3)), np.zeros((len(sums), 6)))
+    result = assemble(tuple(symbols), sums, none)
     content: Json = {
         "symbols": symbols,
-        "units": {name: UNITS[name] for name in ("energy", "forces", *["pressure"] * bool(result.pressure))},
+        "units": units_of("energy", *result.derivatives),
         "energy": result.energy.as_json(),
         "sampling": {"samples": result.samples, "core_seconds": result.core_seconds, "blocks": result.blocks},
-        "forces": {"biased": result.with_both_errors(result.forces["biased"])},
+        **{
+            name: {"biased": result.with_both_errors(parts["biased"])}
+            for name, parts in result.derivatives.items()
+        },
         "error_bars": result.error_bars,
     }
-    if result.pressure:
-        content["pressure"] = {"biased": result.with_both_errors(result.pressure["biased"])}
     return orm.Dict(content)

@@ -84,7 +84,7 @@ def parameter_study_command(
     path: Path, selection: str | None, unit: str | None, sizes: str, reference: str, **options: Any
 ) -> None:
     frames, how, request = (
-        load_frames(path, selection, unit),
+        load_frames(path, selection, unit, options.pop("supercell")),
         Launch.take_from(options),
         _take_request(options),
     )

@@ -27,10 +27,21 @@ _max_running = click.option(
     help="Runs or jobs under way at once; by default 16 in a queue, else 1.",
 )
 _study = shared.together(
-    shared.unit, shared.physics, shared.effort, _max_running, shared.dry_run, shared.launching
+    shared.unit,
+    shared.supercell,
+    shared.physics,
+    shared.effort,
+    _max_running,
+    shared.dry_run,
+    shared.launching,
 )
 _points = click.option(
     "--points", type=int, default=7, show_default=True, help="Structures in the scan, at least 5."
+)
+_correlated = click.option(
+    "--correlated",
+    is_flag=True,
+    help="Take the energy differences by correlated sampling, with one Jastrow factor at all points.",
 )
 _output = partial(
     click.option,
@@ -39,7 +50,9 @@ _output = partial(
     type=shared.FILE,
     help="The data set to write: an .extxyz, .xyz or .npz file.",
 )
-_covariance = click.option("--covariance", is_flag=True, help="Also write the covariance of the forces.")
+_covariance = click.option(
+    "--covariance", is_flag=True, help="Also write the covariance of forces and stress."
+)
 _methods = click.option(
     "--methods",
     metavar="LIST",
@@ -114,11 +127,7 @@ def fdm(**options: Any) -> None:
 @click.option(
     "--range", "span", type=float, nargs=2, metavar="FROM TO", help="Shifts in Å; by default -0.2 0.2."
 )
-@click.option(
-    "--correlated",
-    is_flag=True,
-    help="Take the energy differences by correlated sampling, with one Jastrow factor at all points.",
-)
+@_correlated
 @_points
 @figure
 @_study
@@ -134,6 +143,7 @@ def pes(**options: Any) -> None:
 @click.option(
     "--range", "span", type=float, nargs=2, metavar="FROM TO", help="Volume ratios; by default 0.85 1.15."
 )
+@_correlated
 @_points
 @figure
 @_study

@@ -27,7 +27,7 @@ def _write(nodes: list[Any], output: Path, covariance: bool) -> None:
 def label_command(
     path: Path, selection: str | None, unit: str | None, output: Path | None, covariance: bool, **options: Any
 ) -> None:
-    frames, how = load_frames(path, selection, unit), Launch.take_from(options)
+    frames, how = load_frames(path, selection, unit, options.pop("supercell")), Launch.take_from(options)
     if output:
         check_destination(output, frames)
         if output.exists() and output.samefile(path):

@@ -54,6 +54,10 @@ def _finite_differences(result: Json) -> list[str]:
             f"Correction to the pressure: {first:.4f} GPa by Z-vector, {second:.4f} GPa by strained SCF "
             f"(tolerance {comparison['pressure_tolerance'] * unit.factor:.4f} GPa)"
         )
+        if "stress_difference" in comparison:
+            lines.append(
+                f"Largest difference of the stress: {comparison['stress_difference'] * unit.factor:.4f} GPa"
+            )
     return [
         *lines,
         f"Largest difference of a force: {comparison['largest_difference']:.1e} hartree/bohr",

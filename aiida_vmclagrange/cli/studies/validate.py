@@ -8,7 +8,7 @@ from ase import Atoms
 from aiida_vmclagrange.analysis import units
 from aiida_vmclagrange.cli.launch import Launch
 from aiida_vmclagrange.cli.request import announce_states, read_request
-from aiida_vmclagrange.cli.structure import load_structure
+from aiida_vmclagrange.cli.structure import take_structure
 from aiida_vmclagrange.cli.studies.report import report_study
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.runtime.builders import filled
@@ -19,13 +19,13 @@ from aiida_vmclagrange.workflows.studies.finite_difference import FiniteDifferen
 from aiida_vmclagrange.workflows.studies.scan import ScanWorkChain, scan_points
 
 
-def fdm_command(structure: str, unit: str | None, step: float, tolerance: float, **options: Any) -> None:
-    (atoms, source), how = load_structure(structure, unit, options["profile"]), Launch.take_from(options)
+def fdm_command(structure: str, step: float, tolerance: float, **options: Any) -> None:
+    (atoms, source), how = take_structure(structure, options), Launch.take_from(options)
     run = checked_run(read_request(how.profile, **options).for_frame(source), source)
     announce_states([run])
     check_steps(step, tolerance, run.request.settings)
     plan = f"One run, then {6 * len(atoms)} SCF runs displaced by {step:g} bohr"
-    plan += ", and 2 strained ones." if atoms.pbc.any() else "."
+    plan += f", and {12 if run.request.gives_stress() else 2} strained ones." if atoms.pbc.any() else "."
     if how.goes_ahead(atoms, run.request, plan):
         builder = filled(
             FiniteDifferenceWorkChain, forces_inputs(run) | {"step": step, "tolerance": tolerance}
@@ -66,14 +66,13 @@ def _scan(atoms: Atoms, scan: dict[str, Any], options: dict[str, Any], correlate
 
 def pes_command(
     structure: str,
-    unit: str | None,
     bond: tuple[int, int] | None,
     atom: int | None,
     fragment: str | None,
     correlated: bool,
     **options: Any,
 ) -> None:
-    atoms = load_structure(structure, unit, options["profile"]).atoms
+    atoms = take_structure(structure, options).atoms
     scan = {name: options.pop(name) for name in ("direction", "span", "points")}
     given = {
         "bond": bond,
@@ -90,9 +89,10 @@ def pes_command(
     _scan(atoms, scan | dict(zip(("kind", "numbers"), chosen[0], strict=True)), options, correlated)
 
 
-def eos_command(structure: str, unit: str | None, span: Any, points: int, **options: Any) -> None:
+def eos_command(structure: str, span: Any, points: int, correlated: bool, **options: Any) -> None:
     _scan(
-        load_structure(structure, unit, options["profile"]).atoms,
+        take_structure(structure, options).atoms,
         {"kind": "volume", "span": span, "points": points},
         options,
+        correlated,
     )

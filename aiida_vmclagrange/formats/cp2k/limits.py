@@ -40,8 +40,7 @@ def check_scf(system: System, parameters: ScfSettings) -> None:
             f"CP2K cannot give the correction for a crystal with {xc}, because exact exchange at the Gamma "
             "point needs a cutoff radius tied to the cell: choose lda or pbe."
         )
-    if system.cell is not None and parameters.charge:
-        raise InputError("A crystal must be neutral, since a charged one has no finite energy.")
+    system.require_neutral_cell(parameters.charge)
     for symbol, atom in first_atoms(system).items():
         _check_ecp(symbol, system.ecps[atom])
     deck.scf_deck(system, parameters)

@@ -55,10 +55,11 @@ def forces_inputs(run: CheckedRun, initial_jastrow: JastrowData | None = None) -
     inputs = system_inputs(run.structure, run.basis, run.ecps, settings) | {
         "protocol": orm.Str(settings.protocol)
     }
+    inputs |= _request_inputs(run.request, STEPS)
     if initial_jastrow is not None:
         inputs["initial_jastrow"] = initial_jastrow
         restart.check(inputs, settings)
-    return inputs | _request_inputs(run.request, STEPS)
+    return inputs
 
 
 def continued_inputs(run: Any, seed: int | None, overrides: Overrides | None, **options: Any) -> Inputs:

@@ -62,6 +62,7 @@ def _check_geometry(atoms: Atoms) -> None:
 
 
 def check_electrons(system: System, charge: int, spin: int) -> None:
+    system.require_neutral_cell(charge)
     electrons = int(system.charges.sum()) - charge
     if electrons < 1:
         raise InputError(f"A charge of {charge} leaves no valence electrons.")
@@ -101,7 +102,8 @@ def check_sampling(orbitals: Orbitals, settings: Settings, engine: Engine) -> No
     if settings.optimize.orbitals:
         raise InputError("The orbitals of a TREXIO file are sampled as they are: unset 'optimize.orbitals'.")
     up, down = orbitals.electrons
-    state = ScfSettings(charge=round(orbitals.system.charges.sum()) - up - down, spin=up - down)
+    orbitals.system.require_neutral_cell(orbitals.charge)
+    state = ScfSettings(charge=orbitals.charge, spin=up - down)
     check_engine(orbitals.system, replace(settings, scf=state), engine)
 
 

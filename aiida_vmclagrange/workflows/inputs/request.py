@@ -1,6 +1,6 @@
 """What a user asks for, read and checked once. With the embedded engines none of this needs a profile."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -56,6 +56,17 @@ class Request:
         form = {} if start is None else jastrow_form(start.get_model())
         return replace(self, settings=unless_given(self.settings, {"optimize": form}))
 
+    def with_basis_for(self, frames: Collection[Atoms]) -> Self:
+        """A crystal has a default basis of its own. CP2K with TurboRVB keeps the protocol's, as in release 0.1."""
+        if "basis" in self.settings.given or not any(atoms.pbc.any() for atoms in frames):
+            return self
+        if all(self.engine(role) != engine for role, engine in EMBEDDED.items()):
+            return self
+        from aiida_vmclagrange.formats.library import crystal_basis_name  # PySCF is slow to import
+
+        name = crystal_basis_name(symbol for atoms in frames for symbol in atoms.get_chemical_symbols())
+        return replace(self, settings=replace(self.settings, basis=name))
+
     def code_name(self, role: Role) -> str:
         return getattr(self.settings, f"{role}_code")
 
@@ -67,6 +78,10 @@ class Request:
 
     def engine(self, role: Role) -> Engine:
         return EMBEDDED[role] if self.is_embedded(role) else engine_of(self.code(role), role)
+
+    def gives_stress(self) -> bool:
+        """Of a crystal. CP2K and TurboRVB give only the pressure."""
+        return all(self.engine(role) == engine for role, engine in EMBEDDED.items())
 
 
 class CheckedRun(NamedTuple):
@@ -80,6 +95,7 @@ class CheckedRun(NamedTuple):
 
 def checked_run(request: Request, structure: Atoms | orm.StructureData) -> CheckedRun:
     atoms = structure if isinstance(structure, Atoms) else to_atoms(structure)
+    request = request.with_basis_for([atoms])
     engines = request.engine("scf"), request.engine("vmc")
     tables = load_basis_and_ecp(atoms.get_chemical_symbols(), request.settings)
     check_run(checked_system(atoms, *tables), request.settings, *engines)
@@ -88,6 +104,7 @@ def checked_run(request: Request, structure: Atoms | orm.StructureData) -> Check
 
 def checked_frames(request: Request, frames: Mapping[str, Atoms]) -> dict[str, CheckedRun]:
     """By their link labels, which name the frame in a refusal. Each has its own charge and spin."""
+    request = request.with_basis_for(frames.values())
     engines = request.engine("scf"), request.engine("vmc")
     symbols = [symbol for atoms in frames.values() for symbol in atoms.get_chemical_symbols()]
     tables = load_basis_and_ecp(symbols, request.settings)

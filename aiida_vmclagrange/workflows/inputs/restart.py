@@ -7,6 +7,7 @@ from aiida import orm
 
 from aiida_vmclagrange.analysis.round_plan import is_within_reach
 from aiida_vmclagrange.calcjobs.engines import engine_of
+from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, ForcesData, JastrowData, wavefunction_digest
 from aiida_vmclagrange.data.structures import site_symbols
@@ -105,6 +106,8 @@ def check(inputs: Mapping[str, Any], settings: Settings) -> None:
     for jastrow in (inputs.get("initial_jastrow"), previous.get("jastrow")):
         if jastrow is not None:
             _check_jastrow(jastrow.get_model(), inputs["structure"], settings)
+            if any(inputs["structure"].pbc):
+                require_same_periodic_form(jastrow, engine_of(inputs["vmc_code"], "vmc").name)
     if not previous:
         return
     if "orbitals" not in previous:

@@ -100,7 +100,9 @@ def study_summary(node: Any) -> Json:
     content = _stored(node)
     if name == "finite_difference":
         run = summaries.summary(run_of(node.outputs.forces))
-        both = {part: run[part] | content[part] for part in ("forces", "pressure") if part in content}
+        both = {
+            part: run[part] | content[part] for part in ("forces", "pressure", "stress") if part in content
+        }
         return run | content | both | own | {"runs": [run["uuid"]]}
     if name == "compare":
         by_frame = [kinds for _, kinds in sorted(node.inputs.vmc.items())]

@@ -3,13 +3,18 @@
 from aiida import orm
 
 from aiida_vmclagrange.data.structures import to_atoms
-from aiida_vmclagrange.data.versions import UNITS
+from aiida_vmclagrange.data.versions import units_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.forces import SAMPLING_ALONE
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.scf_checks import ScfChecks
 from aiida_vmclagrange.workflows.readout.costs import core_seconds
 from aiida_vmclagrange.workflows.readout.provenance import scf_orbitals, seed_of
+
+_ONLY_PRESSURE = "There is no stress tensor: CP2K and TurboRVB give only the pressure."
+_NO_PRESSURE = (
+    "There is no stress and no pressure: TurboRVB gives the pressure alone, and only in a box along the axes."
+)
 
 
 def formula(node: orm.WorkChainNode) -> str:
@@ -57,21 +62,21 @@ def summary(node: orm.WorkChainNode) -> Json:
     content: Json = {
         "uuid": node.uuid,
         "symbols": list(result.symbols),
-        "units": {name: UNITS[name] for name in ("energy", "forces")},
+        "units": units_of("energy", *result.derivatives),
         "energy": result.energy.as_json(),
         "sampling": {"samples": result.samples, "core_seconds": result.core_seconds, "blocks": result.blocks},
-        "forces": {part: result.with_both_errors(estimate) for part, estimate in result.forces.items()},
+        **{
+            name: {part: result.with_both_errors(estimate) for part, estimate in parts.items()}
+            for name, parts in result.derivatives.items()
+        },
         "error_bars": result.error_bars,
         "method": method(node),
         "core_hours": core_seconds(node) / 3600,
         "target_met": node.is_finished_ok,
         **scf_findings(scf_checks(node)),
     }
-    if result.pressure:
-        content["units"]["pressure"] = UNITS["pressure"]
-        content["pressure"] = {
-            part: result.with_both_errors(estimate) for part, estimate in result.pressure.items()
-        }
+    if any(node.inputs.structure.pbc) and not result.stress:
+        content["why_no_stress"] = _ONLY_PRESSURE if result.pressure else _NO_PRESSURE
     return content
 
 

@@ -24,11 +24,18 @@ from aiida_vmclagrange.workflows.studies.scan import ScanWorkChain, scan_inputs
 
 # In angstrom. Beyond it the warp folds a bond to hydrogen, and a few samples take all the weight.
 _LONGEST_STEP = 0.2
+_LARGEST_VOLUME_RATIO = 1.1
 
 
 def check_scan(scan: Json, run: CheckedRun) -> None:
     check_correlated_sampling(run.request.settings, run.request.engine("vmc"))
-    if (step := np.diff(scan["values"]).max() * BOHR_IN_ANGSTROM) > _LONGEST_STEP + 1e-9:
+    if "projection" not in scan:
+        if (ratio := np.exp(np.diff(np.log(scan["values"])).max())) > _LARGEST_VOLUME_RATIO:
+            raise InputError(
+                f"Neighbouring volumes differ by {ratio - 1:.0%}, and correlated sampling reaches "
+                f"{_LARGEST_VOLUME_RATIO - 1:.0%}. Take more points or a shorter range."
+            )
+    elif (step := np.diff(scan["values"]).max() * BOHR_IN_ANGSTROM) > _LONGEST_STEP + 1e-9:
         raise InputError(
             f"The points are {step:.3g} angstrom apart, and correlated sampling reaches {_LONGEST_STEP}. "
             "Take more points or a shorter range."

@@ -15,6 +15,7 @@ from aiida_vmclagrange.data.structures import to_atoms, to_structure
 from aiida_vmclagrange.data.versions import study_result
 from aiida_vmclagrange.errors import InputError, OutputInconsistent
 from aiida_vmclagrange.model.blocks import Corrections
+from aiida_vmclagrange.model.lattice import VOIGT, deformation
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.settings import Settings
@@ -52,14 +53,20 @@ def check_steps(step: float, tolerance: float, settings: Settings) -> None:
 
 
 @calcfunction
-def displace(structure: orm.StructureData, step: orm.Float, strained: orm.Bool) -> dict[str, orm.Data]:
-    """Each coordinate, and if `strained` the volume, moved either way."""
+def displace(
+    structure: orm.StructureData, step: orm.Float, strained: orm.Bool, by_component: orm.Bool | None = None
+) -> dict[str, orm.Data]:
+    """Each coordinate moved either way; and if `strained` the volume, or `by_component` each strain."""
     atoms, moved = to_atoms(structure), {}
     for side, sign in _SIDES.items():
         for index, variable in enumerate(_variables(len(atoms))):
             moved[f"{variable}_{side}"] = copy = atoms.copy()
             copy.positions[divmod(index, 3)] += sign * step.value * BOHR_IN_ANGSTROM
-        if strained:
+        if by_component:
+            for name, voigt in zip(VOIGT, sign * _STRAIN / 3 * step.value * np.eye(6), strict=True):
+                moved[f"strain_{name}_{side}"] = copy = atoms.copy()
+                copy.set_cell(atoms.cell.array @ deformation(voigt), scale_atoms=True)
+        elif strained:
             moved[f"volume_{side}"] = scaled(atoms, 1 + sign * _STRAIN * step.value)
     return {key: to_structure(copy) for key, copy in moved.items()}
 
@@ -78,12 +85,15 @@ def difference_orbitals(orbitals: OrbitalsData, blocks: BlocksData, step: orm.Fl
 
     try:
         forces = np.column_stack([along(name, 2 * step.value) for name in _variables(len(system.symbols))])
-        pressure = None
-        if system.cell is not None and "volume_plus" in displaced:
-            pressure = along("volume", 2 * _STRAIN * step.value * abs(np.linalg.det(system.cell)))
+        corrections, span = Corrections(forces.reshape(len(gradients), -1, 3)), 2 * _STRAIN * step.value
+        if "strain_xx_plus" in displaced:
+            falls = [along(f"strain_{name}", span / 3 * system.volume) for name in VOIGT]
+            corrections = Corrections.with_stress(corrections.forces, -np.column_stack(falls))
+        elif "volume_plus" in displaced:
+            corrections = Corrections(corrections.forces, along("volume", span * system.volume))
     except OutputInconsistent as failure:
         return ExitCode(failure.status, f"{failure.summary}: {failure}.")
-    return CorrectionsData.holding(Corrections(forces.reshape(len(gradients), -1, 3), pressure))
+    return CorrectionsData.holding(corrections)
 
 
 @calcfunction
@@ -92,18 +102,24 @@ def compare_corrections(
 ) -> orm.Dict:
     """`account`, a stored link label, holds the `tolerance`, and how the two were computed."""
     ours, theirs = response.get_model(), displaced.get_model()
-    largest = float(np.abs(ours.forces["correction"].value - theirs.forces["correction"].value).max())
+
+    def difference(name: str) -> float:
+        first, second = (result.derivatives[name]["correction"].value for result in (ours, theirs))
+        return float(np.abs(first - second).max())
+
+    largest = difference("forces")
     comparison = account.get_dict() | {"largest_difference": largest}
-    content: Json = {"forces": {"finite_difference": theirs.forces["correction"].as_json()}}
+    content: Json = {
+        name: {"finite_difference": parts["correction"].as_json()}
+        for name, parts in theirs.derivatives.items()
+    }
     if theirs.pressure:
-        content["pressure"] = {"finite_difference": theirs.pressure["correction"].as_json()}
         # The pressure that forces of the tolerance exert, one on each face of an atom's share of the cell.
         face = (structure.get_cell_volume() / len(structure.sites)) ** (2 / 3) / BOHR_IN_ANGSTROM**2
         comparison["pressure_tolerance"] = account["tolerance"] / face
-        comparison["pressure_difference"] = float(
-            abs(ours.pressure["correction"].value - theirs.pressure["correction"].value)
-        )
-        largest = max(largest, comparison["pressure_difference"] * face)
+        for name in theirs.derivatives.keys() - {"forces"}:
+            comparison[f"{name}_difference"] = difference(name)
+            largest = max(largest, difference(name) * face)
     verdict = "confirmed" if largest <= account["tolerance"] else "failed"
     relation = "agree within" if verdict == "confirmed" else "differ by more than"
     reason = f"The Z-vector and the displaced SCF runs {relation} {account['tolerance']:g} hartree/bohr."
@@ -115,7 +131,7 @@ def _check(inputs: Any) -> None:
 
 
 class FiniteDifferenceWorkChain(BatchWorkChain):
-    """A run of `vmclagrange.forces`, then its correction again from 6N SCF runs, and two for pressure."""
+    """A run of `vmclagrange.forces`, then its correction again from 6N SCF runs, and 2 or 12 strained ones."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -156,8 +172,8 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
             return self.exit_codes.ERROR_STEP_FAILED.format(reason=cause_of(self.ctx.run))
         forces = self.ctx.run.outputs.forces
         self.out("forces", forces)
-        strained = orm.Bool(bool(forces.get_model().pressure))
-        self.ctx.structures = dict(displace(self.inputs.structure, self.inputs.step, strained))
+        strains = (orm.Bool(name in forces.get_model().derivatives) for name in ("pressure", "stress"))
+        self.ctx.structures = dict(displace(self.inputs.structure, self.inputs.step, *strains))
         self.ctx.displaced, self.ctx.core_seconds = {}, 0.0
         self.enqueue(sorted(self.ctx.structures), self.inputs.scf_code)
         return None

@@ -95,10 +95,9 @@ def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
         scf_energies.append(point["orbitals"].base.attributes.get("scf_energy"))
         means.append(mean)
         covariances.append(covariance)
-    measured = (correlated_scan if correlated else independent_scan)(
-        np.array(scan["values"]), scan["power"], np.array(scf_energies), means, covariances
-    )
     study, quantity = ("pes", "force") if "projection" in scan else ("eos", "pressure")
+    found = np.array(scan["values"]), scan["power"], np.array(scf_energies), means, covariances
+    measured = correlated_scan(*found, quantity) if correlated else independent_scan(*found)
     units = {"energy": UNITS["energy"]} | (
         {"coordinate": "bohr", "force": UNITS["forces"]}
         if study == "pes"

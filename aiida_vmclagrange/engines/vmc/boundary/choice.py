@@ -15,5 +15,5 @@ def boundary_of(orbitals: Orbitals, precision: Precision) -> Boundary:
         return OpenBoundary(
             np.array(system.positions, precision, order="C"), system.charges.astype(precision)
         )
-    system.require_neutral_cell(round(system.charges.sum()) - sum(orbitals.electrons))
+    system.require_neutral_cell(orbitals.charge)
     return PeriodicBoundary.of(system, precision)

@@ -1,0 +1,19 @@
+"""Whether a stored Jastrow factor means the same to the engine that is given it."""
+
+from aiida import orm
+
+from aiida_vmclagrange.errors import InputError
+
+_TITLES = {"builtin": "the built-in sampler", "turborvb": "TurboRVB"}
+
+
+def require_same_periodic_form(jastrow: orm.Data, engine: str) -> None:
+    """For use in a crystal. A molecule's factor is no engine's own, and only a start."""
+    job = jastrow.creator
+    if not isinstance(job, orm.CalcJobNode) or not job.inputs.orbitals.base.attributes.get("periodic"):
+        return
+    if (maker := str(job.process_type).split(".")[-2]) != engine:
+        raise InputError(
+            f"The Jastrow factor is one of {_TITLES[maker]} for a crystal, and {_TITLES[engine]} cannot take it: "
+            "the two make it periodic in different ways, so its parameters would mean another function."
+        )

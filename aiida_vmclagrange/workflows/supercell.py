@@ -1,0 +1,12 @@
+"""The calcfunction that ties a supercell to the stored structure that it repeats."""
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_vmclagrange.data.structures import to_atoms, to_structure
+from aiida_vmclagrange.formats.geometry.supercell import supercell
+
+
+@calcfunction
+def repeat_cell(structure: orm.StructureData, repeats: orm.List) -> orm.StructureData:
+    return to_structure(supercell(to_atoms(structure), repeats.get_list()))
