@@ -14,6 +14,6 @@ def require_same_periodic_form(jastrow: orm.Data, engine: str) -> None:
         return
     if (maker := str(job.process_type).split(".")[-2]) != engine:
         raise InputError(
-            f"The Jastrow factor is one of {_TITLES[maker]} for a crystal, and {_TITLES[engine]} cannot take it: "
+            f"This crystal's Jastrow factor cannot pass from {_TITLES[maker]} to {_TITLES[engine]}: "
             "the two make it periodic in different ways, so its parameters would mean another function."
         )

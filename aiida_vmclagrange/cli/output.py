@@ -72,7 +72,7 @@ def _stress_table(stress: Json) -> str:
     ]
     decimals = _decimals(columns[-1][1])
     rows = [
-        [name, *(_with_error(*own[:, index], decimals) for own in columns)]
+        [name, *(_with_error(own[0, index], own[1, index], decimals) for own in columns)]
         for index, name in enumerate(VOIGT)
     ]
     return tabulate(rows, ["", *parts], colalign=("left", *["right"] * len(parts)))

@@ -37,7 +37,7 @@ class LabelledFrame(NamedTuple):
 
 
 def in_ase_units(result: Forces) -> dict[str, Any]:
-    """`forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes the cell outwards."""
+    """`forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes outwards."""
     force, pressure = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
     estimates = {
         "energy": (result.energy, units.Hartree),

@@ -67,7 +67,8 @@ class System:
     def require_neutral_cell(self, charge: int) -> None:
         if charge and self.cell is not None:
             raise InputError(
-                f"A crystal must be neutral, since a charged one has no finite energy; this has a charge of {charge:+d}."
+                "A crystal must be neutral, since a charged one has no finite energy. "
+                f"This one has a charge of {charge:+d}."
             )
 
 

@@ -27,8 +27,8 @@ _DROPPED = (
 def require_gap(gap: float) -> None:
     if gap < SMALLEST_GAP:
         raise NoGap(
-            f"its highest occupied and lowest empty levels are {gap:.4f} hartree apart. One determinant cannot "
-            "describe a metal or a partly filled shell, and its orbitals have no derivative there"
+            f"its highest occupied and lowest empty levels are {gap:.4f} hartree apart. One determinant "
+            "cannot describe a metal or a partly filled shell, and its orbitals have no derivative there"
         )
 
 

@@ -57,7 +57,7 @@ class Request:
         return replace(self, settings=unless_given(self.settings, {"optimize": form}))
 
     def with_basis_for(self, frames: Collection[Atoms]) -> Self:
-        """A crystal has a default basis of its own. CP2K with TurboRVB keeps the protocol's, as in release 0.1."""
+        """A crystal has its own default. CP2K with TurboRVB keeps the protocol's, so old labels match."""
         if "basis" in self.settings.given or not any(atoms.pbc.any() for atoms in frames):
             return self
         if all(self.engine(role) != engine for role, engine in EMBEDDED.items()):

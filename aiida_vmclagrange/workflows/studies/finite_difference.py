@@ -131,7 +131,7 @@ def _check(inputs: Any) -> None:
 
 
 class FiniteDifferenceWorkChain(BatchWorkChain):
-    """A run of `vmclagrange.forces`, then its correction again from 6N SCF runs, and 2 or 12 strained ones."""
+    """A run of `vmclagrange.forces`, then its correction again from displaced and strained SCF runs."""
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from itertools import starmap
 from typing import Self
 
 import numpy as np
@@ -42,7 +44,7 @@ class Potentials:
             for first, stop, _, _ in mole.aoslice_by_atom()
         ]
         self._owned = [slice(start, stop) for *_, start, stop in mole.aoslice_by_atom()]
-        self._local = sum(self._local_of(atom, position) for atom, position in enumerate(system.positions))
+        self._local: Array = reduce(np.add, starmap(self._local_of, enumerate(system.positions)))
 
     @classmethod
     def at_level(cls, system: System, xc: str, level: int) -> Self:

@@ -1,7 +1,7 @@
 """Sums of s, p and d Gaussians of one exponent over many displacements y, through their moments.
 
 With `w = exp(-a y^2)`, each sum and each of its derivatives is a combination of moments: sums of the ten
-`MONOMIALS` times some weight. Those stay in registers, which makes this several times faster than `gaussians`.
+`MONOMIALS` times some weight. Those stay in registers, so this is several times faster than `gaussians`.
 
 `points` are (displacement, [x, y, z, square]). A polynomial is an array of the monomials' coefficients.
 """

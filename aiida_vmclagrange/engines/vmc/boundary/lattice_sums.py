@@ -77,7 +77,9 @@ def tabulate(
 ) -> LatticeSums:
     entries, counts = images_needed(cell, shells, sizes)
     firsts = gaussians.first_functions(shells)
-    atoms, ranges, parts, tails, exponents = [], [], [], [], []
+    atoms, ranges, exponents = [], [], []
+    parts: list[Part] = []
+    tails: list[tuple[int, ...]] = []
     terms: list[_Term] = []
     for atom in range(len(centres)):
         own = {index: shell for index, shell in enumerate(shells) if shell.atom == atom}

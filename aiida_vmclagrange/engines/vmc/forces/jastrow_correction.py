@@ -1,4 +1,4 @@
-"""The first-order correction that takes forces, stress and B to the minimum of the energy in the Jastrow factor.
+"""The first-order correction that takes forces, stress and B to the minimum in the Jastrow factor.
 
 An optimisation leaves a gradient g = dE/dp, which the sampling measures far better. Newton's step would be
 `-H^-1 g`, and it changes dE/dx by M times that, with M the mixed derivatives.

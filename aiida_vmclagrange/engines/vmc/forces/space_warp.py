@@ -89,7 +89,7 @@ def deformed(positions: Array, matrix: Array) -> Array:
 def carried(wavefunction: Wavefunction, positions: Array, system: System) -> tuple[Array, Array]:
     """The electrons once nuclei and cell have become those of `system`, and that map's Jacobian.
 
-    It keeps its sign, so that integrals stay exact where the map folds. The cell's constant factor is left out.
+    It keeps its sign, so that integrals stay exact where the map folds. The strain's share is left out.
     """
     matrix = deformation_between(wavefunction.system.cell, system.cell)
     shifts = (system.positions @ np.linalg.inv(matrix) - wavefunction.system.positions).astype(

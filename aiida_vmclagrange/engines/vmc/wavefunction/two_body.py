@@ -3,8 +3,8 @@
 Both forms, Pade and exponential, have the electron-electron cusp of opposite spins:
 Kato, Commun. Pure Appl. Math. 10, 151 (1957), doi:10.1002/cpa.3160100201.
 
-The term is `u(r) = v(s(r))`, with s the boundary's `level_off`. The derivatives of ln Psi by F and by a strain
-leave out that of the plateau, which is the same for every sample.
+The term is `u(r) = v(s(r))`, with s the boundary's `level_off`. The derivatives of ln Psi by F and by a
+strain leave out that of the plateau, which is the same for every sample.
 """
 
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary

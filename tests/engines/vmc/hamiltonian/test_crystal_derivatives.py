@@ -1,4 +1,4 @@
-"""The local values in a cell: against PySCF's lattice sums, finite differences, and other choices of the cell."""
+"""The local values in a cell: against PySCF's lattice sums, finite differences, and equivalent cells."""
 
 from dataclasses import replace
 from types import SimpleNamespace
