@@ -23,6 +23,9 @@ from aiida_vmclagrange.model.record import Array
 
 # Relative to the diagonals of both Kronecker factors. Softer modes move no force.
 SMALLEST_RIDGE = 1e-4
+# Of a diagonal. The ridge rises again below it: a Gaussian that is too wide for its cell leaves little but the
+# errors of its lattice sum, which huge coefficients would magnify.
+_FAINT = 1e-2
 _MOST_NUMBERS = 40_000_000
 # Of each array in one product, so that it stays in the cache.
 _NUMBERS_AT_ONCE = 20_000
@@ -30,7 +33,8 @@ _MOST_ITERATIONS = 40
 
 
 def _with_ridge(matrix: Array, ridge: float) -> Array:
-    return matrix + np.diag(ridge * np.diag(matrix) + 1e-9)
+    diagonal = np.diag(matrix)
+    return matrix + np.diag(ridge * (diagonal + _FAINT**2 / (np.abs(diagonal) + 1e-9)) + 1e-9)
 
 
 class KroneckerModel:
