@@ -54,6 +54,7 @@ jobs:
   ERROR_JOB_KILLED: The job was killed from outside.
   ERROR_FOLDER_PURGED: The job's remote folder is gone.
   ERROR_SCF_NOT_CONVERGED: The SCF did not converge.
+  ERROR_NO_GAP: The crystal has no gap at the Gamma point.
   ERROR_RESPONSE_NOT_CONVERGED: The Z-vector solve did not converge.
   ERROR_OPTIMIZATION_NOT_CONVERGED: The Jastrow factor did not converge in the job's iterations.
   ERROR_OPTIMIZATION_DIVERGED: The optimisation of the Jastrow factor diverged.

@@ -28,6 +28,8 @@ from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 _TERMS = "local", "log", "log_energy"
+# Of one variable's fit, which a job holds about six times. A larger variable keeps all its noise.
+_MOST_COEFFICIENTS = 60_000_000
 
 
 @kernel
@@ -113,7 +115,8 @@ def _add_to_fit(products: Products, weights: Array, controls: Array, estimators:
     products.add("controls", weighted, _columns(controls))
     weighted -= np.outer(weighted.sum(axis=1), weights / weights.sum())
     for variable, values in estimators.items():
-        products.add(variable, weighted, values)
+        if len(weighted) * len(values) <= _MOST_COEFFICIENTS:
+            products.add(variable, weighted, values)
 
 
 def measure(

@@ -26,6 +26,9 @@ _OF_THE_GRADIENT = "excess", "products", "jastrow_local"
 # takes more: up to half of them, within these numbers for each parameter.
 _SHARE, _SAMPLES_PER_PARAMETER, _FEWEST_SAMPLES = 1 / 20, (3, 12), 4096
 
+# Of M, which a job holds several times in single precision.
+_MOST_NUMBERS = 400_000_000
+
 Sums = Mapping[str, Array]
 
 
@@ -36,6 +39,11 @@ def _add(totals: dict[str, Array], more: Sums) -> None:
 
 def _halves(by_walker: Array) -> Array:
     return np.array([by_walker[half::2].sum(axis=0) for half in (0, 1)])
+
+
+def fits_into_memory(wavefunction: Wavefunction) -> bool:
+    assert wavefunction.jastrow is not None
+    return len(wavefunction.jastrow.free_vector()) * math.prod(wavefunction.b_shape) <= _MOST_NUMBERS
 
 
 class JastrowCorrection:

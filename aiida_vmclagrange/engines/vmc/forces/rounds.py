@@ -5,9 +5,10 @@ from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
+from aiida_vmclagrange.analysis.jastrow_noise import uncorrected_noise
 from aiida_vmclagrange.engines.vmc.forces.control_variates import ControlVariates
 from aiida_vmclagrange.engines.vmc.forces.estimators import measure
-from aiida_vmclagrange.engines.vmc.forces.jastrow_correction import JastrowCorrection
+from aiida_vmclagrange.engines.vmc.forces.jastrow_correction import JastrowCorrection, fits_into_memory
 from aiida_vmclagrange.engines.vmc.forces.mixed_derivatives import mixed_sums
 from aiida_vmclagrange.engines.vmc.forces.regression import CrossRegression
 from aiida_vmclagrange.engines.vmc.sampling.pool import WalkerPool
@@ -15,6 +16,7 @@ from aiida_vmclagrange.engines.vmc.sampling.propagator import PropagatorFactory
 from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.blocks import Blocks, with_stress
+from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.settings import SampleSettings
 
@@ -30,6 +32,17 @@ def _training_samples(controls: int, samples: int) -> float:
     They cost double. What the noise of a fit adds falls with their number, so a long run takes a root.
     """
     return max(_TRAINING_PER_CONTROL * controls, math.sqrt(_TRAINING_BALANCE * controls * samples))
+
+
+def _uncorrected_noise(jastrow: Jastrow | None, parameters: SampleSettings) -> float | None:
+    """`Blocks.jastrow_noise`. The last two iterations have nearly all the weight in a factor."""
+    if jastrow is None:
+        return 0.0
+    return (
+        uncorrected_noise(jastrow.trace["energy_error"][-2:])
+        if parameters.optimized and jastrow.trace
+        else None
+    )
 
 
 def measure_in_rounds(
@@ -48,7 +61,7 @@ def measure_in_rounds(
     controls, fitted = ControlVariates(wavefunction).count, 0
     totals: dict[str, Array] = {}
     regression = CrossRegression()
-    corrects = parameters.optimized and wavefunction.jastrow is not None
+    corrects = parameters.optimized and wavefunction.jastrow is not None and fits_into_memory(wavefunction)
 
     def precompile(walk: Walk) -> None:
         measure(walk, wavefunction, 1, False, corrects, neighbours)
@@ -65,7 +78,7 @@ def measure_in_rounds(
             if name.startswith("positions_")
         }
         sums = with_stress(sums, wavefunction.system.volume) if "strain_log" in sums else sums
-        noise = 0.0 if corrects or wavefunction.jastrow is None else None
+        noise = 0.0 if corrects else _uncorrected_noise(wavefunction.jastrow, parameters)
         return Blocks(sums, (parameters.seed,), pool.core_seconds, jastrow_noise=noise).regrouped(
             parameters.blocks
         )
