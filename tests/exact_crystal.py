@@ -1,24 +1,41 @@
-"""A crystal whose results are known without sampling, and its exact B."""
+"""Crystals whose results are known without sampling, and their exact B."""
+
+import functools
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import yaml
 from ase import Atoms
 from pyscf.dft.LebedevGrid import MakeAngularGrid
 from pyscf.pbc import df, tools
 from pyscf.symm.sph import real_sph_vec
 
 from aiida_vmclagrange.model.integrals import ao_order, kinetic, overlap, to_mole
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+from aiida_vmclagrange.model.settings import ScfSettings
+from tests import exact
 
-WATER_BOX = Atoms(
-    "OH2", [[0.1, 0.05, 0.0], [0.93, 0.48, 0.31], [-0.52, 0.68, 0.46]], cell=[2.8, 3.0, 3.2], pbc=True
-)
+CASES = yaml.safe_load((Path(__file__).parent / "data" / "exact-crystals.yaml").read_text())
 BASIS = "dzvp-molopt-sr-gth"
-# LDA orbitals, ccECP, no Jastrow factor: PySCF's Hartree-Fock functional and its central differences.
-# Good to about 1e-4 hartree/bohr and 2e-6 hartree/bohr^3.
-ENERGY = -16.8646512
-CORRECTION = np.array(
-    [[-0.002471, -0.007722, -0.006910], [0.007072, 0.003446, 0.003082], [-0.004602, 0.004276, 0.003829]]
+# Two electrons, so that millions of samples take seconds.
+HYDROGEN = Atoms(
+    "H2", [[0.1, 0.2, 0.3], [0.7, 0.6, 0.5]], cell=[[2.2, 0.3, 0], [0, 2.4, 0.2], [0.4, 0, 2.6]], pbc=True
 )
-PRESSURE_CORRECTION = 3.131e-5
+
+
+def case_atoms(name):
+    return Atoms(CASES[name]["symbols"], CASES[name]["angstrom"], cell=CASES[name]["cell"], pbc=True)
+
+
+def make_system(atoms, basis=BASIS):
+    system = exact.make_system(atoms.get_chemical_symbols(), atoms.positions, basis)
+    return replace(system, cell=atoms.cell.array / BOHR_IN_ANGSTROM)
+
+
+@functools.cache
+def case_orbitals(name):
+    return exact.solve(make_system(case_atoms(name)), ScfSettings())
 
 
 def _ecp_matrix(system, cell):

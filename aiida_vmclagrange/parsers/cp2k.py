@@ -7,8 +7,9 @@ from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import CorrectionsData
 from aiida_vmclagrange.formats.cp2k import names
 from aiida_vmclagrange.formats.cp2k.corrections import read_corrections
-from aiida_vmclagrange.formats.cp2k.log import read_log, scf_energy
+from aiida_vmclagrange.formats.cp2k.log import gap, read_log, scf_energy
 from aiida_vmclagrange.formats.cp2k.orbitals import convert_orbitals, read_orbitals, require_same_state
+from aiida_vmclagrange.model.scf_checks import require_gap
 from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 from aiida_vmclagrange.parsers.base import StepParser
 
@@ -17,7 +18,9 @@ class Cp2kScfParser(StepParser):
     def attach(self, folder: Path) -> None:
         inputs = self.node.inputs
         system = build_system(inputs.structure, inputs.basis, inputs.ecp)
-        energy = scf_energy(read_log(folder / names.LOG))
+        energy = scf_energy(log := read_log(folder / names.LOG))
+        if system.cell is not None and (found := gap(log)) is not None:
+            require_gap(found)
         converted = folder / "orbitals.h5"
         parameters = ScfSettings.from_parameters(inputs.parameters.get_dict())
         convert_orbitals(folder / names.TREXIO, converted, system, parameters)

@@ -123,6 +123,7 @@ def test_dry_run_prints_the_same_each_time_and_makes_no_profile(cli):
 
 
 H2_TEXT = "2\n\nH 0 0 0\nH 0.7 0 0\n"
+BOXED_H2 = '2\nLattice="5 0 0 0 5 0 0 0 5"\nH 0 0 0\nH 0.7 0 0\n'
 REFUSALS = [
     ("2\n\nXx 0 0 0\nH 0.7 0 0\n", [], "Xx"),
     ("1\n\nOg 0 0 0\n", [], "Og"),
@@ -140,7 +141,11 @@ REFUSALS = [
     (H2_TEXT, ["--json", "nowhere/out.json"], "cannot be written"),
     (H2_TEXT, ["--scf-code", "elsewhere"], "no code 'elsewhere'"),
     ("2\n\nH 0 0 0\nH 0.01 0 0\n", [], "overlap"),
-    ('2\nLattice="5 0 0 0 5 0 0 0 5"\nH 0 0 0\nH 0.7 0 0\n', [], "built-in sampler takes only molecules"),
+    (BOXED_H2, ["--charge", "1", "--spin", "1"], "must be neutral"),
+    (BOXED_H2, ["--xc", "pbe0"], "no exact exchange in a crystal"),
+    (BOXED_H2, ["--supercell", "2", "0", "1"], "0 is not in the range"),
+    (BOXED_H2, ["--supercell", "99", "99", "99"], "no engine can sample"),
+    (H2_TEXT, ["--supercell", "2", "1", "1"], "supercell needs a crystal"),
 ]
 
 

@@ -17,7 +17,9 @@ from click.testing import CliRunner
 from aiida_vmclagrange import __version__, api
 from aiida_vmclagrange.cli.main import cli
 from aiida_vmclagrange.formats import limits
+from aiida_vmclagrange.formats.datasets import in_ase_units
 from docs.generator.pages import PAGES
+from tests.formats.test_datasets import frame
 from tests.running import ROOT
 
 DOCS, DATA = ROOT / "docs", ROOT / "tests" / "data"
@@ -111,7 +113,7 @@ def test_json_and_data_sets_have_the_documented_keys(aiida_profile_clean, tmp_pa
     released = json.loads((DATA / "format-1.json").read_text())
     run = api.load_run(released["uuid"])
     documented = quoted(section("reference/json.md", "`run` and `refine`"))
-    assert documented == keys(released) | keys(api.summary(run)) | {"pressure"}
+    assert documented == keys(released) | keys(api.summary(run)) | {"pressure", "stress", "why_no_stress"}
 
     api.export([run], tmp_path / "set.npz", covariance=True)
     page = text("reference/data-sets.md")
@@ -119,7 +121,7 @@ def test_json_and_data_sets_have_the_documented_keys(aiida_profile_clean, tmp_pa
     of_npz = {"numbers", "positions", "cell", "pbc"}
     assert of_npz <= quoted(page)
     with np.load(tmp_path / "set.npz") as file:
-        assert {*file, "pressure", "pressure_error", "frame"} == documented | of_npz
+        assert {*file, *in_ase_units(frame(periodic=True).result), "frame"} == documented | of_npz
 
 
 def test_file_limits():

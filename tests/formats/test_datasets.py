@@ -18,6 +18,7 @@ EV, EV_PER_ANGSTROM, GPA, GPA_OF_ASE = 27.211386, 51.422067, 29421.016, 160.2176
 PUSH = np.array([[-0.02, 0.001, 0.0], [0.02, -0.001, 0.0]])
 SPREAD = np.random.default_rng(0).normal(size=(4, 6)) * 1e-4
 ERRORS = np.linalg.norm(SPREAD, axis=0).reshape(2, 3)
+STRESS = np.array([-1, -2, -3, 0.4, 0.5, 0.6]) * 1e-3
 INFO = {"uuid": "0e123456-1234-1234-1234-123456789012", "frame": 7, "charge": 1, "multiplicity": 2}
 
 
@@ -36,8 +37,28 @@ def frame(periodic=False, **info):
         samples=1000,
         blocks=16,
         core_seconds=1.0,
+        stress=parts(0.5 * STRESS, STRESS, np.full(6, 1e-5)) if periodic else {},
+        stress_covariance=1e-10 * np.eye(6) if periodic else None,
+        forces_stress_covariance=np.full((6, 6), 1e-10) if periodic else None,
     )
     return LabelledFrame(atoms, result, INFO | info)
+
+
+def test_a_crystal_has_its_stress_in_both_formats_and_a_molecule_has_none(tmp_path):
+    for name in "set.extxyz", "set.npz":
+        write_dataset(tmp_path / name, [frame(), frame(periodic=True)], covariance=True)
+    molecule, crystal = ase.io.read(tmp_path / "set.extxyz", ":")
+    arrays, unit = dict(np.load(tmp_path / "set.npz")), GPA / GPA_OF_ASE
+    for stress in (
+        crystal.get_stress(),
+        crystal.info["REF_stress"],
+        2 * crystal.info["biased_stress"],
+        arrays["stress"][1],
+    ):
+        assert stress == pytest.approx(STRESS * unit)
+    assert np.sqrt(np.diag(crystal.info["stress_covariance"])) == pytest.approx(crystal.info["stress_error"])
+    assert crystal.info["forces_stress_covariance"] == pytest.approx(1e-10 * unit * EV_PER_ANGSTROM)
+    assert "stress" not in molecule.calc.results and np.isnan(arrays["stress_covariance"][0]).all()
 
 
 def test_ase_reads_the_unbiased_forces_in_its_own_units(tmp_path):

@@ -3,12 +3,10 @@
 import numpy as np
 from aiida import orm
 
-from aiida_vmclagrange.calcjobs.engines import TURBORVB
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.data.records import BlocksData
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
-from aiida_vmclagrange.workflows.inputs.codes import local_computer, new_code
 from aiida_vmclagrange.workflows.steps import ResponseWorkChain, ScfWorkChain
 from tests import exact
 from tests.live.programs import code, cores
@@ -19,11 +17,8 @@ class Cp2k:
     """The SCF of a structure, and the response to any B."""
 
     def __init__(self, build, atoms, **options):
-        # It never runs, but a builder for a crystal needs one.
-        sampler = new_code(TURBORVB, "unused", local_computer(), "/bin/false").store()
-        codes = {"scf_code": code(build), "vmc_code": sampler}
         self._builder = ForcesWorkChain.get_builder_from_protocol(
-            atoms, cores=cores(build), **codes, **options
+            atoms, cores=cores(build), scf_code=code(build), **options
         )
         self.node = self._run(ScfWorkChain).orbitals
         self.orbitals = self.node.get_model()

@@ -54,12 +54,12 @@ def test_a_run_of_several_rounds_is_exact_with_two_tight_solves():
 
 def test_a_crystal_has_its_exact_forces_and_pressure():
     """It is given with two lattice vectors negated, a cell in which CP2K itself finds no electrons."""
-    atoms = exact_crystal.WATER_BOX.copy()
+    case, atoms = exact_crystal.CASES["water-box"], exact_crystal.case_atoms("water-box")
     atoms.cell = np.diag([-1, -1, 1]) @ atoms.cell
     cp2k = Cp2k("cp2k", atoms, basis=exact_crystal.BASIS)
     energy, b = exact_crystal.energy_and_b(cp2k.orbitals)
     found = cp2k.corrections(b)
     print("energy", energy, "pressure", found.pressure)
-    assert energy == pytest.approx(exact_crystal.ENERGY, abs=2e-4)
-    assert_close("water box", found.forces[0], exact_crystal.CORRECTION)
-    assert found.pressure[0] == pytest.approx(exact_crystal.PRESSURE_CORRECTION, abs=3e-6)
+    assert energy == pytest.approx(case["energy"], abs=2e-4)
+    assert_close("water box", found.forces[0], np.array(case["forces"]["correction"]))
+    assert found.pressure[0] == pytest.approx(case["pressure"]["correction"], abs=3e-6)

@@ -143,6 +143,9 @@ def _plain_deck(system: System, parameters: ScfSettings, seconds: int | None) ->
 
 def scf_deck(system: System, parameters: ScfSettings, seconds: int | None = None) -> Section:
     deck = _plain_deck(system, parameters, seconds)
+    if system.cell is not None:
+        # It prints the gap, with either solver.
+        deck["FORCE_EVAL"]["DFT"]["PRINT"]["MO_CUBES"] = {"NHOMO": 1, "NLUMO": 1, "WRITE_CUBE": False}
     apply_overrides(deck, parameters.keywords, "scf")
     return deck
 
@@ -164,7 +167,8 @@ def response_deck(
     aborts on orbitals that are rotated against the file's, as degenerate ones from another run are,
     while D does not depend on such rotations.
     """
-    deck = scf_deck(system, scf_parameters, seconds)
+    deck = _plain_deck(system, scf_parameters, seconds)
+    apply_overrides(deck, scf_parameters.keywords, "scf")
     deck["GLOBAL"]["RUN_TYPE"] = "ENERGY_FORCE"
     dft = deck["FORCE_EVAL"]["DFT"]
     dft["WFN_RESTART_FILE_NAME"] = names.GUESS

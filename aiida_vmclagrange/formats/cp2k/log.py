@@ -4,6 +4,8 @@ import math
 import re
 from pathlib import Path
 
+from ase import units
+
 from aiida_vmclagrange.errors import (
     NotFinite,
     OutOfMemory,
@@ -109,3 +111,9 @@ def scf_energy(text: str) -> float:
     if "Density non-zero on the" in last_step:
         raise OutputInconsistent("the density reaches the walls of the box, so raise scf.padding")
     return _last("Total energy", text)[0]
+
+
+def gap(text: str) -> float | None:
+    """In hartree. None if it was not asked for, or if there is no empty level."""
+    found = re.findall(r"^ +HOMO - LUMO gap \[eV\] +: +(\S+)$", text, re.MULTILINE)
+    return min(map(number, found)) / units.Hartree if found else None

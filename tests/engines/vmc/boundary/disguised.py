@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from aiida_vmclagrange.engines.vmc.basis import gaussians
 from aiida_vmclagrange.engines.vmc.boundary.open import OpenBoundary
 from aiida_vmclagrange.engines.vmc.simd.algebra import minus, plus
 from aiida_vmclagrange.engines.vmc.simd.compiled import inlined
@@ -30,6 +31,21 @@ class Disguised(NamedTuple):
     offset: tuple[float, float, float]
     constant: float
 
+    most_images, last_level, scratch_for = (
+        OpenBoundary.most_images,
+        OpenBoundary.last_level,
+        OpenBoundary.scratch_for,
+    )
+    has_strain, level_off = OpenBoundary.has_strain, OpenBoundary.level_off
+    images_within, pair_images, image = (
+        OpenBoundary.images_within,
+        OpenBoundary.pair_images,
+        OpenBoundary.image,
+    )
+
+    def tabulate(self, shells, sizes, is_jastrow):
+        return gaussians.tabulate(self.box.nuclei + self.offset, shells)
+
     def displacement(self, point, origin):
         return self.box.displacement(point, origin)
 
@@ -39,11 +55,15 @@ class Disguised(NamedTuple):
     def basis_derivatives(self, basis, point, work, out, gradients, laplacians):
         self.box.basis_derivatives(basis, plus(point, 1.0, self.offset), work, out, gradients, laplacians)
 
-    def basis_values_and_gradient(self, basis, point, work, seeds, out, gradients):
-        self.box.basis_values_and_gradient(basis, plus(point, 1.0, self.offset), work, seeds, out, gradients)
+    def basis_values_and_gradient(self, basis, point, work, seeds, out, gradients, by_strain):
+        self.box.basis_values_and_gradient(
+            basis, plus(point, 1.0, self.offset), work, seeds, out, gradients, by_strain
+        )
 
-    def basis_pull_back(self, basis, point, work, seeds, along, bars, out):
-        self.box.basis_pull_back(basis, plus(point, 1.0, self.offset), work, seeds, along, bars, out)
+    def basis_pull_back(self, basis, point, work, seeds, along, bars, out, by_strain):
+        self.box.basis_pull_back(
+            basis, plus(point, 1.0, self.offset), work, seeds, along, bars, out, by_strain
+        )
 
-    def coulomb_sum(self, local, positions, by_electrons, by_nuclei):
-        return self.box.coulomb_sum(local, positions, by_electrons, by_nuclei) + self.constant
+    def coulomb_sum(self, local, positions, by_electrons, by_nuclei, by_strain):
+        return self.box.coulomb_sum(local, positions, by_electrons, by_nuclei, by_strain) + self.constant

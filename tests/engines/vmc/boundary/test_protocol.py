@@ -11,11 +11,9 @@ import numpy as np
 import pytest
 from numba.core.caching import FunctionCache
 
-from aiida_vmclagrange.engines.vmc.basis import gaussians
 from aiida_vmclagrange.engines.vmc.optimize import optimize
 from aiida_vmclagrange.engines.vmc.sample import sample
 from aiida_vmclagrange.engines.vmc.wavefunction import trial
-from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.settings import OptimizeSettings, SampleSettings
 from tests import exact
@@ -43,11 +41,9 @@ def jastrow(orbitals):
 
 
 def disguise(orbitals, monkeypatch):
-    tabulate = gaussians.tabulate
     system = replace(orbitals.system, positions=orbitals.system.positions + BOX * IMAGES)
     boundary = Disguised(MinimumImage(system.positions, system.charges), OFFSET, CONSTANT)
     monkeypatch.setattr(trial, "boundary_of", lambda *_: boundary)
-    monkeypatch.setattr(gaussians, "tabulate", lambda centres, shells: tabulate(centres + OFFSET, shells))
     # A kernel's cache would name the class, and then not load where the tests cannot be imported.
     monkeypatch.setattr(FunctionCache, "save_overload", lambda *_: None)
     return replace(orbitals, system=system)
@@ -70,8 +66,3 @@ def test_optimisation_sees_only_the_constant(orbitals, jastrow, monkeypatch):
     np.testing.assert_allclose(found.trace["energy"], expected.trace["energy"] + CONSTANT, atol=1e-7, rtol=0)
     assert np.abs(expected.vector() - jastrow.vector()).max() > 1e-2
     np.testing.assert_allclose(found.vector(), expected.vector(), atol=1e-5)
-
-
-def test_a_cell_is_refused_and_not_taken_for_open_space(orbitals):
-    with pytest.raises(InputError, match="periodic cell"):
-        trial.Wavefunction(replace(orbitals, system=replace(orbitals.system, cell=BOX * np.eye(3))))

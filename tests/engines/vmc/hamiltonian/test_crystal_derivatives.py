@@ -35,7 +35,7 @@ SETUPS = {
 }
 
 
-def random_state(symbols, cell, basis, electrons, size, form):
+def random_state(symbols, cell, basis, electrons, size, form, precision=np.float64):
     """Random orbitals and parameters, so that no term vanishes by being optimal."""
     rng = np.random.default_rng(0)
     system = replace(exact.make_system(symbols, GEOMETRY, basis), cell=cell)
@@ -43,7 +43,7 @@ def random_state(symbols, cell, basis, electrons, size, form):
     jastrow = size and Jastrow.initial(system.symbols, size, form, True)
     if jastrow:
         jastrow = jastrow.with_vector(jastrow.vector() + rng.normal(scale=0.03, size=len(jastrow.vector())))
-    wavefunction = Wavefunction(orbitals, jastrow)
+    wavefunction = Wavefunction(orbitals, jastrow, precision)
     walk = metropolis_walk(wavefunction, 2 * WIDTH)
     walk.advance(wavefunction, 10)
     positions, rotations, _ = next(walk.samples(wavefunction, 1))
