@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from aiida import orm
 from ase import Atoms
+from ase.build import bulk
 
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.analysis.jackknife import assemble
@@ -75,6 +76,12 @@ SCENARIOS = {
         faults={2: "(run); cp fort.12 kept.12"},
     ),
     "crystal": Scenario(_PLAIN, {"basis": "dzvp-molopt-sr-gth"}, CRYSTAL),
+    "metal": Scenario(
+        {"scf": _ends(errors.NoGap)},
+        {"basis": "szv-molopt-sr-gth", "scf": COARSE | {"rescue": 1, "tolerance": 1e-4}},
+        bulk("Al", cubic=True),
+        cause="no gap",
+    ),
     "cut-short": Scenario(
         {step: _ends(errors.OutputCutShort) + ends for step, ends in (_PLAIN | {"optimize": [0]}).items()},
         {"optimize": _WITH_JASTROW, "sample": {"samples": 100000, "blocks": 16}},
@@ -176,6 +183,9 @@ def check(name, node):
     )
     np.testing.assert_allclose(np.sum(result["forces"]["unbiased"]["value"], axis=0), 0, atol=1e-7)
     assert set(result.get("pressure", {})) == ({*result["forces"]} if name == "crystal" else set())
+    assert "stress" not in result and ("only the pressure" in result.get("why_no_stress", "")) == (
+        name == "crystal"
+    )
     if scenario.exact:
         assert_exact(result, scenario.structure, ceiling=TURBORVB_CEILING)
     if "optimize" in scenario.statuses:

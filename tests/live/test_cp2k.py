@@ -6,11 +6,12 @@ from ase import Atoms
 from ase.io import read
 
 from aiida_vmclagrange.client.launch import run_here
+from aiida_vmclagrange.model.forces import PARTS
 from aiida_vmclagrange.model.integrals import overlap
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.readout.summaries import summary
-from tests import exact
+from tests import exact, exact_crystal
 from tests.live.cp2k_jobs import Cp2k, assert_close, assert_exact_correction
 from tests.live.programs import code, cores
 from tests.running import ROOT, assert_exact, case_atoms, distances, run_forces
@@ -50,6 +51,38 @@ def test_every_pair_of_engines_is_exact(name, scf, vmc):
     assert node.is_finished_ok, node.exit_message
     print(name, scf, vmc, distances(summary(node), name), node.outputs.forces.get_model().largest_error)
     assert_exact(summary(node), name, ceiling=TURBORVB_CEILING if vmc == "turborvb" else 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("name", "scf", "vmc", "samples"),
+    [
+        ("diamond-skew", "cp2k", "builtin", 600_000),
+        ("water-box", "pyscf", "turborvb", 30_000),
+        ("water-box", "cp2k", "turborvb", 30_000),
+    ],
+)
+def test_the_other_pairs_have_a_crystals_exact_forces_and_pressure(name, scf, vmc, samples):
+    options = {"jastrow": "none", "force_error": 1.0, "cores": 1, "seed": 1, "basis": exact_crystal.BASIS}
+    builder = ForcesWorkChain.get_builder_from_protocol(
+        exact_crystal.case_atoms(name),
+        scf_code=code(scf),
+        vmc_code=code(vmc),
+        overrides={"sample": {"samples": samples}},
+        **options,
+    )
+    result, case = summary(run_here(builder)), exact_crystal.CASES[name]
+    pairs = [(result["energy"], case["energy"])]
+    pairs += [
+        (result[quantity][part], case[quantity][part])
+        for quantity in ("forces", "pressure")
+        for part in PARTS
+    ]
+    scores = [
+        np.abs((np.array(found["value"]) - expected) / found["error"]).max() for found, expected in pairs
+    ]
+    print(name, scf, vmc, np.round(scores, 1), [np.max(found["error"]) for found, _ in pairs])
+    assert max(scores) < 4 and "only the pressure" in result["why_no_stress"]
+    assert np.max(result["forces"]["biased"]["error"]) < np.abs(case["forces"]["biased"]).max() / 4
 
 
 @pytest.mark.parametrize("build", BUILDS)

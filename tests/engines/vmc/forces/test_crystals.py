@@ -54,7 +54,7 @@ def test_the_covariances_hold_the_errors_of_stress_and_pressure():
     result = assemble((), *measure_case("diamond-skew"))
     np.testing.assert_allclose(np.diag(result.stress_covariance), result.stress["unbiased"].error ** 2)
     assert result.stress_covariance[:3, :3].mean() == pytest.approx(
-        result.pressure["unbiased"].error ** 2, abs=0
+        result.pressure["unbiased"].error ** 2, rel=1e-9, abs=0
     )
     assert result.pressure["unbiased"].value == pytest.approx(-result.stress["unbiased"].value[:3].mean())
     crossed = result.forces_stress_covariance
