@@ -2,8 +2,8 @@
 
     python benchmarks/crystal_size.py
 
-The orbitals are orthonormal sp3 bonds, with which a sample costs the same as with the SCF's. The memory is the
-peak of the process, over two rounds of a sampling job and the forming of its blocks.
+The orbitals are orthonormal sp3 bonds, with which a sample costs the same as with the SCF's. The memory is
+the peak of the process, over two rounds of a sampling job and the forming of its blocks.
 """
 
 import resource
@@ -82,6 +82,4 @@ if __name__ == "__main__":
     print(tabulate(rows, "keys", floatfmt=".3g"))
     for column in "sweep, ms", "with all derivatives, ms":
         growth = np.log2([rows[-1][column] / rows[index][column] for index in (0, -2)]) / [3, 1]
-        print(
-            f"{column}: N^{growth[0]:.2f} from the first cell to the last, N^{growth[1]:.2f} between the last two"
-        )
+        print(f"{column}: N^{growth[0]:.2f} over all cells, N^{growth[1]:.2f} between the last two")

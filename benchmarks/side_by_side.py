@@ -4,6 +4,7 @@
 
 For a molecule, both force engines sample the Jastrow factor that the built-in optimiser found. A crystal's
 cannot pass between them, so they sample the bare determinant, and then each its own form of the cusp alone.
+Those are two wavefunctions, so of the second table only the samples a second compare.
 
 Times are the CPU time of each whole process. Results are kept in the folder WORK; delete one to measure it
 again.

@@ -23,8 +23,8 @@ A run exposes those of each step in that step's namespace, as in `scf.max_iterat
 `sample.handler_overrides`, `response.clean_workdir` and `optimize.metadata.label`.
 
 A run that fails still gives the outputs that it had. Its `forces` node has the arrays `energy`,
-`forces_biased`, `forces_correction` and `forces_unbiased`, and the same three for `pressure` and `stress`. Each
-has a twin that ends in `_error`. The array `covariance` is that of the unbiased force components,
+`forces_biased`, `forces_correction` and `forces_unbiased`, and the same three for `pressure` and `stress`.
+Each has a twin that ends in `_error`. The array `covariance` is that of the unbiased force components,
 `stress_covariance` that of the unbiased stress, and `forces_stress_covariance` that between the two.
 """
 _AIIDAS = ("metadata", *CONTROLS)

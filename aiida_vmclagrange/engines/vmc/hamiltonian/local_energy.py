@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from aiida_vmclagrange.engines.vmc.boundary.protocol import Boundary, Scratch
 from aiida_vmclagrange.engines.vmc.hamiltonian import ecp, quadrature
+from aiida_vmclagrange.engines.vmc.hamiltonian.core_pairs import CorePairs, core_pairs
 from aiida_vmclagrange.engines.vmc.simd.algebra import add_to, clear, copy, dot, vector
 from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, as_numbers
@@ -49,7 +50,7 @@ class _Work(NamedTuple):
     gaussians: Scratch
     jastrow: JastrowTerms
     determinant: DeterminantTerms
-    pairs: quadrature.CorePairs
+    pairs: CorePairs
     atom_gradients: Array
 
 
@@ -186,7 +187,7 @@ class LocalEnergy:
             wavefunction.scratch(),
             jastrow_terms(wavefunction),
             determinant_terms(wavefunction),
-            quadrature.core_pairs(potentials, wavefunction),
+            core_pairs(potentials, wavefunction),
             wavefunction.empty(2, atoms, 3),
         )
 

@@ -23,8 +23,8 @@ from aiida_vmclagrange.model.record import Array
 
 # Relative to the diagonals of both Kronecker factors. Softer modes move no force.
 SMALLEST_RIDGE = 1e-4
-# Of a diagonal. The ridge rises again below it: a Gaussian that is too wide for its cell leaves little but the
-# errors of its lattice sum, which huge coefficients would magnify.
+# Of a diagonal. The ridge rises again below it: a Gaussian that is too wide for its cell leaves little but
+# the errors of its lattice sum, which huge coefficients would magnify.
 _FAINT = 1e-2
 _MOST_NUMBERS = 40_000_000
 # Of each array in one product, so that it stays in the cache.

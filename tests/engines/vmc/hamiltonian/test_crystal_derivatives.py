@@ -6,8 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from pyscf.pbc import gto
+from scipy.special import eval_legendre
 
 from aiida_vmclagrange.engines.vmc.boundary import images
+from aiida_vmclagrange.engines.vmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.vmc.hamiltonian.local_energy import LocalEnergy
 from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.vmc.wavefunction.amplitude import log_amplitudes
@@ -16,7 +18,7 @@ from aiida_vmclagrange.engines.vmc.wavefunction.features import ParameterMatrix,
 from aiida_vmclagrange.engines.vmc.wavefunction.terms import ENERGY, LOG
 from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.model.basis import Ecp, Shell
+from aiida_vmclagrange.model.basis import Ecp, Shell, ecp_curve
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.lattice import deformation
@@ -116,6 +118,35 @@ def test_the_coulomb_sum_is_pyscfs_for_point_charges(cell):
     # Opposite charges have the self-energies of like ones, and the opposite interaction.
     expected = [4 * protons([0, 0, 0]) - protons(system.positions[0], x) for x in points[:, 0]]
     np.testing.assert_allclose(found, expected, atol=2e-6)
+
+
+def test_an_electron_feels_every_image_of_a_core_that_reaches_it():
+    chlorine = replace(exact.make_system(["Cl"], [[0, 0, 0]]), cell=np.diag([2.0, 6.0, 7.0]))
+    (core,), rng = chlorine.ecps, np.random.default_rng(0)
+    occupied = rng.normal(size=(chlorine.ao_count, 1)), np.zeros((chlorine.ao_count, 0))
+    # With a valence of one, a single electron makes it neutral.
+    cores = (replace(core, core_electrons=16, channels=channels) for channels in (core.channels, ()))
+    full, local = (Wavefunction(Orbitals(replace(chlorine, ecps=(own,)), occupied)) for own in cores)
+    points, rotations = rng.normal(scale=0.6, size=(WIDTH, 3)), np.tile(np.eye(3), (WIDTH, 1, 1))
+    energies = [LocalEnergy(own)(grouped(points[:, None]), rotations).energy.ravel() for own in (full, local)]
+
+    def orbital(at):
+        return (atomic_orbitals(full, at) @ occupied[0]).ravel()
+
+    grid, by_image = ecp.tabulate(full).grid, []
+    for centre in np.outer(range(-3, 4), chlorine.cell[0]):
+        r = np.linalg.norm(points - centre, axis=1)
+        terms = [
+            (2 * n + 1)
+            * ecp_curve(channel, r)
+            * eval_legendre(n, (points - centre) @ u / r)
+            * orbital(centre + np.outer(r, u))
+            for n, channel in enumerate(core.channels)
+            for u in grid
+        ]
+        by_image.append(np.sum(terms, axis=0) / len(grid) / orbital(points))
+    np.testing.assert_allclose(np.subtract(*energies), np.sum(by_image, axis=0), rtol=1e-4, atol=2e-3)
+    assert np.sort(np.abs(by_image), axis=0)[-2].max() > 0.1
 
 
 def test_the_kinetic_energy_is_that_of_the_amplitude(state):
