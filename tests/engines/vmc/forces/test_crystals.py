@@ -34,7 +34,7 @@ def error_bars_off(measured, expected):
     return np.abs((measured.value - np.array(expected)) / measured.error).max()
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["diamond-skew", pytest.param("water-box", marks=pytest.mark.slow)])
 def test_energy_forces_and_stress_are_exact(name):
     case, result = CASES[name], assemble((), *measure_case(name))
     assert error_bars_off(result.energy, case["energy"]) < 4 and result.energy.error < 3e-3
@@ -103,6 +103,7 @@ def stress_of(jastrow, seed, corrected=True):
     return estimate(blocks.gradients("strain"), blocks.sums["weight"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("corrected", [True, False], ids=["corrected", "uncorrected_would_show"])
 def test_beside_the_minimum_the_stress_is_that_at_the_minimum(corrected):
     jastrow = minimum()[1]

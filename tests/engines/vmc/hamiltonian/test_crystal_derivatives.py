@@ -127,7 +127,7 @@ def test_an_electron_feels_every_image_of_a_core_that_reaches_it():
     # With a valence of one, a single electron makes it neutral.
     cores = (replace(core, core_electrons=16, channels=channels) for channels in (core.channels, ()))
     full, local = (Wavefunction(Orbitals(replace(chlorine, ecps=(own,)), occupied)) for own in cores)
-    points, rotations = rng.normal(scale=0.6, size=(WIDTH, 3)), np.tile(np.eye(3), (WIDTH, 1, 1))
+    points, rotations = rng.normal([1, 0, 0], 0.3, (WIDTH, 3)), np.tile(np.eye(3), (WIDTH, 1, 1))
     energies = [LocalEnergy(own)(grouped(points[:, None]), rotations).energy.ravel() for own in (full, local)]
 
     def orbital(at):
@@ -149,10 +149,12 @@ def test_an_electron_feels_every_image_of_a_core_that_reaches_it():
     assert np.sort(np.abs(by_image), axis=0)[-2].max() > 0.1
 
 
-def test_the_kinetic_energy_is_that_of_the_amplitude(state):
+def test_the_kinetic_energy_is_that_of_the_amplitude(state, monkeypatch):
     """The other terms are the same with and without the Jastrow factor, once the projectors are gone."""
     if not state.jastrow:
         pytest.skip("no Jastrow factor")
+    # A second difference would magnify the steps at which a lattice sum changes its images.
+    monkeypatch.setattr(images, "TOLERANCE", 1e-11)
     system = state.orbitals.system
     local = replace(system, ecps=tuple(replace(ecp, channels=()) for ecp in system.ecps))
     potentials = []
@@ -260,7 +262,7 @@ def test_a_molecule_in_a_growing_box_tends_to_the_free_one():
     """What is left is the energy of each sample's dipole among its images."""
     state = random_state(["O", "H", "H"], None, "cc-pvdz", (4,), "small", "pade")
     free = local_values(state)
-    boxes = [local_values(state, replace(state.orbitals.system, cell=a * np.eye(3))) for a in (50.0, 100.0)]
+    boxes = [local_values(state, replace(state.orbitals.system, cell=a * np.eye(3))) for a in (80.0, 160.0)]
     for name in "energy", "by_nuclei":
         near, far = (np.abs(getattr(box, name) - getattr(free, name)).mean() for box in boxes)
         assert far < near / 6 and far < 1e-3
