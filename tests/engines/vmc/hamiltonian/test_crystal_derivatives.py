@@ -259,13 +259,13 @@ def test_more_images_change_little(state, monkeypatch):
 
 
 def test_a_molecule_in_a_growing_box_tends_to_the_free_one():
-    """What is left is the energy of each sample's dipole among its images."""
+    """What is left falls as 1/V: each sample's dipole among its images, and the Jastrow functions' means."""
     state = random_state(["O", "H", "H"], None, "cc-pvdz", (4,), "small", "pade")
     free = local_values(state)
     boxes = [local_values(state, replace(state.orbitals.system, cell=a * np.eye(3))) for a in (80.0, 160.0)]
     for name in "energy", "by_nuclei":
         near, far = (np.abs(getattr(box, name) - getattr(free, name)).mean() for box in boxes)
-        assert far < near / 6 and far < 1e-3
+        assert far < near / 6 and near < 0.01 * np.abs(getattr(free, name)).mean()
 
 
 def test_a_charged_cell_is_refused():
