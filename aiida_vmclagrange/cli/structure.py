@@ -46,7 +46,7 @@ def load_frames(
     return [supercell(atoms, repeats) for atoms in frames] if repeats else frames
 
 
-def _given_structure(argument: str | Path, unit: str | None, profile: str | None) -> Structure:
+def load_structure(argument: str | Path, unit: str | None, profile: str | None) -> Structure:
     """A file comes first. An argument with a suffix or a folder is never taken for a node."""
     path = Path(argument)
     if path.exists() or path.suffix or len(path.parts) != 1:
@@ -65,7 +65,7 @@ def _given_structure(argument: str | Path, unit: str | None, profile: str | None
 def take_structure(argument: str | Path, options: dict[str, Any]) -> Structure:
     """Takes `unit` and `supercell` out of a command's options."""
     given, repeats = (
-        _given_structure(argument, options.pop("unit"), options["profile"]),
+        load_structure(argument, options.pop("unit"), options["profile"]),
         options.pop("supercell"),
     )
     if not repeats:
