@@ -76,8 +76,9 @@ def _reference(folder: Path, request: Json) -> Json:
 def _hessian(folder: Path, request: Json) -> Json:
     from aiida_vmclagrange.engines.pyscf.hessian import dft_hessian
 
+    parameters = HessianParameters.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
-        hessian = dft_hessian(_system(request), HessianParameters.from_parameters(request["parameters"]))
+        hessian = dft_hessian(_system(request), parameters, Timekeeper(folder, None).report)
     write_record(folder / job_files.RESULT, hessian.to_record())
     return {}
 

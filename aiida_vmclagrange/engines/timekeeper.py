@@ -27,15 +27,19 @@ class Timekeeper:
         write_record(self._folder / job_files.CHECKPOINT, state().to_record())
         self._next_save = before + (time.monotonic() - before) / _SAVING_SHARE
 
-    def end_round(self, fraction: float, state: Callable[[], Recordable]) -> None:
-        """Raises `OutOfTime` if another round like the last would not fit."""
+    def report(self, fraction: float) -> None:
         now = time.monotonic()
         # The first round includes compilation and warm-up, so rates are taken from its end.
-        duration = now - self._previous if self._first else 0.0
-        self._first, self._previous = self._first or (now, fraction), now
+        self._first = self._first or (now, fraction)
         gained = fraction - self._first[1]
         left = (now - self._first[0]) * (1 - fraction) / gained if gained > 0 else None
         job_files.write_progress(self._folder, fraction, left)
+
+    def end_round(self, fraction: float, state: Callable[[], Recordable]) -> None:
+        """Raises `OutOfTime` if another round like the last would not fit."""
+        now = time.monotonic()
+        duration, self._previous = now - self._previous if self._first else 0.0, now
+        self.report(fraction)
         late = self._seconds is not None and fraction < 1 and now + 1.5 * duration - _STARTED > self._seconds
         if late or now >= self._next_save:
             self.save(state)

@@ -21,6 +21,8 @@ _PRIOR_WIDTH = 0.3
 _ANHARMONICITY = 1.1
 # What DFT's curvature may be off by: a share of itself, and an amount.
 _MISMATCH, _CURVATURE_ERROR = 0.1, 5e-4
+# A bend's is off by about this amount, and so by a larger share, up to this one.
+_BEND_ERROR, _BEND_MISMATCH = 0.03, 0.25
 # How far a soft mode stays harmonic. Its square pulls on the stiff ones, in hartree/bohr^3.
 _HARMONIC_RANGE, _CUBIC_COUPLING, _STIFF = 1.0, 3e-3, 0.1
 # A step further, and a bond's curvature has changed by more than DFT's is off.
@@ -85,8 +87,10 @@ def _without_overshoot(step: Array, back: Array, curvatures: Array) -> Array:
 
 def _leftover(along: Array, curvatures: Array) -> Array:
     """The variance that a step leaves in each mode, because the surface is not DFT's parabola."""
-    # Half of the mismatch stays in a mode, and half comes from all the others.
-    own = _MISMATCH**2 / 2 + (_CURVATURE_ERROR / curvatures) ** 2 + (along / _HARMONIC_RANGE) ** 2
+    # Half of a stiff mode's mismatch stays in it, and half comes from all the others.
+    mismatch = np.clip(_BEND_ERROR / curvatures, _MISMATCH, _BEND_MISMATCH)
+    own = mismatch**2 - _MISMATCH**2 / 2 + (_CURVATURE_ERROR / curvatures) ** 2
+    own += (along / _HARMONIC_RANGE) ** 2
     from_others = _MISMATCH**2 / 2 * np.mean(curvatures * along**2) / curvatures
     cubic = _CUBIC_COUPLING * (along @ along) / np.maximum(curvatures, _STIFF)
     return np.minimum(own, 1.0) * along**2 + from_others + cubic**2

@@ -1,6 +1,8 @@
 """The DFT Hessian, from gradients at one geometry after another. Each SCF starts from the first's density."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -47,9 +49,20 @@ class ScfSurface:
         return gradients.kernel().ravel()
 
 
-def dft_hessian(system: System, parameters: HessianParameters) -> Hessian:
+def dft_hessian(
+    system: System, parameters: HessianParameters, report: Callable[[float], None] = lambda _: None
+) -> Hessian:
+    """`report` is told what share is done."""
     chart = Chart(Geometry(system.symbols, system.positions, system.cell), parameters.freedom)
-    surface = ScfSurface(system, parameters, strained=parameters.cell != "fixed")
+    gradient_of = ScfSurface(system, parameters, strained=parameters.cell != "fixed")
+    # A plan takes two gradients for each coordinate, and two or four along each mode.
+    done, most = count(1), 1 + chart.size * (6 if parameters.masses else 1)
+
+    def surface(geometry: Geometry) -> Array:
+        derivatives = gradient_of(geometry)
+        report(next(done) / most)
+        return derivatives
+
     if parameters.masses:
         return plan_displacements(chart, surface, np.array(parameters.masses), parameters.force_error)
     return hessian_of(chart, surface)

@@ -88,7 +88,7 @@ class Field:
 
     def as_dft(self):
         """About as far from this one as LDA is from Hartree-Fock."""
-        return replace(self, longer=0.05, exponent=1.2, stretch=0.44, bend=0.15, barrier=1.2 * self.barrier)
+        return replace(self, longer=0.05, exponent=1.2, stretch=0.44, bend=0.135, barrier=1.2 * self.barrier)
 
     def run(self, geometry, error, random):
         """The `Forces` of a run. As in a real one, they add up to zero, and hydrogen's are the quietest."""
