@@ -18,9 +18,9 @@ DALTON = units._amu / units._me  # noqa: SLF001  (ASE's documented names)
 HARTREE_IN_WAVENUMBERS = units.Hartree / units.invcm
 # What QMC's anharmonicity is expected to differ from DFT's by, as a share of it.
 _MISMATCH = 0.2
-# In bohr: where DFT's happens to vanish, QMC's curvature is still taken to double this far out. So much
-# do the bends of water and ammonia differ between LDA and its bare determinant.
-_HARMONIC_RANGE = 1.0
+# In bohr: where DFT's happens to vanish, QMC's curvature is still taken to double this far out. That is
+# the RMS over the bends of water, ammonia, HCN and formaldehyde, for LDA against its bare determinant.
+_HARMONIC_RANGE = 1.25
 _STEPS = 0.02, 0.5
 # In hartree. A step that costs more might close a gap, or reach another electronic state.
 _MOST_ENERGY = 0.01
