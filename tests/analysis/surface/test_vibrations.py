@@ -33,7 +33,7 @@ def rms_score(estimates, wanted):
 
 
 @pytest.mark.parametrize(
-    ("name", "seeds"), [("H2O", 50), ("CO2", 40), ("CH4", 20), ("CH3OH", 12), ("BN", 12)]
+    ("name", "seeds"), [("H2O", 50), ("CO2", 40), ("CH4", 20), ("CH3OH", 12), ("BN", 36)]
 )
 def test_the_error_bars_are_honest(name, seeds):
     field = field_of(name)
