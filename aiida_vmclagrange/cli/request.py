@@ -32,11 +32,12 @@ def read_request(
     )
     for role in roles:
         if not request.is_embedded(role):
-            missing = (
-                f"There is no code '{request.code_name(role)}' yet: add it with `aiida-vmclagrange setup`."
-            )
-            open_profile(profile, missing=missing)
+            open_profile_with(request.code_name(role), profile)
     return request
+
+
+def open_profile_with(code: str, profile: str | None) -> None:
+    open_profile(profile, missing=f"There is no code '{code}' yet: add it with `aiida-vmclagrange setup`.")
 
 
 def atom_numbers(text: str, count: int) -> list[int]:

@@ -155,7 +155,11 @@ class SamplingWorkChain(ThrottledWorkChain):
     def _failure(self, chain: Any, progress: str | None = None) -> ExitCode:
         step = chain.process_class.step_name
         if chain.exit_status == chain.process_class.exit_codes.ERROR_BUDGET_SPENT.status:
-            unfinished = "the optimisation had not converged" if step == "optimize" else "no sample was kept"
+            unfinished = (
+                "the optimisation had not converged"
+                if step == "optimize"
+                else "the last round kept no sample"
+            )
             return self._budget_spent(step, progress or unfinished)
         state = f"The step was {chain.process_state.value} (see `verdi process report {chain.pk}`)."
         return self.exit_codes[f"ERROR_{step.upper()}_FAILED"].format(reason=chain.exit_message or state)

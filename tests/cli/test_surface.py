@@ -70,6 +70,7 @@ def test_a_dry_run_says_what_it_understood(dry_run, words, plan):
         (("relax", WATER, "--protocol", "paper"), "give --force-error"),
         (("relax", WATER, "-o", "out.cif"), r"must end in \.xyz or \.extxyz\."),
         (("relax", "heavy.xyz", "-o", "heavy.xyz"), "would overwrite the structure"),
+        (("relax", WATER, "--hessian-code", "pyscf@nowhere"), "There is no code 'pyscf@nowhere'"),
         (("vibrations", WATER, "--modes", "no/modes.molden"), "cannot be written"),
         (("vibrations", WATER, "--force-constants", "FORCE_CONSTANTS"), "not periodic"),
         (("vibrations", WATER, "--mass", 1, -2), "positive number"),

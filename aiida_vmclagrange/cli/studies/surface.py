@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.calcjobs.engines import PYSCF
 from aiida_vmclagrange.cli.output import announce
-from aiida_vmclagrange.cli.request import atom_numbers
+from aiida_vmclagrange.cli.request import atom_numbers, open_profile_with
 from aiida_vmclagrange.cli.run import read_job
 from aiida_vmclagrange.cli.studies.files import Files
 from aiida_vmclagrange.cli.studies.report import report_study
@@ -16,7 +17,12 @@ from aiida_vmclagrange.model.geometry import Freedom, Geometry
 from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
-from aiida_vmclagrange.workflows.inputs.surface import requested_freedom, requested_masses, surface_inputs
+from aiida_vmclagrange.workflows.inputs.surface import (
+    hessian_job,
+    requested_freedom,
+    requested_masses,
+    surface_inputs,
+)
 from aiida_vmclagrange.workflows.studies.relax import RelaxWorkChain, freedom_inputs
 from aiida_vmclagrange.workflows.studies.vibrations import VibrationsWorkChain
 
@@ -32,6 +38,9 @@ class _Study:
             name: options.pop(name) for name in ("output", "modes_path", "constants_path") if name in options
         }
         self.job = job = read_job(structure, **options)
+        if hessian_code and hessian_code != PYSCF.name:
+            open_profile_with(hessian_code, job.how.profile)
+            hessian_job(job.run, *self._hessian)  # for a dry run to check it too
         self._files = Files(**paths, masses=job.atoms.arrays.get("masses"))
         self._files.check(bool(job.atoms.pbc.any()))
         for path in filter(None, paths.values()):

@@ -28,6 +28,13 @@ def check_hessian_job(code: orm.AbstractCode, options: JobOptions) -> None:
     check_options("hessian", code, options, "scf")
 
 
+def hessian_job(run: CheckedRun, name: orm.AbstractCode | str | None, given: JobOptions | None) -> Inputs:
+    code = find_code(name, "scf")
+    options = job_options(code, PYSCF, run.request.settings.cores, given or {})
+    check_hessian_job(code, options)
+    return {"code": code, "options": orm.Dict(options)}
+
+
 def surface_inputs(
     run: CheckedRun,
     initial_jastrow: JastrowData | None,
@@ -37,12 +44,9 @@ def surface_inputs(
     """The Hessian is computed where the SCF is, if that is PySCF's, and else on this machine."""
     inputs = forces_inputs(run, initial_jastrow)
     if hessian_code is None and run.request.engine("scf") == PYSCF:
-        code, given = inputs["scf_code"], inputs["scf"]["options"].get_dict()
-    else:
-        code, given = find_code(hessian_code, "scf"), {}
-    options = job_options(code, PYSCF, run.request.settings.cores, given | (hessian_options or {}))
-    check_hessian_job(code, options)
-    return inputs | {"hessian": {"code": code, "options": orm.Dict(options)}}
+        hessian_code = inputs["scf_code"]
+        hessian_options = inputs["scf"]["options"].get_dict() | (hessian_options or {})
+    return inputs | {"hessian": hessian_job(run, hessian_code, hessian_options)}
 
 
 def _check_common(atoms: Atoms, settings: Settings, lack: str) -> None:

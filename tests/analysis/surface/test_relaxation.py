@@ -42,10 +42,10 @@ def test_the_error_bars_are_honest_and_the_cost_is_little_more_than_one_run(name
     assert np.mean([np.sum((1e-3 / np.array(errors)) ** 2) for *_, errors in ends]) < 1.6
 
 
-def one_step(field, start, error, random):
+def one_step(field, start, error, random, dft=None):
     chart = Chart(start)
     point = relaxation.Point(start, *chart.measured(field.run(start, error, random), start))
-    return chart, relaxation.next_step(chart, hessian_of(chart, field.as_dft()), start, point)
+    return chart, relaxation.next_step(chart, hessian_of(chart, dft or field.as_dft()), start, point)
 
 
 def scores_of_long_last_steps(**changes):
@@ -62,6 +62,23 @@ def test_the_error_bars_hold_what_the_last_step_leaves():
 
 def test_noise_alone_in_the_error_bars_would_show():
     assert scores_of_long_last_steps(leftover=0.0) > 5
+
+
+def score_after_closing_an_angle():
+    """With a bend that DFT has a fifth too soft, as it has water's beside its bare determinant."""
+    field = field_of("H2O")
+    atoms, dft = field.ideal.to_atoms(), replace(field, bend=0.8 * field.bend)
+    atoms.set_angle(1, 0, 2, 1.0, add=True)
+    return abs(scores(field, *one_step(field, Geometry.of(atoms), 1e-6, np.random.default_rng(0), dft))[-1])
+
+
+def test_the_error_bar_of_an_angle_holds_dfts_softer_bend():
+    assert 0.5 < score_after_closing_an_angle() < 1.5
+
+
+def test_a_bend_that_is_trusted_like_a_bond_would_show(monkeypatch):
+    monkeypatch.setattr(relaxation, "_BEND_ERROR", 0.0)
+    assert score_after_closing_an_angle() > 2
 
 
 def test_a_soft_torsion_comes_down_from_its_barrier():

@@ -38,7 +38,9 @@ def test_the_hessian_of_an_open_shell_is_the_curvature_of_its_energy():
         exact.make_system(case["symbols"], case["angstrom"]),
         HessianParameters(spin=1, grid_level=3),
     )
-    chart, hessian = Chart(Geometry(system.symbols, system.positions)), dft_hessian(system, parameters)
+    chart, shares = Chart(Geometry(system.symbols, system.positions)), []
+    hessian = dft_hessian(system, parameters, shares.append)
+    assert shares == [0.25, 0.5, 0.75, 1]
     step = 0.02 * np.random.default_rng(0).normal(size=3)
     behind, here, ahead = energies_along(system, parameters, chart, step)
     offset = chart.directions @ step
