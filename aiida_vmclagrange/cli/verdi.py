@@ -12,7 +12,7 @@ from aiida_vmclagrange.errors import InputError
 
 @click.group("vmclagrange")
 def data() -> None:
-    """List, show and export VMC forces."""
+    """List, show and export QMC forces."""
 
 
 def _in_verdi(command: click.Command) -> click.Command:
