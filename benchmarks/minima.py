@@ -1,6 +1,6 @@
 """`relax` and `vibrations`, through the command and on one core. WORK keeps each result, which is made once.
 
-python benchmarks/minima.py WORK scatter [--seeds 16]
+python benchmarks/minima.py WORK scatter [--seeds 12]
 python benchmarks/minima.py WORK cost H2O|CH3OH --force-error 1e-3
 python benchmarks/minima.py WORK water
 
@@ -30,7 +30,7 @@ from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.workflows.readout.costs import core_seconds
 
-MOST_STEPS = 25
+MOST_STEPS = 15
 
 
 def result_of(stem: Path, command: str, structure: Path, *options: object) -> Any:
@@ -160,7 +160,7 @@ if __name__ == "__main__":
     parser.add_argument("work", type=Path)
     parser.add_argument("study", choices=["scatter", "cost", "water"])
     parser.add_argument("molecule", nargs="?", choices=["H2O", "CH3OH"], default="H2O")
-    parser.add_argument("--seeds", type=int, default=16)
+    parser.add_argument("--seeds", type=int, default=12)
     parser.add_argument("--force-error", type=float, default=2e-3)
     given = parser.parse_args()
     given.work.mkdir(parents=True, exist_ok=True)

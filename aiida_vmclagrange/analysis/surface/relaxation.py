@@ -17,6 +17,8 @@ _TRUST_RADIUS = 0.4
 _FLAT = 3e-4
 # How far QMC's minimum is expected to lie from DFT's, along a mode that its forces are too noisy to place.
 _PRIOR_WIDTH = 0.3
+# Noise that throws many modes further than this lands where the surface is no longer harmonic.
+_WIDEST_THROW, _CLEAR = 0.05, 3.0
 # Morse's exponent, of a typical bond.
 _ANHARMONICITY = 1.1
 # What DFT's curvature may be off by: a share of itself, and an amount.
@@ -97,9 +99,32 @@ def _leftover(along: Array, curvatures: Array) -> Array:
 
 
 def next_step(
-    chart: Chart, hessian: Hessian, computed_at: Geometry, point: Point, before: Point | None = None
+    chart: Chart,
+    hessian: Hessian,
+    computed_at: Geometry,
+    point: Point,
+    before: Point | None = None,
+    may_end: bool = True,
 ) -> Step:
-    """`point` is at the origin of the chart, and `before` is where the step to it was taken."""
+    """`point` is at the origin of the chart, and `before` is where the step to it was taken.
+
+    A last step estimates the minimum. Any other only places the next run, and is spared the worst noise.
+    """
+    estimate = _step(chart, hessian, computed_at, point, before, widest_throw=np.inf)
+    if may_end and estimate.is_stationary:
+        return estimate
+    placing = _step(chart, hessian, computed_at, point, before, _WIDEST_THROW)
+    return placing._replace(is_cut_short=placing.is_cut_short or (may_end and estimate.is_cut_short))
+
+
+def _step(
+    chart: Chart,
+    hessian: Hessian,
+    computed_at: Geometry,
+    point: Point,
+    before: Point | None,
+    widest_throw: float,
+) -> Step:
     matrix = chart.directions.T @ hessian.matrix @ chart.directions
     signed, modes = np.linalg.eigh(matrix)
     curvatures = np.maximum(np.abs(signed), _FLAT)
@@ -112,11 +137,13 @@ def next_step(
     noise = covariance / np.outer(curvatures, curvatures)
     gain = np.linalg.inv(np.eye(chart.size) + noise / _PRIOR_WIDTH**2)
     expected = -(modes.T @ of_dft) / curvatures
-    along = expected + gain @ (-gradient / curvatures - expected)
+    beyond_dft, throws = -gradient / curvatures - expected, np.sqrt(np.diag(noise))
+    is_noise = (throws > widest_throw) & (np.abs(beyond_dft) < _CLEAR * throws)
+    along = expected + gain @ np.where(is_noise, 0.0, beyond_dft)
     if before is not None and chance < _SIGNIFICANCE:
         along = _without_overshoot(along, chart.coordinates_of(before.geometry) @ modes, curvatures)
     downhill = signed < -_FLAT
-    level = np.abs(gradient) < 3 * np.sqrt(np.diag(covariance))
+    level = np.abs(gradient) < _CLEAR * np.sqrt(np.diag(covariance))
     along[downhill] = np.copysign(_TRUST_RADIUS, along[downhill])
 
     step = _as_morse_bonds(chart, modes @ along)

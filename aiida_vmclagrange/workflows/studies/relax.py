@@ -62,9 +62,9 @@ def take_step(
     for name, point in points.items():
         geometry = to_geometry(point["structure"])
         measured[name] = relaxation.Point(geometry, *chart.measured(forces[name], geometry))
-    here = measured["here"]
+    here, may_end = measured["here"], forces["here"].largest_error <= force_error.value
     step = relaxation.next_step(
-        chart, hessian.get_model(), to_geometry(computed_at), here, measured.get("before")
+        chart, hessian.get_model(), to_geometry(computed_at), here, measured.get("before"), may_end
     )
     return {
         "structure": to_structure(chart.at(step.coordinates).to_atoms()),

@@ -139,8 +139,9 @@ def relax(field, start, target, random, freedom=None, dft=None):
             hessian, computed_at = hessian_of(chart, dft or field.as_dft()), geometry
         here = geometry, field.run(geometry, errors[-1], random)
         points = [relaxation.Point(at, *chart.measured(forces, at)) for at, forces in (here, before or here)]
-        step = relaxation.next_step(chart, hessian, computed_at, points[0], before and points[1])
-        if step.is_stationary and errors[-1] <= target:
+        may_end = errors[-1] <= target
+        step = relaxation.next_step(chart, hessian, computed_at, points[0], before and points[1], may_end)
+        if step.is_stationary and may_end:
             return chart, step, errors
         largest = np.abs(chart.directions @ points[0].gradient).max()
         errors.append(relaxation.next_force_error(target, errors[-1], largest, step))

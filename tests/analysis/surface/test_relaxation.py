@@ -81,6 +81,29 @@ def test_a_bend_that_is_trusted_like_a_bond_would_show(monkeypatch):
     assert score_after_closing_an_angle() > 2
 
 
+def throw_of_a_coarse_step():
+    """How far from their sites it leaves the atoms of a crystal, which were on them."""
+    field, random = field_of("BN"), np.random.default_rng(0)
+    chart = Chart(field.ideal)
+    hessian, reaches = hessian_of(chart, field.as_dft()), []
+    for _ in range(10):
+        point = relaxation.Point(
+            field.ideal, *chart.measured(field.run(field.ideal, 0.02, random), field.ideal)
+        )
+        step = relaxation.next_step(chart, hessian, field.ideal, point, may_end=False)
+        reaches.append(chart.reach(step.coordinates))
+    return np.mean(reaches)
+
+
+def test_coarse_forces_do_not_throw_a_crystals_atoms_about():
+    assert throw_of_a_coarse_step() < 0.08
+
+
+def test_following_their_noise_would_show(monkeypatch):
+    monkeypatch.setattr(relaxation, "_WIDEST_THROW", np.inf)
+    assert throw_of_a_coarse_step() > 0.12
+
+
 def test_a_soft_torsion_comes_down_from_its_barrier():
     field, random = field_of("CH3OH"), np.random.default_rng(0)
     eclipsed = field.ideal.to_atoms()
