@@ -1,13 +1,13 @@
 """One step of a relaxation: Newton's, with DFT's Hessian and QMC's gradient. See docs/method/minima.md."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from aiida_vmclagrange.analysis.surface.bonds import Shape
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.significance import chance_of, principal_errors
-from aiida_vmclagrange.model.forces import Estimate
+from aiida_vmclagrange.model.forces import Estimate, Forces
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.record import Array
@@ -36,11 +36,22 @@ _FIRST_FORCE_ERROR = 5e-3
 
 
 class Point(NamedTuple):
-    """What a run has measured, in the chart of the geometry that the relaxation is at."""
+    """What a run has measured at the origin of a chart."""
 
-    geometry: Geometry
     gradient: Array
     covariance: Array
+
+
+class Placing(NamedTuple):
+    """Where the step to the origin of a chart was taken, and the noise of the forces that it followed."""
+
+    coordinates: Array
+    covariance: Array
+
+    @classmethod
+    def of(cls, chart: Chart, forces: Forces, geometry: Geometry) -> Self:
+        # As if measured at the origin. Carried over from a linear structure, it would hide any force.
+        return cls(chart.coordinates_of(geometry), chart.measured(forces, chart.origin)[1])
 
 
 class Step(NamedTuple):
@@ -103,13 +114,10 @@ def next_step(
     hessian: Hessian,
     computed_at: Geometry,
     point: Point,
-    before: Point | None = None,
+    before: Placing | None = None,
     may_end: bool = True,
 ) -> Step:
-    """`point` is at the origin of the chart, and `before` is where the step to it was taken.
-
-    A last step estimates the minimum. Any other only places the next run, and is spared the worst noise.
-    """
+    """A last step estimates the minimum. Another only places the next run, and is spared the worst noise."""
     estimate = _step(chart, hessian, computed_at, point, before, widest_throw=np.inf)
     if may_end and estimate.is_stationary:
         return estimate
@@ -122,7 +130,7 @@ def _step(
     hessian: Hessian,
     computed_at: Geometry,
     point: Point,
-    before: Point | None,
+    before: Placing | None,
     widest_throw: float,
 ) -> Step:
     matrix = chart.directions.T @ hessian.matrix @ chart.directions
@@ -141,7 +149,7 @@ def _step(
     is_noise = (throws > widest_throw) & (np.abs(beyond_dft) < _CLEAR * throws)
     along = expected + gain @ np.where(is_noise, 0.0, beyond_dft)
     if before is not None and chance < _SIGNIFICANCE:
-        along = _without_overshoot(along, chart.coordinates_of(before.geometry) @ modes, curvatures)
+        along = _without_overshoot(along, before.coordinates @ modes, curvatures)
     downhill = signed < -_FLAT
     level = np.abs(gradient) < _CLEAR * np.sqrt(np.diag(covariance))
     along[downhill] = np.copysign(_TRUST_RADIUS, along[downhill])

@@ -58,14 +58,11 @@ def take_step(
     """The points `here` and, but for the first step, `before` each have a `structure` and its `forces`."""
     chart = Chart(to_geometry(points["here"]["structure"]), Freedom(**freedom.get_dict()))
     forces: dict[str, Any] = {name: point["forces"].get_model() for name, point in points.items()}
-    measured = {}
-    for name, point in points.items():
-        geometry = to_geometry(point["structure"])
-        measured[name] = relaxation.Point(geometry, *chart.measured(forces[name], geometry))
-    here, may_end = measured["here"], forces["here"].largest_error <= force_error.value
-    step = relaxation.next_step(
-        chart, hessian.get_model(), to_geometry(computed_at), here, measured.get("before"), may_end
-    )
+    here, before = relaxation.Point(*chart.measured(forces["here"], chart.origin)), None
+    if "before" in points:
+        before = relaxation.Placing.of(chart, forces["before"], to_geometry(points["before"]["structure"]))
+    may_end = forces["here"].largest_error <= force_error.value
+    step = relaxation.next_step(chart, hessian.get_model(), to_geometry(computed_at), here, before, may_end)
     return {
         "structure": to_structure(chart.at(step.coordinates).to_atoms()),
         "step": orm.Dict(results.of_step(chart, forces["here"], here, step, force_error.value)),

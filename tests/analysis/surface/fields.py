@@ -137,15 +137,15 @@ def relax(field, start, target, random, freedom=None, dft=None):
         chart = Chart(geometry, freedom)
         if hessian is None or not relaxation.serves(hessian, computed_at, chart):
             hessian, computed_at = hessian_of(chart, dft or field.as_dft()), geometry
-        here = geometry, field.run(geometry, errors[-1], random)
-        points = [relaxation.Point(at, *chart.measured(forces, at)) for at, forces in (here, before or here)]
-        may_end = errors[-1] <= target
-        step = relaxation.next_step(chart, hessian, computed_at, points[0], before and points[1], may_end)
+        forces, may_end = field.run(geometry, errors[-1], random), errors[-1] <= target
+        point = relaxation.Point(*chart.measured(forces, geometry))
+        placing = before and relaxation.Placing.of(chart, *before)
+        step = relaxation.next_step(chart, hessian, computed_at, point, placing, may_end)
         if step.is_stationary and may_end:
             return chart, step, errors
-        largest = np.abs(chart.directions @ points[0].gradient).max()
+        largest = np.abs(chart.directions @ point.gradient).max()
         errors.append(relaxation.next_force_error(target, errors[-1], largest, step))
-        geometry, before = chart.at(step.coordinates), here
+        geometry, before = chart.at(step.coordinates), (forces, geometry)
     raise AssertionError("it has not converged")
 
 

@@ -44,7 +44,7 @@ def test_the_error_bars_are_honest_and_the_cost_is_little_more_than_one_run(name
 
 def one_step(field, start, error, random, dft=None):
     chart = Chart(start)
-    point = relaxation.Point(start, *chart.measured(field.run(start, error, random), start))
+    point = relaxation.Point(*chart.measured(field.run(start, error, random), start))
     return chart, relaxation.next_step(chart, hessian_of(chart, dft or field.as_dft()), start, point)
 
 
@@ -87,9 +87,7 @@ def throw_of_a_coarse_step():
     chart = Chart(field.ideal)
     hessian, reaches = hessian_of(chart, field.as_dft()), []
     for _ in range(10):
-        point = relaxation.Point(
-            field.ideal, *chart.measured(field.run(field.ideal, 0.02, random), field.ideal)
-        )
+        point = relaxation.Point(*chart.measured(field.run(field.ideal, 0.02, random), field.ideal))
         step = relaxation.next_step(chart, hessian, field.ideal, point, may_end=False)
         reaches.append(chart.reach(step.coordinates))
     return np.mean(reaches)
@@ -122,11 +120,25 @@ def test_a_mode_that_the_noise_cannot_place_is_counted_and_stays_near_dfts_minim
         assert chart.at(step.coordinates).to_atoms().get_dihedral(2, 0, 1, 3) == pytest.approx(180, abs=20)
 
 
+LINEAR_WATER = Geometry.of(Atoms("OH2", [[0, 0, 0], [0, 0, 0.97], [0, 0, -0.97]]))
+
+
 def test_linear_water_is_led_off_its_saddle():
     field, random = field_of("H2O"), np.random.default_rng(0)
-    linear = Geometry.of(Atoms("OH2", [[0, 0, 0], [0, 0, 0.97], [0, 0, -0.97]]))
-    assert one_step(field, linear, 1e-3, random)[1].leaves_saddle
-    assert np.abs(scores(field, *relax(field, linear, 1e-3, random)[:2])).max() < 4
+    assert one_step(field, LINEAR_WATER, 1e-3, random)[1].leaves_saddle
+    assert np.abs(scores(field, *relax(field, LINEAR_WATER, 1e-3, random)[:2])).max() < 4
+
+
+def test_the_noise_at_a_linear_structure_does_not_hide_the_forces_after_it():
+    field, random = field_of("H2O"), np.random.default_rng(0)
+    chart, step = one_step(field, LINEAR_WATER, 3e-3, random)
+    chart = Chart(bent := chart.at(step.coordinates))
+    point = relaxation.Point(*chart.measured(field.run(bent, 3e-3, random), bent))
+    hessian, earlier = hessian_of(chart, field.as_dft()), field.run(LINEAR_WATER, 3e-3, random)
+    placing = relaxation.Placing.of(chart, earlier, LINEAR_WATER)
+    assert relaxation.next_step(chart, hessian, bent, point, placing).chance < 1e-10
+    carried_over = placing._replace(covariance=chart.measured(earlier, LINEAR_WATER)[1])
+    assert relaxation.next_step(chart, hessian, bent, point, carried_over).chance > 0.01
 
 
 def test_a_hessian_that_is_far_too_soft_does_not_make_it_swing():
