@@ -10,6 +10,7 @@ import numpy as np
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
 from aiida_vmclagrange.analysis.surface.vibrations import plan_displacements
+from aiida_vmclagrange.engines.pyscf.core_quadrature import core_derivatives, suits_quadrature, without_cores
 from aiida_vmclagrange.engines.pyscf.crystal.field import crystal_field
 from aiida_vmclagrange.engines.pyscf.crystal.gradient import crystal_derivatives
 from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace
@@ -20,6 +21,17 @@ from aiida_vmclagrange.model.hessian import Hessian, HessianParameters
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.settings import ScfSettings
+
+
+def _molecule_derivatives(system: System, field: Any) -> Array:
+    """Those of a `fitted_field`."""
+    gradients = field.nuc_grad_method()
+    # The grid moves with the atoms: without this term a turn of the molecule would cost energy.
+    gradients.grid_response = True
+    if suits_quadrature(system):
+        cores, rest = core_derivatives(system, field.mol), gradients.hcore_generator(without_cores(field.mol))
+        gradients.hcore_generator = lambda *_: lambda atom: cores[atom] + rest(atom)
+    return gradients.kernel().ravel()
 
 
 class ScfSurface:
@@ -43,10 +55,7 @@ class ScfSurface:
         if system.cell is not None:
             field = self._converged(crystal_field(system, self._parameters, like=self._first))
             return crystal_derivatives(field, self._strained)
-        gradients = self._converged(fitted_field(system, self._parameters)).nuc_grad_method()
-        # The grid moves with the atoms: without this term a turn of the molecule would cost energy.
-        gradients.grid_response = True
-        return gradients.kernel().ravel()
+        return _molecule_derivatives(system, self._converged(fitted_field(system, self._parameters)))
 
 
 def dft_hessian(
