@@ -1,10 +1,11 @@
 """`relax` and `vibrations`, through the command and on one core. WORK keeps each result, which is made once.
 
 python benchmarks/minima.py WORK scatter [--seeds 12]
-python benchmarks/minima.py WORK cost H2O|CH3OH --force-error 1e-3
+python benchmarks/minima.py WORK cost H2O|CH3OH --force-error 1e-3 [--seed 1] [--optimizers BFGS FIRE]
 python benchmarks/minima.py WORK water
 
-The runs go into the default profile, which AIIDA_PATH can set apart.
+The runs go into the default profile, which AIIDA_PATH can set apart. A cost needs a new one for each seed and
+error bar, or it would leave out the Hessians that are there already.
 """
 
 import argparse
@@ -86,11 +87,11 @@ def _bond_miss(atoms: Atoms, minimum: Any) -> float:
     )
 
 
-def _with_ase(report: Path, optimizer: str, start: Path, force_error: float) -> Any:
+def _with_ase(report: Path, optimizer: str, start: Path, force_error: float, seed: int) -> Any:
     """It stops once no atom's force is above three error bars."""
     if not report.exists():
         atoms: Any = ase.io.read(start)
-        atoms.calc, runs = UnbiasedVMC(force_error=force_error, seed=1, cores=1), set()
+        atoms.calc, runs = UnbiasedVMC(force_error=force_error, seed=seed, cores=1), set()
         search = getattr(optimize, optimizer)(atoms)
         search.attach(lambda: runs.add(atoms.calc.results["uuid"]))
         converged = search.run(fmax=3 * force_error * units.Hartree / units.Bohr, steps=MOST_STEPS)
@@ -100,15 +101,15 @@ def _with_ase(report: Path, optimizer: str, start: Path, force_error: float) -> 
     return json.loads(report.read_text())
 
 
-def cost(work: Path, name: str, force_error: float) -> None:
+def cost(work: Path, name: str, force_error: float, seed: int, optimizers: list[str]) -> None:
     """In core time of all jobs, over that of a run from scratch at the minimum."""
-    start, options = displaced(work, name), ("--seed", 1, "--force-error", force_error)
+    start, options = displaced(work, name), ("--seed", seed, "--force-error", force_error)
     minimum = result_of(work / f"{name}-relax", "relax", start, *options)
     single = result_of(work / f"{name}-run", "run", work / f"{name}-relax.xyz", *options)
     hours = core_seconds(orm.load_node(single["uuid"])) / 3600
     found = {"relax": minimum} | {
-        optimizer: _with_ase(work / f"{name}-{optimizer}.json", optimizer, start, force_error)
-        for optimizer in ("BFGS", "FIRE")
+        optimizer: _with_ase(work / f"{name}-{optimizer}.json", optimizer, start, force_error, seed)
+        for optimizer in optimizers
     }
     print(f"A single point takes {3600 * hours:.0f} s.")
     for method, own in found.items():
@@ -161,12 +162,14 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=["scatter", "cost", "water"])
     parser.add_argument("molecule", nargs="?", choices=["H2O", "CH3OH"], default="H2O")
     parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--optimizers", nargs="*", default=["BFGS", "FIRE"])
     parser.add_argument("--force-error", type=float, default=2e-3)
     given = parser.parse_args()
     given.work.mkdir(parents=True, exist_ok=True)
     open_profile(None, print)
     {
         "scatter": lambda: scatter(given.work, given.seeds, given.force_error),
-        "cost": lambda: cost(given.work, given.molecule, given.force_error),
+        "cost": lambda: cost(given.work, given.molecule, given.force_error, given.seed, given.optimizers),
         "water": lambda: water(given.work),
     }[given.study]()
