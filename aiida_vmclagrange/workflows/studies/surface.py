@@ -25,7 +25,8 @@ from aiida_vmclagrange.workflows.studies import fingerprints
 from aiida_vmclagrange.workflows.studies.frames import earlier_work, finished_forces
 from aiida_vmclagrange.workflows.studies.runs import RunsWorkChain
 
-_GRID_LEVEL = 3
+# The coarse grid moves a molecule's curvatures by about 1e-4 hartree/bohr^2, which a step allows for.
+_GRID_LEVEL, _COARSE_GRID_LEVEL = 3, 2
 _BUDGET_SPENT = 502
 
 
@@ -87,7 +88,8 @@ class SurfaceWorkChain(RunsWorkChain):
         scf = self.settings.scf
         xc = "pbe" if any(structure.pbc) and scf.xc not in CRYSTAL_FUNCTIONALS else scf.xc
         shared = {name: getattr(scf, name) for name in ("charge", "spin", "max_iterations", "rescue")}
-        parameters = HessianParameters(xc, grid_level=_GRID_LEVEL, **shared, **purpose).to_parameters()
+        level = _GRID_LEVEL if any(structure.pbc) or "masses" in purpose else _COARSE_GRID_LEVEL
+        parameters = HessianParameters(xc, grid_level=level, **shared, **purpose).to_parameters()
         inputs = {"structure": structure, "basis": self.inputs.basis, "ecp": self.inputs.ecp}
         inputs["parameters"] = orm.Dict(parameters)
         self.ctx.hessian_mark = mark = fingerprints.of_hessian(inputs)
