@@ -106,7 +106,8 @@ def test_h2_relaxes_in_two_sittings_and_vibrates_at_the_exact_wavenumber(cli):
 
     files = ("--json", "modes.json", "--modes", "h2.molden", "--figure", "h2.png")
     vibrate = ("vibrations", result["structure"], *BARE, "--force-error", 5e-4, *files)
-    cli(*vibrate)
+    said = cli(*vibrate).stderr
+    assert "[1/3] Centre is done." in said and "[2/3] Mode 1" in said and "Wrote h2.png." in said
     modes = cli.json("modes.json")
     assert_near(modes["wavenumbers"], H2_MINIMUM["wavenumber"], ceiling=30)
     assert not modes["warnings"] and "[FR-NORM-COORD]" in (cli.folder / "h2.molden").read_text()

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from aiida_vmclagrange.cli.output import write_json
+from aiida_vmclagrange.cli.output import announce, write_json
 from aiida_vmclagrange.cli.studies.files import Files
 from aiida_vmclagrange.cli.studies.tables import study_text
 from aiida_vmclagrange.errors import InputError
@@ -40,6 +40,7 @@ def report_study(
             from aiida_vmclagrange.analysis.figures import save_figure  # Matplotlib is slow to import
 
             save_figure(result, figure_path)
+            announce(f"Wrote {figure_path}.")
     if not node.is_finished_ok:
         resumes = node.is_terminated and name != "finite_difference" and not _is_hopeless(node)
         raise click.ClickException(cause_of(node) + " The same command goes on from there." * resumes)

@@ -52,6 +52,10 @@ class BatchWorkChain(LeanWorkChain):
         """Called for every child that has ended, well or not."""
         raise NotImplementedError
 
+    def not_yet_queued(self) -> int:
+        """Children that count in the total, and that a later `enqueue` will bring."""
+        return 0
+
     def has_work(self) -> bool:
         return bool(self.ctx.waiting or self.ctx.running)
 
@@ -66,7 +70,7 @@ class BatchWorkChain(LeanWorkChain):
         self.keep_child(key, node)
         if not node.is_finished_ok:
             self.ctx.failures[key] = cause_of(node)
-        ended = self.ctx.total - len(self.ctx.waiting) - len(self.ctx.running)
+        ended = self.ctx.total - len(self.ctx.waiting) - len(self.ctx.running) - self.not_yet_queued()
         outcome = f"failed: {self.ctx.failures[key]}" if key in self.ctx.failures else "is done."
         self.report(f"[{ended}/{self.ctx.total}] {spoken(key).capitalize()} {outcome}")
 

@@ -110,14 +110,15 @@ class VibrationsWorkChain(SurfaceWorkChain, BatchWorkChain):
         return len(_SIDES) * self.ctx.hessian.base.attributes.get("freedoms")
 
     def _enqueue_missing(self, structures: dict[str, Any]) -> None:
-        """The centre stays in the count, and among the failures if it has missed its target."""
+        """The centre stays among the failures if it has missed its target."""
         self.ctx.structures = structures
         missing = [key for key in sorted(structures) if not self.takes_over(key)]
         if done := len(structures) - len(missing):
-            self.report(f"{done} of {len(structures)} runs were done before.")
-        failures, earlier = self.ctx.get("failures", {}), self.ctx.get("total", 0)
+            which = "The run at the centre was" if _CENTRE in structures else f"{done} displaced run(s) were"
+            self.report(f"{which} done before.")
+        failures = self.ctx.get("failures", {})
         self.enqueue(missing, self.inputs.vmc_code)
-        self.ctx.failures, self.ctx.total = failures, earlier + len(missing)
+        self.ctx.failures, self.ctx.total = failures, 1 + self._displacements
 
     def setup(self) -> None:
         """The centre goes first: the others start from its Jastrow factor."""
@@ -132,9 +133,11 @@ class VibrationsWorkChain(SurfaceWorkChain, BatchWorkChain):
         self._enqueue_missing(dict(displace_along_modes(self.inputs.structure, self.ctx.hessian)))
         return None
 
+    def not_yet_queued(self) -> int:
+        return self._displacements if _CENTRE in self.ctx.structures else 0
+
     def shares_of_budget(self) -> int:
-        not_yet_queued = self._displacements if _CENTRE in self.ctx.structures else 0
-        return 1 + len(self.ctx.waiting) + len(self.ctx.running) + not_yet_queued
+        return 1 + len(self.ctx.waiting) + len(self.ctx.running) + self.not_yet_queued()
 
     def has_work(self) -> bool:
         if self.ctx.waiting and self.core_hours_left() <= 0:
