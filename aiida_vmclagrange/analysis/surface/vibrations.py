@@ -55,7 +55,7 @@ def _doubtful_quartic(step: Array, matrix: Array, excess: Array) -> float:
     """What DFT may miss of the curvature along a step, over the square of its length."""
     squared = float(step @ step)
     measured, generic = step @ excess / squared**2, step @ matrix @ step / squared / _HARMONIC_RANGE**2
-    return _MISMATCH * float(max(abs(measured), abs(generic)))
+    return _MISMATCH * float(np.abs([measured, generic]).max())
 
 
 def _balanced(force_error: float, quartic: float, curvature: float) -> float:
