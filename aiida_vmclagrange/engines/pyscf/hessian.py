@@ -13,6 +13,7 @@ from aiida_vmclagrange.analysis.surface.vibrations import plan_displacements
 from aiida_vmclagrange.engines.pyscf.core_quadrature import core_derivatives, suits_quadrature, without_cores
 from aiida_vmclagrange.engines.pyscf.crystal.field import crystal_field
 from aiida_vmclagrange.engines.pyscf.crystal.gradient import crystal_derivatives
+from aiida_vmclagrange.engines.pyscf.kept_aos import KeptAos
 from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace
 from aiida_vmclagrange.engines.pyscf.scf import converge, fitted_field
 from aiida_vmclagrange.errors import ScfNotConverged
@@ -55,7 +56,9 @@ class ScfSurface:
         if system.cell is not None:
             field = self._converged(crystal_field(system, self._parameters, like=self._first))
             return crystal_derivatives(field, self._strained)
-        return _molecule_derivatives(system, self._converged(fitted_field(system, self._parameters)))
+        field = fitted_field(system, self._parameters)
+        field._numint = KeptAos()
+        return _molecule_derivatives(system, self._converged(field))
 
 
 def dft_hessian(

@@ -1,0 +1,33 @@
+"""The AOs that an SCF keeps on its grid."""
+
+from unittest import mock
+
+import pytest
+from pyscf import dft, gto
+
+from aiida_vmclagrange.engines.pyscf import kept_aos
+from aiida_vmclagrange.engines.pyscf.functionals import FUNCTIONALS
+
+
+def energy_and_evaluations(xc, numint):
+    # More points than PySCF puts into one block.
+    field = dft.UKS(gto.M(atom="H 0 0 0; He 0 0 1.2", spin=1, basis="cc-pvdz", verbose=0), xc=FUNCTIONALS[xc])
+    field.grids.atom_grid, field.grids.prune, field.small_rho_cutoff = (60, 590), None, 0
+    field._numint = numint
+    with mock.patch.object(numint, "eval_ao", wraps=numint.eval_ao) as evaluate:
+        return field.kernel(), evaluate.call_count
+
+
+@pytest.mark.parametrize("xc", ["lda", "pbe"])
+def test_they_are_evaluated_once_and_give_the_same_energy(xc):
+    energy, _ = energy_and_evaluations(xc, dft.numint.NumInt())
+    assert energy_and_evaluations(xc, kept_aos.KeptAos()) == (pytest.approx(energy, abs=1e-11), 1)
+
+
+def test_too_many_are_not_kept(monkeypatch):
+    monkeypatch.setattr(kept_aos, "_MOST_NUMBERS", 1000)
+    energy, evaluations = energy_and_evaluations("lda", dft.numint.NumInt())
+    assert energy_and_evaluations("lda", kept_aos.KeptAos()) == (
+        pytest.approx(energy, abs=1e-11),
+        evaluations,
+    )
