@@ -13,7 +13,7 @@ from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.record import Array
 
 # In angstrom, beyond the sum of two covalent radii.
-_BONDED, _TOUCHING, _APART = 0.45, 1.2, 2.6
+_BONDED, TOUCHING, _APART = 0.45, 1.2, 2.6
 
 
 class Bonds(NamedTuple):
@@ -66,7 +66,7 @@ def pieces(geometry: Geometry, slack: float = _BONDED) -> list[list[int]]:
 
 def fallen_apart(start: Geometry, now: Geometry) -> list[list[int]]:
     """A molecule's pieces, if bonded atoms no longer touch or those that touched are far apart."""
-    for before, after in (_BONDED, _TOUCHING), (_TOUCHING, _APART):
+    for before, after in (_BONDED, TOUCHING), (TOUCHING, _APART):
         if now.cell is None and len(found := pieces(now, after)) > len(pieces(start, before)):
             return found
     return []

@@ -133,22 +133,26 @@ class Chart:
         """To first order, the longest way that an atom or an edge of the cell goes."""
         return float(np.linalg.norm((self.directions @ coordinates).reshape(-1, 3), axis=1).max())
 
-    def _pull_back(self, geometry: Geometry) -> Array:
+    def pull_back(self, geometry: Geometry) -> Array:
         """The matrix that takes derivatives at `geometry` to those by the coordinates."""
         straight = self._by_directions(np.eye(len(self.directions)), geometry)
         return np.linalg.solve(self._jacobian(geometry).T, straight.T)
+
+    def from_gradients_of(self, other: "Chart") -> Array:
+        """The matrix that takes a gradient at this origin from another chart's coordinates to these."""
+        return np.linalg.inv(other.pull_back(self.origin) @ np.linalg.pinv(self.pull_back(self.origin)))
 
     def gradient(self, derivatives: Array, geometry: Geometry) -> Array:
         """That of the enthalpy, from the energy's derivatives at `geometry`."""
         if geometry.cell is not None:
             outside = self.freedom.pressure * geometry.volume * _TRACE
             derivatives = derivatives + np.append(np.zeros(geometry.positions.size), outside)
-        return self._pull_back(geometry) @ derivatives
+        return self.pull_back(geometry) @ derivatives
 
     def measured(self, forces: Forces, geometry: Geometry) -> tuple[Array, Array]:
         """The gradient and its covariance, from a run at `geometry`."""
         derivatives, covariance = _derivatives(forces, geometry)
-        matrix = self._pull_back(geometry)
+        matrix = self.pull_back(geometry)
         return self.gradient(derivatives, geometry), matrix @ covariance @ matrix.T
 
 

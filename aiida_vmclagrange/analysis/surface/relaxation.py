@@ -6,6 +6,7 @@ import numpy as np
 
 from aiida_vmclagrange.analysis.surface.bonds import Shape
 from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.nearby_hessian import carried_to
 from aiida_vmclagrange.analysis.surface.significance import chance_of, principal_errors
 from aiida_vmclagrange.model.forces import Estimate, Forces
 from aiida_vmclagrange.model.geometry import Geometry
@@ -27,8 +28,6 @@ _MISMATCH, _CURVATURE_ERROR = 0.1, 5e-4
 _BEND_ERROR, _BEND_MISMATCH = 0.03, 0.25
 # How far a soft mode stays harmonic. Its square pulls on the stiff ones, in hartree/bohr^3.
 _HARMONIC_RANGE, _CUBIC_COUPLING, _STIFF = 1.0, 3e-3, 0.1
-# A step further, and a bond's curvature has changed by more than DFT's is off.
-_HESSIAN_RANGE = 0.02
 _SIGNIFICANCE = 0.01
 # The last forces are this much finer than those before, which so cost a sixth as much.
 _LAST_GAIN, _LARGEST_LAST_GAIN = 2.5, 3.0
@@ -72,11 +71,6 @@ class Step(NamedTuple):
     @property
     def is_stationary(self) -> bool:
         return self.chance > _SIGNIFICANCE and not self.is_cut_short
-
-
-def serves(hessian: Hessian, computed_at: Geometry, chart: Chart) -> bool:
-    """Whether a Hessian from another geometry is as good as a new one."""
-    return hessian.freedoms == chart.size and chart.reach(chart.coordinates_of(computed_at)) < _HESSIAN_RANGE
 
 
 def _as_morse_bonds(chart: Chart, coordinates: Array) -> Array:
@@ -133,10 +127,9 @@ def _step(
     before: Placing | None,
     widest_throw: float,
 ) -> Step:
-    matrix = chart.directions.T @ hessian.matrix @ chart.directions
+    of_dft, matrix = carried_to(chart, hessian, computed_at)
     signed, modes = np.linalg.eigh(matrix)
     curvatures = np.maximum(np.abs(signed), _FLAT)
-    of_dft: Array = hessian.gradient @ chart.directions - matrix @ chart.coordinates_of(computed_at)
     gradient, covariance = modes.T @ point.gradient, modes.T @ point.covariance @ modes
     placing = 0.0 if before is None else modes.T @ before.covariance @ modes
     chance = chance_of(gradient, covariance + placing)

@@ -11,6 +11,7 @@ from ase import Atoms
 from aiida_vmclagrange.analysis.surface import relaxation, results
 from aiida_vmclagrange.analysis.surface.bonds import fallen_apart
 from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.nearby_hessian import serves
 from aiida_vmclagrange.calcjobs.engines import EMBEDDED
 from aiida_vmclagrange.data.records import ForcesData, HessianData, JastrowData
 from aiida_vmclagrange.data.structures import to_atoms, to_geometry, to_structure
@@ -167,7 +168,7 @@ class RelaxWorkChain(SurfaceWorkChain):
         chart = Chart(to_geometry(structure), Freedom(**freedom))
         if not (
             "hessian" in self.ctx
-            and relaxation.serves(self.ctx.hessian.get_model(), to_geometry(self.ctx.computed_at), chart)
+            and serves(self.ctx.hessian.get_model(), to_geometry(self.ctx.computed_at), chart)
         ):
             self.ctx.computed_at = structure
             self.start_hessian(structure, f"hessian_{self._key}", **freedom)

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from ase.build import bulk, molecule
 
-from aiida_vmclagrange.analysis.surface import relaxation, vibrations
+from aiida_vmclagrange.analysis.surface import nearby_hessian, relaxation, vibrations
 from aiida_vmclagrange.analysis.surface.bonds import Shape
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
@@ -135,7 +135,7 @@ def relax(field, start, target, random, freedom=None, dft=None):
     hessian = computed_at = None
     for _ in range(20):
         chart = Chart(geometry, freedom)
-        if hessian is None or not relaxation.serves(hessian, computed_at, chart):
+        if hessian is None or not nearby_hessian.serves(hessian, computed_at, chart):
             hessian, computed_at = hessian_of(chart, dft or field.as_dft()), geometry
         forces, may_end = field.run(geometry, errors[-1], random), errors[-1] <= target
         point = relaxation.Point(*chart.measured(forces, geometry))

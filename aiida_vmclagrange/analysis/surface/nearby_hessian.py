@@ -1,0 +1,47 @@
+"""A Hessian from a nearby geometry: when it still serves, and what it is in the chart of this one."""
+
+import numpy as np
+
+from aiida_vmclagrange.analysis.surface.bonds import TOUCHING, Bonds
+from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.model.geometry import Geometry
+from aiida_vmclagrange.model.hessian import Hessian
+from aiida_vmclagrange.model.record import Array
+
+# Bohr. Any further, and a curvature has changed by more than DFT's is off: a bond's, that of a bend or a
+# hydrogen bond, and a torsion's.
+_BOND_RANGE, _CONTACT_RANGE, _TWIST_RANGE = 0.02, 0.08, 0.25
+_LEAST_OVERLAP = 0.98
+
+
+def _largest_change(bonds: Bonds, before: Geometry, after: Geometry) -> float:
+    return float(np.abs(bonds.lengths(after) - bonds.lengths(before)).max(initial=0.0))
+
+
+def _has_same_directions(chart: Chart, geometry: Geometry) -> bool:
+    """Near a line, what was a turn of the whole soon becomes a bend."""
+    overlaps = chart.directions.T @ Chart(geometry, chart.freedom).directions
+    return bool(np.linalg.svd(overlaps, compute_uv=False).min() > _LEAST_OVERLAP)
+
+
+def serves(hessian: Hessian, computed_at: Geometry, chart: Chart) -> bool:
+    """Whether it is as good as a new one."""
+    if hessian.freedoms != chart.size:
+        return False
+    reach, here = chart.reach(chart.coordinates_of(computed_at)), chart.origin
+    return reach < _BOND_RANGE or (
+        here.cell is None
+        and reach < _TWIST_RANGE
+        and _largest_change(Bonds.of(here), computed_at, here) < _BOND_RANGE
+        and _largest_change(Bonds.of(here, TOUCHING), computed_at, here) < _CONTACT_RANGE
+        and _has_same_directions(chart, computed_at)
+    )
+
+
+def carried_to(chart: Chart, hessian: Hessian, computed_at: Geometry) -> tuple[Array, Array]:
+    """The gradient and the matrix at the chart's origin. The modes turn with the bonds that they move."""
+    own = Chart(computed_at, chart.freedom)
+    matrix = own.directions.T @ hessian.matrix @ own.directions
+    gradient = hessian.gradient @ own.directions + matrix @ own.coordinates_of(chart.origin)
+    change = chart.from_gradients_of(own)
+    return change @ gradient, change @ matrix @ change.T

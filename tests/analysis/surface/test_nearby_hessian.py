@@ -1,0 +1,84 @@
+"""A Hessian that is used away from where it was computed."""
+
+import numpy as np
+import pytest
+from ase import units
+
+from aiida_vmclagrange.analysis.surface import nearby_hessian
+from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.hessian import hessian_of
+from aiida_vmclagrange.analysis.surface.nearby_hessian import carried_to, serves
+from aiida_vmclagrange.model.geometry import Freedom, Geometry
+from tests.analysis.surface.fields import field_of
+
+METHANOL = field_of("CH3OH")
+
+
+def methanol(twist=0.0, bend=0.0, stretch=0.0):
+    """With its hydroxyl's hydrogen moved by so many degrees and bohr."""
+    atoms = METHANOL.ideal.to_atoms()
+    atoms.rotate_dihedral(2, 0, 1, 3, twist, indices=[3])
+    atoms.set_angle(0, 1, 3, bend, add=True)
+    atoms.set_distance(1, 3, stretch * units.Bohr, fix=0, add=True)
+    return Geometry.of(atoms)
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [({"twist": 7}, True), ({"twist": 20}, False), ({"bend": 5}, False), ({"stretch": 0.04}, False)],
+    ids=str,
+)
+def test_it_serves_through_a_short_twist_only(change, expected):
+    hessian = hessian_of(Chart(METHANOL.ideal), METHANOL)
+    assert serves(hessian, METHANOL.ideal, Chart(methanol(**change))) == expected
+
+
+def test_a_crystals_is_renewed_though_its_bonds_have_hardly_changed():
+    field = field_of("BN")
+    hessian = hessian_of(Chart(field.ideal), field)
+    for shift, expected in (0.005, True), (0.03, False):
+        positions = field.ideal.positions + shift * np.eye(8, 3)
+        assert serves(hessian, field.ideal, Chart(field.ideal._replace(positions=positions))) == expected
+
+
+def miss_after_a_twist(freedom=None):
+    """In bohr: what it puts into the bonds, of a step of 0.1 bohr along the torsion."""
+    chart = Chart(methanol(twist=7), freedom)
+    before = hessian_of(Chart(METHANOL.ideal, freedom), METHANOL, central=True)
+    exact = chart.directions.T @ hessian_of(chart, METHANOL, central=True).matrix @ chart.directions
+    step = 0.1 * np.linalg.eigh(exact)[1][:, 0]
+    found = np.linalg.solve(carried_to(chart, before, METHANOL.ideal)[1], exact @ step)
+    return np.abs(chart.stretches @ (found - step)).max()
+
+
+@pytest.mark.parametrize("fixed", [(), (0,), (0, 1)], ids=str)
+def test_the_torsion_stays_apart_from_the_bonds(fixed):
+    assert miss_after_a_twist(Freedom(fixed)) < 3e-4
+
+
+def test_modes_that_do_not_turn_would_show(monkeypatch):
+    monkeypatch.setattr(
+        Chart, "from_gradients_of", lambda chart, other: chart.directions.T @ other.directions
+    )
+    assert miss_after_a_twist() > 3e-3
+
+
+@pytest.mark.parametrize(("name", "cell"), [("CH3OH", "fixed"), ("BN", "all"), ("BN", "volume")])
+def test_the_gradient_is_carried_along(name, cell):
+    field, freedom = field_of(name), Freedom(cell=cell)
+    first = Chart(field.ideal, freedom)
+    chart = Chart(first.at(0.003 * np.random.default_rng(0).normal(size=first.size)), freedom)
+    exact = chart.gradient(field(chart.origin), chart.origin)
+    found, _ = carried_to(chart, hessian_of(first, field, central=True), field.ideal)
+    assert np.linalg.norm(found - exact) < 0.03 * np.linalg.norm(exact)
+
+
+def test_it_is_renewed_when_a_nearly_linear_molecule_bends_in_another_plane(monkeypatch):
+    field = field_of("CO2")
+    first, second = (field.ideal.positions.copy() for _ in range(2))
+    first[0, 0], second[0, 1] = 0.2, 0.2
+    before, chart = field.ideal._replace(positions=first), Chart(field.ideal._replace(positions=second))
+    hessian = hessian_of(Chart(before), field)
+    assert not serves(hessian, before, chart)
+    monkeypatch.setattr(nearby_hessian, "_LEAST_OVERLAP", -1)
+    assert serves(hessian, before, chart)
