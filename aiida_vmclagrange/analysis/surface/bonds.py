@@ -14,6 +14,8 @@ from aiida_vmclagrange.model.record import Array
 
 # In angstrom, beyond the sum of two covalent radii.
 _BONDED, TOUCHING, _APART = 0.45, 1.2, 2.6
+# That of a typical bond, per bohr.
+MORSE_EXPONENT = 1.1
 
 
 class Bonds(NamedTuple):

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from aiida_vmclagrange.analysis.surface.bonds import TOUCHING, Bonds
+from aiida_vmclagrange.analysis.surface.bonds import MORSE_EXPONENT, TOUCHING, Bonds
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.record import Array
 
-# Bohr. Any further, and a curvature has changed by more than DFT's is off: a bond's, that of a bend or a
-# hydrogen bond, and a torsion's.
-_BOND_RANGE, _CONTACT_RANGE, _TWIST_RANGE = 0.02, 0.08, 0.25
+# In bohr. Within each, what is carried over is off by about as much as DFT's curvature is anyway.
+_ANY_MOVE = 0.02
+# A molecule may go further: in its bonds, between the ends of a bend or a hydrogen bond, and along a torsion.
+_BOND_RANGE, _CONTACT_RANGE, _TWIST_RANGE = 0.04, 0.08, 0.25
 _LEAST_OVERLAP = 0.98
 
 
@@ -29,7 +30,7 @@ def serves(hessian: Hessian, computed_at: Geometry, chart: Chart) -> bool:
     if hessian.freedoms != chart.size:
         return False
     reach, here = chart.reach(chart.coordinates_of(computed_at)), chart.origin
-    return reach < _BOND_RANGE or (
+    return reach < _ANY_MOVE or (
         here.cell is None
         and reach < _TWIST_RANGE
         and _largest_change(Bonds.of(here), computed_at, here) < _BOND_RANGE
@@ -38,10 +39,19 @@ def serves(hessian: Hessian, computed_at: Geometry, chart: Chart) -> bool:
     )
 
 
+def _softening(chart: Chart, matrix: Array, move: Array) -> Array:
+    """What a matrix loses on a move, to first order, if each bond is a Morse curve."""
+    stiffnesses = np.diag(chart.from_stretches.T @ matrix @ chart.from_stretches)
+    losses = 3 * MORSE_EXPONENT * stiffnesses * (chart.stretches @ move)
+    return chart.stretches.T * losses @ chart.stretches
+
+
 def carried_to(chart: Chart, hessian: Hessian, computed_at: Geometry) -> tuple[Array, Array]:
     """The gradient and the matrix at the chart's origin. The modes turn with the bonds that they move."""
     own = Chart(computed_at, chart.freedom)
     matrix = own.directions.T @ hessian.matrix @ own.directions
-    gradient = hessian.gradient @ own.directions + matrix @ own.coordinates_of(chart.origin)
+    move = own.coordinates_of(chart.origin)
+    softening = _softening(own, matrix, move)
+    gradient = hessian.gradient @ own.directions + (matrix - softening / 2) @ move
     change = chart.from_gradients_of(own)
-    return change @ gradient, change @ matrix @ change.T
+    return change @ gradient, change @ (matrix - softening) @ change.T

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_vmclagrange.analysis.surface.bonds import Shape
+from aiida_vmclagrange.analysis.surface.bonds import MORSE_EXPONENT, Shape
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.nearby_hessian import carried_to
 from aiida_vmclagrange.analysis.surface.significance import chance_of, principal_errors
@@ -20,8 +20,6 @@ _FLAT = 3e-4
 _PRIOR_WIDTH = 0.3
 # Noise that throws many modes further than this lands where the surface is no longer harmonic.
 _WIDEST_THROW, _CLEAR = 0.05, 3.0
-# Morse's exponent, of a typical bond.
-_ANHARMONICITY = 1.1
 # What DFT's curvature may be off by: a share of itself, and an amount.
 _MISMATCH, _CURVATURE_ERROR = 0.1, 5e-4
 # A bend's is off by about this amount, and so by a larger share, up to this one.
@@ -77,7 +75,7 @@ def _as_morse_bonds(chart: Chart, coordinates: Array) -> Array:
     """Halley's method along each bond, whose third derivative Newton's leaves out."""
     coordinates = coordinates / max(1.0, chart.reach(coordinates) / (2 * _TRUST_RADIUS))
     changes = chart.stretches @ coordinates
-    better = changes / (1 - 1.5 * _ANHARMONICITY * np.minimum(changes, 0.3))
+    better = changes / (1 - 1.5 * MORSE_EXPONENT * np.minimum(changes, 0.3))
     return coordinates + chart.from_stretches @ (better - changes)
 
 
@@ -92,14 +90,19 @@ def _without_overshoot(step: Array, back: Array, curvatures: Array) -> Array:
     return step - back * share**2 / (1 + share) if share > 0.5 else step
 
 
-def _leftover(along: Array, curvatures: Array) -> Array:
-    """The variance that a step leaves in each mode, because the surface is not DFT's parabola."""
+def _leftover(along: Array, curvatures: Array, carried: Array) -> Array:
+    """The variance that a step leaves in each mode, because the surface is not DFT's parabola.
+
+    The Hessian was `carried` so far along each mode. That counts twice as much as the step's own length,
+    since the curvature that a step needs is the one halfway.
+    """
+    spans = np.hypot(along, 2 * carried)
     # Half of a stiff mode's mismatch stays in it, and half comes from all the others.
     mismatch = np.clip(_BEND_ERROR / curvatures, _MISMATCH, _BEND_MISMATCH)
     own = mismatch**2 - _MISMATCH**2 / 2 + (_CURVATURE_ERROR / curvatures) ** 2
-    own += (along / _HARMONIC_RANGE) ** 2
+    own += (spans / _HARMONIC_RANGE) ** 2
     from_others = _MISMATCH**2 / 2 * np.mean(curvatures * along**2) / curvatures
-    cubic = _CUBIC_COUPLING * (along @ along) / np.maximum(curvatures, _STIFF)
+    cubic = _CUBIC_COUPLING * (np.abs(along) @ spans) / np.maximum(curvatures, _STIFF)
     return np.minimum(own, 1.0) * along**2 + from_others + cubic**2
 
 
@@ -150,7 +153,8 @@ def _step(
     step = _as_morse_bonds(chart, modes @ along)
     excess = 1 / _share_trusted(chart, step)
     # Where a step is cut short, what is left of it is left too.
-    leftover = _leftover(along, curvatures) + (along * (1 - 1 / excess)) ** 2 + along**2 * downhill
+    leftover = _leftover(along, curvatures, chart.coordinates_of(computed_at) @ modes)
+    leftover += (along * (1 - 1 / excess)) ** 2 + along**2 * downhill
     return Step(
         coordinates=step / excess,
         noise=modes @ gain @ noise @ modes.T,

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from ase import units
 
-from aiida_vmclagrange.analysis.surface import nearby_hessian
+from aiida_vmclagrange.analysis.surface import nearby_hessian, relaxation
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
 from aiida_vmclagrange.analysis.surface.nearby_hessian import carried_to, serves
@@ -25,7 +26,7 @@ def methanol(twist=0.0, bend=0.0, stretch=0.0):
 
 @pytest.mark.parametrize(
     ("change", "expected"),
-    [({"twist": 7}, True), ({"twist": 20}, False), ({"bend": 5}, False), ({"stretch": 0.04}, False)],
+    [({"twist": 7}, True), ({"twist": 20}, False), ({"bend": 5}, False), ({"stretch": 0.06}, False)],
     ids=str,
 )
 def test_it_serves_through_a_short_twist_only(change, expected):
@@ -61,6 +62,35 @@ def test_modes_that_do_not_turn_would_show(monkeypatch):
         Chart, "from_gradients_of", lambda chart, other: chart.directions.T @ other.directions
     )
     assert miss_after_a_twist() > 3e-3
+
+
+def miss_after_a_stretch():
+    """The largest share by which a curvature is off."""
+    chart = Chart(stretched := methanol(stretch=0.04))
+    exact, found = (
+        carried_to(chart, hessian_of(Chart(at), METHANOL, central=True), at)[1]
+        for at in (stretched, METHANOL.ideal)
+    )
+    return np.abs(scipy.linalg.eigvalsh(found, exact) - 1).max()
+
+
+def test_a_bond_softens_as_it_grows():
+    assert miss_after_a_stretch() < 0.03
+
+
+def test_a_harmonic_bond_would_show(monkeypatch):
+    monkeypatch.setattr(nearby_hessian, "MORSE_EXPONENT", 0.0)
+    assert miss_after_a_stretch() > 0.12
+
+
+def test_a_step_leaves_more_in_the_bonds_if_its_hessian_came_from_afar():
+    chart = Chart(here := methanol(twist=3))
+    point = relaxation.Point(*chart.measured(METHANOL.run(here, 1e-6, np.random.default_rng(0)), here))
+    fresh, carried = (
+        relaxation.next_step(chart, hessian_of(Chart(at), METHANOL), at, point).leftover
+        for at in (here, methanol(twist=10))
+    )
+    assert np.trace(chart.stretches @ (carried - 1.5 * fresh) @ chart.stretches.T) > 0
 
 
 @pytest.mark.parametrize(("name", "cell"), [("CH3OH", "fixed"), ("BN", "all"), ("BN", "volume")])
