@@ -19,6 +19,7 @@ from aiida_vmclagrange.model.settings import ScfSettings
 from tests import exact
 
 STEP = 0.01
+MOST_STEPS = 12
 
 
 def _derivatives(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +42,9 @@ def _derivatives(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
         step = STEP * (free[first] + free[second] * (first != second))
         ahead, behind = energy(step), energy(-step)
         sums[first, second] = sums[second, first] = (ahead + behind - 2 * here) / STEP**2
-        gradient[first] += (first == second) * (ahead - behind) / (2 * STEP)
+        if first == second:
+            # Two points leave an error that turns with the free axes, and the steps then never settle.
+            gradient[first] = (8 * (ahead - behind) - energy(2 * step) + energy(-2 * step)) / (12 * STEP)
     own = np.diag(sums)
     hessian = (sums - own - own[:, None]) / 2
     np.fill_diagonal(hessian, own)
@@ -51,12 +54,14 @@ def _derivatives(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
 def minimum(atoms: Atoms) -> tuple[Atoms, np.ndarray]:
     """The structure, and its wavenumbers."""
     atoms = atoms.copy()
-    while True:
+    for _ in range(MOST_STEPS):
         gradient, hessian = _derivatives(atoms)
         step = -np.linalg.pinv(hessian, 1e-8) @ gradient
         atoms.positions += BOHR_IN_ANGSTROM * step.reshape(-1, 3)
         if np.abs(step).max() < 5e-5:
             break
+    else:
+        raise SystemExit(f"{MOST_STEPS} steps found no minimum. Start nearer to one.")
     mole = to_mole(exact.make_system(atoms.get_chemical_symbols(), atoms.positions))
     blocks = hessian.reshape(len(atoms), 3, -1, 3).swapaxes(1, 2)
     return atoms, harmonic_analysis(mole, blocks, mass=atoms.get_masses())["freq_wavenumber"]
