@@ -15,7 +15,7 @@ from pyscf.hessian.thermo import harmonic_analysis
 
 from aiida_vmclagrange.model.integrals import to_mole
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.model.parameters import ScfParameters
 from tests import exact
 
 STEP = 0.01
@@ -26,7 +26,7 @@ def _derivatives(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
     def energy(shift: np.ndarray) -> float:
         positions = atoms.positions + BOHR_IN_ANGSTROM * shift.reshape(-1, 3)
         orbitals = exact.solve(
-            exact.make_system(atoms.get_chemical_symbols(), positions), ScfSettings(tolerance=1e-9)
+            exact.make_system(atoms.get_chemical_symbols(), positions), ScfParameters(tolerance=1e-9)
         )
         return exact.hartree_fock(orbitals)[0]
 

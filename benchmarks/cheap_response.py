@@ -3,17 +3,17 @@
 import numpy as np
 
 from aiida_vmclagrange.analysis.jackknife import assemble
-from aiida_vmclagrange.engines.pyscf.response import respond
+from aiida_vmclagrange.engines.pyscf.response.z_vector import respond
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.orbitals import Orbitals
-from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 
 
 def assembled(orbitals: Orbitals, runs: list[Blocks]) -> list[Forces]:
     """Coarse solves suffice to compare the runs' noise."""
     gradients = np.concatenate([blocks.gradients("orbitals") for blocks in runs])
-    arrays = respond(orbitals, gradients, ScfSettings(), ResponseSettings(coarse=True)).to_record().arrays
+    arrays = respond(orbitals, gradients, ScfParameters(), ResponseParameters(coarse=True)).to_record().arrays
     parts = np.split(np.arange(len(gradients)), np.cumsum([len(blocks) for blocks in runs])[:-1])
     return [
         assemble(orbitals.system.symbols, blocks, Corrections(**{name: arrays[name][own] for name in arrays}))

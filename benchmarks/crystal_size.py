@@ -19,16 +19,16 @@ from sample_cost import seconds
 from systems import CRYSTALS, system_of
 from tabulate import tabulate
 
-from aiida_vmclagrange.engines.vmc.forces.estimators import measure
-from aiida_vmclagrange.engines.vmc.sample import sample_in_rounds
-from aiida_vmclagrange.engines.vmc.sampling.metropolis import Metropolis
-from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
-from aiida_vmclagrange.engines.vmc.sampling.walkers import Walkers
-from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH
-from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.engines.qmc.forces.estimators import measure
+from aiida_vmclagrange.engines.qmc.sample import sample_in_rounds
+from aiida_vmclagrange.engines.qmc.sampling.metropolis import Metropolis
+from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
+from aiida_vmclagrange.engines.qmc.sampling.walkers import Walkers
+from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.integrals import overlap
 from aiida_vmclagrange.model.orbitals import Orbitals
-from aiida_vmclagrange.model.settings import SampleSettings
+from aiida_vmclagrange.model.parameters import SampleParameters
 
 CASE = CRYSTALS["c-BN"]
 SUPERCELLS = (1, 1, 1), (2, 1, 1), (2, 2, 1), (2, 2, 2)
@@ -63,7 +63,9 @@ def costs(orbitals: Orbitals) -> dict[str, float]:
     }
     row = {name: 1e3 * seconds(task) / (sweeps * WIDTH) for name, task in tasks.items()}
     with mock.patch.object(Walk, "equilibrate", _no_equilibration):
-        rounds = sample_in_rounds(orbitals, jastrow, SampleSettings(samples=10**9, seed=1, optimized=True), 1)
+        rounds = sample_in_rounds(
+            orbitals, jastrow, SampleParameters(samples=10**9, seed=1, optimized=True), 1
+        )
         _, (_, blocks) = islice(rounds, 2)
         blocks()
         rounds.close()

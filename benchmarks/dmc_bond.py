@@ -16,7 +16,7 @@ from dmc_slope import force
 from pyscf import cc, scf
 from systems import system_of
 
-from aiida_vmclagrange.formats.reference_forces import ReferenceForces
+from aiida_vmclagrange.formats.results.reference_forces import ReferenceForces
 from aiida_vmclagrange.model.integrals import to_mole
 
 _CARBON, _OXYGEN = 0, 1

@@ -13,25 +13,25 @@ from systems import system_of
 from threadpoolctl import threadpool_limits
 
 from aiida_vmclagrange.analysis.jackknife import assemble
-from aiida_vmclagrange.engines.pyscf.response import respond
-from aiida_vmclagrange.engines.pyscf.scf import run_scf
-from aiida_vmclagrange.engines.vmc.diffuse import diffuse
-from aiida_vmclagrange.engines.vmc.optimize import optimize
-from aiida_vmclagrange.engines.vmc.sample import sample
-from aiida_vmclagrange.formats.records import read_record, write_record
+from aiida_vmclagrange.engines.pyscf.response.z_vector import respond
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
+from aiida_vmclagrange.engines.qmc.diffuse import diffuse
+from aiida_vmclagrange.engines.qmc.optimize import optimize
+from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
+from aiida_vmclagrange.jobs.records import read_record, write_record
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
-from aiida_vmclagrange.model.seeds import derive_seed
-from aiida_vmclagrange.model.settings import (
-    DmcSettings,
-    OptimizeSettings,
-    ResponseSettings,
-    SampleSettings,
-    ScfSettings,
+from aiida_vmclagrange.model.parameters import (
+    DmcParameters,
+    OptimizeParameters,
+    ResponseParameters,
+    SampleParameters,
+    ScfParameters,
 )
+from aiida_vmclagrange.model.seeds import derive_seed
 
 
 def in_thousandths(value: Any, error: Any) -> str:
@@ -60,8 +60,8 @@ class Trial:
     seed: int = 1
 
     @property
-    def scf(self) -> ScfSettings:
-        return ScfSettings(xc=self.xc, spin=self.spin)
+    def scf(self) -> ScfParameters:
+        return ScfParameters(xc=self.xc, spin=self.spin)
 
     def _path(self, suffix: str, *what: Any) -> Path:
         key = repr((self.atoms.positions.round(8).tolist(), self.xc, self.spin, self.basis, *what))
@@ -90,8 +90,8 @@ class Trial:
     def jastrow(self) -> Jastrow:
         symbols = self.orbitals.system.symbols
         if self.size == "cusp":
-            return OptimizeSettings().cusp_only(symbols)
-        settings = OptimizeSettings(size=self.size, force_error=1e-3, seed=self.seed)
+            return OptimizeParameters().cusp_only(symbols)
+        settings = OptimizeParameters(size=self.size, force_error=1e-3, seed=self.seed)
         return self._kept(
             Jastrow, lambda: optimize(self.orbitals, settings.cusp_only(symbols), settings, 1).jastrow
         )
@@ -101,11 +101,11 @@ class Trial:
         return derive_seed(self.seed, self._path("", *purpose).name)
 
     def _assembled(self, blocks: Blocks) -> Forces:
-        corrections = respond(self.orbitals, blocks.gradients("orbitals"), self.scf, ResponseSettings())
+        corrections = respond(self.orbitals, blocks.gradients("orbitals"), self.scf, ResponseParameters())
         return assemble(self.orbitals.system.symbols, blocks, corrections)
 
     def vmc(self, samples: float) -> Forces:
-        settings = SampleSettings(samples=int(samples), seed=self._seed("vmc"))
+        settings = SampleParameters(samples=int(samples), seed=self._seed("vmc"))
         return self._kept(
             Forces, lambda: self._assembled(sample(self.orbitals, self.jastrow, settings, 1)), samples
         )
@@ -115,10 +115,10 @@ class Trial:
 
         def job(index: int) -> Blocks:
             walk = sorted((name, value) for name, value in changes.items() if name != "estimator")
-            settings = DmcSettings(samples=int(samples), seed=self._seed(samples, index, walk), **changes)
+            settings = DmcParameters(samples=int(samples), seed=self._seed(samples, index, walk), **changes)
             return self._kept(Blocks, lambda: diffuse(self.orbitals, self.jastrow, settings, 1), settings)
 
         def merged() -> Forces:
             return self._assembled(Blocks.concatenate([job(index) for index in range(jobs)]).regrouped(128))
 
-        return self._kept(Forces, merged, samples, jobs, DmcSettings(**changes))
+        return self._kept(Forces, merged, samples, jobs, DmcParameters(**changes))

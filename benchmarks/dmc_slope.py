@@ -15,7 +15,7 @@ from dmc_runs import Trial, in_thousandths
 from systems import system_of
 from tabulate import tabulate
 
-from aiida_vmclagrange.engines.pyscf.scf import converge
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge
 from aiida_vmclagrange.model.forces import Forces
 
 BONDS = {"Cl2": (3.2, 3.8, 4.4), "CO": (1.73, 2.13, 2.53)}  # bohr

@@ -16,7 +16,7 @@ from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
 from aiida_vmclagrange.analysis.jackknife import mean_and_covariance
-from aiida_vmclagrange.model.settings import DmcSettings
+from aiida_vmclagrange.model.parameters import DmcParameters
 
 _WARM_UP, _BLOCKS, _STEPS_PER_BLOCK = 20, 200, 5
 
@@ -37,7 +37,7 @@ def in_pyqmc(trial: Trial) -> tuple[float, float, int, float]:
     )
     accumulators = {"energy": pyqmc.EnergyAccumulator(field.mol)}
     walk = {
-        "tstep": DmcSettings().time_step,
+        "tstep": DmcParameters().time_step,
         "nsteps_per_block": _STEPS_PER_BLOCK,
         "accumulators": accumulators,
     }

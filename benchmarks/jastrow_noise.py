@@ -17,15 +17,15 @@ import numpy as np
 from cheap_response import assembled
 from systems import Case
 
-from aiida_vmclagrange.engines.pyscf.scf import run_scf
-from aiida_vmclagrange.engines.vmc.optimize import optimize
-from aiida_vmclagrange.engines.vmc.sample import sample
-from aiida_vmclagrange.formats.records import read_record, write_record
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
+from aiida_vmclagrange.engines.qmc.optimize import optimize
+from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
+from aiida_vmclagrange.jobs.records import read_record, write_record
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.settings import SampleSettings
+from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters
 from aiida_vmclagrange.workflows.inputs.protocols import resolve
 
 PILOT, UNCORRECTED_SAMPLES = 200_000, 600_000
@@ -39,7 +39,7 @@ class Study:
         effort = (
             {"samples": given.iteration_samples} if given.iteration_samples else {"force_error": self.target}
         )
-        self.optimization = replace(settings.optimize, **effort)
+        self.optimization = OptimizeParameters.of(settings.optimize, **effort)
         engine = "turborvb" if given.turborvb else "builtin"
         self.folder = given.work / "-".join(map(str, (*self.case[:3], engine, *effort.values())))
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -67,7 +67,7 @@ class Study:
 
     def blocks(self, seed: int, samples: int) -> Blocks:
         path = self.folder / f"blocks-{samples}-{seed}.npz"
-        parameters = SampleSettings(samples, seed=2 * seed + 1, optimized=True)
+        parameters = SampleParameters(samples, seed=2 * seed + 1, optimized=True)
         if self.given.turborvb:
             self._turborvb(path, "sample", parameters, self.jastrow(seed))
         elif not path.exists():
@@ -103,7 +103,7 @@ def report(results: list[Forces], runs: list[Blocks]) -> None:
 
 def report_uncorrected(study: Study, seeds: range) -> None:
     """The built-in sampler is fast enough to see what TurboRVB's optimisation alone has left."""
-    settings = [SampleSettings(UNCORRECTED_SAMPLES, seed=seed) for seed in seeds]
+    settings = [SampleParameters(UNCORRECTED_SAMPLES, seed=seed) for seed in seeds]
     results = assembled(
         study.orbitals, [sample(study.orbitals, study.jastrow(s.seed), s, 1) for s in settings]
     )

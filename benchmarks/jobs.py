@@ -14,10 +14,10 @@ from aiida.storage.sqlite_temp import SqliteTempBackend
 
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import JastrowData
-from aiida_vmclagrange.formats.records import read_record, write_record
+from aiida_vmclagrange.jobs.records import read_record, write_record
 from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.parameters import StepParameters
 from aiida_vmclagrange.model.record import Record
-from aiida_vmclagrange.model.settings import StepParameters
 
 METERED = [sys.executable, str(Path(__file__).with_name("metered.py").absolute())]
 

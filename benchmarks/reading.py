@@ -16,8 +16,8 @@ from ase.build import molecule
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry.structures import read_frames
+from aiida_vmclagrange.formats.text import limits
 
 COUNTS = (10_000, 100_000)
 

@@ -20,11 +20,11 @@ from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.data.records import BlocksData
-from aiida_vmclagrange.engines.pyscf.response import respond
-from aiida_vmclagrange.engines.vmc.sample import sample
+from aiida_vmclagrange.engines.pyscf.response.z_vector import respond
+from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.forces import Forces
-from aiida_vmclagrange.model.settings import ResponseSettings, SampleSettings, ScfSettings
+from aiida_vmclagrange.model.parameters import ResponseParameters, SampleParameters, ScfParameters
 from aiida_vmclagrange.workflows.readout.provenance import jobs_of
 
 MOST = 32
@@ -49,13 +49,15 @@ def measure(binary: str, name: str, seeds: int, folder: Path) -> None:
     node = run(name, metered_code(None, folder), force_error=1.0)
     orbitals, jastrow = node.outputs.orbitals.get_model(), node.outputs.jastrow.get_model()
     rounds = [
-        sample(orbitals, jastrow, SampleSettings(samples=samples, blocks=MOST, seed=seed), 1).regrouped(count)
+        sample(orbitals, jastrow, SampleParameters(samples=samples, blocks=MOST, seed=seed), 1).regrouped(
+            count
+        )
         for seed, (samples, count) in enumerate(ROUNDS * seeds, start=1)
     ]
     builder = jobs_of(node, "response")[0].caller.get_builder_restart()
     builder.code = metered_code(binary, folder)
     builder.blocks = BlocksData.holding(Blocks.from_orbital_gradients(gradients(rounds)))
-    builder.parameters = orm.Dict(ResponseSettings(coarse=True).to_parameters())
+    builder.parameters = orm.Dict(ResponseParameters(coarse=True).to_parameters())
     solved = list(
         zip(rounds, split(run_here(builder).outputs.corrections.get_model().forces, rounds), strict=True)
     )
@@ -64,7 +66,7 @@ def measure(binary: str, name: str, seeds: int, folder: Path) -> None:
     )
 
     def tight(parts: list[Blocks]) -> list[Corrections]:
-        return split(respond(orbitals, gradients(parts), ScfSettings(), ResponseSettings()).forces, parts)
+        return split(respond(orbitals, gradients(parts), ScfParameters(), ResponseParameters()).forces, parts)
 
     values = map(anchored, runs, coarse, tight([blocks.regrouped(HALVES) for blocks in runs]))
     for title, corrections in {"coarse": values, "tight": tight(list(runs))}.items():

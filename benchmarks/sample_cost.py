@@ -17,21 +17,21 @@ import numpy as np
 from systems import CASES, orbitals_file, water_orbitals
 from tabulate import tabulate
 
-from aiida_vmclagrange.engines.vmc.forces.estimators import measure
-from aiida_vmclagrange.engines.vmc.sample import sample_in_rounds
-from aiida_vmclagrange.engines.vmc.sampling.metropolis import JUMPS, LOCAL_MOVES, Metropolis
-from aiida_vmclagrange.engines.vmc.sampling.pool import keep_freed_memory
-from aiida_vmclagrange.engines.vmc.sampling.walk import Walk
-from aiida_vmclagrange.engines.vmc.sampling.walkers import Walkers
-from aiida_vmclagrange.engines.vmc.simd import algebra
-from aiida_vmclagrange.engines.vmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.vmc.simd.lanes import WIDTH, as_lanes, grouped
-from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.engines.qmc.forces.estimators import measure
+from aiida_vmclagrange.engines.qmc.sample import sample_in_rounds
+from aiida_vmclagrange.engines.qmc.sampling.metropolis import JUMPS, LOCAL_MOVES, Metropolis
+from aiida_vmclagrange.engines.qmc.sampling.pool import keep_freed_memory
+from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
+from aiida_vmclagrange.engines.qmc.sampling.walkers import Walkers
+from aiida_vmclagrange.engines.qmc.simd import algebra
+from aiida_vmclagrange.engines.qmc.simd.compiled import kernel
+from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, as_lanes, grouped
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.parameters import SampleParameters
 from aiida_vmclagrange.model.record import Array
-from aiida_vmclagrange.model.settings import SampleSettings
 
 CLUSTERS = 1, 2, 5, 10
 
@@ -65,7 +65,7 @@ def costs(orbitals: Orbitals, jastrow: Jastrow) -> dict[str, float]:
 def megabytes(orbitals: Orbitals, jastrow: Jastrow) -> float:
     """The peak of all arrays in the first two rounds of a run."""
     tracemalloc.start()
-    rounds = sample_in_rounds(orbitals, jastrow, SampleSettings(samples=10**9, seed=1), 1)
+    rounds = sample_in_rounds(orbitals, jastrow, SampleParameters(samples=10**9, seed=1), 1)
     next(rounds), next(rounds)
     rounds.close()
     _, peak = tracemalloc.get_traced_memory()

@@ -30,7 +30,7 @@ from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.forces import Estimate
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.settings import OptimizeSettings, SampleSettings
+from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters
 
 Row = dict[str, Any]
 
@@ -61,7 +61,7 @@ def optimise(name: str, work: Path, programs: dict[str, str], iterations: int) -
     rows = []
 
     def run(label: str, engine: str, most: int) -> Jastrow:
-        parameters = OptimizeSettings(size=CASES[name].jastrow_size, seed=1, max_iterations=most)
+        parameters = OptimizeParameters(size=CASES[name].jastrow_size, seed=1, max_iterations=most)
         stem, orbitals = work / f"{name}-{label}-optimize", orbitals_file(name, work)
         record, cost = run_job(stem, f"{engine}.optimize", programs[engine], orbitals, parameters, None)
         jastrow = Jastrow.from_record(record)
@@ -111,7 +111,7 @@ def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow | N
     label = name if jastrow else f"{name}-bare"
     runs, costs, rows = [], [], []
     for engine, program in programs.items():
-        parameters = SampleSettings(samples=getattr(EFFORTS[name], engine), seed=2)
+        parameters = SampleParameters(samples=getattr(EFFORTS[name], engine), seed=2)
         stem, orbitals = work / f"{label}-{engine}-sample", orbitals_file(name, work)
         record, cost = run_job(stem, f"{engine}.sample", program, orbitals, parameters, jastrow)
         blocks = Blocks.from_record(record)

@@ -12,11 +12,11 @@ from ase.build import molecule
 from systems import system_of
 from tabulate import tabulate
 
-from aiida_vmclagrange.engines.pyscf import solution
-from aiida_vmclagrange.engines.pyscf.expansion import Expansion
-from aiida_vmclagrange.engines.pyscf.scf import converge
-from aiida_vmclagrange.engines.pyscf.stability import Mode, softest_mode
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.engines.pyscf.rotations.expansion import Expansion
+from aiida_vmclagrange.engines.pyscf.scf import solution
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge
+from aiida_vmclagrange.engines.pyscf.scf.stability import Mode, softest_mode
+from aiida_vmclagrange.model.parameters import ScfParameters
 
 
 def measure(name: str, basis: str, xc: str) -> dict[str, object]:
@@ -30,7 +30,7 @@ def measure(name: str, basis: str, xc: str) -> dict[str, object]:
 
     system, began = system_of(molecule(name), basis), time.process_time()
     with mock.patch.object(solution, "softest_mode", timed):
-        converge(system, ScfSettings(xc))
+        converge(system, ScfParameters(xc))
     scf = time.process_time() - began - seconds.total()
     return {
         "molecule": name,

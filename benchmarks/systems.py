@@ -9,13 +9,14 @@ import scipy.linalg
 from ase import Atoms
 from ase.build import molecule
 
-from aiida_vmclagrange.engines.pyscf.scf import run_scf
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
+from aiida_vmclagrange.formats.basis.library import library_basis, library_ecp
 from aiida_vmclagrange.formats.geometry.structures import read_structure
-from aiida_vmclagrange.formats.library import library_basis, library_ecp
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, Orbitals, System
-from aiida_vmclagrange.model.settings import ScfSettings, Settings
+from aiida_vmclagrange.model.parameters import ScfParameters
+from aiida_vmclagrange.model.settings import Settings
 
 SETTINGS = Settings()
 _WATER_SPACING = 3.0  # angstrom
@@ -28,8 +29,8 @@ class Case(NamedTuple):
     grid_level: int = SETTINGS.scf.grid_level
 
     @property
-    def scf(self) -> ScfSettings:
-        return ScfSettings(grid_level=self.grid_level)
+    def scf(self) -> ScfParameters:
+        return ScfParameters(grid_level=self.grid_level)
 
     def system(self) -> System:
         path = Path(__file__).parents[1] / "examples" / self.structure

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from systems import CASES, orbitals_file
 
-from aiida_vmclagrange.engines.vmc.sample import sample
+from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
-from aiida_vmclagrange.model.settings import SampleSettings
+from aiida_vmclagrange.model.parameters import SampleParameters
 
 COMMAND = str(Path(sys.executable).with_name("aiida-vmclagrange"))
 SAMPLES = {"water": 2_000_000, "ethanol": 200_000}
@@ -27,7 +27,7 @@ def cores(work: Path) -> None:
         jastrow, times = CASES[name].cusp_only(orbitals.system), []
         for count, size in (1, 1), (1, samples), (2, samples):  # the first only loads the kernels
             start = time.perf_counter()
-            sample(orbitals, jastrow, SampleSettings(samples=size, seed=1), count)
+            sample(orbitals, jastrow, SampleParameters(samples=size, seed=1), count)
             times.append(time.perf_counter() - start)
         print(
             f"{name}: {times[1]:.1f} s on one core, {times[2]:.1f} s on two: {times[1] / times[2]:.2f} times"

@@ -9,16 +9,14 @@ import numpy as np
 import yaml
 from pyscf import scf
 
-from aiida_vmclagrange.engines.pyscf.response import respond
-from aiida_vmclagrange.engines.pyscf.scf import run_scf
-from aiida_vmclagrange.formats.library import library_basis, library_ecp
+from aiida_vmclagrange.engines.pyscf.response.z_vector import respond
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
+from aiida_vmclagrange.formats.basis.library import library_basis, library_ecp
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.integrals import ao_order, overlap, to_mole
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, System
-from aiida_vmclagrange.model.settings import (
-    ScfSettings,
-    Settings,
-)
+from aiida_vmclagrange.model.parameters import ScfParameters
+from aiida_vmclagrange.model.settings import Settings
 
 CASES = yaml.safe_load((Path(__file__).parent / "data" / "exact.yaml").read_text())
 DEFAULTS = Settings()
@@ -37,7 +35,7 @@ def make_system(symbols, angstrom, basis="cc-pvdz"):
 
 
 def scf_parameters(case):
-    return ScfSettings(**{key: case[key] for key in ("xc", "spin", "charge") if key in case})
+    return ScfParameters(**{key: case[key] for key in ("xc", "spin", "charge") if key in case})
 
 
 def solve(system, parameters):

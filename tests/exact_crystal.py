@@ -13,7 +13,7 @@ from pyscf.symm.sph import real_sph_vec
 
 from aiida_vmclagrange.model.integrals import ao_order, kinetic, overlap, to_mole
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.model.parameters import ScfParameters
 from tests import exact
 
 CASES = yaml.safe_load((Path(__file__).parent / "data" / "exact-crystals.yaml").read_text())
@@ -35,7 +35,7 @@ def make_system(atoms, basis=BASIS):
 
 @functools.cache
 def case_orbitals(name):
-    return exact.solve(make_system(case_atoms(name)), ScfSettings())
+    return exact.solve(make_system(case_atoms(name)), ScfParameters())
 
 
 def _ecp_matrix(system, cell):

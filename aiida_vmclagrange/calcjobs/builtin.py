@@ -11,12 +11,12 @@ from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
 from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
 from aiida_vmclagrange.data.resources import JobSize
-from aiida_vmclagrange.engines.vmc.basis.harmonics import MAX_MOMENTUM
+from aiida_vmclagrange.engines.qmc.basis.harmonics import MAX_MOMENTUM
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import job_files
+from aiida_vmclagrange.jobs import job_files
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import DmcParameters, SampleParameters
 from aiida_vmclagrange.model.record import Json
-from aiida_vmclagrange.model.settings import DmcSettings, SampleSettings
 
 
 class _BuiltinCalculation(EmbeddedCalculation):
@@ -55,7 +55,7 @@ class _MeasuringCalculation(_BuiltinCalculation):
         ports.define_sample(spec)
 
     @classmethod
-    def smallest_job(cls, size: JobSize, settings: SampleSettings | DmcSettings) -> SmallestJob:
+    def smallest_job(cls, size: JobSize, settings: SampleParameters | DmcParameters) -> SmallestJob:
         return SmallestJob()
 
 

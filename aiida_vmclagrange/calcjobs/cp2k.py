@@ -12,9 +12,10 @@ from aiida_vmclagrange.calcjobs.script import with_bookkeeping
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.formats.cp2k import data_files, deck, limits, names, potentials, sources
 from aiida_vmclagrange.formats.cp2k.keywords import Section
-from aiida_vmclagrange.formats.job_end import time_limit
+from aiida_vmclagrange.jobs.ending import time_limit
 from aiida_vmclagrange.model.orbitals import System
-from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings, Settings
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
+from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.submission import RefusableCalcJob
 
 try:
@@ -55,7 +56,7 @@ class _Cp2kStep(RefusableCalcJob, Cp2kCalculation):
         return build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
 
     def _write_job(
-        self, folder: Path, system: System, scf_parameters: ScfSettings, sections: Section
+        self, folder: Path, system: System, scf_parameters: ScfParameters, sections: Section
     ) -> CalcInfo:
         (folder / self._DEFAULT_INPUT_FILE).write_text(Cp2kInput(sections).render() + "\n")
         (folder / names.BASIS).write_text(data_files.basis_text(system))
@@ -87,7 +88,7 @@ class Cp2kScfCalculation(_Cp2kStep):
         limits.check_scf(system, settings.scf)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        system, parameters = self._system(), ScfSettings.from_parameters(self.inputs.parameters.get_dict())
+        system, parameters = self._system(), ScfParameters.from_parameters(self.inputs.parameters.get_dict())
         limits.check_scf(system, parameters)
         sections = deck.scf_deck(system, parameters, time_limit(self.options))
         return self._write_job(Path(folder.abspath), system, parameters, sections)
@@ -114,8 +115,8 @@ class Cp2kResponseCalculation(_Cp2kStep):
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         system, path = self._system(), Path(folder.abspath)
-        scf_parameters = ScfSettings.from_parameters(self.inputs.scf_parameters.get_dict())
-        parameters = ResponseSettings.from_parameters(self.inputs.parameters.get_dict())
+        scf_parameters = ScfParameters.from_parameters(self.inputs.scf_parameters.get_dict())
+        parameters = ResponseParameters.from_parameters(self.inputs.parameters.get_dict())
         orbitals = self.inputs.orbitals.get_model()
         gradients = self.inputs.blocks.get_model().gradients("orbitals")
         limits.check_response(system, scf_parameters, parameters)

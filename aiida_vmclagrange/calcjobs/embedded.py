@@ -12,9 +12,9 @@ from aiida_vmclagrange import __version__
 from aiida_vmclagrange.calcjobs.script import with_bookkeeping
 from aiida_vmclagrange.data.resources import size_of
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import job_files
-from aiida_vmclagrange.formats.job_end import time_limit
-from aiida_vmclagrange.formats.records import write_record
+from aiida_vmclagrange.jobs import job_files
+from aiida_vmclagrange.jobs.ending import time_limit
+from aiida_vmclagrange.jobs.records import write_record
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.settings import Settings

@@ -6,9 +6,10 @@ from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import job_files
+from aiida_vmclagrange.jobs import job_files
 from aiida_vmclagrange.model.basis import basis_to_json, ecps_to_json
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.settings import ScfSettings, Settings
 
@@ -53,7 +54,7 @@ class PyscfScfCalculation(EmbeddedCalculation):
     def request(self) -> Json:
         system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
         self.check_job(system, self.inputs.parameters.get("keywords"))
-        _check_crystal(system, ScfSettings.from_parameters(self.inputs.parameters.get_dict()))
+        _check_crystal(system, ScfParameters.from_parameters(self.inputs.parameters.get_dict()))
         return super().request() | system_request(system, self.inputs)
 
 
@@ -69,7 +70,7 @@ class PyscfHessianCalculation(EmbeddedCalculation):
 
     def request(self) -> Json:
         system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
-        _check_crystal(system, ScfSettings.from_parameters(self.inputs.parameters.get_dict()))
+        _check_crystal(system, ScfParameters.from_parameters(self.inputs.parameters.get_dict()))
         return super().request() | system_request(system, self.inputs)
 
 

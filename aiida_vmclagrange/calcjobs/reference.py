@@ -11,7 +11,7 @@ from aiida_vmclagrange.calcjobs.pyscf import system_request
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.data.records import ReferenceData
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import job_files
+from aiida_vmclagrange.jobs import job_files
 from aiida_vmclagrange.model.record import Json
 
 

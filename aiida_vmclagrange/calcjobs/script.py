@@ -5,7 +5,7 @@ from typing import Any
 from aiida.common import CalcInfo
 
 from aiida_vmclagrange.data.resources import size_of
-from aiida_vmclagrange.formats.job_end import CLOCK
+from aiida_vmclagrange.jobs.ending import CLOCK
 
 
 def with_bookkeeping(job: CalcInfo, node: Any) -> CalcInfo:

@@ -15,15 +15,16 @@ from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
 from aiida_vmclagrange.calcjobs.script import with_bookkeeping
 from aiida_vmclagrange.data.resources import JobSize, size_of
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.job_end import time_limit
 from aiida_vmclagrange.formats.turborvb import convergence, limits, names, plans
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
 from aiida_vmclagrange.formats.turborvb.keywords import Namelists, fortran_value, read_overrides
 from aiida_vmclagrange.formats.turborvb.pseudo import most_overlapping_cores, pseudo_text
 from aiida_vmclagrange.formats.turborvb.wavefunction import wavefunction_text
+from aiida_vmclagrange.jobs.ending import time_limit
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals, System
-from aiida_vmclagrange.model.settings import OptimizeSettings, SampleSettings, ScfSettings, Settings
+from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters
+from aiida_vmclagrange.model.settings import ScfSettings, Settings
 from aiida_vmclagrange.runtime.submission import RefusableCalcJob
 
 # Left to itself TurboRVB stops after a day.
@@ -130,7 +131,7 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         path = Path(folder.abspath)
-        parameters = OptimizeSettings.from_parameters(self.inputs.parameters.get_dict())
+        parameters = OptimizeParameters.from_parameters(self.inputs.parameters.get_dict())
         orbitals = self.inputs.orbitals.get_model()
         overrides = read_overrides(parameters.keywords, optimising=True)
         start = self._given_jastrow() or parameters.cusp_only(orbitals.system.symbols)
@@ -172,13 +173,13 @@ class TurborvbSampleCalculation(_TurborvbStep):
         read_overrides(settings.sample.keywords, optimising=False)
 
     @classmethod
-    def smallest_job(cls, size: JobSize, settings: SampleSettings) -> SmallestJob:
+    def smallest_job(cls, size: JobSize, settings: SampleParameters) -> SmallestJob:
         walkers = read_overrides(settings.keywords, optimising=False)["simulation"].get("nw", 1)
         return SmallestJob(*plans.fewest_samples(size.processes * math.ceil(walkers / size.processes)))
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         path = Path(folder.abspath)
-        parameters = SampleSettings.from_parameters(self.inputs.parameters.get_dict())
+        parameters = SampleParameters.from_parameters(self.inputs.parameters.get_dict())
         orbitals = self.inputs.orbitals.get_model()
         overrides = read_overrides(parameters.keywords, optimising=False)
         most = parameters.blocks

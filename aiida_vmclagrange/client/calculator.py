@@ -12,8 +12,8 @@ from ase.outputs import Properties
 
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.profile import open_profile
-from aiida_vmclagrange.formats.datasets import in_ase_units
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
+from aiida_vmclagrange.formats.results.datasets import in_ase_units
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain

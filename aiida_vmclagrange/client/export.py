@@ -9,8 +9,8 @@ from aiida import orm
 
 from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.datasets import LabelledFrame, write_dataset
 from aiida_vmclagrange.formats.metadata import with_state
+from aiida_vmclagrange.formats.results.datasets import LabelledFrame, write_dataset
 from aiida_vmclagrange.workflows.readout import methods, summaries
 from aiida_vmclagrange.workflows.readout.link_labels import frame_index
 from aiida_vmclagrange.workflows.readout.provenance import (

@@ -9,7 +9,7 @@ from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.job_files import read_progress
+from aiida_vmclagrange.jobs.job_files import read_progress
 from aiida_vmclagrange.runtime.daemon import ready_daemon, submit_to_daemon
 from aiida_vmclagrange.runtime.foreground import run_in_foreground
 

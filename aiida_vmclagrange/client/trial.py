@@ -12,6 +12,7 @@ from aiida_vmclagrange.calcjobs.engines import Engine
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.errors import InputError, SubmissionRefused
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows import steps
@@ -37,17 +38,18 @@ def _inputs(engine: Engine, settings: Settings) -> Inputs:
     basis, ecps = load_basis_and_ecp(["H"], settings)
     if engine.role == "scf":
         return system_inputs(_H2, basis, ecps, settings)
-    from aiida_vmclagrange.engines.pyscf.scf import run_scf  # PySCF is slow to import
+    from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf  # PySCF is slow to import
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "orbitals.h5"
-        energy = run_scf(checked_system(_H2, basis, ecps), settings.scf, path)
+        energy = run_scf(checked_system(_H2, basis, ecps), ScfParameters.of(settings.scf), path)
         return {"orbitals": OrbitalsData.from_file(path, energy)}
 
 
 def _prove(engine: Engine, code: orm.InstalledCode, settings: Settings) -> None:
     chain = steps.ScfWorkChain if engine.role == "scf" else steps.SampleWorkChain
-    step = step_inputs(chain.step_name, settings.with_step("sample", seed=1), code)
+    seed = {} if engine.role == "scf" else {"seed": 1}
+    step = step_inputs(chain.step_name, settings, code, **seed)
     options = step["options"]
     options["max_wallclock_seconds"] = min(options.get("max_wallclock_seconds", _WALLTIME), _WALLTIME)
     inputs = _inputs(engine, settings) | step | {"code": code, "max_iterations": orm.Int(1)}

@@ -15,30 +15,30 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_vmclagrange.engines.pyscf.blas import load_with_fast_kernels
-from aiida_vmclagrange.engines.timekeeper import Timekeeper
 from aiida_vmclagrange.errors import (
     JobKilled,
     OptimizationNotConverged,
     OutOfMemory,
     StepFailure,
 )
-from aiida_vmclagrange.formats import job_files
-from aiida_vmclagrange.formats.records import read_record, write_record
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
+from aiida_vmclagrange.jobs import job_files
+from aiida_vmclagrange.jobs.records import read_record, write_record
+from aiida_vmclagrange.jobs.timekeeper import Timekeeper
 from aiida_vmclagrange.model.basis import basis_from_json, ecps_from_json
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.hessian import HessianParameters
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import (
+    DmcParameters,
+    OptimizeParameters,
+    ResponseParameters,
+    SampleParameters,
+    ScfParameters,
+)
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.reference import ReferenceParameters
-from aiida_vmclagrange.model.settings import (
-    DmcSettings,
-    OptimizeSettings,
-    ResponseSettings,
-    SampleSettings,
-    ScfSettings,
-)
 
 
 def _jastrow(folder: Path) -> Jastrow | None:
@@ -53,9 +53,9 @@ def _system(request: Json) -> System:
 
 
 def _scf(folder: Path, request: Json) -> Json:
-    from aiida_vmclagrange.engines.pyscf.scf import converge, write_orbitals
+    from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge, write_orbitals
 
-    system, parameters = _system(request), ScfSettings.from_parameters(request["parameters"])
+    system, parameters = _system(request), ScfParameters.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
         field = converge(system, parameters)
     write_orbitals(system, field, folder / job_files.ORBITALS)
@@ -63,7 +63,7 @@ def _scf(folder: Path, request: Json) -> Json:
 
 
 def _reference(folder: Path, request: Json) -> Json:
-    from aiida_vmclagrange.engines.pyscf.reference import reference_forces
+    from aiida_vmclagrange.engines.pyscf.reference.methods import reference_forces
 
     parameters = ReferenceParameters.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
@@ -83,12 +83,12 @@ def _hessian(folder: Path, request: Json) -> Json:
 
 
 def _response(folder: Path, request: Json) -> Json:
-    from aiida_vmclagrange.engines.pyscf.response import respond
+    from aiida_vmclagrange.engines.pyscf.response.z_vector import respond
 
     orbitals = read_trexio(folder / job_files.ORBITALS)
     gradients = Blocks.from_record(read_record(folder / job_files.BLOCKS)).gradients("orbitals")
-    scf = ScfSettings.from_parameters(request["scf_parameters"])
-    parameters = ResponseSettings.from_parameters(request["parameters"])
+    scf = ScfParameters.from_parameters(request["scf_parameters"])
+    parameters = ResponseParameters.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
         corrections = respond(orbitals, gradients, scf, parameters)
     write_record(folder / job_files.RESULT, corrections.to_record())
@@ -96,10 +96,10 @@ def _response(folder: Path, request: Json) -> Json:
 
 
 def _optimize(folder: Path, request: Json) -> Json:
-    from aiida_vmclagrange.engines.vmc.optimize import optimize_in_rounds
+    from aiida_vmclagrange.engines.qmc.optimize import optimize_in_rounds
 
     orbitals = read_trexio(folder / job_files.ORBITALS)
-    parameters = OptimizeSettings.from_parameters(request["parameters"])
+    parameters = OptimizeParameters.from_parameters(request["parameters"])
     start = _jastrow(folder) or parameters.cusp_only(orbitals.system.symbols)
     keeper = Timekeeper(folder, request["seconds"])
     with closing(optimize_in_rounds(orbitals, start, parameters, request["cores"])) as rounds:
@@ -128,10 +128,10 @@ def _measure(
 
 
 def _sample(folder: Path, request: Json) -> Json:
-    from aiida_vmclagrange.engines.vmc.sample import sample_in_rounds
+    from aiida_vmclagrange.engines.qmc.sample import sample_in_rounds
 
     wavefunction = read_trexio(folder / job_files.ORBITALS), _jastrow(folder)
-    parameters = SampleSettings.from_parameters(request["parameters"])
+    parameters = SampleParameters.from_parameters(request["parameters"])
     neighbours = [read_trexio(folder / name) for name in request["neighbours"]]
     return _measure(
         folder, request, sample_in_rounds(*wavefunction, parameters, request["cores"], neighbours)
@@ -139,10 +139,10 @@ def _sample(folder: Path, request: Json) -> Json:
 
 
 def _dmc(folder: Path, request: Json) -> Json:
-    from aiida_vmclagrange.engines.vmc.diffuse import diffuse_in_rounds
+    from aiida_vmclagrange.engines.qmc.diffuse import diffuse_in_rounds
 
     wavefunction = read_trexio(folder / job_files.ORBITALS), _jastrow(folder)
-    parameters = DmcSettings.from_parameters(request["parameters"])
+    parameters = DmcParameters.from_parameters(request["parameters"])
     return _measure(folder, request, diffuse_in_rounds(*wavefunction, parameters, request["cores"]))
 
 

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import yaml
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.limits import MAX_SETTINGS_BYTES, MAX_SETTINGS_VALUES
-from aiida_vmclagrange.formats.numerals import to_real
-from aiida_vmclagrange.formats.text import line_error, read_text
+from aiida_vmclagrange.formats.text.decoding import line_error, read_text
+from aiida_vmclagrange.formats.text.limits import MAX_SETTINGS_BYTES, MAX_SETTINGS_VALUES
+from aiida_vmclagrange.formats.text.numerals import to_real
 
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_SCALARS = {

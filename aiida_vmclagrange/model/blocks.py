@@ -51,7 +51,7 @@ class Blocks:
         neighbours_energy  w r E_L, of the neighbour
         neighbours_local   w times what the control variates add to the difference of the energies
 
-    Blocks of DMC have `dmc`, the `DmcSettings.approximations` of their walk. A sample is one walker's step,
+    Blocks of DMC have `dmc`, the `DmcParameters.approximations` of their walk. A sample is one walker's step,
     `x_local` holds the whole gradient, and the other two terms are zero.
     """
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 from aiida_vmclagrange.model.geometry import Freedom
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Array, Record
-from aiida_vmclagrange.model.settings import ScfSettings
 
 
 @dataclass(frozen=True)
-class HessianParameters(ScfSettings):
+class HessianParameters(ScfParameters):
     """With `masses`, the job also chooses the steps along the modes for forces of `force_error`."""
 
     fixed: Sequence[int] = ()

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.parameters import StepParameters
 from aiida_vmclagrange.model.record import Array, Record
 from aiida_vmclagrange.model.scf_checks import ScfChecks
-from aiida_vmclagrange.model.settings import StepParameters
 
 
 class Method(NamedTuple):

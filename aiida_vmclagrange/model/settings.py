@@ -12,7 +12,6 @@ from aiida_vmclagrange.model.jastrow import SIZES, TWO_BODY_FORMS, Jastrow
 from aiida_vmclagrange.model.record import Json
 
 FUNCTIONALS = ("lda", "pbe", "pbe0", "b3lyp", "hf")
-_COARSE_RESIDUAL = 3e-2
 _LANES = 16
 
 
@@ -52,25 +51,7 @@ def as_json(section: Any) -> Json:
 
 
 @dataclass(frozen=True)
-class StepParameters:
-    """What a job is told in its `parameters` port. Fields without a `Rule` are for a WorkChain to set."""
-
-    @classmethod
-    def from_parameters(cls, parameters: Mapping[str, Any]) -> Self:
-        """A key that is missing, as in a node of an older release, has its default."""
-        return cls(
-            **{entry.name: parameters[entry.name] for entry in fields(cls) if entry.name in parameters}
-        )
-
-    def to_parameters(self) -> Json:
-        """The job's options have a port of their own, and what no WorkChain has set is left out."""
-        settable = user_fields(self)
-        values = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "options"}
-        return {name: deepcopy(value) for name, value in values.items() if name in settable or value}
-
-
-@dataclass(frozen=True)
-class ScfSettings(StepParameters):
+class ScfSettings:
     xc: str = _setting(
         "lda",
         "The functional of the orbitals. `lda` is Slater and PZ81; `b3lyp` has VWN-RPA.",
@@ -90,11 +71,10 @@ class ScfSettings(StepParameters):
     separable_ecp: bool = _setting(True, "CP2K: in a crystal, expand the ECP in projectors, which is faster.")
     keywords: Mapping[str, Any] = _keywords("CP2K")
     options: Mapping[str, Any] = _options()
-    coarse: bool = False  # that of a coarse response
 
 
 @dataclass(frozen=True)
-class OptimizeSettings(StepParameters):
+class OptimizeSettings:
     size: str = _setting(
         "small", "The basis of the Jastrow factor.", choices=("none", *SIZES), noun="Jastrow size"
     )
@@ -114,9 +94,6 @@ class OptimizeSettings(StepParameters):
     caution: int = _setting(0, "Start with the smaller steps of the first or second retry.", limits=(0, 2))
     keywords: Mapping[str, Any] = _keywords("TurboRVB")
     options: Mapping[str, Any] = _options()
-    seed: int = 0
-    force_error: float | None = None  # the run's target, unless `fixed_samples`
-    resume: bool = False  # the starting factor is a checkpoint of this same optimisation
 
     @property
     def has_jastrow(self) -> bool:
@@ -137,17 +114,15 @@ def jastrow_form(jastrow: Jastrow) -> Json:
 
 
 @dataclass(frozen=True)
-class SampleSettings(StepParameters):
+class SampleSettings:
     samples: int = _setting(60000, "Samples of the pilot job.")
     blocks: int = _setting(128, "Blocks in a round of sampling.", limits=(16, math.inf))
     keywords: Mapping[str, Any] = _keywords("TurboRVB")
     options: Mapping[str, Any] = _options()
-    seed: int = 0
-    optimized: bool = False  # the Jastrow factor is meant to be at the minimum, so what it misses by is noise
 
 
 @dataclass(frozen=True)
-class DmcSettings(StepParameters):
+class DmcSettings:
     time_step: float = _setting(
         0.04, "In imaginary time, as are the next two: in 1/hartree.", limits=(1e-4, 0.5)
     )
@@ -175,43 +150,18 @@ class DmcSettings(StepParameters):
     samples: int = _setting(1_000_000, "Steps of all walkers in the pilot job.")
     blocks: int = _setting(128, "Blocks in a round of sampling.", limits=(16, math.inf))
     options: Mapping[str, Any] = _setting({}, "What the jobs of DMC change of `sample.options`.")
-    seed: int = 0
-    halvings: int = 0  # of the time step, after populations were lost
-
-    @property
-    def step_taken(self) -> float:
-        return self.time_step / 2**self.halvings
-
-    @property
-    def walks(self) -> list[tuple[float, float]]:
-        """The time step of each, after its factor in the result."""
-        return (
-            [(2, self.step_taken), (-1, 2 * self.step_taken)] if self.extrapolate else [(1, self.step_taken)]
-        )
 
     def walkers_for(self, electrons: int) -> int:
         return _LANES * math.ceil((self.population or max(256, 4 * electrons)) / _LANES)
 
-    @property
-    def approximations(self) -> Json:
-        """What the mean of a result depends on, so that only blocks that agree in it can be merged."""
-        names = "halvings", "extrapolate", "localization", "estimator", "horizon"
-        return {"time_step": self.step_taken} | {name: getattr(self, name) for name in names}
-
 
 @dataclass(frozen=True)
-class ResponseSettings(StepParameters):
+class ResponseSettings:
     tolerance: float = _setting(1e-4, "Of the residual, relative to B.")
     max_iterations: int = _setting(50, "Iterations of the linear solver.")
     every_block: bool = _setting(False, "Take the error bars from tight solves too, not from coarse ones.")
     keywords: Mapping[str, Any] = _keywords("CP2K")
     options: Mapping[str, Any] = _options()
-    coarse: bool = False  # good enough for an error bar, and not for a value
-
-    @property
-    def residual(self) -> float:
-        """The tolerance that the solver is given."""
-        return max(self.tolerance, _COARSE_RESIDUAL) if self.coarse else self.tolerance
 
 
 StepSettings = ScfSettings | OptimizeSettings | SampleSettings | DmcSettings | ResponseSettings

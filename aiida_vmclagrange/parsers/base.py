@@ -13,7 +13,7 @@ from aiida.parsers import Parser
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.data.records import BlocksData, wavefunction_digest
 from aiida_vmclagrange.data.resources import size_of
-from aiida_vmclagrange.formats.job_end import hint_in, read_seconds, time_limit, verdict_in
+from aiida_vmclagrange.jobs.ending import hint_in, read_seconds, time_limit, verdict_in
 from aiida_vmclagrange.model.blocks import Blocks
 
 

@@ -10,8 +10,8 @@ from aiida_vmclagrange.formats.cp2k.corrections import read_corrections
 from aiida_vmclagrange.formats.cp2k.deck import needs_gap
 from aiida_vmclagrange.formats.cp2k.log import gap, read_log, scf_energy
 from aiida_vmclagrange.formats.cp2k.orbitals import convert_orbitals, read_orbitals, require_same_state
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from aiida_vmclagrange.model.scf_checks import require_gap
-from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 from aiida_vmclagrange.parsers.base import StepParser
 
 
@@ -20,7 +20,7 @@ class Cp2kScfParser(StepParser):
         inputs = self.node.inputs
         system = build_system(inputs.structure, inputs.basis, inputs.ecp)
         energy = scf_energy(log := read_log(folder / names.LOG))
-        parameters = ScfSettings.from_parameters(inputs.parameters.get_dict())
+        parameters = ScfParameters.from_parameters(inputs.parameters.get_dict())
         if needs_gap(system, parameters):
             require_gap(gap(log))
         converted = folder / "orbitals.h5"
@@ -33,8 +33,8 @@ class Cp2kResponseParser(StepParser):
         inputs = self.node.inputs
         system = build_system(inputs.structure, inputs.basis, inputs.ecp)
         log = read_log(folder / names.LOG)
-        scf_parameters = ScfSettings.from_parameters(inputs.scf_parameters.get_dict())
-        coarse = ResponseSettings.from_parameters(inputs.parameters.get_dict()).coarse
+        scf_parameters = ScfParameters.from_parameters(inputs.scf_parameters.get_dict())
+        coarse = ResponseParameters.from_parameters(inputs.parameters.get_dict()).coarse
         if not coarse:
             found = read_orbitals(folder / names.TREXIO, system, scf_parameters)
             require_same_state(inputs.orbitals.get_model(), found, scf_parameters.tolerance)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import CorrectionsData, HessianData, JastrowData
-from aiida_vmclagrange.formats.job_files import CHECKPOINT, ORBITALS, RESULT, read_status
-from aiida_vmclagrange.formats.records import read_record
+from aiida_vmclagrange.jobs.job_files import CHECKPOINT, ORBITALS, RESULT, read_status
+from aiida_vmclagrange.jobs.records import read_record
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.jastrow import Jastrow

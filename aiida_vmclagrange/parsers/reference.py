@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from aiida_vmclagrange.data.records import ReferenceData
-from aiida_vmclagrange.formats.job_files import read_status, reference_file
-from aiida_vmclagrange.formats.records import read_record
+from aiida_vmclagrange.jobs.job_files import read_status, reference_file
+from aiida_vmclagrange.jobs.records import read_record
 from aiida_vmclagrange.model.reference import Reference
 from aiida_vmclagrange.parsers.base import StepParser
 

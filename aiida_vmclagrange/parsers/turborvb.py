@@ -11,7 +11,7 @@ from aiida_vmclagrange.formats.turborvb.iterations import read_last_iteration, r
 from aiida_vmclagrange.formats.turborvb.samples import read_blocks, read_finished_blocks
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.settings import OptimizeSettings
+from aiida_vmclagrange.model.parameters import OptimizeParameters
 from aiida_vmclagrange.parsers.base import StepParser
 
 
@@ -19,7 +19,7 @@ class TurborvbOptimizeParser(StepParser):
     def _start_and_electrons(self) -> tuple[Jastrow, int]:
         inputs = self.node.inputs
         attributes = inputs.orbitals.base.attributes
-        parameters = OptimizeSettings.from_parameters(inputs.parameters.get_dict())
+        parameters = OptimizeParameters.from_parameters(inputs.parameters.get_dict())
         if "jastrow" in inputs:
             start = replace(inputs.jastrow.get_model(), unfinished={})
         else:

@@ -14,7 +14,7 @@ from plumpy.futures import CancelledError
 from plumpy.process_states import Interruption
 
 from aiida_vmclagrange.errors import SubmissionRefused
-from aiida_vmclagrange.formats.refusals import is_final, words_of
+from aiida_vmclagrange.jobs.refusals import is_final, words_of
 from aiida_vmclagrange.runtime.caching import RELEASE_NUMBER
 from aiida_vmclagrange.runtime.salvage import SalvagedCalcJob
 

@@ -1,6 +1,5 @@
 """The stage of diffusion Monte Carlo, which follows that of VMC and goes through the same rounds."""
 
-from dataclasses import replace
 from typing import Any
 
 from aiida import orm
@@ -8,6 +7,7 @@ from aiida.engine import ExitCode, if_
 
 from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData, wavefunction_digest
 from aiida_vmclagrange.errors import PopulationUnstable
+from aiida_vmclagrange.model.parameters import DmcParameters
 from aiida_vmclagrange.workflows.inputs import controls, restart
 from aiida_vmclagrange.workflows.readout import reports
 from aiida_vmclagrange.workflows.responses import RespondingWorkChain
@@ -86,7 +86,9 @@ class DmcStageWorkChain(RespondingWorkChain):
         runs, forces, halvings = restart.usable_dmc(earlier, digest, self.settings.dmc)
         self._start_walk(runs, forces, halvings)
         left = len(earlier.get("blocks", {})) - len(runs)
-        self.report(reports.dmc_opening(replace(self.settings.dmc, halvings=halvings), len(runs), left))
+        self.report(
+            reports.dmc_opening(DmcParameters.of(self.settings.dmc, halvings=halvings), len(runs), left)
+        )
 
     def _start_walk(self, runs: list[BlocksData], forces: ForcesData | None, halvings: int) -> None:
         self.ctx.halvings, self.ctx.owed = halvings, None
@@ -102,6 +104,6 @@ class DmcStageWorkChain(RespondingWorkChain):
         for key in keys:
             del self.ctx[key]
         self._start_walk([], None, self.ctx.halvings + 1)
-        time_step = replace(self.settings.dmc, halvings=self.ctx.halvings).step_taken
+        time_step = DmcParameters.of(self.settings.dmc, halvings=self.ctx.halvings).step_taken
         self.report(f"{lost[-1].exit_message} DMC starts again, with a time step of {time_step:g}.")
         return None

@@ -13,8 +13,8 @@ from aiida_vmclagrange.analysis.orbital_step import follows_valley, orbital_step
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, JastrowData
 from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies, write_trexio
+from aiida_vmclagrange.model.parameters import OptimizeParameters
 from aiida_vmclagrange.model.seeds import derive_seed
-from aiida_vmclagrange.model.settings import OptimizeSettings
 from aiida_vmclagrange.runtime.caching import calcfunction
 from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.inputs import controls
@@ -79,8 +79,8 @@ class FullOptimizationWorkChain(LeanWorkChain):
         )
 
     @cached_property
-    def _parameters(self) -> OptimizeSettings:
-        return OptimizeSettings.from_parameters(self.inputs.parameters.get_dict())
+    def _parameters(self) -> OptimizeParameters:
+        return OptimizeParameters.from_parameters(self.inputs.parameters.get_dict())
 
     def setup(self) -> None:
         self.ctx.wavefunction = {

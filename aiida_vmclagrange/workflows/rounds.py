@@ -18,6 +18,7 @@ from aiida_vmclagrange.analysis.round_plan import (
 from aiida_vmclagrange.calcjobs.engines import ROLES, engine_of
 from aiida_vmclagrange.data.records import BlocksData, JastrowData
 from aiida_vmclagrange.data.resources import job_size
+from aiida_vmclagrange.model.parameters import PARAMETERS
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.throttle import ThrottledWorkChain
@@ -136,7 +137,7 @@ class SamplingWorkChain(ThrottledWorkChain):
     def step_inputs(self, step: str, **changes: Any) -> Inputs:
         """Parameters that are as they were given stay the same node."""
         given = self.inputs[step].parameters
-        complete = self.settings.with_step(step, **changes).of_step(step).to_parameters()
+        complete = PARAMETERS[step].of(self.settings.of_step(step), **changes).to_parameters()
         parameters = given if complete == given.get_dict() else orm.Dict(complete)
         return {"parameters": parameters, "options": self.inputs[step].options}
 

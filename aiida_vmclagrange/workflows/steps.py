@@ -10,8 +10,8 @@ from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.engines import PYSCF, ROLES, engine_of
 from aiida_vmclagrange.data.resources import job_size
 from aiida_vmclagrange.model.hessian import HessianParameters
+from aiida_vmclagrange.model.parameters import PARAMETERS
 from aiida_vmclagrange.model.seeds import derive_seed
-from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.assembly import merge_runs
 from aiida_vmclagrange.workflows.inputs.job_options import JobOptions, with_cores_reserved, with_more_memory
@@ -58,7 +58,7 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
     @property
     def parameters(self) -> Any:
         """Those of the next job, as the step's section of `Settings`."""
-        return Settings().of_step(self.step_name).from_parameters(self.ctx.inputs["parameters"].get_dict())
+        return PARAMETERS[self.step_name].from_parameters(self.ctx.inputs["parameters"].get_dict())
 
     @property
     def job_options(self) -> JobOptions:

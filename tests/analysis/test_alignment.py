@@ -9,7 +9,7 @@ from aiida_vmclagrange.analysis.alignment import align, carried, shape
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, Orbitals
 from tests import exact
-from tests.engines.vmc.plain import PlainWavefunction
+from tests.engines.qmc.plain import PlainWavefunction
 
 
 def exponent(atoms, jastrow, electrons):

@@ -9,6 +9,7 @@ from aiida.plugins import CalculationFactory
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.cp2k.deck import response_deck, scf_deck
 from aiida_vmclagrange.formats.turborvb.keywords import fortran_value, read_overrides
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from aiida_vmclagrange.workflows.inputs.protocols import resolve
 from tests import exact
 
@@ -26,7 +27,8 @@ def in_dft(**entries):
 def test_cp2k_response_repeats_the_keywords_of_the_scf():
     solver = {"ENERGY_CORRECTION": {"response_solver": {"max_iter": 7}}}
     settings = resolve("fast", {"scf": in_dft(mgrid={"relative_cutoff": 80}), "response": in_dft(**solver)})
-    dft = response_deck(WATER, settings.scf, settings.response)["FORCE_EVAL"]["DFT"]
+    parameters = ScfParameters.of(settings.scf), ResponseParameters.of(settings.response)
+    dft = response_deck(WATER, *parameters)["FORCE_EVAL"]["DFT"]
     assert dft["MGRID"] == {"CUTOFF": settings.scf.cutoff, "REL_CUTOFF": 80, "NGRIDS": 5}
     assert dft["ENERGY_CORRECTION"]["RESPONSE_SOLVER"]["MAX_ITER"] == 7
 

@@ -13,9 +13,9 @@ from aiida_vmclagrange.calcjobs.engines import ENGINES
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.resources import job_size
-from aiida_vmclagrange.engines.pyscf.scf import run_scf
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.model.settings import SampleSettings, ScfSettings
+from aiida_vmclagrange.model.parameters import SampleParameters, ScfParameters
 from aiida_vmclagrange.workflows.inputs.job_options import (
     check_options,
     job_options,
@@ -33,7 +33,7 @@ SCRIPT = "_aiidasubmit.sh"
 @pytest.fixture(scope="module")
 def orbitals(aiida_profile, tmp_path_factory):
     path = tmp_path_factory.mktemp("h2") / "orbitals.h5"
-    energy = run_scf(exact.make_system(["H", "H"], [[0, 0, 0], [0.74, 0, 0]]), ScfSettings(), path)
+    energy = run_scf(exact.make_system(["H", "H"], [[0, 0, 0], [0.74, 0, 0]]), ScfParameters(), path)
     return OrbitalsData.from_file(path, energy).store()
 
 
@@ -41,7 +41,7 @@ def orbitals(aiida_profile, tmp_path_factory):
 def sampling(orbitals):
     def files(code, options, **keywords):
         engine = code.default_calc_job_plugin.split(".")[1]
-        parameters = orm.Dict(SampleSettings(seed=1, keywords=keywords).to_parameters())
+        parameters = orm.Dict(SampleParameters(seed=1, keywords=keywords).to_parameters())
         job = CalculationFactory(f"vmclagrange.{engine}.sample")
         return job_files(job, code, options, orbitals=orbitals, parameters=parameters)
 
@@ -273,7 +273,7 @@ def test_a_users_walkers_are_a_multiple_of_the_ranks(sampling, given, walkers):
 def test_the_smallest_job_is_the_one_that_turborvb_is_given(orbitals):
     code = code_on(computer("core.slurm"), "turborvb", mpi=True)
     job, options = CalculationFactory("vmclagrange.turborvb.sample"), options_for(code, 1000)
-    settings = SampleSettings(samples=10, seed=1)
+    settings = SampleParameters(samples=10, seed=1)
     deck = job_files(job, code, options, orbitals=orbitals, parameters=orm.Dict(settings.to_parameters()))
     walkers, generations = (
         int(re.search(rf"\b{key} = (\d+)", deck["turborvb.in"])[1]) for key in ("nw", "ngen")
@@ -282,7 +282,7 @@ def test_the_smallest_job_is_the_one_that_turborvb_is_given(orbitals):
 
 
 def test_options_that_were_set_by_hand_are_completed_too(orbitals):
-    inputs = {"orbitals": orbitals, "parameters": orm.Dict(SampleSettings(seed=1).to_parameters())}
+    inputs = {"orbitals": orbitals, "parameters": orm.Dict(SampleParameters(seed=1).to_parameters())}
     inputs |= {"code": code_on(computer("core.pbspro"), "turborvb", mpi=True)}
     inputs["options"] = orm.Dict({"resources": {"num_machines": 2, "num_mpiprocs_per_machine": 4}})
     step = get_manager().get_runner().instantiate_process(SampleWorkChain, **inputs)

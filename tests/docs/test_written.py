@@ -16,9 +16,9 @@ from click.testing import CliRunner
 
 from aiida_vmclagrange import __version__, api
 from aiida_vmclagrange.cli.main import cli
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.datasets import in_ase_units
-from aiida_vmclagrange.model.settings import DmcSettings
+from aiida_vmclagrange.formats.results.datasets import in_ase_units
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.model.parameters import DmcParameters
 from docs.generator.pages import PAGES
 from tests.formats.test_datasets import frame
 from tests.running import ROOT
@@ -115,7 +115,7 @@ def test_json_and_data_sets_have_the_documented_keys(aiida_profile_clean, tmp_pa
     run = api.load_run(released["uuid"])
     documented = quoted(section("reference/json.md", "`run` and `refine`"))
     assert documented == keys(released) | keys(api.summary(run)) | {"pressure", "stress", "why_no_stress"}
-    assert {*DmcSettings().approximations} <= quoted(section("reference/json.md", "A run of DMC"))
+    assert {*DmcParameters().approximations} <= quoted(section("reference/json.md", "A run of DMC"))
 
     api.export([run], tmp_path / "set.npz", covariance=True)
     page = text("reference/data-sets.md")

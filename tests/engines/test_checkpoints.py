@@ -6,12 +6,11 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.engines import timekeeper
-from aiida_vmclagrange.engines.vmc.optimization import gradient
-from aiida_vmclagrange.engines.vmc.optimize import optimize_in_rounds
-from aiida_vmclagrange.formats import records
+from aiida_vmclagrange.engines.qmc.optimization import gradient
+from aiida_vmclagrange.engines.qmc.optimize import optimize_in_rounds
+from aiida_vmclagrange.jobs import records, timekeeper
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.settings import OptimizeSettings
+from aiida_vmclagrange.model.parameters import OptimizeParameters
 from tests import exact
 
 START = Jastrow.initial(("H", "H"), "small", "pade", True)
@@ -53,7 +52,7 @@ def test_a_checkpoint_that_is_cut_short_leaves_the_one_before(tmp_path, monkeypa
 def test_an_optimisation_goes_on_from_within_an_iteration(monkeypatch):
     def outcomes(start, **parameters):
         rounds = optimize_in_rounds(
-            exact.case_orbitals("h2-lda-cc-pvdz"), start, OptimizeSettings(**parameters), 1
+            exact.case_orbitals("h2-lda-cc-pvdz"), start, OptimizeParameters(**parameters), 1
         )
         return (outcome.jastrow for _, outcome in rounds)
 

@@ -6,8 +6,8 @@ import pytest
 from pyscf.gto import basis
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.basis_files import read_basis_file, read_ecp_file
-from aiida_vmclagrange.formats.library import library_basis, library_ecp
+from aiida_vmclagrange.formats.basis.files import read_basis_file, read_ecp_file
+from aiida_vmclagrange.formats.basis.library import library_basis, library_ecp
 from aiida_vmclagrange.model.basis import Ecp, Shell
 
 SHELLS = (

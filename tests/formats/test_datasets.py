@@ -8,10 +8,10 @@ import pytest
 from ase import Atoms
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.datasets import LabelledFrame, write_dataset
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.geometry.structures import read_frames
 from aiida_vmclagrange.formats.metadata import with_state
+from aiida_vmclagrange.formats.results.datasets import LabelledFrame, write_dataset
 from aiida_vmclagrange.model.forces import Estimate, Forces
 
 # CODATA: eV in a hartree, eV/Å in a hartree/bohr, and GPa in a hartree/bohr^3 and in an eV/Å^3.

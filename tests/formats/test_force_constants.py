@@ -15,8 +15,8 @@ from ase.build import bulk
 
 from aiida_vmclagrange.analysis.surface import results, vibrations
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.force_constants import usage, write_force_constants
 from aiida_vmclagrange.formats.geometry.supercell import supercell
+from aiida_vmclagrange.formats.results.force_constants import usage, write_force_constants
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.repeats import check_repeats
 from tests.analysis.surface.fields import Field

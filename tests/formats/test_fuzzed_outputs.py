@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from aiida_vmclagrange.errors import StepFailure
 from aiida_vmclagrange.formats.cp2k.corrections import read_corrections
 from aiida_vmclagrange.formats.cp2k.log import read_log, scf_energy
-from aiida_vmclagrange.formats.numerals import printed, to_real
-from aiida_vmclagrange.formats.records import read_record, write_record
+from aiida_vmclagrange.formats.text.numerals import printed, to_real
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.formats.turborvb.iterations import read_optimization
 from aiida_vmclagrange.formats.turborvb.samples import read_blocks
+from aiida_vmclagrange.jobs.records import read_record, write_record
 from aiida_vmclagrange.model.jastrow import Jastrow
 from tests.scenarios import RECORDINGS
 

@@ -8,7 +8,7 @@ from ase import units
 from aiida_vmclagrange.analysis.surface import results
 from aiida_vmclagrange.formats.geometry.structures import read_structure
 from aiida_vmclagrange.formats.geometry.writing import write_structure
-from aiida_vmclagrange.formats.modes import write_modes
+from aiida_vmclagrange.formats.results.modes import write_modes
 from tests.analysis.surface.fields import field_of
 from tests.analysis.surface.test_vibrations import spectra
 

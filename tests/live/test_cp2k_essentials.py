@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from ase import Atoms
 
-from aiida_vmclagrange.engines.pyscf.scf import run_scf
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.workflows.readout.provenance import jobs_of
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from tests import exact_crystal
@@ -34,7 +34,7 @@ def test_a_basis_that_is_large_enough_for_elpa_does_not_crash(tmp_path):
     atoms = Atoms("H6", [[x, 1.3 * row, 0] for row in range(3) for x in (0, 0.75)])
     cp2k = Cp2k("cp2k", atoms, basis="cc-pvtz", overrides={"scf": {"tolerance": 1e-4}})
     assert cp2k.orbitals.system.ao_count == 84
-    expected = run_scf(cp2k.orbitals.system, ScfSettings(), tmp_path / "orbitals.h5")
+    expected = run_scf(cp2k.orbitals.system, ScfParameters(), tmp_path / "orbitals.h5")
     assert cp2k.node.base.attributes.get("scf_energy") == pytest.approx(expected, abs=1e-3)
 
 

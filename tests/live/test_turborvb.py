@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.analysis.jackknife import estimate
-from aiida_vmclagrange.engines.vmc.sample import sample
+from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.errors import OutOfTime
 from aiida_vmclagrange.formats.turborvb import names
 from aiida_vmclagrange.formats.turborvb.pseudo import most_overlapping_cores, pseudo_text
@@ -16,7 +16,7 @@ from aiida_vmclagrange.model.basis import Shell
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals, System
-from aiida_vmclagrange.model.settings import SampleSettings
+from aiida_vmclagrange.model.parameters import SampleParameters
 from tests import exact
 from tests.live import turborvb_crystal
 from tests.live.turborvb_jobs import (
@@ -150,7 +150,7 @@ def test_optimised_water_is_the_same_in_the_built_in_sampler(serial):
     orbitals = exact.case_orbitals(WATER)
     jastrow = optimized(serial, orbitals, {"samples": 4000})
     blocks = sampled(serial, orbitals, {"samples": 50000}, jastrow=jastrow)
-    other = sample(orbitals, jastrow, SampleSettings(samples=100000, seed=1), 1)
+    other = sample(orbitals, jastrow, SampleParameters(samples=100000, seed=1), 1)
     energy = measured(blocks, "energy")
     print(energy, measured(other, "energy"))
     assert energy.value < -17.20 + 2 * energy.error

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from pyscf.pbc import scf
 
-from aiida_vmclagrange.formats.library import library_ecp
+from aiida_vmclagrange.formats.basis.library import library_ecp
 from aiida_vmclagrange.formats.trexio.orbitals import write_trexio
 from aiida_vmclagrange.model.basis import Shell
 from aiida_vmclagrange.model.integrals import ao_order, overlap, to_mole

@@ -9,7 +9,7 @@ from aiida.plugins import CalculationFactory, ParserFactory
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.formats.cp2k.log import read_log
-from aiida_vmclagrange.model.settings import SampleSettings
+from aiida_vmclagrange.model.parameters import SampleParameters
 from tests.formats.test_fuzzed_outputs import unpack
 from tests.running import forces_builder
 from tests.schedulers import code_on, computer
@@ -42,7 +42,7 @@ def jobs(aiida_profile, tmp_path_factory):
         unpack("cut-short", 1, tmp_path_factory.mktemp("scf")) / "cp2k.h5", -1.0
     )
     system = {name: given[name] for name in ("structure", "basis", "ecp")}
-    sample = {"orbitals": orbitals, "parameters": orm.Dict(SampleSettings(seed=1).to_parameters())}
+    sample = {"orbitals": orbitals, "parameters": orm.Dict(SampleParameters(seed=1).to_parameters())}
     return {
         "cp2k.scf": (system | {"parameters": given.scf.parameters, "code": code_on(machine, "cp2k")}, 0),
         "turborvb.sample": (sample | {"code": code_on(machine, "turborvb")}, 4),

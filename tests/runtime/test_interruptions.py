@@ -20,8 +20,8 @@ from aiida.tools.graph.graph_traversers import traverse_graph
 from ase.io import read, write
 
 from aiida_vmclagrange.api import ForcesWorkChain, InputError, UnbiasedVMC, load_run
-from aiida_vmclagrange.formats.job_files import CHECKPOINT
-from aiida_vmclagrange.formats.records import read_record
+from aiida_vmclagrange.jobs.job_files import CHECKPOINT
+from aiida_vmclagrange.jobs.records import read_record
 from aiida_vmclagrange.workflows.readout.provenance import blocks_of, jobs_of, run_of
 from tests.running import H2, Shell, assert_exact, case_atoms, wait_until
 

@@ -7,7 +7,7 @@ import pytest
 from aiida_vmclagrange.calcjobs.engines import PYSCF
 from aiida_vmclagrange.client import trial
 from aiida_vmclagrange.errors import InputError, SubmissionRefused
-from aiida_vmclagrange.formats.refusals import is_final
+from aiida_vmclagrange.jobs.refusals import is_final
 from aiida_vmclagrange.workflows.readout.provenance import jobs_of
 from tests.running import run_forces
 from tests.schedulers import code_on, computer

@@ -16,11 +16,11 @@ from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.structures import to_structure
-from aiida_vmclagrange.engines.pyscf.scf import run_scf
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
 from aiida_vmclagrange.errors import InputError, NoGap
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.geometry.supercell import supercell
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.workflows.assembly import assemble_forces
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.inputs.codes import local_computer, new_code
@@ -77,7 +77,7 @@ def test_strained_scf_runs_give_the_same_correction(calculated, tmp_path):
     structure, outputs, displaced = run.inputs.structure, run.outputs, {}
     for key, moved in finite_difference.displace(structure, step, orm.Bool(True), orm.Bool(True)).items():
         path = tmp_path / f"{key}.h5"
-        energy = run_scf(build_system(moved, run.inputs.basis, run.inputs.ecp), ScfSettings(), path)
+        energy = run_scf(build_system(moved, run.inputs.basis, run.inputs.ecp), ScfParameters(), path)
         displaced[key] = OrbitalsData.from_file(path, energy)
     corrections = finite_difference.difference_orbitals(outputs.orbitals, outputs.blocks, step, **displaced)
     forces = assemble_forces(structure, outputs.blocks, corrections)

@@ -42,7 +42,7 @@ OPTIONS = {"jastrow": "small", "overrides": SHORT}
 EXPLODING = f"""'{sys.executable}' - <<END
 import pathlib
 from aiida_vmclagrange.engines import __main__ as engine
-from aiida_vmclagrange.engines.vmc.sampling import population
+from aiida_vmclagrange.engines.qmc.sampling import population
 save = engine.Timekeeper.save
 engine.Timekeeper.save = lambda *given: (save(*given), setattr(population, "_MOST_BEYOND_CUT", -1))
 engine.main(pathlib.Path.cwd())

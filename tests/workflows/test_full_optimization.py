@@ -5,7 +5,7 @@ import pytest
 
 from aiida_vmclagrange.analysis.orbital_step import _virtual_functions, follows_valley, orbital_step
 from aiida_vmclagrange.client.launch import run_here
-from aiida_vmclagrange.engines.pyscf.scf import converge
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.integrals import kinetic, overlap
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain

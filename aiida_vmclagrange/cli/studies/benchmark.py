@@ -15,9 +15,9 @@ from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.client.queries import find_runs, load_node
 from aiida_vmclagrange.data.structures import bare_atoms
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.datasets import read_uuids
 from aiida_vmclagrange.formats.geometry.electrons import chosen_state
-from aiida_vmclagrange.formats.reference_forces import ReferenceForces
+from aiida_vmclagrange.formats.results.datasets import read_uuids
+from aiida_vmclagrange.formats.results.reference_forces import ReferenceForces
 from aiida_vmclagrange.formats.settings_file import read_settings
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.inputs.request import checked_frames

@@ -12,7 +12,7 @@ from aiida_vmclagrange.client.export import is_unfinished_run, labelled_frames, 
 from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.client.queries import load_node
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.datasets import (
+from aiida_vmclagrange.formats.results.datasets import (
     LabelledFrame,
     check_destination,
     would_lose_labels,

@@ -10,9 +10,9 @@ from ase import Atoms
 from aiida_vmclagrange.cli.output import announce
 from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import force_constants, modes
 from aiida_vmclagrange.formats.geometry.writing import format_for, write_structure
 from aiida_vmclagrange.formats.metadata import set_aside
+from aiida_vmclagrange.formats.results import force_constants, modes
 from aiida_vmclagrange.model.record import Json
 
 

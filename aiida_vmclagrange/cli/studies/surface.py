@@ -15,8 +15,8 @@ from aiida_vmclagrange.cli.studies.files import Files
 from aiida_vmclagrange.cli.studies.report import report_study
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.metadata import with_fixed
-from aiida_vmclagrange.formats.quantities import in_unit
 from aiida_vmclagrange.formats.settings_file import read_settings
+from aiida_vmclagrange.formats.text.quantities import in_unit
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
 from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA
 from aiida_vmclagrange.runtime.builders import filled

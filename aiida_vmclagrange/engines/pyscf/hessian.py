@@ -10,18 +10,22 @@ import numpy as np
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
 from aiida_vmclagrange.analysis.surface.vibrations import plan_displacements
-from aiida_vmclagrange.engines.pyscf.core_quadrature import core_derivatives, suits_quadrature, without_cores
 from aiida_vmclagrange.engines.pyscf.crystal.field import crystal_field
 from aiida_vmclagrange.engines.pyscf.crystal.gradient import crystal_derivatives
-from aiida_vmclagrange.engines.pyscf.kept_aos import KeptAos
-from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace
-from aiida_vmclagrange.engines.pyscf.scf import converge, fitted_field
+from aiida_vmclagrange.engines.pyscf.integrals.core_quadrature import (
+    core_derivatives,
+    suits_quadrature,
+    without_cores,
+)
+from aiida_vmclagrange.engines.pyscf.integrals.kept_aos import KeptAos
+from aiida_vmclagrange.engines.pyscf.rotations.retained_space import RetainedSpace
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge, fitted_field
 from aiida_vmclagrange.errors import ScfNotConverged
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian, HessianParameters
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Array
-from aiida_vmclagrange.model.settings import ScfSettings
 
 
 def _molecule_derivatives(system: System, field: Any) -> Array:
@@ -38,7 +42,7 @@ def _molecule_derivatives(system: System, field: Any) -> Array:
 class ScfSurface:
     """A `Surface`. A crystal's derivatives by the strains are left at zero unless it is `strained`."""
 
-    def __init__(self, system: System, parameters: ScfSettings, strained: bool = False) -> None:
+    def __init__(self, system: System, parameters: ScfParameters, strained: bool = False) -> None:
         self._system, self._parameters, self._strained = system, parameters, strained
         self._first = converge(system, parameters)
 

@@ -14,8 +14,8 @@ from aiida_vmclagrange.formats.cp2k.keywords import Section, apply_overrides
 from aiida_vmclagrange.formats.cp2k.sources import SOURCE_NORM
 from aiida_vmclagrange.model.lattice import simulation_cell
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from aiida_vmclagrange.model.record import Array
-from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 
 # The semilocal terms and the fraction of exact exchange. None needs libxc.
 FUNCTIONALS: dict[str, tuple[Section, float]] = {
@@ -42,7 +42,7 @@ def _vector(values: Array) -> str:
     return " ".join(f"{value:.12f}" for value in values.round(12) + 0.0)
 
 
-def _subsystem(system: System, parameters: ScfSettings) -> Section:
+def _subsystem(system: System, parameters: ScfParameters) -> Section:
     cell, shift = enclose(system, parameters.padding)
     form = "GTH" if potentials.is_separable(system, parameters) else "ECP"
     return {
@@ -89,7 +89,7 @@ def _exchange_correlation(name: str) -> Section:
     return section
 
 
-def _scf_section(parameters: ScfSettings) -> Section:
+def _scf_section(parameters: ScfParameters) -> Section:
     tolerance, rescue = parameters.tolerance, parameters.rescue
     section: Section = {"EPS_SCF": tolerance, "MAX_SCF": parameters.max_iterations, "SCF_GUESS": "ATOMIC"}
     if rescue:
@@ -105,7 +105,7 @@ def _scf_section(parameters: ScfSettings) -> Section:
     return section | {"PRINT": {"RESTART": {"_": "OFF"}}}
 
 
-def _plain_deck(system: System, parameters: ScfSettings, seconds: int | None) -> Section:
+def _plain_deck(system: System, parameters: ScfParameters, seconds: int | None) -> Section:
     molecule = system.cell is None
     dft: Section = {
         "BASIS_SET_FILE_NAME": names.BASIS,
@@ -142,13 +142,13 @@ def _plain_deck(system: System, parameters: ScfSettings, seconds: int | None) ->
     }
 
 
-def needs_gap(system: System, parameters: ScfSettings) -> bool:
+def needs_gap(system: System, parameters: ScfParameters) -> bool:
     """Say whether the SCF has to show a gap. That of a crystal does, unless its basis has no empty level."""
     electrons_up = (system.charges.sum() - parameters.charge + parameters.spin) / 2
     return system.cell is not None and system.ao_count > electrons_up
 
 
-def scf_deck(system: System, parameters: ScfSettings, seconds: int | None = None) -> Section:
+def scf_deck(system: System, parameters: ScfParameters, seconds: int | None = None) -> Section:
     deck = _plain_deck(system, parameters, seconds)
     apply_overrides(deck, parameters.keywords, "scf")
     if needs_gap(system, parameters):
@@ -165,7 +165,7 @@ def scf_deck(system: System, parameters: ScfSettings, seconds: int | None = None
     return deck
 
 
-def scf_of_response(scf_parameters: ScfSettings, parameters: ResponseSettings) -> ScfSettings:
+def scf_of_response(scf_parameters: ScfParameters, parameters: ResponseParameters) -> ScfParameters:
     """The noise of a correction hardly depends on the functional, so LDA stands in for all."""
     if not parameters.coarse:
         return scf_parameters
@@ -174,7 +174,7 @@ def scf_of_response(scf_parameters: ScfSettings, parameters: ResponseSettings) -
 
 
 def response_deck(
-    system: System, scf_parameters: ScfSettings, parameters: ResponseSettings, seconds: int | None = None
+    system: System, scf_parameters: ScfParameters, parameters: ResponseParameters, seconds: int | None = None
 ) -> Section:
     """The SCF again, started from the sampled orbitals, and then one solve per block.
 

@@ -8,6 +8,7 @@ from aiida_vmclagrange.formats.cp2k.data_files import first_atoms
 from aiida_vmclagrange.formats.cp2k.potentials import CORES
 from aiida_vmclagrange.model.basis import Ecp
 from aiida_vmclagrange.model.orbitals import Orbitals, System
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 
@@ -43,7 +44,7 @@ def check_scf(system: System, parameters: ScfSettings) -> None:
     system.require_neutral_cell(parameters.charge)
     for symbol, atom in first_atoms(system).items():
         _check_ecp(symbol, system.ecps[atom])
-    deck.scf_deck(system, parameters)
+    deck.scf_deck(system, ScfParameters.of(parameters))
 
 
 def check_response(system: System, scf_parameters: ScfSettings, parameters: ResponseSettings) -> None:
@@ -53,7 +54,7 @@ def check_response(system: System, scf_parameters: ScfSettings, parameters: Resp
             "orbitals from a TREXIO file: run the SCF in PySCF."
         )
     check_scf(system, scf_parameters)
-    deck.response_deck(system, scf_parameters, parameters)
+    deck.response_deck(system, ScfParameters.of(scf_parameters), ResponseParameters.of(parameters))
 
 
 def check_sources(system: System, orbitals: Orbitals, gradients: Array) -> None:

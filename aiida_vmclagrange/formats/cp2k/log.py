@@ -16,8 +16,8 @@ from aiida_vmclagrange.errors import (
     ProgramUnsuitable,
     ScfNotConverged,
 )
-from aiida_vmclagrange.formats.job_end import failed_allocation, programs_own
-from aiida_vmclagrange.formats.numerals import printed
+from aiida_vmclagrange.formats.text.numerals import printed
+from aiida_vmclagrange.jobs.ending import failed_allocation, programs_own
 
 # The first release that answers many right-hand sides in one run.
 OLDEST_VERSION = (2026, 2)

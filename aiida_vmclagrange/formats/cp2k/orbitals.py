@@ -9,7 +9,7 @@ from aiida_vmclagrange.formats.cp2k.box import enclose
 from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies, read_trexio, write_trexio
 from aiida_vmclagrange.model.lattice import same_lattice
 from aiida_vmclagrange.model.orbitals import Orbitals, System
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.model.parameters import ScfParameters
 
 _LENGTH_TOLERANCE = 1e-8
 _STATE_TOLERANCE = 1e-4
@@ -24,7 +24,7 @@ def _same_geometry(found: System, system: System, padding: float) -> bool:
     return bool(np.abs(found.positions - shift - system.positions).max() < _LENGTH_TOLERANCE)
 
 
-def read_orbitals(path: Path, system: System, parameters: ScfSettings) -> Orbitals:
+def read_orbitals(path: Path, system: System, parameters: ScfParameters) -> Orbitals:
     """CP2K's own file has the atoms moved into the box, and lacks an ECP that was expanded."""
     found = read_trexio(path)
     if not _same_geometry(found.system, system, parameters.padding):
@@ -37,7 +37,7 @@ def read_orbitals(path: Path, system: System, parameters: ScfSettings) -> Orbita
     return Orbitals(system, found.occupied)
 
 
-def convert_orbitals(source: Path, target: Path, system: System, parameters: ScfSettings) -> None:
+def convert_orbitals(source: Path, target: Path, system: System, parameters: ScfParameters) -> None:
     """Write the orbitals of CP2K's file with the user's positions, basis and ECPs."""
     orbitals, energies = read_orbitals(source, system, parameters), read_occupied_energies(source)
     occupations = [np.full(len(values), 2.0 if orbitals.restricted else 1.0) for values in energies]

@@ -8,7 +8,7 @@ from aiida_vmclagrange.formats.cp2k.data_files import atom_shells, first_atoms, 
 from aiida_vmclagrange.formats.cp2k.separable import CORE_EXPONENT, SeparableEcp, expand
 from aiida_vmclagrange.model.basis import Ecp, EcpTerm
 from aiida_vmclagrange.model.orbitals import System
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.model.parameters import ScfParameters
 
 # The cores that CP2K knows: their s, p, d and f electrons, by their total.
 CORES = {
@@ -36,7 +36,7 @@ def _expansion(system: System, atom: int) -> SeparableEcp:
     return expand(system.ecps[atom], int(system.charges[atom]), atom_shells(system, atom))
 
 
-def is_separable(system: System, parameters: ScfSettings) -> bool:
+def is_separable(system: System, parameters: ScfParameters) -> bool:
     """Whether CP2K gets the expansions: for a coarse response, or in a crystal if they are wanted.
 
     All of them must be close. The derivatives of the semilocal integrals cost as much as a whole solve.
@@ -75,7 +75,7 @@ def _separable_lines(symbol: str, core_electrons: int, expansion: SeparableEcp) 
     return lines
 
 
-def potentials_text(system: System, parameters: ScfSettings) -> str:
+def potentials_text(system: System, parameters: ScfParameters) -> str:
     separable = is_separable(system, parameters)
     lines = []
     for symbol, atom in first_atoms(system).items():

@@ -13,13 +13,13 @@ from ase.io.cif_unicode import format_unicode
 from ase.spacegroup.spacegroup import Spacegroup, SpacegroupError
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.elements import atomic_number, isotope_mass
 from aiida_vmclagrange.formats.geometry.electrons import unclear
 from aiida_vmclagrange.formats.geometry.nuclei import weigh
 from aiida_vmclagrange.formats.geometry.other import failures_of_ase
-from aiida_vmclagrange.formats.numerals import to_real
-from aiida_vmclagrange.formats.text import line_error
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.decoding import line_error
+from aiida_vmclagrange.formats.text.elements import atomic_number, isotope_mass
+from aiida_vmclagrange.formats.text.numerals import to_real
 
 _OPERATIONS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 _NAMES = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")

@@ -13,7 +13,7 @@ import numpy as np
 from ase import Atoms
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.numerals import to_real
+from aiida_vmclagrange.formats.text.numerals import to_real
 
 SPELLINGS = {
     "charge": r"(?:(?:pubchem_)?total_|tot_|net_|formal_|molecular_)?(?:charge|chrg)",

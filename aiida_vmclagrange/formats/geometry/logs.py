@@ -17,7 +17,7 @@ from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated, 
 from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
 from aiida_vmclagrange.formats.geometry.nuclei import constrain, unless_standard, weigh
 from aiida_vmclagrange.formats.geometry.other import failures_of_ase
-from aiida_vmclagrange.formats.lines import Line
+from aiida_vmclagrange.formats.text.lines import Line
 
 _GAUSSIAN_STATE = re.compile(r"Charge\s*=\s*(\S+)\s+Multiplicity\s*=\s*(\S+)")
 _GAUSSIAN_FROZEN = re.compile(r"(?m)^ ! .* (?:Frozen|Scan) |^ \w\S* +-1(?: +-?\d+\.\d*){3}")

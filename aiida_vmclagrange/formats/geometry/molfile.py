@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry.electrons import meaning_of, stated, unclear
 from aiida_vmclagrange.formats.geometry.nuclei import nuclide_mass, weigh
-from aiida_vmclagrange.formats.text import line_error
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.decoding import line_error
 
 # MOL files that were joined have nothing between them.
 _BETWEEN_RECORDS = re.compile(r"(?m)(^[ \t]*\${4}.*\n?|(?<=^M  END\n)(?=(?:.*\n){3}.*V[23]000))")

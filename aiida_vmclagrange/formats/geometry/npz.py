@@ -13,9 +13,9 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import chemical_symbols
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry.electrons import meaning_of, stated, unclear
 from aiida_vmclagrange.formats.geometry.lengths import from_unit, unit_named
+from aiida_vmclagrange.formats.text import limits
 
 
 class _Layout(NamedTuple):

@@ -15,10 +15,10 @@ from ase.constraints import FixAtoms, FixCartesian
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry import passed_over
 from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
-from aiida_vmclagrange.formats.text import read_text
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.decoding import read_text
 
 _OWN_TO_ASE = ("db", "json", "traj")
 # The numbers in these may be in any unit.

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from ase import Atoms
 
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.elements import atomic_number, isotope_mass
 from aiida_vmclagrange.formats.geometry.electrons import whole_number
 from aiida_vmclagrange.formats.geometry.lengths import cell_from_parameters
 from aiida_vmclagrange.formats.geometry.nuclei import weigh
-from aiida_vmclagrange.formats.numerals import real
-from aiida_vmclagrange.formats.text import line_error
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.decoding import line_error
+from aiida_vmclagrange.formats.text.elements import atomic_number, isotope_mass
+from aiida_vmclagrange.formats.text.numerals import real
 from aiida_vmclagrange.model.record import Array
 
 _AMINO_ACIDS = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL"

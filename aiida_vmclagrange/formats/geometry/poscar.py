@@ -10,12 +10,12 @@ from ase.data import chemical_symbols
 from ase.io.vasp import read_vasp
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.elements import atomic_number, isotope_mass
 from aiida_vmclagrange.formats.geometry.nuclei import weigh
 from aiida_vmclagrange.formats.geometry.other import failures_of_ase
-from aiida_vmclagrange.formats.numerals import real, to_real
-from aiida_vmclagrange.formats.text import line_error
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.decoding import line_error
+from aiida_vmclagrange.formats.text.elements import atomic_number, isotope_mass
+from aiida_vmclagrange.formats.text.numerals import real, to_real
 
 
 class _Lines:

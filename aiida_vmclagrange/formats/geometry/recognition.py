@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry import other
 from aiida_vmclagrange.formats.geometry.xyz.frames import starts_like_xyz
-from aiida_vmclagrange.formats.text import read_start
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.decoding import read_start
 
 _SUFFIXES = {
     **dict.fromkeys(("xyz", "extxyz"), "extxyz"),

@@ -10,7 +10,6 @@ from ase.neighborlist import neighbor_list
 from scipy.spatial import KDTree
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry import other
 from aiida_vmclagrange.formats.geometry.cif import read_cif
 from aiida_vmclagrange.formats.geometry.decks.cp2k import read_cp2k_input
@@ -30,7 +29,8 @@ from aiida_vmclagrange.formats.geometry.recognition import kind_of
 from aiida_vmclagrange.formats.geometry.selection import select
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
 from aiida_vmclagrange.formats.metadata import set_aside
-from aiida_vmclagrange.formats.text import read_text
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.decoding import read_text
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 

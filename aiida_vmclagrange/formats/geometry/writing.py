@@ -8,9 +8,9 @@ from ase import Atoms
 from ase.data import atomic_masses
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.destinations import replacing, require_replaceable
-from aiida_vmclagrange.formats.extxyz import writable
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
+from aiida_vmclagrange.formats.results.destinations import replacing, require_replaceable
+from aiida_vmclagrange.formats.results.extxyz import writable
 
 
 def format_for(path: Path, atoms: Atoms) -> str:

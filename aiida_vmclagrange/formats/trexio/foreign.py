@@ -10,8 +10,8 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from aiida_vmclagrange.errors import InputError, OutputInconsistent
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.elements import atomic_number
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.elements import atomic_number
 from aiida_vmclagrange.formats.trexio.fields import Fields, read_fields_apart
 from aiida_vmclagrange.formats.trexio.system import read_system, require_orthonormal
 from aiida_vmclagrange.model.orbitals import Orbitals, System

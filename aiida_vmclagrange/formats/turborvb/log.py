@@ -13,8 +13,8 @@ from aiida_vmclagrange.errors import (
     ProgramFailed,
     ProgramUnsuitable,
 )
-from aiida_vmclagrange.formats.job_end import failed_allocation, programs_own
-from aiida_vmclagrange.formats.numerals import printed
+from aiida_vmclagrange.formats.text.numerals import printed
+from aiida_vmclagrange.jobs.ending import failed_allocation, programs_own
 from aiida_vmclagrange.model.record import Array
 
 _FINISHED = "All files written correctly"

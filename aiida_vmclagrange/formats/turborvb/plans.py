@@ -10,7 +10,7 @@ from typing import NamedTuple
 from aiida_vmclagrange.formats.turborvb.primitives import Primitives
 from aiida_vmclagrange.formats.turborvb.pseudo import most_overlapping_cores
 from aiida_vmclagrange.model.orbitals import Orbitals
-from aiida_vmclagrange.model.settings import OptimizeSettings
+from aiida_vmclagrange.model.parameters import OptimizeParameters
 
 # Generations. The autocorrelation time is one or two of them.
 SHORTEST_BLOCK = 16
@@ -83,7 +83,7 @@ def plan_sampling(
     return SamplingPlan(walkers, warm_up, warm_up + measured)
 
 
-def iteration_samples(settings: OptimizeSettings, electrons: int) -> int:
+def iteration_samples(settings: OptimizeParameters, electrons: int) -> int:
     needed = electrons * _SAMPLES_TIMES_SQUARED_ERROR / settings.force_error**2 if settings.force_error else 0
     return max(settings.samples, round(needed))
 

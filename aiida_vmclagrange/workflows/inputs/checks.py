@@ -21,19 +21,19 @@ _CLOSEST_ANGSTROM = 0.3
 
 def load_basis_and_ecp(symbols: list[str], settings: Settings) -> tuple[BasisSet, EcpSet]:
     """Each from the user's file, if the setting names one, else from the library."""
-    from aiida_vmclagrange.formats import basis_files, cores, library  # PySCF is slow to import
+    # PySCF is slow to import.
+    from aiida_vmclagrange.analysis.core_match import check_cores
+    from aiida_vmclagrange.formats.basis import files, library
 
     elements = list(dict.fromkeys(symbols))
     basis, ecp = Path(settings.basis), Path(settings.ecp)
-    ecps = (
-        basis_files.read_ecp_file(ecp, elements) if ecp.is_file() else library.library_ecp(str(ecp), elements)
-    )
+    ecps = files.read_ecp_file(ecp, elements) if ecp.is_file() else library.library_ecp(str(ecp), elements)
     if basis.is_file():
-        shells, made_for = basis_files.read_basis_file(basis, elements), basis_files.cores_of_basis(basis)
+        shells, made_for = files.read_basis_file(basis, elements), files.cores_of_basis(basis)
     else:
         shells = library.library_basis(str(basis), elements)
         made_for = library.library_cores(str(basis), elements)
-    cores.check_cores(shells, made_for, ecps, (settings.basis, settings.ecp))
+    check_cores(shells, made_for, ecps, (settings.basis, settings.ecp))
     return shells, ecps
 
 

@@ -8,6 +8,7 @@ from aiida import orm
 
 from aiida_vmclagrange.calcjobs.engines import ROLES, Engine, Role, engine_of
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.parameters import PARAMETERS
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.workflows.inputs.job_options import check_options, job_options
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides, overridden
@@ -45,12 +46,15 @@ def limit_inputs(settings: Settings) -> Inputs:
     return {name: orm.to_aiida_type(value) for name, value in values.items() if value is not None}
 
 
-def step_inputs(step: str, settings: Settings, code: orm.AbstractCode) -> dict[str, orm.Dict]:
+def step_inputs(step: str, settings: Settings, code: orm.AbstractCode, **changes: Any) -> dict[str, orm.Dict]:
     own = settings.of_step(step)
     given = {**settings.sample.options, **own.options} if step == "dmc" else own.options
     options = job_options(code, engine_of(code, ROLES[step]), settings.cores, given)
     check_options(step, code, options)
-    return {"options": orm.Dict(options), "parameters": orm.Dict(own.to_parameters())}
+    return {
+        "options": orm.Dict(options),
+        "parameters": orm.Dict(PARAMETERS[step].of(own, **changes).to_parameters()),
+    }
 
 
 def steps_in(inputs: Mapping[str, Any]) -> list[str]:

@@ -75,7 +75,7 @@ class Request:
             return self
         if all(self.engine(role) != engine for role, engine in EMBEDDED.items()):
             return self
-        from aiida_vmclagrange.formats.library import crystal_basis_name  # PySCF is slow to import
+        from aiida_vmclagrange.formats.basis.library import crystal_basis_name  # PySCF is slow to import
 
         name = crystal_basis_name(symbol for atoms in frames for symbol in atoms.get_chemical_symbols())
         return replace(self, settings=replace(self.settings, basis=name))

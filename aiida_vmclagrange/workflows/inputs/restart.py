@@ -1,7 +1,6 @@
 """What a run can take over from an earlier one, and the checks that it is the same wavefunction."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from aiida import orm
@@ -14,6 +13,7 @@ from aiida_vmclagrange.data.records import BlocksData, ForcesData, JastrowData, 
 from aiida_vmclagrange.data.structures import site_symbols
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.parameters import DmcParameters
 from aiida_vmclagrange.model.settings import DmcSettings, Settings, jastrow_form
 from aiida_vmclagrange.runtime.claims import claim_on
 from aiida_vmclagrange.runtime.stranded import wind_up
@@ -180,7 +180,11 @@ def usable_dmc(
     walks: dict[int, list[BlocksData]] = {}
     for _, blocks in sorted(earlier.get("blocks", {}).items()):
         walk, sampled = (blocks.base.attributes.get(name, {}) for name in ("dmc", "wavefunction"))
-        if walk and sampled == digest and walk == replace(settings, halvings=walk["halvings"]).approximations:
+        if (
+            walk
+            and sampled == digest
+            and walk == DmcParameters.of(settings, halvings=walk["halvings"]).approximations
+        ):
             walks.setdefault(walk["halvings"], []).append(blocks)
     halvings = max(walks, default=0)
     runs, forces = walks.get(halvings, []), earlier.get("forces")

@@ -7,7 +7,7 @@ from dataclasses import Field
 from typing import Any, get_args
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.quantities import in_unit
+from aiida_vmclagrange.formats.text.quantities import in_unit
 from aiida_vmclagrange.model.settings import Rule
 
 _OPTION_UNITS = {"max_wallclock_seconds": "s", "max_memory_kb": "kB"}

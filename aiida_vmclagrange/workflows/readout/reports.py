@@ -12,8 +12,9 @@ from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.parameters import DmcParameters
 from aiida_vmclagrange.model.record import Json
-from aiida_vmclagrange.model.settings import DmcSettings, Settings
+from aiida_vmclagrange.model.settings import Settings
 
 _STEPS = {
     "scf": "the SCF",
@@ -64,7 +65,7 @@ def sampling(plan: Round, pilot: bool) -> str:
     return f"{jobs} takes {plan.samples:,} samples{walltime}."
 
 
-def dmc_opening(settings: DmcSettings, taken_over: int, left: int) -> str:
+def dmc_opening(settings: DmcParameters, taken_over: int, left: int) -> str:
     steps = " and ".join(f"{time_step:g}" for _, time_step in settings.walks)
     return (
         f"DMC follows, with a time step of {steps}."

@@ -7,9 +7,9 @@ from aiida_vmclagrange.data.structures import bare_atoms
 from aiida_vmclagrange.data.versions import units_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.forces import SAMPLING_ALONE, Forces
+from aiida_vmclagrange.model.parameters import DmcParameters
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.scf_checks import ScfChecks
-from aiida_vmclagrange.model.settings import DmcSettings
 from aiida_vmclagrange.workflows.readout.costs import core_seconds, earlier_core_seconds
 from aiida_vmclagrange.workflows.readout.provenance import is_dmc, scf_orbitals, seed_of, vmc_forces_of
 
@@ -28,7 +28,7 @@ def _dmc(node: orm.WorkChainNode) -> Json:
     """A result knows better than the inputs, since the run may have halved its time step."""
     if "forces" in node.outputs:
         return dict(node.outputs.forces.base.attributes.get("dmc"))
-    return DmcSettings.from_parameters(node.inputs.dmc.parameters.get_dict()).approximations
+    return DmcParameters.from_parameters(node.inputs.dmc.parameters.get_dict()).approximations
 
 
 def dmc_text(dmc: Json) -> str:

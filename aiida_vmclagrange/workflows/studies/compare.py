@@ -14,7 +14,7 @@ from aiida_vmclagrange.data.records import ForcesData
 from aiida_vmclagrange.data.structures import bare_atoms
 from aiida_vmclagrange.data.versions import UNITS, study_result
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.reference_forces import ReferenceForces
+from aiida_vmclagrange.formats.results.reference_forces import ReferenceForces
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.reference import METHODS, method_key
 from aiida_vmclagrange.runtime.builders import filled

@@ -1,7 +1,6 @@
 """A scan whose energy differences come from correlated sampling, with one Jastrow factor at all points."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from aiida.engine import ExitCode, if_
 from aiida_vmclagrange.analysis.correlated_scan import neighbours_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
+from aiida_vmclagrange.model.parameters import OptimizeParameters
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.workflows.inputs import controls, ports
@@ -88,7 +88,7 @@ class CorrelatedScanWorkChain(ScanWorkChain):
     def run_optimize(self) -> None:
         middle = self.order(list(self.ctx.orbitals))[0]
         settings, seed = ports.settings_of(self.inputs), self.entry("frames", middle).get("seed")
-        parameters = replace(
+        parameters = OptimizeParameters.of(
             settings.optimize,
             seed=derive_seed(seed_of(self.node) if seed is None else seed.value, "optimize"),
             force_error=settings.optimize.aim(settings.optimization_target),

@@ -10,7 +10,7 @@ from aiida import orm
 
 from aiida_vmclagrange import __version__
 from aiida_vmclagrange.data.structures import bare_atoms
-from aiida_vmclagrange.model.settings import DmcSettings
+from aiida_vmclagrange.model.parameters import DmcParameters
 from aiida_vmclagrange.workflows.inputs.ports import engines_of, steps_in
 
 _EXTRA = "vmclagrange_fingerprint"
@@ -52,7 +52,7 @@ def of_run(inputs: Mapping[str, Any], *context: Any) -> str:
     steps[1].pop("fixed_samples", None)  # it follows from what release 0.1 had as `samples` alone
     keywords = inputs["sample"]["parameters"].get("keywords")
     if "dmc" in steps_in(inputs):
-        steps.append(DmcSettings.from_parameters(inputs["dmc"]["parameters"].get_dict()).approximations)
+        steps.append(DmcParameters.from_parameters(inputs["dmc"]["parameters"].get_dict()).approximations)
     seed = inputs["seed"].value if "seed" in inputs else None
     engines = [engine.name for engine in engines_of(inputs)]
     return _digest(_of_system(inputs), steps, keywords, engines, seed, *context)

@@ -70,7 +70,7 @@ class ReferenceRequest(NamedTuple):
 
     def check(self, atoms: Atoms, charge: int, spin: int) -> None:
         """Needs no profile."""
-        from aiida_vmclagrange.formats.reference_basis import reference_basis  # PySCF is slow to import
+        from aiida_vmclagrange.formats.basis.reference import reference_basis  # PySCF is slow to import
 
         if atoms.pbc.any():
             raise InputError("The structure is periodic, but the reference methods take only molecules.")
@@ -95,7 +95,7 @@ def _checked(pks: list[int] | None) -> orm.Node | None:
 
 def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> Inputs:
     """For `ReferenceWorkChain`, with the results that the profile already has taken over."""
-    from aiida_vmclagrange.formats.reference_basis import reference_basis  # PySCF is slow to import
+    from aiida_vmclagrange.formats.basis.reference import reference_basis  # PySCF is slow to import
 
     code = find_code(request.code, "scf")
     if engine_of(code, "scf") != PYSCF:

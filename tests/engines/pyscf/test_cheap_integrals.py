@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pyscf import dft
 
-from aiida_vmclagrange.engines.pyscf import scf
-from aiida_vmclagrange.engines.pyscf.core_quadrature import core_matrix, suits_quadrature
-from aiida_vmclagrange.engines.pyscf.response import _cheapest_equations
+from aiida_vmclagrange.engines.pyscf.integrals.core_quadrature import core_matrix, suits_quadrature
+from aiida_vmclagrange.engines.pyscf.response.z_vector import _cheapest_equations
+from aiida_vmclagrange.engines.pyscf.scf import mean_field as scf
 from aiida_vmclagrange.model.integrals import to_mole
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.model.parameters import ScfParameters
 from tests import exact
 
 SKEW = [[0, 0, 0], [0.6, 0.9, -0.7]]
@@ -32,7 +32,10 @@ def test_core_matrix_equals_pyscfs(element):
     ],
 )
 def test_fock_derivatives_equal_pyscfs(element, xc, charge, spin, quadrature):
-    system, parameters = exact.make_system([element, "H"], SKEW), ScfSettings(xc, charge, spin, grid_level=3)
+    system, parameters = (
+        exact.make_system([element, "H"], SKEW),
+        ScfParameters(xc, charge, spin, grid_level=3),
+    )
     assert suits_quadrature(system) == quadrature
     equations = _cheapest_equations(exact.solve(system, parameters), parameters, False)
     ours = equations.field

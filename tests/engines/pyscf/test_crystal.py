@@ -8,18 +8,18 @@ from ase.build import bulk
 
 from aiida_vmclagrange.analysis.finite_difference import corrections_along
 from aiida_vmclagrange.engines.pyscf.crystal.potentials import Potentials
-from aiida_vmclagrange.engines.pyscf.response import respond
-from aiida_vmclagrange.engines.pyscf.scf import converge
+from aiida_vmclagrange.engines.pyscf.response.z_vector import respond
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge
 from aiida_vmclagrange.errors import NoGap
 from aiida_vmclagrange.model.integrals import overlap
-from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from tests import exact, exact_crystal
 from tests.exact_crystal import CASES, HYDROGEN, case_atoms, case_orbitals, make_system
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_scf_energy_is_that_of_pyscfs_own_integrals(name):
-    field = converge(make_system(case_atoms(name)), ScfSettings())
+    field = converge(make_system(case_atoms(name)), ScfParameters())
     assert field.e_tot == pytest.approx(CASES[name]["scf_energy"], abs=5e-5)
 
 
@@ -27,7 +27,7 @@ def test_the_scf_energy_is_that_of_pyscfs_own_integrals(name):
 def test_the_exact_b_gives_the_exact_correction(name):
     orbitals, case = case_orbitals(name), CASES[name]
     found = respond(
-        orbitals, exact_crystal.energy_and_b(orbitals)[1][None], ScfSettings(), ResponseSettings()
+        orbitals, exact_crystal.energy_and_b(orbitals)[1][None], ScfParameters(), ResponseParameters()
     )
     for quantity, tolerance in {"forces": 1e-4, "stress": 2e-6, "pressure": 2e-6}.items():
         np.testing.assert_allclose(
@@ -38,9 +38,9 @@ def test_the_exact_b_gives_the_exact_correction(name):
 @pytest.mark.parametrize(
     ("atoms", "basis", "settings"),
     [
-        (case_atoms("diamond-skew"), exact_crystal.BASIS, ScfSettings("pbe")),
-        (HYDROGEN, exact_crystal.BASIS, ScfSettings(spin=2)),
-        (bulk("MgS", "rocksalt", 5.2), "crystal-dz", ScfSettings(grid_level=4)),
+        (case_atoms("diamond-skew"), exact_crystal.BASIS, ScfParameters("pbe")),
+        (HYDROGEN, exact_crystal.BASIS, ScfParameters(spin=2)),
+        (bulk("MgS", "rocksalt", 5.2), "crystal-dz", ScfParameters(grid_level=4)),
     ],
     ids=["PBE", "open shell", "s and p channels"],
 )
@@ -51,7 +51,7 @@ def test_the_response_is_that_of_displaced_and_strained_runs(atoms, basis, setti
         [(metric - metric @ c @ c.T @ metric) @ rng.normal(size=c.shape) for c in orbitals.occupied]
     )
     b = b[None] / np.linalg.norm(b)
-    found = respond(orbitals, b, settings, ResponseSettings(1e-6))
+    found = respond(orbitals, b, settings, ResponseParameters(1e-6))
 
     def fall(changed):
         ahead, behind = (exact.solve(changed(sign * step), settings) for sign in (1, -1))
@@ -69,7 +69,7 @@ def test_other_lattice_vectors_and_other_images_change_nothing():
     atoms = HYDROGEN.copy()
     atoms.positions[0] += np.array([5, -2, 1]) @ atoms.cell
     atoms.cell = np.array([[0, 1, 0], [1, 3, 0], [2, -1, 1]]) @ atoms.cell
-    found, expected = (converge(make_system(own), ScfSettings()).e_tot for own in (atoms, HYDROGEN))
+    found, expected = (converge(make_system(own), ScfParameters()).e_tot for own in (atoms, HYDROGEN))
     assert found == pytest.approx(expected, abs=1e-6)
 
 
@@ -87,4 +87,4 @@ def test_the_kernel_of_opposite_spins_is_that_of_an_unrestricted_density(xc):
 
 def test_a_metal_is_refused():
     with pytest.raises(NoGap, match=r"0\.0000 hartree apart"):
-        converge(make_system(bulk("Al", cubic=True)), ScfSettings())
+        converge(make_system(bulk("Al", cubic=True)), ScfParameters())

@@ -7,7 +7,7 @@ import pytest
 
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.engines.pyscf.hessian import ScfSurface, dft_hessian
-from aiida_vmclagrange.engines.pyscf.scf import converge
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
 from aiida_vmclagrange.model.hessian import HessianParameters
 from tests import exact, exact_crystal

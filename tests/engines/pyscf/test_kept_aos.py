@@ -5,8 +5,8 @@ from unittest import mock
 import pytest
 from pyscf import dft, gto
 
-from aiida_vmclagrange.engines.pyscf import kept_aos
-from aiida_vmclagrange.engines.pyscf.functionals import FUNCTIONALS
+from aiida_vmclagrange.engines.pyscf.integrals import kept_aos
+from aiida_vmclagrange.engines.pyscf.integrals.functionals import FUNCTIONALS
 
 
 def energy_and_evaluations(xc, numint):

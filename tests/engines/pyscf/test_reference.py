@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from pyscf import cc, gto, scf
 
-from aiida_vmclagrange.engines.pyscf.reference import reference_forces
+from aiida_vmclagrange.engines.pyscf.reference.methods import reference_forces
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.library import shells_from_pyscf
-from aiida_vmclagrange.formats.reference_basis import reference_basis
+from aiida_vmclagrange.formats.basis.library import shells_from_pyscf
+from aiida_vmclagrange.formats.basis.reference import reference_basis
 from aiida_vmclagrange.model.basis import Ecp
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.reference import PAPER_METHODS, ReferenceParameters, method_key

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.errors import ResponseNotConverged, ScfNotConverged
-from aiida_vmclagrange.model.settings import ResponseSettings
+from aiida_vmclagrange.model.parameters import ResponseParameters
 from tests import exact
 
 RESPONSE = exact.DEFAULTS.response
@@ -42,7 +42,7 @@ def test_correction_closes_the_gap_to_the_slope(method):
 def test_solving_on_the_nuclear_side_gives_the_same(name):
     orbitals, parameters = exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name])
     many = np.random.default_rng(0).normal(scale=0.01, size=(12, *np.hstack(orbitals.occupied).shape))
-    tight = ResponseSettings(tolerance=1e-6)
+    tight = ResponseParameters(tolerance=1e-6)
     together = exact.force_corrections(orbitals, many, parameters, tight)
     np.testing.assert_allclose(
         exact.force_corrections(orbitals, many[:2], parameters, tight), together[:2], atol=1e-6
@@ -54,7 +54,7 @@ def test_unconverged_response_is_a_failure():
     orbitals, parameters = exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name])
     with pytest.raises(ResponseNotConverged):
         exact.force_corrections(
-            orbitals, exact.exact_b(orbitals)[None], parameters, ResponseSettings(max_iterations=1)
+            orbitals, exact.exact_b(orbitals)[None], parameters, ResponseParameters(max_iterations=1)
         )
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.engines.pyscf.cpks import CpksEquations
-from aiida_vmclagrange.engines.pyscf.scf import fitted_field, mean_field
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.engines.pyscf.response.cpks import CpksEquations
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import fitted_field, mean_field
+from aiida_vmclagrange.model.parameters import ScfParameters
 from tests import exact
 
 
@@ -16,7 +16,7 @@ from tests import exact
 @pytest.mark.parametrize("make_field", [mean_field, fitted_field])
 def test_induced_field_equals_pyscfs(xc, charge, spin, make_field):
     system = exact.make_system(["H"] * 4, [[0, 0, 0], [0.8, 0.1, 0], [0.3, 1.2, 0.6], [1.0, 1.4, 0.9]])
-    parameters = ScfSettings(xc, charge, spin, grid_level=0)
+    parameters = ScfParameters(xc, charge, spin, grid_level=0)
     equations = CpksEquations(exact.solve(system, parameters), make_field(system, parameters))
     spins, rng = equations.spins, np.random.default_rng(0)
     changes = [rng.normal(size=(3, *s.occupied.shape)) for s in spins]

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.engines.pyscf import solution
-from aiida_vmclagrange.engines.pyscf.reference import reference_forces
-from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace
-from aiida_vmclagrange.engines.pyscf.scf import converge
+from aiida_vmclagrange.engines.pyscf.reference.methods import reference_forces
+from aiida_vmclagrange.engines.pyscf.rotations.retained_space import RetainedSpace
+from aiida_vmclagrange.engines.pyscf.scf import solution
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge
 from aiida_vmclagrange.model.basis import Ecp, Shell
 from aiida_vmclagrange.model.integrals import overlap
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from aiida_vmclagrange.model.reference import ReferenceParameters
-from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 from tests import exact
 
 POSITIONS = np.array([[0, 0, 0], [0.1, 0, 1.4], [0, 0.1, 3.1], [0, 0, 4.4]])
@@ -21,7 +21,7 @@ DIRECTION = np.array([[0.3, -0.2, 0.1], [0.7, 0.1, -0.3], [-0.2, 0.5, 0.4], [0.1
 STEP, TOLERANCE = 1e-3, 2e-6
 # The overlap's lowest eigenvalues: four from 8e-8 to 3e-7; 6e-10, 5e-9, 2e-8 and 7e-8; four zeros.
 KEPT, DROPPED, SINGULAR = (2, 0.4, 0.399, 0.1), (2, 0.4, 0.1, 0.09993), (2, 0.4, 0.4, 0.1)
-HF, LDA = ScfSettings("hf"), ScfSettings("lda", grid_level=2)
+HF, LDA = ScfParameters("hf"), ScfParameters("lda", grid_level=2)
 UHF, ULDA = (replace(settings, charge=2, spin=2) for settings in (HF, LDA))
 
 
@@ -42,7 +42,7 @@ def gap_to_the_slope(orbitals, settings):
 
 
 def correction(orbitals, settings):
-    forces = exact.force_corrections(orbitals, exact.exact_b(orbitals)[None], settings, ResponseSettings())
+    forces = exact.force_corrections(orbitals, exact.exact_b(orbitals)[None], settings, ResponseParameters())
     return np.sum(forces[0] * DIRECTION)
 
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from pyscf import scf
 
-from aiida_vmclagrange.engines.pyscf import solution
-from aiida_vmclagrange.engines.pyscf.reference import reference_forces
-from aiida_vmclagrange.engines.pyscf.scf import converge, mean_field, write_orbitals
+from aiida_vmclagrange.engines.pyscf.reference.methods import reference_forces
+from aiida_vmclagrange.engines.pyscf.scf import solution
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge, mean_field, write_orbitals
 from aiida_vmclagrange.errors import ScfNotConverged
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from aiida_vmclagrange.model.reference import Reference, ReferenceParameters
-from aiida_vmclagrange.model.settings import ResponseSettings, ScfSettings
 from tests import exact
 
 
@@ -32,8 +32,8 @@ def gradient(field):
 @pytest.mark.parametrize(
     ("symbols", "angstrom", "settings", "energy", "lowered_by", "left"),
     [
-        ("B B", 1.59, ScfSettings("hf", spin=2), -5.170003, 0.0595, []),
-        ("C C", 1.243, ScfSettings("hf"), -10.681811, 0.0324, ["unrestricted", "complex"]),
+        ("B B", 1.59, ScfParameters("hf", spin=2), -5.170003, 0.0595, []),
+        ("C C", 1.243, ScfParameters("hf"), -10.681811, 0.0324, ["unrestricted", "complex"]),
     ],
 )
 def test_internal_instability_is_followed(symbols, angstrom, settings, energy, lowered_by, left):
@@ -48,7 +48,7 @@ def test_internal_instability_is_followed(symbols, angstrom, settings, energy, l
 
 def test_instability_that_cannot_be_followed_is_a_warning(monkeypatch):
     monkeypatch.setattr(solution, "descend", lambda point, *_: point)
-    system, settings = diatomic("B B", 1.59), ScfSettings("hf", spin=2)
+    system, settings = diatomic("B B", 1.59), ScfParameters("hf", spin=2)
     field = converge(system, settings)
     assert field.e_tot == pytest.approx(by_diis(system, settings).e_tot, abs=1e-9)
     assert "internal" in field.checks.instabilities and "was not reached" in field.checks.warnings[0]
@@ -56,7 +56,7 @@ def test_instability_that_cannot_be_followed_is_a_warning(monkeypatch):
 
 @pytest.mark.parametrize("angstrom", [1.15, 1.3])
 def test_warning_starts_where_unrestricted_orbitals_lie_lower(angstrom):
-    field = converge(diatomic("H H", angstrom), ScfSettings("hf"))
+    field = converge(diatomic("H H", angstrom), ScfParameters("hf"))
     bonding, antibonding = field.mo_coeff.T[:2]
     apart = [0.9 * bonding + sign * 0.4 * antibonding for sign in (1, -1)]
     unrestricted = scf.uhf.UHF(field.mol).run(np.array([np.outer(orbital, orbital) for orbital in apart]))
@@ -66,7 +66,7 @@ def test_warning_starts_where_unrestricted_orbitals_lie_lower(angstrom):
 
 
 def test_stable_solution_stays_as_diis_left_it():
-    system, settings = diatomic("Li H", 1.6), ScfSettings("hf")
+    system, settings = diatomic("Li H", 1.6), ScfParameters("hf")
     field, plain = converge(system, settings), by_diis(system, settings)
     np.testing.assert_array_equal(field.mo_coeff, plain.canonicalize(plain.mo_coeff, plain.mo_occ)[1])
     assert not field.checks.warnings and field.checks.lowered_by == 0
@@ -83,8 +83,8 @@ def test_reference_methods_build_on_the_stable_solution():
 @pytest.mark.parametrize(
     ("symbols", "angstrom", "settings"),
     [
-        ("N O", 1.15, ScfSettings("hf", spin=1, tolerance=1e-11)),
-        ("B B", 1.59, ScfSettings("lda", grid_level=0)),
+        ("N O", 1.15, ScfParameters("hf", spin=1, tolerance=1e-11)),
+        ("B B", 1.59, ScfParameters("lda", grid_level=0)),
     ],
     ids=["stalls", "wanders"],
 )
@@ -97,17 +97,17 @@ def test_scf_converges_where_diis_does_not(symbols, angstrom, settings):
 
 
 def test_response_of_a_state_that_turns_freely_about_its_axis():
-    system, settings = diatomic("O H", 0.97), ScfSettings("hf", spin=1)
+    system, settings = diatomic("O H", 0.97), ScfParameters("hf", spin=1)
     orbitals = exact.solve(system, settings)
     noisy = np.random.default_rng(0).normal(scale=0.01, size=(7, *np.hstack(orbitals.occupied).shape))
-    tight = ResponseSettings(tolerance=1e-7)
+    tight = ResponseParameters(tolerance=1e-7)
     # Seven B are solved for on the side of the six displacements, and one on its own side.
     together, alone = (exact.force_corrections(orbitals, b, settings, tight) for b in (noisy, noisy[:1]))
     np.testing.assert_allclose(alone[0], together[0], atol=1e-6)
 
 
 def test_correction_of_a_followed_kohn_sham_solution_closes_the_gap_to_the_slope(tmp_path):
-    full, settings, step = diatomic("B B", 1.59), ScfSettings("lda", spin=2, grid_level=2), 2e-3
+    full, settings, step = diatomic("B B", 1.59), ScfParameters("lda", spin=2, grid_level=2), 2e-3
     small = {"B": tuple(shell for shell in full.shells[: len(full.shells) // 2] if shell.momentum < 2)}
     system = System.build(["B", "B"], full.positions, None, small, {"B": full.ecps[0]})
     field = converge(system, settings)
@@ -120,5 +120,5 @@ def test_correction_of_a_followed_kohn_sham_solution_closes_the_gap_to_the_slope
         held, relaxed = replace(orbitals, system=moved), exact.solve(moved, settings)
         gaps.append(exact.hartree_fock(held)[0] - exact.hartree_fock(relaxed)[0])
     gap = (gaps[0] - gaps[1]) / (2 * step)
-    forces = exact.force_corrections(orbitals, exact.exact_b(orbitals)[None], settings, ResponseSettings())
+    forces = exact.force_corrections(orbitals, exact.exact_b(orbitals)[None], settings, ResponseParameters())
     assert abs(gap) > 1e-3 and forces[0, 1, 2] == pytest.approx(gap, abs=5e-5)

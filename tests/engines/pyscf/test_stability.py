@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from pyscf import dft
 
-from aiida_vmclagrange.engines.pyscf.expansion import Expansion
-from aiida_vmclagrange.engines.pyscf.retained_space import RetainedSpace
-from aiida_vmclagrange.engines.pyscf.scf import mean_field
-from aiida_vmclagrange.engines.pyscf.stability import softest_mode
-from aiida_vmclagrange.engines.pyscf.xc_kernel import XcKernel
+from aiida_vmclagrange.engines.pyscf.rotations.expansion import Expansion
+from aiida_vmclagrange.engines.pyscf.rotations.retained_space import RetainedSpace
+from aiida_vmclagrange.engines.pyscf.rotations.xc_kernel import XcKernel
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import mean_field
+from aiida_vmclagrange.engines.pyscf.scf.stability import softest_mode
 from aiida_vmclagrange.model.integrals import to_mole
-from aiida_vmclagrange.model.settings import ScfSettings
+from aiida_vmclagrange.model.parameters import ScfParameters
 from tests import exact
 
 KINDS = "internal", "unrestricted", "complex"
@@ -41,7 +41,7 @@ def test_products_equal_pyscfs(xc):
 @pytest.mark.parametrize(("symbols", "angstrom"), [("C C", 1.243), ("N N", 1.1), ("N N", 1.6)])
 def test_search_finds_the_lowest_mode_of_any_symmetry(symbols, angstrom):
     system = exact.make_system(symbols.split(), [[0, 0, 0], [0, 0, angstrom]])
-    point = expanded(mean_field(system, ScfSettings("hf")))
+    point = expanded(mean_field(system, ScfParameters("hf")))
     for kind in KINDS:
         lowest = np.linalg.eigvalsh(point.apply(np.eye(point.gaps.size), kind))[0]
         mode = softest_mode(point, kind)

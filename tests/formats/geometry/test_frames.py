@@ -10,9 +10,9 @@ from ase.build import molecule
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.geometry.structures import read_frames, read_structure
+from aiida_vmclagrange.formats.text import limits
 from tests.formats.geometry.compare import assert_same
 
 CP2K = Path(__file__).parents[2] / "data" / "cp2k_coordinates"

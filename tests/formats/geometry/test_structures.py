@@ -15,9 +15,9 @@ from ase.units import Bohr
 from aiida_vmclagrange.cli.main import cli
 from aiida_vmclagrange.cli.structure import load_structure
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.geometry.structures import looks_like_bohr, read_structure
+from aiida_vmclagrange.formats.text import limits
 from tests.formats.geometry.compare import assert_same
 
 CP2K = Path(__file__).parents[2] / "data" / "cp2k_coordinates"

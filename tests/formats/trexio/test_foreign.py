@@ -9,10 +9,10 @@ import trexio
 from aiida import orm
 
 from aiida_vmclagrange.cli.main import cli
-from aiida_vmclagrange.engines.vmc.wavefunction.atomic_orbitals import atomic_orbitals
-from aiida_vmclagrange.engines.vmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.engines.qmc.wavefunction.atomic_orbitals import atomic_orbitals
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.library import library_ecp
+from aiida_vmclagrange.formats.basis.library import library_ecp
 from aiida_vmclagrange.formats.trexio.cartesian import times_r_squared
 from aiida_vmclagrange.formats.trexio.foreign import read_foreign_trexio
 from aiida_vmclagrange.formats.trexio.orbitals import write_trexio

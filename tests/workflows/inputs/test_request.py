@@ -8,7 +8,7 @@ from ase import Atoms
 from aiida_vmclagrange.api import ForcesWorkChain, InputError
 from aiida_vmclagrange.cli.launch import Launch
 from aiida_vmclagrange.cli.main import cli
-from aiida_vmclagrange.engines.pyscf.functionals import FUNCTIONALS as IN_PYSCF
+from aiida_vmclagrange.engines.pyscf.integrals.functionals import FUNCTIONALS as IN_PYSCF
 from aiida_vmclagrange.formats.cp2k.deck import FUNCTIONALS as IN_CP2K
 from aiida_vmclagrange.model.settings import FUNCTIONALS, Settings, as_json
 from aiida_vmclagrange.workflows.inputs import request

@@ -9,10 +9,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from aiida_vmclagrange.engines.pyscf.cpks import CpksEquations
 from aiida_vmclagrange.engines.pyscf.crystal.field import CrystalExpansion
 from aiida_vmclagrange.engines.pyscf.crystal.gradient import STEP, one_electron_derivatives
 from aiida_vmclagrange.engines.pyscf.crystal.potentials import Potentials
+from aiida_vmclagrange.engines.pyscf.response.cpks import CpksEquations
 from aiida_vmclagrange.model.record import Array
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from pyscf import lib, scf
 
 from aiida_vmclagrange.engines.pyscf.crystal.potentials import Potentials
-from aiida_vmclagrange.engines.pyscf.expansion import Expansion, Kernel
-from aiida_vmclagrange.engines.pyscf.functionals import FUNCTIONALS
+from aiida_vmclagrange.engines.pyscf.integrals.functionals import FUNCTIONALS
+from aiida_vmclagrange.engines.pyscf.rotations.expansion import Expansion, Kernel
 from aiida_vmclagrange.model.integrals import to_mole
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Array
-from aiida_vmclagrange.model.settings import ScfSettings
 
 # Of the largest, for an eigenvalue of a density matrix.
 _UNOCCUPIED = 1e-13
@@ -25,7 +25,7 @@ class _PlaneWaveField:
     mol: Any
     start: Array | None = None
 
-    def __init__(self, system: System, parameters: ScfSettings, like: Any = None) -> None:
+    def __init__(self, system: System, parameters: ScfParameters, like: Any = None) -> None:
         super().__init__(to_mole(system, 0, parameters.spin))  # type: ignore[call-arg]
         self.xc, self.level = FUNCTIONALS[parameters.xc], parameters.grid_level
         self.potentials = (
@@ -82,7 +82,7 @@ class _Unrestricted(_PlaneWaveField, scf.uhf.UHF):
     pass
 
 
-def crystal_field(system: System, parameters: ScfSettings, like: Any = None) -> Any:
+def crystal_field(system: System, parameters: ScfParameters, like: Any = None) -> Any:
     """Unconverged: restricted for a closed shell, else unrestricted. It has the waves of the field `like`."""
     return (_Unrestricted if parameters.spin else _Restricted)(system, parameters, like)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf.pbc.grad.krhf import grad_nuc
 
-from aiida_vmclagrange.engines.pyscf.retained_space import by_nuclei
+from aiida_vmclagrange.engines.pyscf.rotations.retained_space import by_nuclei
 from aiida_vmclagrange.model.integrals import to_mole
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array

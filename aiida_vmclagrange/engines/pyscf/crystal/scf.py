@@ -7,12 +7,12 @@ import numpy as np
 from pyscf import scf
 
 from aiida_vmclagrange.engines.pyscf.crystal.field import CrystalExpansion, crystal_field
-from aiida_vmclagrange.engines.pyscf.retained_space import SAFE_EIGENVALUE, RetainedSpace
-from aiida_vmclagrange.engines.pyscf.solution import solve
+from aiida_vmclagrange.engines.pyscf.rotations.retained_space import SAFE_EIGENVALUE, RetainedSpace
+from aiida_vmclagrange.engines.pyscf.scf.solution import solve
 from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.scf_checks import SMALLEST_GAP, require_gap
-from aiida_vmclagrange.model.settings import ScfSettings
 
 _ROUGH_LEVEL, _ROUGH_CYCLES = 1, 40
 
@@ -24,7 +24,7 @@ def _gap(field: Any) -> float:
     return float(np.concatenate([*gaps, [np.inf]]).min())
 
 
-def _rough_density(system: System, parameters: ScfSettings) -> Array | None:
+def _rough_density(system: System, parameters: ScfParameters) -> Array | None:
     """From few plane waves. Its occupations are smeared, so that a metal converges and shows itself."""
     field = crystal_field(system, replace(parameters, grid_level=_ROUGH_LEVEL))
     RetainedSpace(field.get_ovlp(), SAFE_EIGENVALUE).confine(field)
@@ -36,7 +36,7 @@ def _rough_density(system: System, parameters: ScfSettings) -> Array | None:
     return field.make_rdm1()
 
 
-def converge_crystal(system: System, parameters: ScfSettings) -> Any:
+def converge_crystal(system: System, parameters: ScfParameters) -> Any:
     field = crystal_field(system, parameters)
     field.start = _rough_density(system, parameters)
     if parameters.rescue:

@@ -11,8 +11,6 @@ from ase import Atoms
 from ase.cell import Cell
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.elements import isotope_mass
 from aiida_vmclagrange.formats.geometry.cif import read_cif
 from aiida_vmclagrange.formats.geometry.decks.cp2k_sections import read_sections
 from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
@@ -20,7 +18,9 @@ from aiida_vmclagrange.formats.geometry.lengths import IN_ANGSTROM, OWN_UNIT, ce
 from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, constrain, unless_standard, weigh
 from aiida_vmclagrange.formats.geometry.pdb import read_pdb
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
-from aiida_vmclagrange.formats.lines import Line
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.elements import isotope_mass
+from aiida_vmclagrange.formats.text.lines import Line
 from aiida_vmclagrange.model.record import Array
 
 _TRUE = ("T", "TRUE", ".TRUE.", "Y", "YES", "ON", "1")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text.lines import Line, filled_lines
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?:-([^}]*))?\}|\$(\w+)")
 _DEEPEST_INCLUDE = 5

@@ -8,14 +8,14 @@ from ase import Atoms
 from ase.io.espresso import get_atomic_positions, get_cell_parameters, label_to_symbol
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.elements import isotope_mass
 from aiida_vmclagrange.formats.geometry.decks.bravais import lattice_vectors
 from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
 from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
 from aiida_vmclagrange.formats.geometry.nuclei import constrain, hold, unless_dummy, weigh
 from aiida_vmclagrange.formats.geometry.other import failures_of_ase
-from aiida_vmclagrange.formats.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.elements import isotope_mass
+from aiida_vmclagrange.formats.text.lines import Line, filled_lines
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 

@@ -11,7 +11,7 @@ from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in, variables
 from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
 from aiida_vmclagrange.formats.geometry.lengths import from_unit
 from aiida_vmclagrange.formats.geometry.nuclei import constrain
-from aiida_vmclagrange.formats.lines import Line
+from aiida_vmclagrange.formats.text.lines import Line
 
 # The whole molecule's charge and multiplicity, then those of any fragments.
 _STATE = re.compile(r"[+-]?\d+ \d+( [+-]?\d+ [+-]?\d+)*")

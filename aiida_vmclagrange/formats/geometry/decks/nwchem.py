@@ -11,7 +11,7 @@ from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in, variables
 from aiida_vmclagrange.formats.geometry.electrons import MULTIPLICITIES, stated
 from aiida_vmclagrange.formats.geometry.lengths import from_unit, unit_named
 from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, constrain
-from aiida_vmclagrange.formats.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text.lines import Line, filled_lines
 
 _UNREAD = re.compile(
     r"(?i)^(simulation_cell|system(?! molecule)|load|symmetry(?! (group )?c1))\b|^bq|\d charge "

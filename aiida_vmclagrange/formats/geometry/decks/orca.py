@@ -11,7 +11,7 @@ from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
 from aiida_vmclagrange.formats.geometry.lengths import from_unit
 from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, constrain
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
-from aiida_vmclagrange.formats.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text.lines import Line, filled_lines
 
 _OWN_BASIS = re.compile(r"\b(new|add)(aux\w*)?gto\b|\b(new|del)ecp\b", re.IGNORECASE)
 _CONSTRAINT = re.compile(

@@ -10,7 +10,7 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import stated
 from aiida_vmclagrange.formats.geometry.lengths import IN_ANGSTROM, cell_from_parameters, unit_named
 from aiida_vmclagrange.formats.geometry.nuclei import constrain, hold
-from aiida_vmclagrange.formats.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text.lines import Line, filled_lines
 from aiida_vmclagrange.model.record import Array
 
 _UNREAD = re.compile(r"(?i)^\$(closed|alpha|open|isosub|periodic [12]|coord file)|\b(mass|isotope)\b")

@@ -7,11 +7,11 @@ import numpy as np
 from ase import Atoms
 from ase.io.zmatrix import parse_zmatrix
 
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.elements import isotope_mass
 from aiida_vmclagrange.formats.geometry.nuclei import hold, nuclide_mass, weigh
-from aiida_vmclagrange.formats.lines import Line
-from aiida_vmclagrange.formats.numerals import to_real
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.elements import isotope_mass
+from aiida_vmclagrange.formats.text.lines import Line
+from aiida_vmclagrange.formats.text.numerals import to_real
 
 _DUMMY = re.compile(r"(x|xx|da)\d*|-1", re.IGNORECASE)
 _FROZEN_OR_FREE = ("0", "-1")

@@ -9,13 +9,13 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from aiida_vmclagrange.formats import limits
-from aiida_vmclagrange.formats.elements import isotope_mass
 from aiida_vmclagrange.formats.geometry.lengths import from_unit
 from aiida_vmclagrange.formats.geometry.nuclei import hold, weigh
 from aiida_vmclagrange.formats.geometry.xyz.header import read_header
 from aiida_vmclagrange.formats.geometry.xyz.rows import looks_like_atom, plain_columns, read_row, split_row
-from aiida_vmclagrange.formats.text import line_error
+from aiida_vmclagrange.formats.text import limits
+from aiida_vmclagrange.formats.text.decoding import line_error
+from aiida_vmclagrange.formats.text.elements import isotope_mass
 
 _COUNT = re.compile(r"""[\s"]*([0-9]{1,12})"?(?:[\s,;]*|\s*[#!].*|\s+[^\s\d.+-]+(?:\s+[^\s\d.+-].*)?\s*)""")
 _BLANK = re.compile(r"""[\s,;"]*(?:[#!].*)?""")

@@ -15,7 +15,7 @@ from aiida_vmclagrange.formats.geometry.electrons import (
 )
 from aiida_vmclagrange.formats.geometry.lengths import unit_named
 from aiida_vmclagrange.formats.geometry.xyz.rows import Column
-from aiida_vmclagrange.formats.numerals import to_real
+from aiida_vmclagrange.formats.text.numerals import to_real
 
 _VALUE = r"""("[^"]*"|'[^']*'|\[\s*\[.*?\]\s*\]|\[[^\]]*\]|\{[^}]*\}|\S*)"""
 _GEOMETRY = re.compile(rf"(?<![\w-])(lattice|pbc|properties)\s*=\s*{_VALUE}", re.IGNORECASE)

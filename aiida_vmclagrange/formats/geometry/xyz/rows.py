@@ -4,8 +4,8 @@ import csv
 import re
 from typing import Any, NamedTuple
 
-from aiida_vmclagrange.formats.elements import atomic_number
-from aiida_vmclagrange.formats.numerals import to_real
+from aiida_vmclagrange.formats.text.elements import atomic_number
+from aiida_vmclagrange.formats.text.numerals import to_real
 
 _LOGICALS = {"t": True, "true": True, "f": False, "false": False}
 _PUNCTUATION = re.compile(r'[,;"#!]')

@@ -1,0 +1,1 @@
+"""This package makes the integrals of PySCF cheaper, and names its functionals."""

@@ -1,0 +1,1 @@
+"""This package computes the energies and forces of the reference methods."""

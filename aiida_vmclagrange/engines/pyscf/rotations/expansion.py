@@ -1,0 +1,180 @@
+"""The SCF energy to second order in the rotations of occupied into virtual orbitals.
+
+With g the `gradient` and A what `apply` multiplies by, a rotation x changes the energy by
+`2 filling (g . x + x . A x / 2)`. Vectors hold all spins, flattened.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+from pyscf.dft.gen_grid import Grids
+
+from aiida_vmclagrange.engines.pyscf.rotations.retained_space import RetainedSpace
+from aiida_vmclagrange.engines.pyscf.rotations.xc_kernel import XcKernel
+from aiida_vmclagrange.model.record import Array
+
+_OFF_AXIS_BOHR = 1e-4
+_SYMMETRY_BROKEN = 1e-2
+
+# From each spin's changes (vector, AO, orbital) to the change of the potential times the orbitals.
+Kernel = Callable[[list[Array]], list[Array]]
+
+
+class Spin:
+    """One spin's orbitals, canonical within the occupied and within the virtual space."""
+
+    def __init__(self, occupied: Array, fock: Array, space: RetainedSpace) -> None:
+        self.fock = fock
+        self.occupied_energies, self.rotation = np.linalg.eigh(occupied.T @ fock @ occupied)
+        self.occupied = occupied @ self.rotation
+        virtual = space.complement(occupied)
+        self.virtual_energies, vectors = scipy.linalg.eigh(
+            virtual.T @ fock @ virtual, virtual.T @ space.overlap @ virtual
+        )
+        self.virtual = virtual @ vectors
+        self.gaps = self.virtual_energies[:, None] - self.occupied_energies
+
+    def mixed(self, matrices: Array) -> Array:
+        """The virtual-occupied block."""
+        return self.virtual.T @ matrices @ self.occupied
+
+    def rotated(self, angles: Array) -> Array:
+        """The occupied orbitals after a rotation of any size."""
+        left, sizes, right = np.linalg.svd(angles, full_matrices=False)
+        change = self.occupied @ right.T * (np.cos(sizes) - 1) + self.virtual @ left * np.sin(sizes)
+        return self.occupied + change @ right
+
+
+class Expansion:
+    """About `occupied`: one matrix if restricted, else two. `field` is a copy that holds these orbitals."""
+
+    def __init__(
+        self, field: Any, occupied: list[Array], space: RetainedSpace, core: Array | None = None
+    ) -> None:
+        self.space, self.restricted = space, len(occupied) == 1
+        self.filling = 2.0 if self.restricted else 1.0
+        self._core = field.get_hcore() if core is None else core
+        density = self._for_pyscf([self.filling * matrix @ matrix.T for matrix in occupied])
+        potential = field.get_veff(dm=density)
+        self.energy = float(field.energy_tot(density, self._core, potential))
+        focks = self.by_spin(self._core + potential)
+        self.spins = [Spin(matrix, fock, space) for matrix, fock in zip(occupied, focks, strict=True)]
+        self.gaps = np.concatenate([spin.gaps.ravel() for spin in self.spins])
+        self.gradient = np.concatenate([spin.mixed(spin.fock).ravel() for spin in self.spins])
+        self.is_dft = hasattr(field, "xc")
+        self.field = field.copy()
+        self.put_into(self.field)
+
+    def put_into(self, field: Any) -> None:
+        """The occupied orbitals come first, even if a virtual one lies lower."""
+        spins = self.spins
+        energies = [np.concatenate([s.occupied_energies, s.virtual_energies]) for s in spins]
+        filled = [np.arange(len(energies[0])) < s.occupied.shape[1] for s in spins]
+        field.e_tot, field.mo_energy = self.energy, self._for_pyscf(energies)
+        field.mo_coeff = self._for_pyscf([np.hstack([s.occupied, s.virtual]) for s in spins])
+        field.mo_occ = self.filling * self._for_pyscf(filled)
+
+    @property
+    def gradient_norm(self) -> float:
+        """As PySCF measures it."""
+        return self.filling * float(np.linalg.norm(self.gradient))
+
+    def _for_pyscf(self, by_spin: list[Array]) -> Array:
+        return by_spin[0] if self.restricted else np.array(by_spin)
+
+    def by_spin(self, values: Any) -> list[Array]:
+        return [np.asarray(values)] if self.restricted else [np.asarray(value) for value in values]
+
+    @staticmethod
+    def flatten(by_spin: list[Array]) -> Array:
+        return np.hstack([matrices.reshape(len(matrices), -1) for matrices in by_spin])
+
+    def _unflatten(self, vectors: Array) -> list[Array]:
+        parts = np.split(vectors, [self.spins[0].gaps.size], axis=1)
+        return [p.reshape(len(vectors), *s.gaps.shape) for s, p in zip(self.spins, parts, strict=False)]
+
+    def rotated(self, vector: Array) -> Self:
+        parts = self._unflatten(vector[None])
+        occupied = [spin.rotated(angles[0]) for spin, angles in zip(self.spins, parts, strict=True)]
+        return type(self)(self.field, occupied, self.space, self._core)
+
+    @cached_property
+    def free_rotations(self) -> Array:
+        """Orthonormal rows that turn the state of an atom or a linear molecule about the nuclei.
+
+        They exist if the state lacks the nuclei's symmetry, as OH's does. They cost no energy, so that A is
+        singular along them, or holds only the error of the integration grid.
+        """
+        mole = self.field.mol
+        centre = mole.atom_coords().mean(axis=0)
+        offsets = mole.atom_coords() - centre
+        axes = np.linalg.eigh(offsets.T @ offsets)[1].T
+        axes = axes[[np.abs(np.cross(offsets, axis)).max() < _OFF_AXIS_BOHR for axis in axes]]
+        if not (len(axes) and self.gaps.size):
+            return np.zeros((0, self.gaps.size))
+        with mole.with_common_origin(centre):
+            generators = np.tensordot(axes, mole.intor("int1e_cg_irxp"), 1)
+        turns = self.flatten([spin.mixed(generators) for spin in self.spins])
+        _, sizes, directions = np.linalg.svd(turns, full_matrices=False)
+        return directions[sizes > _SYMMETRY_BROKEN]
+
+    def without_free_rotations(self, vectors: Array) -> Array:
+        free = self.free_rotations
+        return vectors - vectors @ free.T @ free if len(free) else vectors
+
+    @property
+    def level(self) -> int:
+        """Of the field's grid."""
+        return self.field.grids.level
+
+    def kernel_on(self, level: int, opposite_spins: bool = False) -> Kernel:
+        """On the grid of this level, or on the field's own if that is no finer."""
+        field = self.field.copy()
+        if level < self.level:
+            field.grids = Grids(field.mol).set(level=level).build(with_non0tab=True)
+        return XcKernel(field, [spin.occupied for spin in self.spins], opposite_spins)
+
+    @cached_property
+    def _xc_kernel(self) -> Kernel:
+        return self.kernel_on(self.level)
+
+    def _two_electron(self, densities: Array, with_coulomb: bool, hermi: int) -> Any:
+        """Each spin's Coulomb and exact-exchange field."""
+        field = self.field
+        omega, far, near = field._numint.rsh_and_hybrid_coeff(field.xc) if self.is_dft else (0, 0, 1.0)
+        if near and with_coulomb:
+            coulomb, exchange = field.get_jk(dm=densities)
+            fields = self.filling * coulomb.sum(axis=0) - near * exchange
+        elif near:
+            fields = -near * field.get_k(dm=densities, hermi=hermi)
+        elif with_coulomb:
+            fields = [field.get_j(dm=self.filling * densities.sum(axis=0))] * len(self.spins)
+        else:
+            fields = np.zeros_like(densities)
+        if omega:
+            fields = fields - (far - near) * field.get_k(dm=densities, hermi=hermi, omega=omega)
+        return fields
+
+    def _induced(self, changes: list[Array], kind: str = "internal", kernel: Kernel | None = None) -> Array:
+        """The change of the Fock matrix's mixed block when the occupied orbitals change."""
+        halves = np.array([change @ s.occupied.T for s, change in zip(self.spins, changes, strict=True)])
+        imaginary = kind == "complex"
+        densities = halves - halves.swapaxes(2, 3) if imaginary else halves + halves.swapaxes(2, 3)
+        fields = self._two_electron(densities, kind == "internal", hermi=2 if imaginary else 1)
+        acted = [field @ spin.occupied for spin, field in zip(self.spins, fields, strict=True)]
+        if self.is_dft and not imaginary:
+            local = (kernel or self._xc_kernel)(changes)
+            acted = [ours + theirs for ours, theirs in zip(acted, local, strict=True)]
+        return self.flatten([spin.virtual.T @ part for spin, part in zip(self.spins, acted, strict=True)])
+
+    def apply(self, vectors: Array, kind: str = "internal", kernel: Kernel | None = None) -> Array:
+        """A times each row. A functional's `kernel` is by default the internal one on the field's grid.
+
+        The rotations of the `kind` "internal" keep the form of the determinant. Those of "unrestricted" turn
+        the spins of a restricted one in opposite directions, and those of "complex" are imaginary.
+        """
+        changes = [s.virtual @ part for s, part in zip(self.spins, self._unflatten(vectors), strict=True)]
+        return self.gaps * vectors + self._induced(changes, kind, kernel)

@@ -1,0 +1,1 @@
+"""This package converges the self-consistent field to a stable minimum of its energy."""

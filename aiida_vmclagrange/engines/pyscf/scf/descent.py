@@ -1,0 +1,77 @@
+"""Newton steps in a trust region, which converge where DIIS wanders or stalls, and never go uphill.
+
+PySCF's DIIS discards error vectors whose squares are below 1e-14, so it cannot finish a slow convergence at
+a gradient of 1e-7.
+"""
+
+import numpy as np
+
+from aiida_vmclagrange.engines.pyscf.rotations.expansion import Expansion
+from aiida_vmclagrange.engines.pyscf.rotations.subspace import new_directions
+from aiida_vmclagrange.model.record import Array
+
+_SMALLEST_STEP, _LARGEST_STEP = 1e-12, 0.5
+_MOST_PRODUCTS = 40
+_STEP_RESIDUAL = 0.03
+# In a nearly dependent basis rounding hides smaller changes of the energy, and the gradient has to judge.
+_ENERGY_NOISE = 1e-7
+
+
+def gradient_noise(point: Expansion) -> float:
+    """The gradient that rounding alone can leave, if orbitals have large coefficients that cancel."""
+    if point.space.well_conditioned:
+        return 0.0
+    twin = point.rotated(np.full_like(point.gradient, _SMALLEST_STEP))
+    changes = [
+        ours.mixed(theirs.fock - ours.fock) for ours, theirs in zip(point.spins, twin.spins, strict=True)
+    ]
+    noise = point.filling * float(np.linalg.norm([np.linalg.norm(change) for change in changes]))
+    return 3 * noise
+
+
+def descend(point: Expansion, tolerance: float, max_iterations: int) -> Expansion:
+    """Go down from `point` until the orbital gradient is under `tolerance`, or the iterations are spent."""
+    radius = _LARGEST_STEP
+    for _ in range(max_iterations):
+        if point.gradient_norm < tolerance or radius < _SMALLEST_STEP:
+            break
+        step = _newton_step(point, radius)
+        trial = point.rotated(step)
+        if not _is_better(trial, point):
+            # A long step leaves a curved valley, and a short one leads back into it, further down.
+            trial = trial.rotated(_newton_step(trial, float(np.linalg.norm(step)) / 4))
+        if _is_better(trial, point):
+            point, radius = trial, min(1.5 * radius, _LARGEST_STEP)
+        else:
+            radius = float(np.linalg.norm(step)) / 3
+    return point
+
+
+def _is_better(trial: Expansion, point: Expansion) -> bool:
+    flatter = trial.gradient_norm < point.gradient_norm / 2
+    return trial.energy < point.energy + _ENERGY_NOISE * flatter
+
+
+def _newton_step(point: Expansion, radius: float) -> Array:
+    """The solution of `(A + shift) x = -g` in a growing search space."""
+    gradient, size = point.gradient, float(np.linalg.norm(point.gradient))
+    space = images = np.zeros((0, len(gradient)))
+    step, residual, shift = np.zeros_like(gradient), gradient, 0.0
+    for _ in range(_MOST_PRODUCTS):
+        direction = new_directions(residual[None] / (np.maximum(point.gaps, 0.05) + shift), space)
+        if not len(direction):
+            break
+        space, images = np.vstack([space, direction]), np.vstack([images, point.apply(direction)])
+        curvatures, modes = np.linalg.eigh(space @ images.T)
+        slopes = modes.T @ space @ gradient
+        # A shift that fades with the gradient keeps the step off modes that cost no energy.
+        floor, margin = max(-curvatures[0], 0.0), size / 2
+        while np.linalg.norm(slopes / (curvatures + floor + margin)) > radius:
+            margin *= 1.2
+        shift = floor + margin
+        weights = -modes @ (slopes / (curvatures + shift))
+        step = weights @ space
+        residual = gradient + weights @ images + shift * step
+        if np.linalg.norm(residual) < _STEP_RESIDUAL * size:
+            break
+    return step

@@ -1,0 +1,226 @@
+"""The Coulomb energy of a neutral cell, with its derivatives by the particles and by a strain.
+
+Ewald, Ann. Phys. 369, 253 (1921), doi:10.1002/andp.19213690304. The strain's: Nielsen and Martin,
+Phys. Rev. B 32, 3792 (1985), doi:10.1103/PhysRevB.32.3792.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import erfcx
+
+from aiida_vmclagrange.engines.qmc.boundary import lattice as lattices
+from aiida_vmclagrange.engines.qmc.boundary.lattice import Lattice, images_within, nearest_image, turns
+from aiida_vmclagrange.engines.qmc.simd import lanes
+from aiida_vmclagrange.engines.qmc.simd.algebra import (
+    add_outer,
+    add_scaled,
+    add_to,
+    clear,
+    dot,
+    minus,
+    plus,
+    times,
+    vector,
+)
+from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
+from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, as_lanes, exp_minus, sqrt
+from aiida_vmclagrange.model.lattice import outer_voigt, simulation_cell, steps_within
+from aiida_vmclagrange.model.record import Array
+
+# Both sums end where their terms have fallen to exp(-this^2), or 2e-7.
+_DECAY = 3.9
+# The real-space sum's reach, over the shortest translation. Below 1, no particle meets its own image.
+_REACHES = 0.5, 0.7, 0.86, 0.99
+_PAIR_COST_OVER_WAVE = 2
+_STRETCH = 0.4
+
+
+def _erfc_series() -> Array:
+    """`erfc(x) exp(x^2)` as a polynomial in `t = 1 / (1 + _STRETCH x)`, from its highest power down."""
+    x = np.linspace(0, 6, 600)
+    return np.polyfit(1 / (1 + _STRETCH * x), erfcx(x), 10, w=np.exp(-x * x / 2))
+
+
+def _sine_series() -> Array:
+    """`sin(pi x) / x` and `cos(pi x)` as polynomials in x^2, from the highest power down."""
+    terms = np.array([(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(20)])
+    return np.column_stack([terms[1::2], terms[::2]])[::-1].copy()
+
+
+_ERFC, _SINES = _erfc_series(), _sine_series()
+
+
+class Ewald(NamedTuple):
+    """Particles are the electrons, and then the nuclei. A rod is a row of waves along the third axis."""
+
+    sharpness: float
+    reach: float
+    charges: Array
+    rods: Array  # per rod: its places in `phases` along the three axes, and its range in `waves`
+    waves: Array  # per wave: its share of the energy, and six of the strain derivative; for |rho|^2 = 1
+    particles: Array  # work: (position, gradient, the gradient by the three phases; particle, 3)
+    phases: Array  # work: (particle, axis, multiple, [cos, sin])
+    densities: Array  # work: (wave of a rod, [real, imaginary])
+
+
+def _cheapest_reach(cell: Array, particles: int) -> float:
+    def cost(reach: float) -> float:
+        waves = abs(np.linalg.det(cell)) * (2 * _DECAY**2 / reach) ** 3 / (12 * np.pi**2)
+        images = len(lattices.translations(cell, 1.999 * reach))
+        return waves + _PAIR_COST_OVER_WAVE * particles * images
+
+    return min((share * lattices.shortest_translation(cell) for share in _REACHES), key=cost)
+
+
+def tabulate(cell: Array, nuclear_charges: Array, precision: Precision) -> Ewald:
+    charges = np.concatenate([-np.ones(round(nuclear_charges.sum())), nuclear_charges])
+    reach = _cheapest_reach(cell, len(charges))
+    sharpness, reciprocal = _DECAY / reach, 2 * np.pi * np.linalg.inv(simulation_cell(cell)).T
+    # In the order of the rods, and one of each two opposite waves.
+    steps = np.unique(steps_within(reciprocal, 2 * sharpness * _DECAY), axis=0)
+    steps = steps[len(steps) // 2 + 1 :]
+    vectors, most = steps @ reciprocal, int(np.abs(steps).max())
+    squares = (vectors**2).sum(axis=1)
+    energies = 4 * np.pi / abs(np.linalg.det(cell)) * np.exp(-squares / (4 * sharpness**2)) / squares
+    strains = 2 * (1 / squares + 1 / (4 * sharpness**2))[:, None] * outer_voigt(vectors) - [1, 1, 1, 0, 0, 0]
+    _, starts, lengths = np.unique(steps[:, :2], axis=0, return_index=True, return_counts=True)
+    return Ewald(
+        sharpness,
+        reach,
+        charges.astype(precision),
+        np.column_stack([steps[starts] + most, starts, starts + lengths]).astype(np.uint32),
+        np.column_stack([energies, energies[:, None] * strains]).astype(precision),
+        lanes.empty(precision, 3, len(charges), 3),
+        lanes.empty(precision, len(charges), 3, 2 * most + 1, 2),
+        lanes.empty(precision, 2 * most + 1, 2),
+    )
+
+
+@inlined
+def _screened(sharpness: float, r: Lanes) -> tuple[Lanes, Lanes]:
+    """`erfc(sharpness r) / r`, and its slope over r."""
+    x = sharpness * r
+    both = 1 / (r * (1 + _STRETCH * x))
+    t, inverse, series = both * r, both * (1 + _STRETCH * x), 0.0
+    for power in range(len(_ERFC)):
+        series = series * t + _ERFC[power]
+    gaussian = exp_minus(x * x)
+    value = gaussian * series * inverse
+    return value, -(value + 2 * sharpness / math.sqrt(math.pi) * gaussian) * inverse * inverse
+
+
+@routine
+def _near_sum(ewald: Ewald, lattice: Lattice, by_strain: Array) -> Lanes:
+    positions, gradients = as_lanes(ewald.particles)[0], as_lanes(ewald.particles)[1]
+    images, energy = images_within(lattice, ewald.reach), 0.0
+    for i in range(len(positions)):
+        own = 0.0
+        for j in range(i):
+            nearest = nearest_image(lattice, minus(vector(positions, i), vector(positions, j)))
+            product = ewald.charges[i] * ewald.charges[j]
+            for image in range(images):
+                x = plus(nearest, 1.0, vector(lattice.shifts, image))
+                value, slope = _screened(ewald.sharpness, sqrt(dot(x, x)))
+                own += product * value
+                gradient = times(product * slope, x)
+                add_to(gradients, i, 1.0, gradient)
+                add_to(gradients, j, -1.0, gradient)
+                add_outer(by_strain, gradient, x)
+        energy += own
+    return energy
+
+
+@inlined
+def _fill_phases(turn: Lanes, out: Array) -> None:
+    """Of all multiples of a fractional coordinate, with zero in the middle."""
+    sine = cosine = 0.0
+    for power in range(len(_SINES)):
+        sine, cosine = sine * (turn * turn) + _SINES[power, 0], cosine * (turn * turn) + _SINES[power, 1]
+    sine *= turn
+    cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
+    middle, c, s = len(out) // 2, 1.0, 0.0
+    for m in range(middle + 1):
+        out[middle + m, 0], out[middle + m, 1], out[middle - m, 0], out[middle - m, 1] = c, s, c, -s
+        c, s = c * cosine - s * sine, s * cosine + c * sine
+
+
+@inlined
+def _rod_phase(ewald: Ewald, rod: int, particle: int) -> tuple[Lanes, Lanes]:
+    """The charge times the phase along the first two axes."""
+    phases, charge = as_lanes(ewald.phases)[particle], ewald.charges[particle]
+    a, b = phases[0, ewald.rods[rod, 0]], phases[1, ewald.rods[rod, 1]]
+    return charge * (a[0] * b[0] - a[1] * b[1]), charge * (a[0] * b[1] + a[1] * b[0])
+
+
+@routine
+def _far_sum(ewald: Ewald, by_strain: Array) -> Lanes:
+    phases, by_phases, energy = as_lanes(ewald.phases), as_lanes(ewald.particles)[2], 0.0
+    middle = phases.shape[2] // 2
+    for rod in range(len(ewald.rods)):
+        waves, first = ewald.waves[ewald.rods[rod, 3] : ewald.rods[rod, 4]], np.int64(ewald.rods[rod, 2])
+        densities, own = as_lanes(ewald.densities)[: len(waves)], 0.0
+        clear(densities)
+        for particle in range(len(phases)):
+            (c, s), third = _rod_phase(ewald, rod, particle), phases[particle, 2, first:]
+            for m in range(len(waves)):
+                densities[m, 0] = densities[m, 0] + c * third[m, 0] - s * third[m, 1]
+                densities[m, 1] = densities[m, 1] + c * third[m, 1] + s * third[m, 0]
+        for m in range(len(waves)):
+            square = densities[m, 0] * densities[m, 0] + densities[m, 1] * densities[m, 1]
+            own += waves[m, 0] * square
+            add_scaled(by_strain, square, waves[m, 1:])
+            densities[m, 0] *= 2 * waves[m, 0]
+            densities[m, 1] *= 2 * waves[m, 0]
+        energy += own
+        for particle in range(len(phases)):
+            third = phases[particle, 2, first:]
+            # The sum of the running sums weights each wave by its distance from the rod's end.
+            real = imaginary = real_moment = imaginary_moment = 0.0
+            for m in range(len(waves)):
+                real += densities[m, 0] * third[m, 0] + densities[m, 1] * third[m, 1]
+                imaginary += densities[m, 1] * third[m, 0] - densities[m, 0] * third[m, 1]
+                real_moment, imaginary_moment = real_moment + real, imaginary_moment + imaginary
+            c, s = _rod_phase(ewald, rod, particle)
+            end = ewald.rods[rod, 0] - middle, ewald.rods[rod, 1] - middle, first + len(waves) - middle
+            add_to(by_phases, particle, c * imaginary - s * real, end)
+            by_phases[particle, 2] -= c * imaginary_moment - s * real_moment
+    return energy
+
+
+@routine
+def energy_and_gradients(
+    ewald: Ewald,
+    lattice: Lattice,
+    nuclei: Array,
+    electrons: Array,
+    by_electrons: Array,
+    by_nuclei: Array,
+    by_strain: Array,
+) -> Lanes:
+    """Adds to the last three arrays."""
+    work, count, squares = as_lanes(ewald.particles), len(electrons), 0.0
+    positions, gradients, by_phases = work[0], work[1], work[2]
+    clear(work)
+    for particle in range(len(positions)):
+        if particle < count:
+            add_to(positions, particle, 1.0, vector(electrons, particle))
+        else:
+            add_to(positions, particle, 1.0, vector(nuclei, particle - count))
+        fractions = turns(lattice, vector(positions, particle))
+        for axis in range(3):
+            _fill_phases(fractions[axis], as_lanes(ewald.phases)[particle, axis])
+        squares += ewald.charges[particle] ** 2
+    energy = _far_sum(ewald, by_strain) - ewald.sharpness / math.sqrt(math.pi) * squares
+    energy += _near_sum(ewald, lattice, by_strain)
+    for particle in range(len(positions)):
+        for axis in range(3):
+            add_to(
+                gradients, particle, 2 * math.pi * by_phases[particle, axis], vector(lattice.frame, 3 + axis)
+            )
+        if particle < count:
+            add_to(by_electrons, particle, 1.0, vector(gradients, particle))
+        else:
+            add_to(by_nuclei, particle - count, 1.0, vector(gradients, particle))
+    return energy

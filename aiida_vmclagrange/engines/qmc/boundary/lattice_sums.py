@@ -1,0 +1,131 @@
+"""Tables for the lattice sums of a basis.
+
+An atom's nearest image is one of the parts of `gaussians`. Of its other images, the s, p and d functions are
+*tails*, one for each exponent, which `moments` sums. Higher functions are further parts.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_vmclagrange.engines.qmc.basis import gaussians, moments
+from aiida_vmclagrange.engines.qmc.basis.gaussians import Part, PlacedShell
+from aiida_vmclagrange.engines.qmc.boundary.images import images_needed
+from aiida_vmclagrange.engines.qmc.simd import lanes
+from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
+from aiida_vmclagrange.model.record import Array
+
+_Term = tuple[int, int, float]
+
+
+class LatticeSums(NamedTuple):
+    gaussians: gaussians.Gaussians
+    entries: Array  # those of `images`
+    atoms: Array  # per atom: the entries that it takes, its range in `parts`, its range in `tails`
+    parts: Array  # per part: its range in `entries`
+    tails: Array  # per tail: the entries that it takes, its range in `places`, whether it is all s functions
+    exponents: Array  # per tail
+    places: Array  # as in `moments.Terms`
+    weights: Array
+    means: Array  # per function, to be taken off; or empty
+
+
+class Scratch(NamedTuple):
+    gaussians: gaussians.Scratch
+    moments: moments.Scratch
+    points: Array
+
+
+def _parts(own: dict[int, PlacedShell], counts: list[Array]) -> Iterator[tuple[tuple[int, int], Part]]:
+    """Of one atom's shells, each with its range of entries."""
+    yield (0, 1), {index: counts[index] > 0 for index in own}
+    high = [index for index, shell in own.items() if shell.momentum > moments.HIGHEST_MOMENTUM]
+    for first, stop in pairwise(sorted({1, *(int(count) for index in high for count in counts[index])})):
+        yield (first, stop), {index: counts[index] >= stop for index in high if counts[index].max() >= stop}
+
+
+def _tails(
+    own: dict[int, PlacedShell], counts: list[Array], firsts: Array
+) -> Iterator[tuple[float, int, list[_Term]]]:
+    """Of one atom's shells: the exponent, the entries, and the terms as (function, monomial, weight)."""
+    terms, most = defaultdict[float, list[_Term]](list), defaultdict[float, int](int)
+    for index, (_, momentum, exponents, coefficients) in own.items():
+        harmonics = moments.HARMONICS[momentum**2 : (momentum + 1) ** 2]
+        for exponent, coefficient, count in zip(exponents, coefficients, counts[index], strict=True):
+            if count > 1 and len(harmonics):
+                most[exponent] = max(most[exponent], count)
+                terms[exponent] += [
+                    (firsts[index] + m, k, coefficient * harmonics[m, k]) for m, k in np.argwhere(harmonics)
+                ]
+    return ((exponent, most[exponent], found) for exponent, found in terms.items())
+
+
+def _means(cell: Array, shells: Sequence[PlacedShell]) -> list[float]:
+    volume = abs(np.linalg.det(cell))
+    return [
+        0.0 if momentum else coefficients @ (np.pi / exponents) ** 1.5 / volume
+        for _, momentum, exponents, coefficients in shells
+        for _ in range(2 * momentum + 1)
+    ]
+
+
+def tabulate(
+    cell: Array, centres: Array, shells: Sequence[PlacedShell], sizes: Array, without_means: bool
+) -> LatticeSums:
+    entries, counts = images_needed(cell, shells, sizes)
+    firsts = gaussians.first_functions(shells)
+    atoms, ranges, exponents = [], [], []
+    parts: list[Part] = []
+    tails: list[tuple[int, ...]] = []
+    terms: list[_Term] = []
+    for atom in range(len(centres)):
+        own = {index: shell for index, shell in enumerate(shells) if shell.atom == atom}
+        first_part, first_tail = len(parts), len(tails)
+        for entry_range, part in _parts(own, counts):
+            ranges.append(entry_range)
+            parts.append(part)
+        for exponent, count, found in _tails(own, counts, firsts):
+            tails.append((count, len(terms), len(terms) + len(found), not any(k for _, k, _ in found)))
+            exponents.append(exponent)
+            terms += found
+        most = max((counts[index].max() for index in own), default=1)
+        atoms.append((most, first_part, len(parts), first_tail, len(tails)))
+    table = np.reshape(terms, (-1, 3))
+    return LatticeSums(
+        gaussians.tabulate(centres, shells, parts),
+        entries.astype(centres.dtype),
+        np.array(atoms, np.uint32),
+        np.array(ranges, np.uint32),
+        np.array(tails, np.uint32).reshape(-1, 4),
+        np.array(exponents, centres.dtype),
+        table[:, :2].astype(np.uint32),
+        table[:, 2].astype(centres.dtype),
+        np.array(_means(cell, shells) if without_means else [], centres.dtype),
+    )
+
+
+def scratch_for(*bases: LatticeSums) -> Scratch:
+    precision, count = bases[0].entries.dtype.type, max(len(basis.entries) for basis in bases)
+    return Scratch(
+        gaussians.scratch_for(*(basis.gaussians for basis in bases)),
+        moments.scratch_for(precision, count),
+        lanes.empty(precision, count, 4),
+    )
+
+
+@inlined
+def tail_of(basis: LatticeSums, tail: int, work: Scratch) -> tuple[moments.Terms, Array]:
+    """Its terms, and its points."""
+    count, first, stop, is_spherical = (
+        basis.tails[tail, 0],
+        basis.tails[tail, 1],
+        basis.tails[tail, 2],
+        basis.tails[tail, 3],
+    )
+    terms = moments.Terms(
+        basis.exponents[tail], basis.places[first:stop], basis.weights[first:stop], is_spherical > 0
+    )
+    return terms, work.points[1:count]

@@ -1,0 +1,232 @@
+"""Periodic boundary conditions at the Gamma point, in any cell."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from aiida_vmclagrange.engines.qmc.basis import gaussians, moments
+from aiida_vmclagrange.engines.qmc.basis.channels import radial
+from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell
+from aiida_vmclagrange.engines.qmc.boundary import ewald, lattice, lattice_sums
+from aiida_vmclagrange.engines.qmc.boundary.images import fill_images
+from aiida_vmclagrange.engines.qmc.boundary.lattice_sums import LatticeSums, Scratch, tail_of
+from aiida_vmclagrange.engines.qmc.simd.algebra import (
+    add_outer,
+    add_to,
+    clear,
+    dot,
+    minus,
+    plus,
+    times,
+    vector,
+)
+from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
+from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, Vector, if_less, sqrt
+from aiida_vmclagrange.model.orbitals import System
+from aiida_vmclagrange.model.record import Array
+
+_NEGLIGIBLE_POTENTIAL = 1e-7
+# The level at which `level_off` ends, over its range.
+_LAST_LEVEL = 1 - 2 / 5 + 1 / 9
+
+
+@inlined
+def _start_values(basis: LatticeSums, out: Array) -> None:
+    clear(out)
+    for function in range(len(basis.means)):
+        out[function] -= basis.means[function]
+
+
+@inlined
+def _add_strain_of_means(basis: LatticeSums, seeds: Array, by_strain: Array) -> None:
+    """They fall as the inverse of the volume."""
+    total = 0.0
+    for function in range(len(basis.means)):
+        total += seeds[function] * basis.means[function]
+    for axis in range(3):
+        by_strain[axis] += total
+
+
+class PeriodicBoundary(NamedTuple):
+    """A neutral cell. Basis functions are lattice sums, and the Coulomb sum is Ewald's.
+
+    The Jastrow factor's functions are less their means over the cell. A wide Gaussian would else be nearly a
+    constant, and its pair terms would mimic one-body terms that change with the volume.
+
+    `pair_range` is half the cube root of the volume, so no shear and no choice of vectors changes it.
+    """
+
+    nuclei: Array
+    lattice: lattice.Lattice
+    ewald: ewald.Ewald
+    pair_range: float
+    local_reach: float
+
+    @classmethod
+    def of(cls, system: System, precision: Precision) -> Self:
+        assert system.cell is not None
+        sums = ewald.tabulate(system.cell, system.charges, precision)
+        pair_range = float(abs(np.linalg.det(system.cell)) ** (1 / 3) / 2)
+        cores = max(ecp.reach(_NEGLIGIBLE_POTENTIAL) for ecp in set(system.ecps))
+        images = lattice.tabulate(system.cell, max(pair_range, sums.reach, cores), precision)
+        return cls(np.array(system.positions, precision, order="C"), images, sums, pair_range, cores)
+
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, is_jastrow: bool) -> LatticeSums:
+        cell = self.lattice.frame[:3, :3].astype(float)
+        return lattice_sums.tabulate(cell, self.nuclei, shells, sizes, without_means=is_jastrow)
+
+    def scratch_for(self, *bases: LatticeSums) -> Scratch:
+        return lattice_sums.scratch_for(*bases)
+
+    def most_images(self) -> int:
+        return len(self.lattice.shifts)
+
+    def last_level(self) -> float:
+        return _LAST_LEVEL * self.pair_range
+
+    def has_strain(self) -> bool:
+        return True
+
+    def displacement(self, point: Vector, origin: Vector) -> Vector:
+        return lattice.nearest_image(self.lattice, minus(point, origin))
+
+    def images_within(self, reach: float) -> int:
+        return lattice.images_within(self.lattice, reach)
+
+    def pair_images(self) -> int:
+        return lattice.images_within(self.lattice, self.pair_range)
+
+    def image(self, x: Vector, index: int) -> Vector:
+        return plus(x, 1.0, vector(self.lattice.shifts, index))
+
+    def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        """Its slope is `(1 - t^4)^2`, with t the share of `pair_range`."""
+        scale = 1 / self.pair_range
+        t = if_less(r, self.pair_range, r * scale, 1.0)
+        square = t * t
+        fourth = square * square
+        level = self.pair_range * t * (1 + fourth * (fourth * (1 / 9) - 2 / 5))
+        third = if_less(t, 1.0, 8 * scale * scale * square * (7 * fourth - 3), 0.0)
+        return level, (1 - fourth) * (1 - fourth), -8 * scale * t * square * (1 - fourth), third
+
+    def basis_values(self, basis: LatticeSums, point: Vector, work: Scratch, out: Array) -> None:
+        _start_values(basis, out)
+        for atom in range(len(basis.atoms)):
+            nearest = self.displacement(point, vector(self.nuclei, atom))
+            fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
+            for part in range(basis.atoms[atom, 1], basis.atoms[atom, 2]):
+                for image in range(basis.parts[part, 0], basis.parts[part, 1]):
+                    x = vector(work.points, image)
+                    gaussians.values(basis.gaussians, part, x, work.gaussians, out, True)
+            for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+                terms, points = tail_of(basis, tail, work)
+                moments.add_values(terms, points, work.moments, out)
+
+    def basis_derivatives(
+        self,
+        basis: LatticeSums,
+        point: Vector,
+        work: Scratch,
+        out: Array,
+        gradients: Array,
+        laplacians: Array,
+    ) -> None:
+        _start_values(basis, out)
+        clear(gradients)
+        clear(laplacians)
+        for atom in range(len(basis.atoms)):
+            nearest = self.displacement(point, vector(self.nuclei, atom))
+            fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
+            for part in range(basis.atoms[atom, 1], basis.atoms[atom, 2]):
+                for image in range(basis.parts[part, 0], basis.parts[part, 1]):
+                    x = vector(work.points, image)
+                    gaussians.derivatives(
+                        basis.gaussians, part, x, work.gaussians, out, gradients, laplacians, True
+                    )
+            for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+                terms, points = tail_of(basis, tail, work)
+                moments.add_derivatives(terms, points, work.moments, out, gradients, laplacians)
+
+    def basis_values_and_gradient(
+        self,
+        basis: LatticeSums,
+        point: Vector,
+        work: Scratch,
+        seeds: Array,
+        out: Array,
+        gradients: Array,
+        by_strain: Array,
+    ) -> None:
+        _start_values(basis, out)
+        clear(gradients)
+        clear(by_strain)
+        _add_strain_of_means(basis, seeds, by_strain)
+        for atom in range(len(basis.atoms)):
+            nearest = self.displacement(point, vector(self.nuclei, atom))
+            fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
+            for part in range(basis.atoms[atom, 1], basis.atoms[atom, 2]):
+                for image in range(basis.parts[part, 0], basis.parts[part, 1]):
+                    x = vector(work.points, image)
+                    gradient = gaussians.values_and_gradient(
+                        basis.gaussians, part, x, work.gaussians, seeds, out, True
+                    )
+                    add_to(gradients, atom, 1.0, gradient)
+                    add_outer(by_strain, gradient, x)
+            for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+                terms, points = tail_of(basis, tail, work)
+                gradient = moments.add_values_and_gradient(terms, points, work.moments, seeds, out, by_strain)
+                add_to(gradients, atom, 1.0, gradient)
+
+    def basis_pull_back(
+        self,
+        basis: LatticeSums,
+        point: Vector,
+        work: Scratch,
+        seeds: Array,
+        along: Vector,
+        bars: Array,
+        out: Array,
+        by_strain: Array,
+    ) -> None:
+        clear(out)
+        _add_strain_of_means(basis, seeds, by_strain[0])
+        _add_strain_of_means(basis, bars, by_strain[1])
+        for atom in range(len(basis.atoms)):
+            nearest = self.displacement(point, vector(self.nuclei, atom))
+            fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
+            for part in range(basis.atoms[atom, 1], basis.atoms[atom, 2]):
+                for image in range(basis.parts[part, 0], basis.parts[part, 1]):
+                    x = vector(work.points, image)
+                    gradients = gaussians.pull_back(
+                        basis.gaussians, part, x, work.gaussians, seeds, along, bars
+                    )
+                    for kind in range(2):
+                        add_to(out[kind], atom, 1.0, gradients[kind])
+                        add_outer(by_strain[kind], gradients[kind], x)
+            for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
+                terms, points = tail_of(basis, tail, work)
+                gradients = moments.pull_back(terms, points, work.moments, seeds, along, bars, by_strain)
+                for kind in range(2):
+                    add_to(out[kind], atom, 1.0, gradients[kind])
+
+    def coulomb_sum(
+        self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array, by_strain: Array
+    ) -> Lanes:
+        nuclei, images, energy = self.nuclei, self.images_within(self.local_reach), 0.0
+        for i in range(len(positions)):
+            for atom in range(len(nuclei)):
+                nearest = self.displacement(vector(positions, i), vector(nuclei, atom))
+                for image in range(images):
+                    x = self.image(nearest, image)
+                    r = sqrt(dot(x, x))
+                    inverse = 1 / r
+                    value, slope = radial(local[atom, 0], r, inverse)
+                    energy += value
+                    gradient = times(slope * inverse * inverse, x)
+                    add_to(by_electrons, i, 1.0, gradient)
+                    add_to(by_nuclei, atom, -1.0, gradient)
+                    add_outer(by_strain, gradient, x)
+        return energy + ewald.energy_and_gradients(
+            self.ewald, self.lattice, nuclei, positions, by_electrons, by_nuclei, by_strain
+        )

@@ -1,0 +1,116 @@
+"""Control variates: quantities whose mean is exactly zero, and which follow the noise of the forces.
+
+For any smooth field u(r) and constant E, a total divergence integrates to zero:
+
+    < sum_i  u . 2 grad ln Psi + div u > = 0
+    < sum_i  u . (grad E_L + (E_L - E) 2 grad ln Psi) + (E_L - E) div u > = 0
+
+The first acts like a better derivative of the wavefunction, the second like a better space warp. The
+fields here are Gaussians on the atoms, times a direction, or times a direction and a coordinate. In a cell
+they taper off with the slope of `level_off`, so that they are smooth across its faces.
+
+The local energy's derivative by any parameter has a mean of zero too, since the Hamiltonian is Hermitian.
+Those by the Jastrow factor's one-body terms are controls as well.
+
+This is the zero-variance principle of
+Assaraf and Caffarel, Phys. Rev. Lett. 83, 4682 (1999), doi:10.1103/PhysRevLett.83.4682.
+"""
+
+import numpy as np
+
+from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
+from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
+from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import LocalValues
+from aiida_vmclagrange.engines.qmc.simd.algebra import clear, dot, plus, times, vector
+from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, kernel
+from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, Lanes, Vector, as_lanes, exp_minus, sqrt
+from aiida_vmclagrange.engines.qmc.wavefunction.terms import ENERGY, LOG
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.record import Array
+
+EXPONENTS = np.array([0.08, 0.25, 0.7, 2.0, 6.0])
+_SHIFT, _DILATE, _WARP_SHIFT, _WARP_DILATE, _WARP_STRAIN, _KINDS = 0, 3, 4, 7, 8, 17
+# Kind, its size, and the exponents that it takes: the most useful first, for as many as fit.
+_CHOICE = (
+    (_WARP_SHIFT, 3, [1, 2]),
+    (_DILATE, 1, [1, 2, 3]),
+    (_WARP_DILATE, 1, [1, 3]),
+    (_SHIFT, 3, [2, 3]),
+    (_WARP_STRAIN, 9, [0]),
+    (_WARP_STRAIN, 9, [2]),
+    (_WARP_SHIFT, 3, [0]),
+)
+_MOST = 500
+
+
+@inlined
+def _add_fields(
+    boundary: Boundary, exponents: Array, x: Vector, drift: Vector, slope: Vector, excess: Lanes, sums: Array
+) -> None:
+    """The divergences of one atom's fields, at one electron."""
+    r = sqrt(dot(x, x))
+    _, taper, taper_slope, _ = boundary.level_off(r)
+    tapering = taper_slope / r
+    for k in range(len(exponents)):
+        out, gaussian = sums[k], exp_minus(exponents[k] * dot(x, x))
+        height = gaussian * taper
+        plain = plus(times(height, drift), gaussian * tapering - 2 * exponents[k] * height, x)
+        warp = plus(times(height, slope), excess, plain)
+        out[_DILATE] += dot(x, plain) + 3 * height
+        out[_WARP_DILATE] += dot(x, warp) + 3 * excess * height
+        for axis in range(3):
+            out[_SHIFT + axis] += plain[axis]
+            out[_WARP_SHIFT + axis] += warp[axis]
+            out[_WARP_STRAIN + 4 * axis] += excess * height
+            for other in range(3):
+                out[_WARP_STRAIN + 3 * axis + other] += x[other] * warp[axis]
+
+
+@kernel
+def _divergences(
+    boundary: Boundary,
+    nuclei: Array,
+    exponents: Array,
+    all_positions: Array,
+    gradients: Array,
+    excesses: Array,
+    results: Array,
+) -> None:
+    for group in range(len(all_positions)):
+        positions, by_electrons = as_lanes(all_positions)[group], as_lanes(gradients)[group]
+        excess, sums = as_lanes(excesses)[group], as_lanes(results)[group]
+        clear(sums)
+        for atom in range(len(nuclei)):
+            for i in range(len(positions)):
+                nearest = boundary.displacement(vector(positions, i), vector(nuclei, atom))
+                drift, slope = times(2.0, vector(by_electrons[LOG], i)), vector(by_electrons[ENERGY], i)
+                for image in range(boundary.pair_images()):
+                    x = boundary.image(nearest, image)
+                    _add_fields(boundary, exponents, x, drift, slope, excess, sums[atom])
+
+
+class ControlVariates:
+    """The control variates of one wavefunction."""
+
+    def __init__(self, wavefunction: Wavefunction) -> None:
+        self._wavefunction, self._nuclei = wavefunction, wavefunction.nuclei
+        # Without a bound on the potential, grad E_L has an infinite variance where u is not zero.
+        self._bounded = ecp.is_bounded(ecp.tabulate(wavefunction))
+        chosen = np.zeros((len(self._nuclei), len(EXPONENTS), _KINDS), dtype=bool)
+        for kind, size, exponents in _CHOICE:
+            if (self._bounded or kind < _WARP_SHIFT) and chosen.sum() + chosen[
+                :, exponents, :size
+            ].size <= _MOST:
+                chosen[:, exponents, kind : kind + size] = True
+        self.chosen = np.flatnonzero(chosen)
+        self.count = len(self.chosen) + len(wavefunction.jastrow_tables.one_body) + self._nuclei.size
+
+    def __call__(self, positions: Array, local: LocalValues, warped: Array, energy: float) -> Array:
+        """Grouped (control,), with the space warp's own last. `energy` must not come from these samples."""
+        groups, excess = len(positions), local.energy - float(energy)
+        sums = self._wavefunction.empty(groups, len(self._nuclei), len(EXPONENTS), _KINDS)
+        boundary, exponents = self._wavefunction.boundary, EXPONENTS.astype(sums.dtype)
+        _divergences(boundary, self._nuclei, exponents, positions, local.by_electrons, excess, sums)
+        warp = self._bounded * (warped[:, ENERGY] + 2 * excess[:, None, None] * warped[:, LOG])
+        divergences = sums.reshape(groups, -1, WIDTH)[:, self.chosen]
+        return np.hstack([divergences, local.by_one_body, warp.reshape(groups, -1, WIDTH)])

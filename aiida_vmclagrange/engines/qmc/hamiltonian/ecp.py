@@ -1,0 +1,70 @@
+"""The nuclei and their semilocal effective core potentials (ECPs), as tables for the kernels."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.basis import Ecp
+from aiida_vmclagrange.model.record import Array
+
+# What lies beyond is 1e-5 hartree for an atom.
+_NEGLIGIBLE_POTENTIAL = 1e-4
+_GOLDEN = (1 + math.sqrt(5)) / 2
+_OCTAHEDRON = np.vstack([np.eye(3), -np.eye(3)])
+_ICOSAHEDRON = np.array(
+    [np.roll([0, a, b * _GOLDEN], shift) for a in (1, -1) for b in (1, -1) for shift in range(3)]
+) / math.hypot(1, _GOLDEN)
+
+
+class Potentials(NamedTuple):
+    """Terms are (atom, channel, term, [coefficient, power, exponent]), padded with zeros."""
+
+    nuclei: Array
+    charges: Array
+    local: Array
+    channels: Array  # the nonlocal ones
+    cutoffs: Array  # per atom: where its nonlocal channels become negligible
+    grid: Array  # the points of the quadrature on the unit sphere
+    with_jastrow: bool  # whether the nonlocal channels act on the Jastrow factor too
+
+
+def _padded(atoms: list[tuple]) -> Array:
+    longest = max((len(terms) for channels in atoms for terms in channels), default=0)
+    table = np.zeros((len(atoms), max(1, *map(len, atoms)), longest, 3))
+    for atom, channels in enumerate(atoms):
+        for channel, terms in enumerate(channels):
+            table[atom, channel, : len(terms)] = np.reshape(terms, (-1, 3))
+    return table
+
+
+def _curves(terms: Array, radii: Array) -> Array:
+    """(atom, channel, radius)."""
+    coefficients, powers, exponents = np.moveaxis(terms, -1, 0)[..., None]
+    return (coefficients * radii**powers * np.exp(-exponents * radii**2)).sum(axis=2)
+
+
+@functools.lru_cache(maxsize=1)
+def _core_tables(ecps: tuple[Ecp, ...]) -> tuple[Array, Array, Array, Array]:
+    """Kept, since every step of an optimisation asks for them several times."""
+    local, channels = _padded([(e.local,) for e in ecps]), _padded([e.channels for e in ecps])
+    radii = np.linspace(0.01, 12, 1200)
+    cutoffs = (radii * (np.abs(_curves(channels, radii)) > _NEGLIGIBLE_POTENTIAL)).max(axis=(1, 2))
+    # A randomly rotated grid has no bias at any order; a finer one only lowers the variance.
+    return local, channels, cutoffs, _OCTAHEDRON if channels.shape[1] == 1 else _ICOSAHEDRON
+
+
+def tabulate(wavefunction: Wavefunction) -> Potentials:
+    tables = wavefunction.system.charges, *_core_tables(wavefunction.system.ecps)
+    charges, local, channels, cutoffs, grid = (table.astype(wavefunction.precision) for table in tables)
+    with_jastrow = wavefunction.jastrow is not None and not wavefunction.determinant_locality
+    return Potentials(wavefunction.nuclei, charges, local, channels, cutoffs, grid, with_jastrow)
+
+
+def is_bounded(potentials: Potentials) -> bool:
+    """Whether every core potential cancels the divergence at its nucleus, as those made for QMC do."""
+    radius = np.array([1e-6])
+    local = _curves(potentials.local, radius).ravel() - potentials.charges / radius
+    return bool(max(np.abs(local).max(), np.abs(_curves(potentials.channels, radius)).max()) < 1e4)

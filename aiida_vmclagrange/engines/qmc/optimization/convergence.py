@@ -1,0 +1,82 @@
+"""How far an optimisation goes, on how many samples, and whether it has diverged."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_vmclagrange.errors import OptimizationDiverged
+from aiida_vmclagrange.model.parameters import OptimizeParameters
+
+# In bohr. Near it, further optimisation costs as much as it saves the sampling, by a smaller correction.
+_EXCESS_PER_FORCE_ERROR = 0.2
+# A force feels only the parameters near it, so a larger factor may keep more. The energy feels it all.
+_LARGE_FACTOR, _MOST_EXCESS_PER_FORCE_ERROR = 1000, 0.5
+_FEWEST_SAMPLES, _FEWEST_IN_ALL = 1000, 16_000
+_SAMPLES_PER_PARAMETER = 2
+_FULL_ITERATIONS = 16
+# An iteration's noise is at least this share of the excess: more samples would be wasted on a wrong model.
+_LEAST_NOISE = 0.4
+# One outlier can raise an iteration's noise a millionfold, and the next would never end.
+_MOST_GROWTH = 20
+# In error bars of both energies. The curvature lacks the core potentials, so steps may overshoot ever more.
+_MOST_RISE = 5
+
+
+class Iteration(NamedTuple):
+    """`devmax` is the largest gradient in its own error bars. `excess` and `noise` are a `Step`'s."""
+
+    energy: float
+    energy_error: float
+    devmax: float
+    excess: float = math.inf
+    noise: float = 0.0
+    samples: float = 0.0
+
+
+class Schedule:
+    """Iterations grow as the excess falls.
+
+    They end when it is small beside `force_error`. Without that they grow to `samples`, and end when it is
+    what the noise of 16 such iterations leaves.
+    """
+
+    def __init__(self, settings: OptimizeParameters, parameters: int) -> None:
+        share = _EXCESS_PER_FORCE_ERROR * math.sqrt(max(parameters / _LARGE_FACTOR, 1))
+        self._allowed = min(share, _MOST_EXCESS_PER_FORCE_ERROR) * (settings.force_error or 0.0)
+        self._fewest = max(_FEWEST_SAMPLES, _SAMPLES_PER_PARAMETER * parameters)
+        self._most = math.inf if settings.force_error else max(settings.samples, self._fewest)
+
+    def _goal(self, last: Iteration) -> float:
+        if self._allowed:
+            return min(self._allowed, last.noise * last.samples / _FEWEST_IN_ALL)
+        return last.noise * last.samples / (_FULL_ITERATIONS * self._most)
+
+    def fraction_done(self, last: Iteration) -> float:
+        """1 once it has converged. The excess falls as the inverse of the samples."""
+        return min(self._goal(last) / last.excess, 1.0)
+
+    def samples_after(self, last: Iteration | None) -> int:
+        if last is None or not last.samples:
+            return self._fewest
+        # A little more than the goal needs, so that chance does not ask for yet another iteration.
+        precision = min(1 / (_LEAST_NOISE * last.excess), 1.2 / self._goal(last) - 1 / last.excess)
+        growth = min(last.noise * precision, _MOST_GROWTH)
+        return int(np.clip(growth * last.samples, self._fewest, self._most))
+
+
+def check_not_diverged(trace: list[Iteration]) -> None:
+    first, last = trace[0], trace[-1]
+    if not np.isfinite(last).all():
+        raise OptimizationDiverged(f"iteration {len(trace)} gave a NaN")
+    best = min(trace, key=lambda own: own.energy + _MOST_RISE * own.energy_error)
+    # The error bar that the last iteration would have on no more samples than the first had.
+    spread = last.energy_error * math.sqrt(max(last.samples / first.samples, 1) if first.samples else 1)
+    if (
+        last.energy > best.energy + _MOST_RISE * (best.energy_error + last.energy_error)
+        or last.energy > first.energy + 0.1 + 10 * first.energy_error
+        or spread > 30 * first.energy_error
+    ):
+        raise OptimizationDiverged(
+            f"the energy went from {best.energy:.3f} to {last.energy:.3f} +- {last.energy_error:.3f} hartree"
+        )

@@ -1,0 +1,93 @@
+"""The loop that optimises the Jastrow factor by Newton's method."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_vmclagrange.engines.qmc.optimization.convergence import Iteration, Schedule, check_not_diverged
+from aiida_vmclagrange.engines.qmc.optimization.curvature import SMALLEST_RIDGE, Curvature
+from aiida_vmclagrange.engines.qmc.optimization.gradient import (
+    condensed,
+    estimate_gradient,
+    gradient_in_rounds,
+    walk_sums,
+)
+from aiida_vmclagrange.engines.qmc.optimization.newton import newton_step
+from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
+from aiida_vmclagrange.engines.qmc.sampling.propagator import PropagatorFactory
+from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.errors import OptimizationDiverged
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.parameters import OptimizeParameters
+from aiida_vmclagrange.model.record import Array
+
+# Noise would give soft modes huge coefficients, so they are let go only as the excess for each falls.
+_RIDGE_PER_EXCESS, _LARGEST_RIDGE = 200, 0.03
+# Electrons that the walk for the curvature visits.
+_VISITS_PER_PARAMETER, _FEWEST_VISITS = 10, 5000
+
+
+class Outcome(NamedTuple):
+    jastrow: Jastrow
+    converged: bool
+
+
+def minimize_energy(
+    wavefunction: Wavefunction, propagator: PropagatorFactory, parameters: OptimizeParameters, cores: int
+) -> Generator[tuple[float, Outcome], None, None]:
+    """Yield the fraction done and the outcome after each round, starting from the wavefunction's factor.
+
+    With `resume`, that is a checkpoint of this same optimisation. Its trace and its sums still count.
+    """
+    start = wavefunction.jastrow
+    assert start is not None
+    if not np.isfinite(vector := start.free_vector()).all():
+        raise OptimizationDiverged("a parameter is a NaN")
+    trace, earlier = (_history(start), start.unfinished) if parameters.resume else ([], {})
+    jastrow = replace(start, trace=start.trace if trace else {}, unfinished={})
+    schedule, fraction = Schedule(parameters, len(vector)), 0.0
+    precompile = partial(walk_sums, wavefunction=wavefunction, sweeps=1)
+    with WalkerPool(wavefunction, propagator, parameters.seed, cores, precompile) as pool:
+        for _ in range(parameters.max_iterations):
+            samples = schedule.samples_after(trace[-1] if trace else None)
+            excess = trace[-1].excess if trace and trace[-1].samples else math.inf
+            curvature = _curvature(pool, wavefunction, excess)
+            # The last iterations of a large system take hours, so they are checkpointed from within.
+            for sums in gradient_in_rounds(pool, wavefunction, samples, curvature.means, earlier):
+                if sums["samples"].sum() < samples:
+                    yield fraction, Outcome(replace(jastrow, unfinished=condensed(sums)), False)
+            found, earlier = estimate_gradient(sums), {}
+            step = newton_step(curvature, found.halves, excess, parameters.caution)
+            del curvature  # the next one would otherwise be built beside it
+            trace.append(Iteration(*found[:3], step.excess, step.noise, found.samples))
+            check_not_diverged(trace)
+            vector = vector + step.change
+            jastrow = replace(jastrow.with_free_vector(vector), trace=_columns(trace))
+            wavefunction = wavefunction.with_jastrow(jastrow)
+            fraction = schedule.fraction_done(trace[-1])
+            yield fraction, Outcome(jastrow, fraction == 1)
+            if fraction == 1:
+                return
+
+
+def _curvature(pool: WalkerPool, wavefunction: Wavefunction, excess: float) -> Curvature:
+    assert wavefunction.jastrow is not None
+    count = len(wavefunction.jastrow.free_vector())
+    ridge = float(np.clip(_RIDGE_PER_EXCESS * excess / count, SMALLEST_RIDGE, _LARGEST_RIDGE))
+    pool.run(Walk.follow, wavefunction)
+    return Curvature(pool, wavefunction, max(_VISITS_PER_PARAMETER * count, _FEWEST_VISITS), ridge)
+
+
+def _columns(trace: list[Iteration]) -> dict[str, Array]:
+    return dict(zip(Iteration._fields, np.array(trace).T, strict=True))
+
+
+def _history(checkpoint: Jastrow) -> list[Iteration]:
+    """Release 0.1 and TurboRVB have only the first columns."""
+    columns = [checkpoint.trace[name] for name in Iteration._fields if name in checkpoint.trace]
+    return [Iteration(*row) for row in zip(*columns, strict=True)]

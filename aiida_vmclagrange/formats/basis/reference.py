@@ -1,0 +1,38 @@
+"""The basis sets of the reference methods, each with the core that it was made for."""
+
+import re
+import warnings
+from collections.abc import Iterable
+
+from pyscf.gto import basis as pyscf_basis
+from pyscf.lib.exceptions import BasisNotFoundError
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.basis import library
+from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet
+
+# PySCF would take any other text as a file name or as a basis to parse.
+_NAMES = re.compile(r"(ccecp-)?(aug-)?cc-pv[dtq5]z|def2-(svp|[tq]zvpp?)d?")
+
+
+def reference_basis(name: str, elements: Iterable[str]) -> tuple[BasisSet, EcpSet]:
+    """All electrons, except with a `ccecp-` name and for the def2 sets beyond krypton."""
+    name, elements = name.lower(), list(dict.fromkeys(elements))
+    if not _NAMES.fullmatch(name):
+        raise InputError(
+            f"Unknown reference basis '{name}': choose cc-pvdz to cc-pv5z (also with aug- or ccecp- "
+            "in front), or def2-svp to def2-qzvppd."
+        )
+    if name.startswith("ccecp-"):
+        valence = library.library_basis(name.removeprefix("ccecp-"), elements)
+        return valence, library.library_ecp("ccecp", elements)
+    basis, ecps = {}, {}
+    for element in elements:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                basis[element] = library.shells_from_pyscf(pyscf_basis.load(name, element))
+        except BasisNotFoundError:
+            raise InputError(f"The reference basis {name} has no functions for {element}.") from None
+        core = pyscf_basis.load_ecp("def2-svp", element) if name.startswith("def2") else None
+        ecps[element] = library.ecp_from_pyscf(core) if core else Ecp(0, (), ())
+    return basis, ecps

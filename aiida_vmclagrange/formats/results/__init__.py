@@ -1,0 +1,1 @@
+"""This package writes results for other programs, and reads reference forces from their files."""

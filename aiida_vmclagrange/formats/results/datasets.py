@@ -1,0 +1,230 @@
+"""Labelled frames as extended XYZ and `.npz`, in ASE's units."""
+
+import json
+import zipfile
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ase.io
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms, FixCartesian
+
+from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.geometry.electrons import meaning_of
+from aiida_vmclagrange.formats.metadata import Metadata, metadata_of, set_aside, with_metadata
+from aiida_vmclagrange.formats.results.destinations import back_up, replacing, require_replaceable
+from aiida_vmclagrange.formats.results.extxyz import writable
+from aiida_vmclagrange.model.forces import Forces
+from aiida_vmclagrange.model.record import Array
+
+FORMAT_VERSION = 1
+UNITS = {
+    "energy": "eV",
+    "length": "angstrom",
+    "forces": "eV/angstrom",
+    "pressure": "eV/angstrom^3",
+    "stress": "eV/angstrom^3",
+}
+
+_XYZ_SUFFIXES = (".extxyz", ".xyz")
+# In angstrom. Extended XYZ has eight decimals.
+_SAME_POSITION = 1e-7
+_PER_ATOM = ("forces", "forces_error", "biased_forces", "biased_forces_error")
+_MEASURED = ("energy", "forces", "biased_forces", "pressure", "stress", "biased_stress")
+# A frame's own key or column never keeps one of these names, even where we have nothing to write under it.
+# It would pass for a label of ours, or ASE or MACE would take it for one.
+_RESERVED = frozenset(
+    [name + suffix for name in _MEASURED for suffix in ("", "_error")]
+    + [f"{name}_covariance" for name in ("forces", "stress", "forces_stress")]
+    + ["uuid", "frame", "method", "error_bars", "warnings", "units", "format_version"]
+    + [f"REF_{name}" for name in ("energy", "forces", "stress", "virials")]
+    + ["free_energy", "energies", "stresses", "virial", "virials"]
+    # With this column, ASE would report no force on a fixed atom.
+    + ["move_mask"]
+)
+_STATE = ("charge", "multiplicity", "total_charge", "total_spin")
+# These are the structure in an `.npz`, and the arguments of NumPy's function that writes one.
+_RESERVED_IN_NPZ = ("numbers", "positions", "cell", "pbc", "masses", "file", "allow_pickle")
+
+
+class LabelledFrame(NamedTuple):
+    """`atoms` state their charge and multiplicity, and `info` says where the labels come from."""
+
+    atoms: Atoms
+    result: Forces
+    info: dict[str, str | int]
+
+
+def in_ase_units(result: Forces) -> dict[str, Any]:
+    """`forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes outwards."""
+    force, pressure = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
+    estimates = {
+        "energy": (result.energy, units.Hartree),
+        "forces": (result.forces["unbiased"], force),
+        "biased_forces": (result.forces["biased"], force),
+    }
+    if result.pressure:
+        estimates["pressure"] = (result.pressure["unbiased"], pressure)
+    labels = {"forces_covariance": result.covariance * force**2}
+    if result.stress:
+        estimates["stress"] = (result.stress["unbiased"], pressure)
+        estimates["biased_stress"] = (result.stress["biased"], pressure)
+        labels["stress_covariance"] = np.asarray(result.stress_covariance) * pressure**2
+        labels["forces_stress_covariance"] = np.asarray(result.forces_stress_covariance) * force * pressure
+    for name, (estimate, factor) in estimates.items():
+        labels |= {name: estimate.value * factor, f"{name}_error": estimate.error * factor}
+    return labels
+
+
+def check_destination(path: Path, frames: Sequence[Atoms]) -> None:
+    """Raise an `InputError` if these frames could not be written there."""
+    if path.suffix.lower() not in (*_XYZ_SUFFIXES, ".npz"):
+        raise InputError(f"The name of {path} must end in .extxyz, .xyz or .npz.")
+    require_replaceable(path)
+    if path.suffix.lower() == ".npz" and len({len(atoms) for atoms in frames}) > 1:
+        raise InputError("An .npz file needs the same number of atoms in every frame: write .extxyz instead.")
+
+
+def _move_mask(atoms: Atoms) -> Array:
+    """Whether each atom may move; for each axis, if some atom is held along only some."""
+    mask = np.ones((len(atoms), 3), dtype=bool)
+    for own in atoms.constraints:
+        if isinstance(own, FixAtoms | FixCartesian):
+            mask[own.index] &= ~np.asarray(getattr(own, "mask", True))
+    return mask[:, 0] if (mask == mask[:, :1]).all() else mask
+
+
+def _contents(frame: LabelledFrame, covariance: bool) -> Metadata:
+    """Our labels, and all the frame's own keys and columns."""
+    labels = {
+        name: value
+        for name, value in in_ase_units(frame.result).items()
+        if covariance or not name.endswith("_covariance")
+    }
+    keys, columns = metadata_of(frame.atoms)
+    columns |= {} if (mask := _move_mask(frame.atoms)).all() else {"move_mask": mask}
+    keys, columns = set_aside(keys, _RESERVED), set_aside(columns, _RESERVED)
+    columns |= {name: labels.pop(name) for name in _PER_ATOM}
+    # MACE means the multiplicity by `total_spin`.
+    state = {"total_charge": keys["charge"], "total_spin": keys["multiplicity"]}
+    return Metadata(labels | frame.info | keys | state, columns)
+
+
+def _write_xyz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metadata]) -> None:
+    images = []
+    for frame, (keys, columns) in zip(frames, contents, strict=True):
+        results = {
+            name: own.pop(name)
+            for own in (keys, columns)
+            for name in ("energy", "forces", "stress")
+            if name in own
+        }
+        # ASE hides these three in a calculator, so MACE looks for them under other names.
+        columns["REF_forces"] = results["forces"]
+        keys |= {f"REF_{name}": value for name, value in results.items() if name != "forces"}
+        keys |= {"format_version": FORMAT_VERSION, "units": UNITS}
+        atoms = writable(with_metadata(frame.atoms, Metadata(keys, columns)))
+        atoms.constraints = []
+        atoms.calc = SinglePointCalculator(atoms, **results)
+        images.append(atoms)
+    with path.open("w", encoding="utf-8") as stream:
+        ase.io.write(stream, images, format="extxyz")
+
+
+def _stacked(values: list[Any], blank: float) -> Array:
+    """One array over the frames, of which some may have None. What fits no array of numbers becomes text."""
+    arrays = [
+        np.asarray(own if not isinstance(own, list | tuple) else None) for own in values if own is not None
+    ]
+    if len({own.shape for own in arrays}) == 1:
+        if all(own.dtype.kind in "biuf" for own in arrays):
+            return np.array([np.full(arrays[0].shape, blank) if own is None else own for own in values])
+        if all(own.dtype.kind == "U" for own in arrays):
+            return np.array([np.full(arrays[0].shape, "") if own is None else own for own in values])
+    return np.array(["" if own is None else json.dumps(own, default=lambda x: x.tolist()) for own in values])
+
+
+def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metadata]) -> None:
+    rows, has_masses = [], any(frame.atoms.has("masses") for frame in frames)
+    for (atoms, _, _), (keys, columns) in zip(frames, contents, strict=True):
+        row = {
+            "numbers": atoms.numbers,
+            "positions": atoms.positions,
+            "cell": atoms.cell.array,
+            "pbc": atoms.pbc,
+        }
+        row |= {"masses": atoms.get_masses()} if has_masses else {}
+        # Another spelling of the state only repeats ours, and would contradict it in a frame that lacks it.
+        own = {name: value for name, value in keys.items() if name in _STATE or not meaning_of(name)}
+        row |= set_aside(own, _RESERVED_IN_NPZ)
+        rows.append(row | set_aside(columns, row.keys() | _RESERVED_IN_NPZ))
+    arrays: dict[str, Any] = {
+        name: _stacked([row.get(name) for row in rows], -1 if name == "frame" else np.nan)
+        for name in dict.fromkeys(name for row in rows for name in row)
+    }
+    with path.open("wb") as stream:
+        np.savez_compressed(stream, format_version=FORMAT_VERSION, units=json.dumps(UNITS), **arrays)
+
+
+class _Stored(NamedTuple):
+    """What tells one labelled frame of a file from another."""
+
+    uuid: str
+    method: str
+    numbers: Array
+    positions: Array
+
+
+def _read_stored(path: Path) -> list[_Stored]:
+    """The frames of a file that `write_dataset` wrote, and none of any other file."""
+    try:
+        if path.suffix.lower() == ".npz":
+            with np.load(path, allow_pickle=False) as file:
+                rows = list(zip(*(file[name] for name in _Stored._fields), strict=True))
+        else:
+            with path.open(encoding="utf-8") as stream:
+                images = ase.io.iread(stream, format="extxyz")
+                rows = [(own.info["uuid"], own.info["method"], own.numbers, own.positions) for own in images]
+    except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile):
+        return []
+    return [_Stored(str(uuid), str(method), *geometry) for uuid, method, *geometry in rows]
+
+
+def read_uuids(path: Path) -> list[str]:
+    """The runs behind the frames of a file that `write_dataset` wrote; none for any other file."""
+    return [own.uuid for own in _read_stored(path)]
+
+
+def would_lose_labels(path: Path, frames: Sequence[LabelledFrame]) -> bool:
+    """Whether there is a file that holds anything but labels of these frames by the same method."""
+    if not path.is_file() or not path.stat().st_size:
+        return False
+    renewed = defaultdict(list)
+    for atoms, _, info in frames:
+        renewed[info["method"], *atoms.numbers].append(atoms.positions)
+    stacks = {kind: np.array(positions) for kind, positions in renewed.items()}
+
+    def is_renewed(old: _Stored) -> bool:
+        stack = stacks.get((old.method, *old.numbers))
+        return stack is not None and np.abs(stack - old.positions).max(axis=(1, 2)).min() < _SAME_POSITION
+
+    stored = _read_stored(path)
+    return not (0 < len(stored) <= len(frames) and all(map(is_renewed, stored)))
+
+
+def write_dataset(path: Path, frames: Sequence[LabelledFrame], covariance: bool = False) -> Path | None:
+    """Write the format that the suffix names. An older file stays whole until the new one is.
+
+    If that file has labels which these frames do not renew, it is kept as a backup, whose path is returned.
+    """
+    if not frames:
+        raise InputError("There is no finished run to export.")
+    check_destination(path, [frame.atoms for frame in frames])
+    write = _write_xyz if path.suffix.lower() in _XYZ_SUFFIXES else _write_npz
+    with replacing(path) as draft:
+        write(draft, frames, [_contents(frame, covariance) for frame in frames])
+        return back_up(path) if would_lose_labels(path, frames) else None

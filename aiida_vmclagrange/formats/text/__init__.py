@@ -1,0 +1,1 @@
+"""This package reads text as users save it: files, lines, numbers, units and elements."""

@@ -1,0 +1,130 @@
+"""What a job is told in its `parameters` port: the user's settings of its step, and what a WorkChain adds."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.settings import (
+    DmcSettings,
+    OptimizeSettings,
+    ResponseSettings,
+    SampleSettings,
+    ScfSettings,
+    StepSettings,
+    user_fields,
+)
+
+_COARSE_RESIDUAL = 3e-2
+
+
+@dataclass(frozen=True)
+class StepParameters:
+    """The base of the classes that stand for a job's `parameters` port."""
+
+    @classmethod
+    def of(cls, settings: StepSettings, **changes: Any) -> Self:
+        """Return the parameters for a step's section of the settings, with the given fields changed."""
+        return cls(**vars(settings) | changes)
+
+    @classmethod
+    def from_parameters(cls, parameters: Mapping[str, Any]) -> Self:
+        """Read the content of a port. A key that is missing, as in an older node, gets its default."""
+        return cls(
+            **{entry.name: parameters[entry.name] for entry in fields(cls) if entry.name in parameters}
+        )
+
+    def to_parameters(self) -> Json:
+        """Return the content of a port, without the job's options and what no WorkChain has set."""
+        settable = user_fields(self)
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "options"}
+        return {name: deepcopy(value) for name, value in values.items() if name in settable or value}
+
+
+@dataclass(frozen=True)
+class ScfParameters(ScfSettings, StepParameters):
+    """The parameters of an SCF job. `coarse` marks the cheaper SCF that precedes a coarse response."""
+
+    coarse: bool = False
+
+
+@dataclass(frozen=True)
+class OptimizeParameters(OptimizeSettings, StepParameters):
+    """The parameters of a job that optimises the Jastrow factor.
+
+    Attributes:
+        seed: The seed of the job's random numbers.
+        force_error: The run's target in hartree/bohr, which sets the samples, or None to keep to `samples`.
+        resume: Whether the starting factor is a checkpoint of this same optimisation.
+    """
+
+    seed: int = 0
+    force_error: float | None = None
+    resume: bool = False
+
+
+@dataclass(frozen=True)
+class SampleParameters(SampleSettings, StepParameters):
+    """The parameters of a VMC job.
+
+    Attributes:
+        seed: The seed of the job's random numbers.
+        optimized: Whether the Jastrow factor is meant to be at the minimum of the energy. If so, the job
+            treats its distance from the minimum as noise, and corrects for it.
+    """
+
+    seed: int = 0
+    optimized: bool = False
+
+
+@dataclass(frozen=True)
+class DmcParameters(DmcSettings, StepParameters):
+    """The parameters of a DMC job.
+
+    Attributes:
+        seed: The seed of the job's random numbers.
+        halvings: How often `time_step` has been halved because populations were lost.
+    """
+
+    seed: int = 0
+    halvings: int = 0
+
+    @property
+    def step_taken(self) -> float:
+        """The time step after its halvings, in 1/hartree."""
+        return self.time_step / 2**self.halvings
+
+    @property
+    def walks(self) -> list[tuple[float, float]]:
+        """The coefficient in the result and the time step of each walk. An extrapolation has two."""
+        return (
+            [(2, self.step_taken), (-1, 2 * self.step_taken)] if self.extrapolate else [(1, self.step_taken)]
+        )
+
+    @property
+    def approximations(self) -> Json:
+        """The parameters that a result's mean depends on. Only blocks that agree in these are merged."""
+        names = "halvings", "extrapolate", "localization", "estimator", "horizon"
+        return {"time_step": self.step_taken} | {name: getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True)
+class ResponseParameters(ResponseSettings, StepParameters):
+    """The parameters of a response job. A `coarse` solve serves for an error bar, but not for a value."""
+
+    coarse: bool = False
+
+    @property
+    def residual(self) -> float:
+        """The tolerance that the solver is given, as the residual's norm relative to that of B."""
+        return max(self.tolerance, _COARSE_RESIDUAL) if self.coarse else self.tolerance
+
+
+PARAMETERS: dict[str, type[StepParameters]] = {
+    "scf": ScfParameters,
+    "optimize": OptimizeParameters,
+    "sample": SampleParameters,
+    "dmc": DmcParameters,
+    "response": ResponseParameters,
+}

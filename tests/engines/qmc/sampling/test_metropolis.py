@@ -1,0 +1,37 @@
+"""The Metropolis moves against their plain twin."""
+
+import numpy as np
+import pytest
+
+from aiida_vmclagrange.engines.qmc.sampling.metropolis import JUMPS, LOCAL_MOVES, Metropolis
+from aiida_vmclagrange.engines.qmc.sampling.walkers import Walkers
+from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.jastrow import Jastrow
+from tests import exact
+from tests.engines.qmc import plain
+
+
+@pytest.mark.parametrize("form", [None, "pade", "exponential"])
+def test_sweeps_equal_the_plain_twin(form):
+    rng, count, sweeps, attempts = np.random.default_rng(0), 2 * WIDTH, 2, JUMPS + LOCAL_MOVES
+    orbitals = exact.case_orbitals("nh2-lda-cc-pvdz")
+    jastrow = form and Jastrow.initial(orbitals.system.symbols, "medium", form, True)
+    if jastrow:
+        jastrow = jastrow.with_vector(jastrow.vector() + rng.normal(scale=0.03, size=len(jastrow.vector())))
+    wavefunction, twin = Wavefunction(orbitals, jastrow), plain.PlainWavefunction(orbitals, jastrow)
+    start = by_walker(Walkers(wavefunction, np.random.SeedSequence(0), count).positions)
+    normals = rng.normal(size=(count, sweeps, wavefunction.electrons, attempts, 3))
+    uniforms = rng.random((count, sweeps, wavefunction.electrons, attempts + JUMPS))
+    metropolis = Metropolis(wavefunction)
+    positions, weights, _ = metropolis.sweep(
+        grouped(start), wavefunction, grouped(normals), grouped(uniforms)
+    )
+    assert 0.2 < metropolis.acceptance < 0.8
+    proposal, scale = metropolis.proposal, metropolis.guiding_scale
+    for w in range(0, count, 5):
+        expected = start[w]
+        for sweep in range(sweeps):
+            expected = plain.sweep(twin, proposal, scale, expected, normals[w, sweep], uniforms[w, sweep])
+            np.testing.assert_allclose(by_walker(positions[sweep])[w], expected, atol=1e-12)
+            assert weights[sweep].flat[w] == pytest.approx(1 / plain.guiding_factor(twin, scale, expected))
