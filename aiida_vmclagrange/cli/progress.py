@@ -11,7 +11,8 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from aiida_vmclagrange.client.launch import Activity
 from aiida_vmclagrange.runtime.logs import reports_of
-from aiida_vmclagrange.workflows.rounds import SamplingWorkChain
+from aiida_vmclagrange.workflows.forces import ForcesWorkChain
+from aiida_vmclagrange.workflows.readout.provenance import estimates_of
 
 _TITLES = {
     "scf": "SCF",
@@ -46,9 +47,9 @@ class ProgressDisplay:
                 self._bar.stop()
 
     def _print_reports(self, node: orm.ProcessNode) -> None:
-        reports = reports_of(node)
+        reports = reports_of(node, *estimates_of(node))
         for method, text in reports[self._reports :]:
-            if method != SamplingWorkChain.conclude.__name__:  # the command itself says how the run ended
+            if method != ForcesWorkChain.conclude.__name__:  # the command itself says how the run ended
                 self._console.print(text)
         self._reports = len(reports)
 

@@ -123,8 +123,8 @@ def load_node(identifier: str, noun: str) -> Any:
 def load_run(identifier: str) -> orm.WorkChainNode:
     """The run itself, or the one that made these forces."""
     node = load_node(identifier, "run")
-    if isinstance(node, ForcesData) and node.creator is not None and node.creator.caller is not None:
-        node = node.creator.caller
+    if isinstance(node, ForcesData):
+        node = run_of(node) or node
     if node.process_type != PROCESS_TYPE:
         raise InputError(f"Node {identifier} is a {type(node).__name__}, not a run of vmclagrange.forces.")
     return node

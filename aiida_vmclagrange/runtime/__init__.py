@@ -1,4 +1,4 @@
-"""All that leans on the internals of AiiDA, plumpy or SQLAlchemy. No other package may.
+"""This package alone may use the internals of AiiDA, plumpy and SQLAlchemy.
 
 `tests/runtime` fails when one of these internals changes.
 """

@@ -1,4 +1,4 @@
-"""What the embedded broker has taken in. It does not confirm a submission, as RabbitMQ does."""
+"""This module finds out what the embedded broker has taken in, since unlike RabbitMQ it confirms nothing."""
 
 import contextlib
 import json
@@ -11,11 +11,12 @@ from plumpy import ProcessState
 
 
 def embedded_broker() -> ZeromqBroker | None:
+    """Return the profile's broker if that is AiiDA's embedded one, and else None."""
     return broker if isinstance(broker := get_manager().get_broker(), ZeromqBroker) else None
 
 
 def queued(broker: ZeromqBroker) -> set[int]:
-    """The processes that have a task. Read from the files, since AiiDA's reader would hand each out again."""
+    """Return the PKs of the processes that have a task. AiiDA's own reader would hand each task out again."""
     pks = set()
     # A task moves between the two folders, so it can be missed in one look at each.
     for folder in ("pending", "processing", "pending"):
@@ -26,7 +27,10 @@ def queued(broker: ZeromqBroker) -> set[int]:
 
 
 def is_delivered(node: orm.ProcessNode, seconds: float) -> bool:
-    """Waits for the start of a submitted process to arrive. An interpreter drops it if it ends before."""
+    """Wait up to `seconds` for the broker to take a submitted process, and return whether it has.
+
+    The submission is lost if the interpreter ends before that.
+    """
     broker, deadline = embedded_broker(), time.monotonic() + seconds
     while broker and node.pk not in queued(broker) and node.process_state == ProcessState.CREATED:
         if time.monotonic() > deadline:

@@ -1,4 +1,4 @@
-"""What keeps AiiDA's cache from handing one release the results of another."""
+"""This module keeps AiiDA's cache from handing one release the results of another."""
 
 import functools
 from collections.abc import Callable

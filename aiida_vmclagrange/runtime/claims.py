@@ -1,4 +1,4 @@
-"""Whether the command that steps a run is still alive.
+"""This module tells whether the command that steps a run is still alive.
 
 AiiDA's database cannot tell, since a command that is killed leaves its processes `Waiting`. So a command
 holds a lock on a file in the profile's storage. The kernel frees that lock however the command ends, keeps
@@ -25,12 +25,18 @@ _is_claimed = ContextVar("is_claimed", default=False)
 
 
 def _boot() -> str | None:
-    """Containers on one kernel share their locks, though each has a host name of its own."""
+    """Return the id of this boot. Containers share it, and their locks, but not their host names."""
     return _BOOT_ID.read_text().strip() if _BOOT_ID.exists() else None
 
 
 class Claim(NamedTuple):
-    """A command's hold on the process that it launched, and on all processes below that one."""
+    """A command's hold on the process that it launched, and on all processes below that one.
+
+    Attributes:
+        node: The process that the command launched.
+        host: The name of the machine that the command runs on.
+        boot: The id of that machine's boot, where Linux gives one.
+    """
 
     node: orm.ProcessNode
     host: str
@@ -38,16 +44,17 @@ class Claim(NamedTuple):
 
     @property
     def path(self) -> Path:
-        """The lock lies beside the repository, which every host that shares the profile has to see."""
+        """The lock file. It lies beside the repository, which every host of the profile has to see."""
         storage: Any = get_manager().get_profile_storage()
         return storage.get_repository()._container.get_folder().parent / "commands" / f"{self.node.uuid}.lock"
 
     @property
     def is_from_here(self) -> bool:
+        """Whether the command was started on this machine."""
         return self.host == socket.gethostname() or (self.boot is not None and self.boot == _boot())
 
     def has_lapsed(self) -> bool:
-        """Whether the command is known to have ended. A network file system may hide another host's lock."""
+        """Return whether the command is known to have ended. Another host's lock may be hidden."""
         try:
             with self.path.open() as file:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -57,6 +64,7 @@ class Claim(NamedTuple):
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
+        """Hold the lock, after waiting for whoever has it."""
         self.path.parent.mkdir(exist_ok=True)
         with self.path.open("a") as file:
             fcntl.flock(file, fcntl.LOCK_EX)
@@ -70,7 +78,7 @@ class Claim(NamedTuple):
         return sorted(nodes, key=lambda node: -node.pk)
 
     def release(self) -> None:
-        """The node keeps its mark for as long as there is something left to wind up."""
+        """Delete the lock. The node keeps its mark for as long as something is left to wind up."""
         if not self.unfinished():
             disclaim(self.node)
         self.path.unlink(missing_ok=True)
@@ -83,13 +91,13 @@ def _lineage(node: Any) -> Iterator[Any]:
 
 
 def claim_on(node: orm.ProcessNode) -> Claim | None:
-    """Return the claim that covers a process. The daemon's have none, nor those that ended in order."""
+    """Return the claim that covers a process. It has none if the daemon runs it, or if it ended in order."""
     marks = ((own, own.base.extras.get(_EXTRA, None)) for own in _lineage(node))
     return next((Claim(own, **mark) for own, mark in marks if mark), None) or _unmarked_claim(node)
 
 
 def _unmarked_claim(node: orm.ProcessNode) -> Claim | None:
-    """Releases before 0.3 left no mark. A run of their command has no checkpoint, unlike the daemon's."""
+    """Return a claim for a run that a command of 0.1 or 0.2 stored. It has no mark, and no checkpoint."""
     *_, top = _lineage(node)
     release = top.base.attributes.get("version", {}).get("plugin", "")
     is_old = str(top.process_type).startswith("aiida.workflows:vmclagrange.") and release.startswith(
@@ -101,12 +109,13 @@ def _unmarked_claim(node: orm.ProcessNode) -> Claim | None:
 
 
 def disclaim(node: orm.ProcessNode) -> None:
+    """Remove a command's mark from a process."""
     if _EXTRA in node.base.extras.all:
         node.base.extras.delete(_EXTRA)
 
 
 def is_stranded(node: orm.ProcessNode) -> bool:
-    """Whether the process looks active, although the command that stepped it has ended."""
+    """Return whether the process looks active, although the command that stepped it has ended."""
     if node.is_terminated or (claim := claim_on(node)) is None:
         return False
     # The process may have ended in order since the first look.
@@ -114,7 +123,7 @@ def is_stranded(node: orm.ProcessNode) -> bool:
 
 
 def has_ended(node: Any) -> bool:
-    """Whether nothing steps the process any more, however that came about."""
+    """Return whether nothing steps the process any more, however that came about."""
     return node.is_terminated or is_stranded(node)
 
 

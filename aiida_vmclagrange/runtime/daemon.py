@@ -1,4 +1,4 @@
-"""Having a daemon that can take one more run, and handing the run over."""
+"""This module starts a daemon that has room for one more run, and hands the run over."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +17,7 @@ _DAEMON_SECONDS = 60
 
 
 def _make_room(client: Any, announce: Callable[[str], None]) -> None:
-    """Runs that wait for their turn hold a slot each. With every slot so held, none could finish."""
+    """Add a worker if waiting runs hold half the slots. If they held all, no run could finish."""
     waiting = orm.QueryBuilder().append(orm.WorkChainNode, filters={"attributes.process_state": "created"})
     room = get_manager().get_option("daemon.worker_process_slots") // 2
     if (count := waiting.count()) >= room and count >= room * client.get_number_of_workers(_DAEMON_SECONDS):
@@ -26,6 +26,7 @@ def _make_room(client: Any, announce: Callable[[str], None]) -> None:
 
 
 def ready_daemon(announce: Callable[[str], None]) -> None:
+    """Start the daemon or add a worker where that is needed, and `announce` what was done."""
     client = get_daemon_client()
     try:
         if not client.is_daemon_running:
@@ -37,6 +38,7 @@ def ready_daemon(announce: Callable[[str], None]) -> None:
 
 
 def submit_to_daemon(builder: ProcessBuilder) -> orm.ProcessNode:
+    """Submit a builder and return its node, or raise `InputError` if the broker does not take it."""
     node = submit(builder)
     if not is_delivered(node, _DAEMON_SECONDS):
         # Left as it is, it would count for ever as a run that waits for its turn.

@@ -1,4 +1,4 @@
-"""The database under a profile: waiting for its locks, and naming its failures."""
+"""This module waits for the locks of a profile's database, and names its failures."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +18,7 @@ def _be_patient(connection: Any, *_: Any) -> None:
 
 
 def outlast_locks() -> None:
-    """From now on this process waits for whoever has locked the profile's database."""
+    """Make this interpreter wait, from now on, for whoever has locked the profile's SQLite database."""
     storage: Any = get_manager().get_profile_storage()
     session = storage.get_session()
     engine = session.get_bind()
@@ -29,12 +29,12 @@ def outlast_locks() -> None:
 
 @contextmanager
 def storing_many() -> Iterator[None]:
-    """For code that only makes new nodes. Each commit would otherwise visit all that it has made so far."""
+    """Speed up code that only stores new nodes. Each commit would otherwise visit all those before it."""
     storage: Any = get_manager().get_profile_storage()
     with disable_expire_on_commit(storage.get_session()):
         yield
 
 
 def database_failure(error: Exception) -> str | None:
-    """What the database itself said, if the error is its own."""
+    """Return what the database itself has said if the error is its own, and else None."""
     return str(error.orig) if isinstance(error, OperationalError) else None

@@ -1,4 +1,4 @@
-"""Stepping a process in this interpreter, until it ends or the user interrupts it."""
+"""This module steps a process in this interpreter, until it ends or the user interrupts it."""
 
 import asyncio
 import contextlib
@@ -17,12 +17,12 @@ from aiida_vmclagrange.runtime.logs import quiet_console
 
 _POLL_SECONDS = 1.0
 
-# Gets the process, and the oldest of its jobs that is under way.
+# A watcher is called with the process, and with the oldest of its jobs that is under way.
 JobWatcher = Callable[[orm.ProcessNode, orm.ProcessNode | None], None]
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal has ended the run, whose jobs have been stopped and salvaged. It ends a script too."""
+    """A signal has ended the run, whose jobs have been stopped and salvaged. This ends a script too."""
 
     def __init__(self, node: orm.ProcessNode, number: int) -> None:
         super().__init__(f"Run {node.pk} was interrupted by {signal.Signals(number).name}. Its work is kept.")
@@ -38,7 +38,7 @@ def _ending_signals() -> list[signal.Signals]:
 
 @contextlib.contextmanager
 def _on_interrupt(callback: Callable[[int], None]) -> Iterator[None]:
-    """Between the loop's steps. AiiDA's own handler would act in the middle of a database call."""
+    """Handle signals between the loop's steps. AiiDA's handler would act in the middle of a database call."""
     loop = asyncio.get_running_loop()
     handlers = {number: signal.getsignal(number) for number in _ending_signals()}
     for number in handlers:
@@ -79,7 +79,16 @@ async def _supervise(runner: LocalRunner, process: Process, watch: JobWatcher, s
 def run_in_foreground(
     builder: ProcessBuilder, watch: JobWatcher, created: Callable[[orm.ProcessNode], None]
 ) -> orm.ProcessNode:
-    """Return the node once the process has ended. Raises `Interrupted` if a signal has ended it."""
+    """Run a process without a daemon, and return its node once it has ended.
+
+    Args:
+        builder: The process and its inputs.
+        watch: A function that is called about once a second, to show progress.
+        created: A function that is called with the node before the first step.
+
+    Raises:
+        Interrupted: A signal has ended the process.
+    """
     outlast_locks()
     get_manager().reset_runner()  # closes its loop, which a new runner must not have picked up
     runner = LocalRunner()

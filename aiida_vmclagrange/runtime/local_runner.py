@@ -1,4 +1,4 @@
-"""AiiDA's runner for a foreground run: no broker, and next to no CPU time while jobs have the cores."""
+"""This module has the runner of a foreground run, which needs no broker and next to no CPU time."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ _KILL_SECONDS = 30
 
 
 class _PatientJobsList(JobsList):
-    """Each look costs several database writes, so they thin out as a job goes on."""
+    """A list of jobs that polls less often as a job goes on, since each look costs database writes."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -49,7 +49,7 @@ class _PatientJobManager(JobManager):
 
 
 async def _kill(process: Process, reason: str) -> None:
-    """A job whose computer fails stays as it is, to be wound up when its run goes on."""
+    """Kill a process. A job whose computer fails stays as it is, to be wound up when its run goes on."""
     await ensure_portal()  # a job is salvaged from synchronous code
     # Raised if a job's wait ends while it is being cancelled; the kill then acts at its next step.
     with contextlib.suppress(asyncio.InvalidStateError):
@@ -61,7 +61,11 @@ async def _kill(process: Process, reason: str) -> None:
 
 
 class LocalRunner(Runner):
-    """Knows its processes. Without a broker, AiiDA cannot pass a kill on to the children."""
+    """A runner that knows its processes. Without a broker, AiiDA cannot pass a kill on to the children.
+
+    Attributes:
+        crashes: A sentence for each process that has failed too badly to record its own failure.
+    """
 
     def __init__(self) -> None:
         # No checkpoints: nothing could resume them, and `refine` needs none.
@@ -79,7 +83,7 @@ class LocalRunner(Runner):
         return self._processes[-1]
 
     def submit(self, *arguments: Any, **inputs: Any) -> orm.ProcessNode:
-        """A child that cannot even record its failure never ends, so its parent would wait for ever."""
+        """Start a child, and note it in `crashes` if it crashes. Its parent would wait for ever."""
 
         def note_crash(task: asyncio.Task) -> None:
             if not task.cancelled() and (error := task.exception()):
@@ -93,7 +97,7 @@ class LocalRunner(Runner):
         return node
 
     def call_on_process_finish(self, pk: int, callback: Callable[[], Any]) -> None:
-        """At once and for free, where AiiDA would poll the database."""
+        """Call back as soon as a process of this runner ends, where AiiDA would poll the database."""
 
         def finished(future: asyncio.Future) -> None:
             if not future.cancelled():
@@ -106,11 +110,12 @@ class LocalRunner(Runner):
             super().call_on_process_finish(pk, callback)
 
     def alive(self) -> list[Process]:
-        """Parents before their children."""
+        """Return the processes that have not ended, with parents before their children."""
         self._processes = [process for process in self._processes if not process.has_terminated()]
         return list(self._processes)
 
     async def kill_all(self, reason: str) -> None:
+        """Kill all processes that have not ended, and salvage their jobs."""
         if self.alive():
             # The waits that a kill cuts off leave errors that asyncio would print as tracebacks.
             self.loop.set_exception_handler(lambda *_: None)

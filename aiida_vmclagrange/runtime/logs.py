@@ -1,4 +1,4 @@
-"""AiiDA's log: keeping it off the console, and reading a WorkChain's reports back."""
+"""This module keeps AiiDA's log off the console, and reads a WorkChain's reports back."""
 
 import contextlib
 import logging
@@ -10,20 +10,24 @@ from aiida.common import AIIDA_LOGGER
 
 
 class Report(NamedTuple):
-    method: str  # the one that called `report`; empty for any other message
+    """A message of a process, with the name of the method that reported it, or else an empty name."""
+
+    method: str
     text: str
 
 
-def reports_of(node: orm.ProcessNode) -> list[Report]:
-    """Oldest first. AiiDA writes each as `[pk|class|method]: text`."""
-    logs = orm.Log.collection.get_logs_for(node, order_by=[{"id": "asc"}])
+def reports_of(*nodes: orm.ProcessNode) -> list[Report]:
+    """Return the reports of these processes, oldest first. AiiDA writes each as `[pk|class|method]: text`."""
+    logs = orm.Log.collection.find(
+        {"dbnode_id": {"in": [node.pk for node in nodes]}}, order_by=[{"id": "asc"}]
+    )
     parts = (log.message.split("]: ", 1) for log in logs)
     return [Report("".join(origin).rpartition("|")[2], text) for *origin, text in parts]
 
 
 @contextlib.contextmanager
 def quiet_console() -> Iterator[None]:
-    """AiiDA's log still goes to the database, where `verdi process report` finds it."""
+    """Silence AiiDA's console for a while. Its log still goes to the database, for `verdi process report`."""
     loggers = AIIDA_LOGGER, logging.getLogger("plumpy")
     consoles = {h: h.level for log in loggers for h in log.handlers if isinstance(h, logging.StreamHandler)}
     for handler in consoles:

@@ -1,4 +1,4 @@
-"""Making a profile that needs no service, as `verdi presto --use-zeromq` does."""
+"""This module makes a profile that needs no service, as `verdi presto --use-zeromq` does."""
 
 from collections.abc import Mapping
 
@@ -7,6 +7,7 @@ from aiida.plugins import BrokerFactory
 
 
 def create_default_profile(name: str, options: Mapping[str, int]) -> None:
+    """Make a profile on SQLite and the embedded broker, with these AiiDA `options`, as the default one."""
     config = get_config(create=True)
     create_profile(
         config,

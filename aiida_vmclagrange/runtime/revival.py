@@ -1,4 +1,4 @@
-"""Children whose start was lost when the daemon stopped.
+"""This module starts the children whose start was lost when the daemon stopped.
 
 The embedded broker stops with the daemon, and a moment before its worker. A child that is submitted in that
 moment would stay `Created`, and its parent would wait for ever. RabbitMQ outlives the daemon.
@@ -12,7 +12,7 @@ from aiida_vmclagrange.runtime.broker import embedded_broker, queued
 
 
 def revive_children(parent: Any) -> None:
-    """For a process that has just been loaded from its checkpoint, and has submitted nothing since."""
+    """Start the lost children of a process that has just been loaded, and has submitted nothing since."""
     if (broker := embedded_broker()) is None or parent.runner.controller is None:
         return
     query = orm.QueryBuilder().append(orm.WorkflowNode, filters={"id": parent.pid}, tag="parent")

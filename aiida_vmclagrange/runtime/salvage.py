@@ -1,4 +1,4 @@
-"""Stopping a job and keeping what it has finished. AiiDA retrieves nothing from a job that it kills."""
+"""This module stops a job and keeps what it has finished. AiiDA retrieves nothing from a job it kills."""
 
 import asyncio
 import contextlib
@@ -23,7 +23,7 @@ _GRACE_SECONDS = 5
 
 
 def _processes_of(job: Any) -> list[psutil.Process]:
-    """The job's script is known by its folder, since after a reboot its id may be another program's."""
+    """Return the job's script and its children. The folder tells it, since a reboot reuses process ids."""
     command, folder = ["bash", job.get_option("submit_script_filename")], Path(job.get_remote_workdir())
     found = []
     for process in psutil.process_iter(["cmdline"]):
@@ -52,7 +52,7 @@ async def _stop_here(job: Any) -> None:
 
 
 def _stop_without_queue(job: Any, transport: Any) -> None:
-    """AiiDA would look for the processes on this machine. Each job has a process group of its own."""
+    """Stop the job's process group on its own machine. AiiDA would look for the processes on this one."""
     pid, folder = int(job.get_job_id()), shlex.quote(job.get_remote_workdir())
     transport.exec_command_wait(
         f"[ /proc/{pid}/cwd -ef {folder} ] && kill -- -$(( $(ps -o pgid= -p {pid}) ))"
@@ -60,7 +60,7 @@ def _stop_without_queue(job: Any, transport: Any) -> None:
 
 
 def _stop_in_queue(job: Any, transport: Any) -> None:
-    """Some schedulers fail to cancel a job that has left the queue."""
+    """Cancel the job if it is still listed, since some schedulers fail to cancel one that is not."""
     scheduler, job_id = job.computer.get_scheduler(), job.get_job_id()
     scheduler.set_transport(transport)
     which = {"user": "$USER"} if scheduler.get_feature("can_query_by_user") else {"jobs": [job_id]}
@@ -78,7 +78,7 @@ async def _stop(job: Any, transport: Any) -> None:
 
 
 def _attach(job: Any, outputs: dict[str, Any]) -> None:
-    """A job that was interrupted while it was being parsed already has some of its outputs."""
+    """Link the outputs that the job lacks. One that was interrupted while being parsed already has some."""
     linked = job.base.links.get_outgoing(link_type=LinkType.CREATE).all_link_labels()
     for port, node in outputs.items():
         if node is not None and (label := port.replace(".", "__")) not in linked:

@@ -1,4 +1,4 @@
-"""Winding up the processes of a command that has ended without doing so itself."""
+"""This module winds up the processes of a command that has ended without doing so itself."""
 
 import asyncio
 from typing import Any
@@ -16,14 +16,14 @@ STRANDED = "The run was interrupted, because the command that ran it has ended"
 
 
 async def _salvage_together(jobs: list[Any], runner: Runner) -> None:
-    """The jobs of one computer share a connection."""
+    """Salvage the jobs at the same time, so that those of one computer share a connection."""
     for failure in await asyncio.gather(*(salvage(job, runner) for job in jobs), return_exceptions=True):
         if failure is not None:
             raise failure
 
 
 def _salvage_all(jobs: list[Any]) -> None:
-    """Transports use the manager's runner, and one that the manager made itself would need the broker."""
+    """Salvage the jobs on a runner without a broker. Transports take their runner from the manager."""
     manager = get_manager()
     given = manager._runner
     runner = manager._runner = given or Runner()

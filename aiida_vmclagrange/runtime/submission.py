@@ -1,4 +1,4 @@
-"""A job that its scheduler refuses ends at once, with the scheduler's words.
+"""This module ends a job at once if its scheduler refuses it, with the scheduler's words.
 
 AiiDA takes a refusal for a fault of the connection. It would try again for hours, and then pause the job.
 """
@@ -35,7 +35,7 @@ class _Listener:
 
 
 async def _submit_once(node: Any, transports: Any, cancellable: Any) -> str | ExitCode | None:
-    """The job's identifier, or its refusal; None for a failure that may pass."""
+    """Submit the job, and return its identifier, or its refusal, or None for a failure that may pass."""
     listener, result = None, None
     try:
         async with transports.request_transport(node.get_authinfo()) as request:
@@ -59,6 +59,8 @@ async def _submit_once(node: Any, transports: Any, cancellable: Any) -> str | Ex
 
 
 class RefusableWaiting(Waiting):
+    """The waiting state of a job, which tries the submission once itself before AiiDA's retries begin."""
+
     async def _launch_task(self, coro: Any, *args: Any, **kwargs: Any) -> Any:
         if coro is task_submit_job and (result := await super()._launch_task(_submit_once, *args, **kwargs)):
             return result
@@ -66,6 +68,8 @@ class RefusableWaiting(Waiting):
 
 
 class RefusableCalcJob(SalvagedCalcJob):
+    """The base of all jobs here. It ends if it is refused, and is cached only within one release."""
+
     CACHE_VERSION = RELEASE_NUMBER
 
     @classmethod

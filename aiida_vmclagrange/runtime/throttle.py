@@ -1,6 +1,6 @@
-"""A cap on the runs that one daemon worker has under way on one computer. The others wait as `Created`.
+"""This module caps the runs that a daemon worker has under way on one computer. The others wait as `Created`.
 
-Without it a hundred submitted runs would all start their jobs on a laptop at once, lock an SQLite
+Without the cap a hundred submitted runs would all start their jobs on a laptop at once, lock an SQLite
 database, or fill the worker's slots with WorkChains that wait for jobs which can get no slot.
 """
 
@@ -24,8 +24,8 @@ _gates = WeakKeyDictionary()
 
 def _most_under_way(computer: orm.Computer, parallel_jobs: int) -> int:
     manager = get_manager()
-    # Half the slots are left to the runs that wait. Each job holds one, and its restart WorkChain another.
-    most = max(manager.get_option("daemon.worker_process_slots") // 2 // (2 * parallel_jobs), 1)
+    # Half the slots are left to the runs that wait. Each job holds one, as do its step and their estimate.
+    most = max(manager.get_option("daemon.worker_process_slots") // 2 // (2 * parallel_jobs + 1), 1)
     if computer.scheduler_type == "core.direct":
         return min(most, _WITHOUT_QUEUE)
     profile = manager.get_profile()
@@ -39,7 +39,7 @@ def _gate(computer: orm.Computer, parallel_jobs: int) -> asyncio.Semaphore:
 
 
 class ThrottledWorkChain(LeanWorkChain):
-    """Holds a place under the cap from its first step to its last.
+    """A WorkChain that holds a place under the cap from its first step to its last.
 
     While it waits it lets go of its input nodes. SQLAlchemy visits every live node at each commit, so
     the runs that wait would otherwise slow those under way.
@@ -48,7 +48,7 @@ class ThrottledWorkChain(LeanWorkChain):
     _parked: list[str] | None = None
 
     def demand(self) -> tuple[orm.Computer, int]:
-        """The computer that does most of the work, and the most jobs that the run has there at once."""
+        """Return the computer that does most of the work, and the most jobs that are there at once."""
         raise NotImplementedError
 
     def _unpark(self) -> None:

@@ -1,4 +1,4 @@
-"""Removing the folders in which jobs ran. What a run needs later is all in its nodes."""
+"""This module removes the folders in which jobs ran. What a run needs later is all in its nodes."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from aiida_vmclagrange.runtime.claims import has_ended
 
 
 def folders_of(processes: Iterable[Any]) -> list[Any]:
-    """Those not yet removed, of the jobs that have ended among these processes and below them.
+    """Return the remaining folders of the jobs that have ended, among these processes and below them.
 
     A stranded job is among them, so it has to be wound up before its folder is removed.
     """
@@ -22,7 +22,10 @@ def folders_of(processes: Iterable[Any]) -> list[Any]:
 
 
 def remove_folders(folders: Iterable[Any]) -> int:
-    """How many went, over one connection to each computer. An imported run's are not ours to remove."""
+    """Remove the folders, over one connection to each computer, and return how many there were.
+
+    Those of an imported run belong to someone else, and are left alone.
+    """
     by_computer, count = defaultdict(list), 0
     for folder in folders:
         if folder.computer.is_configured and folder.user.is_default:

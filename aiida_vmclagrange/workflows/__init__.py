@@ -1,4 +1,1 @@
-"""WorkChains and calcfunctions, and nothing else at the top.
-
-Stored nodes and checkpoints name them, their outline steps and their `ctx` keys, so none of these may move.
-"""
+"""This package has only WorkChains and calcfunctions at its top. Stored nodes name them, so none may move."""

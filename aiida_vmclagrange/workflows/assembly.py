@@ -1,4 +1,4 @@
-"""The calcfunctions between the jobs."""
+"""This module has the calcfunctions that merge samples and assemble forces between the jobs."""
 
 from typing import Any
 
@@ -15,18 +15,19 @@ from aiida_vmclagrange.workflows.readout.link_labels import numbered
 
 @calcfunction
 def merge_blocks(most: orm.Int, **runs: BlocksData) -> BlocksData:
-    """The blocks of all runs, joined into at most `most`."""
+    """Return the blocks of all runs, regrouped into at most `most` blocks."""
     merged = Blocks.concatenate([runs[name].get_model() for name in sorted(runs)])
     return BlocksData.holding(merged.regrouped(most.value))
 
 
 def merge_runs(runs: list[BlocksData], most: int) -> BlocksData:
+    """Call `merge_blocks` on a list of runs, in their order."""
     return merge_blocks(orm.Int(most), **numbered(runs))
 
 
 @calcfunction
 def join_rounds(most: orm.Int, **rounds: Any) -> dict[str, orm.Data]:
-    """Each round has its `blocks` and their `corrections`, and so has the result."""
+    """Join the `blocks` and `corrections` of several rounds into at most `most` blocks, and return both."""
     solved = [
         (own["blocks"].get_model(), own["corrections"].get_model()) for _, own in sorted(rounds.items())
     ]
@@ -38,7 +39,7 @@ def join_rounds(most: orm.Int, **rounds: Any) -> dict[str, orm.Data]:
 def anchor_corrections(
     blocks: BlocksData, coarse: CorrectionsData, tight: CorrectionsData
 ) -> CorrectionsData:
-    """`coarse` is for each block, and `tight` for the two halves of them all."""
+    """Shift the blocks' `coarse` corrections so that they agree with the `tight` ones of the two halves."""
     return CorrectionsData.holding(anchored(blocks.get_model(), coarse.get_model(), tight.get_model()))
 
 
@@ -46,7 +47,7 @@ def anchor_corrections(
 def assemble_forces(
     structure: orm.StructureData, blocks: BlocksData, corrections: CorrectionsData
 ) -> ForcesData:
-    """Biased forces, corrections and their sum, with the errors of one joint jackknife."""
+    """Return the biased forces, their correction and the sum, with the errors of one joint jackknife."""
     return ForcesData.holding(
         assemble(tuple(site_symbols(structure)), blocks.get_model(), corrections.get_model())
     )

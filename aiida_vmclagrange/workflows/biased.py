@@ -1,53 +1,61 @@
-"""The WorkChain that samples another program's determinant."""
+"""This module has the WorkChain that samples a determinant from another program."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, if_
 
 from aiida_vmclagrange.calcjobs.engines import engine_of
 from aiida_vmclagrange.data.orbitals import OrbitalsData
-from aiida_vmclagrange.data.records import BlocksData
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.builders import filled
-from aiida_vmclagrange.workflows.assembly import merge_runs
-from aiida_vmclagrange.workflows.foreign import estimate_biased, import_orbitals
-from aiida_vmclagrange.workflows.inputs import builders, ports
+from aiida_vmclagrange.runtime.throttle import ThrottledWorkChain
+from aiida_vmclagrange.workflows.estimate import EstimateWorkChain
+from aiida_vmclagrange.workflows.foreign import import_orbitals
+from aiida_vmclagrange.workflows.inputs import builders, children, controls, ports
 from aiida_vmclagrange.workflows.inputs.checks import check_sampling
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.request import Request
 from aiida_vmclagrange.workflows.readout import reports
-from aiida_vmclagrange.workflows.rounds import Precision, SamplingWorkChain
-from aiida_vmclagrange.workflows.steps import OptimizeWorkChain
-
-_MOST_BLOCKS = 1024
-# In a checkpoint of release 0.1 every child has this key, and `estimate` has yet to keep its blocks.
-_RELEASED_KEY = "last"
+from aiida_vmclagrange.workflows.readout.failures import failure_of
+from aiida_vmclagrange.workflows.readout.provenance import outputs_of
+from aiida_vmclagrange.workflows.steps import OptimizeWorkChain, SampleWorkChain
 
 
-class BiasedForcesWorkChain(SamplingWorkChain):
-    """Jastrow optimisation and sampling. With no SCF there is no response, so the forces stay biased."""
+class BiasedForcesWorkChain(ThrottledWorkChain):
+    """Optimise a Jastrow factor for the determinant in a TREXIO file, and estimate its energy and forces.
+
+    The SCF that gave the determinant is not at hand, so there is no response, and the forces stay biased.
+    """
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("trexio", valid_type=(orm.SinglefileData, orm.FolderData), help="HDF5, or a text folder.")
-        spec.inputs.validator = ports.validator(builders.check_biased_inputs)
-        spec.output("biased", valid_type=orm.Dict, help="The energy and the biased forces, with errors.")
-        spec.output(
-            "orbitals", valid_type=OrbitalsData, help="The determinant, in this package's conventions."
-        )
-        spec.output("blocks", valid_type=BlocksData, help="The merged blocks behind `biased`.")
-        spec.exit_code(301, "ERROR_FILE_REFUSED", message="{reason}")
         own: Any = cls
         spec.outline(
-            own.setup,
-            if_(own.needs_jastrow)(own.run_optimize, own.inspect_step, own.keep_jastrow),
-            own.rounds(own.estimate),
+            own.read_orbitals,
+            if_(own.should_run_optimization)(own.run_optimization, own.inspect_optimization),
+            own.run_vmc,
             own.results,
         )
+        spec.input(
+            "trexio",
+            valid_type=(orm.SinglefileData, orm.FolderData),
+            help="The TREXIO file with the determinant: an HDF5 file, or a folder of text files.",
+        )
+        ports.define_sampling_run(spec)
+        controls.define_cleaning(spec)
+        for chain in (OptimizeWorkChain, SampleWorkChain):
+            controls.expose_step(spec, chain)
+        spec.inputs.validator = ports.validator(builders.check_biased_inputs)
+        spec.output("orbitals", valid_type=OrbitalsData, help="The orbitals, in this package's conventions.")
+        for name in ("biased", "blocks"):
+            port = EstimateWorkChain.spec().outputs[name]
+            spec.output(name, valid_type=port.valid_type, help=port.help)
+        spec.exit_code(301, "ERROR_FILE_REFUSED", message="{reason}")
 
     @classmethod
     def get_builder_from_protocol(
@@ -58,61 +66,58 @@ class BiasedForcesWorkChain(SamplingWorkChain):
         seed: int | None = None,
         overrides: Overrides | None = None,
     ) -> ProcessBuilder:
-        """`overrides` is the `--settings` of `aiida-vmclagrange sample`."""
+        """Return a builder for a TREXIO file. The other arguments are those of `ForcesWorkChain`."""
         return filled(cls, builders.biased_inputs(Request.parse(protocol, seed, overrides), trexio))
 
-    def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
-        super().load_instance_state(saved_state, load_context)
-        if "runs" in self.ctx and "rounds" not in self.ctx:
-            self.ctx.step, self.ctx.rounds, self.ctx.failed = _RELEASED_KEY, len(self.ctx.runs), None
+    @cached_property
+    def settings(self) -> Settings:
+        """The settings that the inputs stand for."""
+        return ports.settings_of(self.inputs)
 
-    def precision(self) -> Precision | None:
-        if (biased := self.ctx.estimates.get("biased")) is None:
-            return None
-        forces, sampled = biased["forces"]["biased"], biased["sampling"]
-        largest, floor = (np.max(forces.get(name) or 0.0) for name in ("error", "optimization_error"))
-        return Precision(
-            largest, biased["energy"]["error"], sampled["samples"], sampled["core_seconds"], floor
-        )
+    def demand(self) -> tuple[orm.Computer, int]:
+        return children.sampling_demand(self.inputs)
 
-    def final_outputs(self) -> dict[str, orm.Data]:
-        return self.ctx.wavefunction | self.ctx.estimates
-
-    def budget_label(self, step: str) -> str:
-        """Scripts rely on these, so this WorkChain has no exit code for the budget alone."""
-        return "ERROR_OPTIMIZE_FAILED" if step == "optimize" else "ERROR_TARGET_MISSED"
-
-    def sampling_seed(self, job: int) -> int:
-        """A round's first job has the seed that it has in every release."""
-        return self.seed_for("sample", len(self.ctx.runs), *([job] if job else []))
-
-    def setup(self) -> ExitCode | None:
-        self.ctx.wavefunction, self.ctx.estimates = {}, {}
-        self.start_from([])
+    def read_orbitals(self) -> ExitCode | None:
+        """Read the determinant into `ctx.wavefunction`, and check that the sampler can take it."""
         try:
-            self.ctx.wavefunction["orbitals"] = orbitals = import_orbitals(self.inputs.trexio)
-            check_sampling(orbitals.get_model(), self.settings, engine_of(self.inputs.vmc_code, "vmc"))
+            self.out("orbitals", orbitals := import_orbitals(self.inputs.trexio))
+            sampler = engine_of(self.inputs.vmc_code, "vmc")
+            check_sampling(orbitals.get_model(), self.settings, sampler)
         except InputError as error:
             return self.conclude(self.exit_codes.ERROR_FILE_REFUSED.format(reason=str(error)))
+        self.ctx.wavefunction = {"orbitals": orbitals}
         return None
 
-    def needs_jastrow(self) -> bool:
+    def should_run_optimization(self) -> bool:
+        """Return whether the wavefunction has a Jastrow factor."""
         return self.settings.optimize.has_jastrow
 
-    def run_optimize(self) -> None:
-        inputs = self.optimize_inputs(self.seed_for("optimize", 0), self.settings.optimization_target)
-        self.launch(OptimizeWorkChain, inputs | self.ctx.wavefunction | self.budget_inputs())
+    def run_optimization(self) -> None:
+        """Optimise the Jastrow factor."""
+        inputs = children.optimization_inputs(self, self.settings.optimization_target, [0])
+        self.to_context(optimization=self.submit(OptimizeWorkChain, **inputs, **self.ctx.wavefunction))
 
-    def keep_jastrow(self) -> None:
-        self.ctx.wavefunction["jastrow"] = jastrow = self.ctx[self.ctx.step].outputs.jastrow
+    def inspect_optimization(self) -> ExitCode | None:
+        """Keep the optimised Jastrow factor."""
+        if exit_code := failure_of(self, self.ctx.optimization, budget="ERROR_OPTIMIZE_FAILED"):
+            return self.conclude(exit_code)
+        self.ctx.wavefunction["jastrow"] = jastrow = self.ctx.optimization.outputs.jastrow
+        self.out("jastrow", jastrow)
         self.report(reports.optimization(jastrow.get_model()))
+        return None
 
-    def estimate(self) -> None:
-        if self.ctx.step == _RELEASED_KEY:
-            self.ctx.runs.append(self.ctx[_RELEASED_KEY].outputs.blocks)
-            self.ctx.rounds += 1
-        blocks = merge_runs(self.ctx.runs, _MOST_BLOCKS)
-        self.ctx.estimates = {
-            "blocks": blocks,
-            "biased": estimate_biased(self.ctx.wavefunction["orbitals"], blocks),
-        }
+    def run_vmc(self) -> None:
+        """Estimate the energy and the biased forces by variational Monte Carlo."""
+        wavefunction = self.ctx.wavefunction
+        inputs = children.estimate_inputs(self, "vmc", wavefunction, optimized="jastrow" in wavefunction)
+        self.to_context(estimate=self.submit(EstimateWorkChain, **inputs))
+
+    def results(self) -> ExitCode | None:
+        """Return the estimate, even if it has missed its target."""
+        self.out_many(outputs_of(self.ctx.estimate))
+        return self.conclude(failure_of(self, self.ctx.estimate, budget="ERROR_TARGET_MISSED"))
+
+    def conclude(self, exit_code: ExitCode | None) -> ExitCode | None:
+        """Report how the run ends, and return its exit code."""
+        self.report(reports.ending(self.node, exit_code))
+        return exit_code

@@ -1,72 +1,87 @@
-"""The main WorkChain: from a structure to unbiased forces."""
+"""This module has the main WorkChain, which goes from a structure to unbiased forces."""
 
+from functools import cached_property
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ProcessBuilder, if_
+from aiida.engine import ExitCode, ProcessBuilder, if_, while_
 from ase import Atoms
 
 from aiida_vmclagrange.calcjobs.ports import define_neighbours, define_system
 from aiida_vmclagrange.data.orbitals import OrbitalsData
-from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData, JastrowData
+from aiida_vmclagrange.data.records import JastrowData
+from aiida_vmclagrange.model.parameters import DmcParameters
+from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.builders import filled
+from aiida_vmclagrange.runtime.throttle import ThrottledWorkChain
 from aiida_vmclagrange.workflows import steps
-from aiida_vmclagrange.workflows.dmc_stage import DmcStageWorkChain
+from aiida_vmclagrange.workflows.estimate import EstimateWorkChain
 from aiida_vmclagrange.workflows.full_optimization import FullOptimizationWorkChain
-from aiida_vmclagrange.workflows.inputs import builders, controls, ports, restart
+from aiida_vmclagrange.workflows.inputs import builders, children, controls, ports, previous
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
+from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import requested_run
 from aiida_vmclagrange.workflows.readout import reports
-from aiida_vmclagrange.workflows.readout.provenance import scf_orbitals
-from aiida_vmclagrange.workflows.responses import precision_of
-from aiida_vmclagrange.workflows.rounds import MISSED, Precision
+from aiida_vmclagrange.workflows.readout.failures import failure_of
+from aiida_vmclagrange.workflows.readout.provenance import outputs_of, scf_orbitals
+
+_RESULTS = ("forces", "blocks", "corrections")
+_MOST_HALVINGS = 2
+# DMC needs several times the cost of VMC for the same error bars.
+_DMC_SHARE_OF_BUDGET = 0.8
 
 
-class ForcesWorkChain(DmcStageWorkChain):
-    """SCF, Jastrow optimisation, then sampling, response and assembly until the error bars are met.
+class ForcesWorkChain(ThrottledWorkChain):
+    """Compute unbiased forces: run the SCF, optimise the Jastrow factor, and estimate the forces by VMC.
 
-    With the inputs `dmc`, diffusion Monte Carlo then does the last three again.
+    If the inputs `dmc` are given, diffusion Monte Carlo then estimates them again. Its result goes to
+    `forces`, and that of VMC to `vmc.forces`.
     """
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        define_system(spec)
-        ports.define_code(spec, "scf")
-        for chain in (steps.ScfWorkChain, steps.ResponseWorkChain):
-            controls.expose_step(spec, chain, chain.step_name)
-        ports.define_scalar(
-            spec, "protocol", orm.Str, "The name of the protocol that filled the inputs, for queries."
-        )
-        restart.define_ports(spec)
-        define_neighbours(spec)
-        spec.input(
-            "similar_forces",
-            valid_type=ForcesData,
-            required=False,
-            help="The result of a like run, whose error bars and cost stand in for the pilot's.",
-        )
-        spec.inputs.validator = ports.validator(builders.check_forces_inputs)
-
-        spec.output("forces", valid_type=ForcesData, help="Energy, forces, pressure and stress, with errors.")
-        spec.output("orbitals", valid_type=OrbitalsData, help="The determinant.")
-        spec.output("blocks", valid_type=BlocksData, help="The merged blocks behind `forces`.")
-        spec.output("corrections", valid_type=CorrectionsData, help="The response to each of those blocks.")
-        spec.exit_code(401, "ERROR_SCF_FAILED", message="{reason}")
-        spec.exit_code(404, "ERROR_RESPONSE_FAILED", message="{reason}")
-        spec.exit_code(502, "ERROR_BUDGET_SPENT", message=MISSED)
-
         own: Any = cls
-        respond = own.run_response, own.inspect_step, own.assemble
         spec.outline(
             own.setup,
-            if_(own.needs_orbitals)(own.run_scf, own.inspect_step, own.keep_orbitals),
-            if_(own.needs_optimization)(own.run_optimize, own.inspect_step, own.keep_optimized),
-            if_(own.has_unassembled_samples)(*respond),
-            own.rounds(*respond),
+            if_(own.should_run_scf)(own.run_scf, own.inspect_scf),
+            if_(own.should_run_optimization)(own.run_optimization, own.inspect_optimization),
+            own.run_vmc,
+            own.inspect_vmc,
+            # This repeats only if populations are lost, and then with half the time step.
+            while_(own.should_run_dmc)(own.run_dmc, own.inspect_dmc),
             own.results,
-            own.dmc_stage(*respond),
         )
+
+        define_system(spec)
+        ports.define_sampling_run(spec)
+        controls.define_cleaning(spec)
+        ports.define_code(spec, "scf")
+        for chain in (
+            steps.ScfWorkChain,
+            steps.OptimizeWorkChain,
+            steps.SampleWorkChain,
+            steps.ResponseWorkChain,
+        ):
+            controls.expose_step(spec, chain)
+        controls.expose_step(spec, steps.DmcWorkChain, required=False)
+        ports.define_scalar(spec, "protocol", orm.Str, "The protocol that filled the inputs, for queries.")
+        previous.define_ports(spec)
+        define_neighbours(spec)
+        spec.expose_inputs(EstimateWorkChain, include=("similar_forces",))
+        spec.inputs.validator = ports.validator(builders.check_forces_inputs)
+
+        spec.output("orbitals", valid_type=OrbitalsData, help="The orbitals of the determinant.")
+        spec.output_namespace("vmc", required=False, help="The result of the VMC that precedes a DMC.")
+        for name in _RESULTS:
+            port = EstimateWorkChain.spec().outputs[name]
+            spec.output(name, valid_type=port.valid_type, help=port.help)
+            text = f"The `{name}` of the VMC that precedes a DMC."
+            spec.output(f"vmc.{name}", valid_type=port.valid_type, required=False, help=text)
+        spec.exit_code(401, "ERROR_SCF_FAILED", message="{reason}")
+        spec.exit_code(404, "ERROR_RESPONSE_FAILED", message="{reason}")
+        spec.exit_code(405, "ERROR_DMC_FAILED", message="{reason}")
+        spec.exit_code(502, "ERROR_BUDGET_SPENT", message="{reason}")
 
     @classmethod
     def get_builder_from_protocol(
@@ -79,11 +94,20 @@ class ForcesWorkChain(DmcStageWorkChain):
         overrides: Overrides | None = None,
         **options: Any,
     ) -> ProcessBuilder:
-        """A builder that is ready to run; raises `InputError` for what could not.
+        """Return a builder that is ready to run.
 
-        `options` are those of `aiida-vmclagrange run`: `method`, `xc`, `basis`, `ecp`, `charge`, `spin`,
-        `jastrow`, `optimize_orbitals`, `force_error`, `max_core_hours`, `cores`, `scf_code` and `vmc_code`.
-        `overrides` is its `--settings`. Where neither gives a charge or a spin, `structure.info` may.
+        Args:
+            structure: The molecule or crystal. Its own charge and spin hold unless others are given here.
+            protocol: The name of the protocol that the settings start from.
+            seed: The seed of the run. By default it follows from the run's UUID.
+            initial_jastrow: A Jastrow factor from which the optimisation starts.
+            overrides: Changes to the protocol, nested as in a `--settings` file.
+            **options: The options of `aiida-vmclagrange run`: `method`, `xc`, `basis`, `ecp`, `charge`,
+                `spin`, `jastrow`, `optimize_orbitals`, `force_error`, `max_core_hours`, `cores`, `scf_code`
+                and `vmc_code`. They win over `overrides`.
+
+        Raises:
+            InputError: The run could not succeed with these inputs.
         """
         run = requested_run(structure, protocol, seed, initial_jastrow, overrides, **options)
         return filled(cls, builders.forces_inputs(run, initial_jastrow))
@@ -97,74 +121,177 @@ class ForcesWorkChain(DmcStageWorkChain):
         overrides: Overrides | None = None,
         **options: Any,
     ) -> ProcessBuilder:
-        """A builder that goes on from a run that has ended, and repeats nothing that it had finished.
+        """Return a builder that goes on from a run that has ended, and repeats nothing that it had finished.
 
-        `options` may be `method`, `force_error`, `max_core_hours`, `cores`, `scf_code` and `vmc_code`.
+        Args:
+            run: The earlier run, whether it succeeded, failed or was interrupted.
+            seed: The seed of the new run. By default it follows from the new run's UUID.
+            overrides: Changes to the earlier run's settings, nested as in a `--settings` file.
+            **options: Any of `method`, `force_error`, `max_core_hours`, `cores`, `scf_code` and `vmc_code`.
         """
         return filled(cls, builders.continued_inputs(run, seed, overrides, **options))
 
-    def budget_label(self, step: str) -> str:
-        return "ERROR_BUDGET_SPENT"
+    @cached_property
+    def settings(self) -> Settings:
+        """The settings that the inputs stand for."""
+        return ports.settings_of(self.inputs)
 
-    def expected_precision(self) -> Precision | None:
-        like = self.inputs.get("similar_forces")
-        is_of_this_stage = like is not None and ("dmc" in like.base.attributes.all) == self.in_dmc
-        return precision_of(like) if is_of_this_stage else None
+    def demand(self) -> tuple[orm.Computer, int]:
+        return children.sampling_demand(self.inputs)
 
     def setup(self) -> None:
+        """Take over the work of an earlier run.
+
+        `ctx.earlier` holds what is still of use of that work, `ctx.wavefunction` the orbitals and the Jastrow
+        factor as far as they are known, and `ctx.scf_parameters` the parameters with which the SCF converged.
+        """
         earlier = dict(self.inputs.get("previous", {}))
-        if tighter := restart.tighter_optimization(earlier, self.settings):
+        self.ctx.scf_parameters = earlier.get("scf_parameters", self.inputs.scf.parameters)
+        self.ctx.initial_jastrow = self.inputs.get("initial_jastrow")
+        self.ctx.optimization_target = self.settings.optimization_target
+        if tighter := previous.tighter_optimization(earlier, self.settings):
             self.report("The earlier Jastrow factor is too noisy for this target. It is optimised further.")
-            self.ctx.further, earlier = (earlier["jastrow"], tighter), {"orbitals": earlier["orbitals"]}
+            self.ctx.initial_jastrow, self.ctx.optimization_target = earlier["jastrow"], tighter
+            earlier = {"orbitals": earlier["orbitals"]}
+        self.ctx.earlier = {name: earlier[name] for name in ("forces",) if name in earlier}
+        self.ctx.earlier["blocks"] = dict(earlier.get("blocks", {}))
         self.ctx.wavefunction = {name: earlier[name] for name in ("orbitals", "jastrow") if name in earlier}
-        self.start_responses(earlier.get("forces"))
-        self.start_from([blocks for _, blocks in sorted(earlier.get("blocks", {}).items())])
         self.out_many(self.ctx.wavefunction)
         if "unsettled_orbitals" in earlier:
             self.ctx.wavefunction.setdefault("orbitals", earlier["unsettled_orbitals"])
         self.report(reports.opening(self.inputs, self.settings))
-        if "orbitals" in self.ctx.wavefunction:
+        if not self.should_run_scf():
             for text in reports.scf_warnings(scf_orbitals(self.ctx.wavefunction["orbitals"])):
                 self.report(text)
 
-    def needs_orbitals(self) -> bool:
+    def should_run_scf(self) -> bool:
+        """Return whether the orbitals have yet to be computed."""
         return "orbitals" not in self.ctx.wavefunction
 
     def run_scf(self) -> None:
-        self.launch(steps.ScfWorkChain, self.step_inputs("scf") | self.system_inputs())
+        """Converge the orbitals of the determinant."""
+        inputs = children.step_inputs(self, "scf") | children.system_inputs(self)
+        self.to_context(scf=self.submit(steps.ScfWorkChain, **inputs))
 
-    def keep_orbitals(self) -> None:
+    def inspect_scf(self) -> ExitCode | None:
+        """Keep the orbitals, and report what the checks of the SCF have found."""
+        if not self.ctx.scf.is_finished_ok:
+            return self.conclude(self.ctx.scf)
         self.ctx.wavefunction["orbitals"] = orbitals = self.ctx.scf.outputs.orbitals
+        self.ctx.scf_parameters = self.ctx.scf.outputs.parameters
         if not self.settings.optimize.orbitals:
             self.out("orbitals", orbitals)
         for text in (reports.scf(orbitals), *reports.scf_warnings(orbitals)):
             self.report(text)
+        return None
 
-    def needs_optimization(self) -> bool:
+    def should_run_optimization(self) -> bool:
+        """Return whether the Jastrow factor or the orbitals have yet to be optimised."""
         if self.settings.optimize.orbitals:
             return "orbitals" not in self.inputs.get("previous", {})
         return self.settings.optimize.has_jastrow and "jastrow" not in self.ctx.wavefunction
 
-    def run_optimize(self) -> None:
-        start, force_error = self.ctx.get(
-            "further", (self.inputs.get("initial_jastrow"), self.settings.optimization_target)
-        )
+    def run_optimization(self) -> None:
+        """Optimise the Jastrow factor, and the orbitals too if that is asked for."""
         earlier = self.inputs.get("previous", {})
-        # The run's own seed may be that of the samples which have led to these.
+        # A continued optimisation may have the seed of the first, and must not repeat its samples.
         stops = [earlier[name].uuid for name in ("checkpoint", "unsettled_orbitals") if name in earlier]
-        start, seed = earlier.get("checkpoint", start), self.seed_for("optimize", *stops)
-        inputs = self.optimize_inputs(seed, force_error, resume="checkpoint" in earlier)
-        inputs |= self.ctx.wavefunction | self.budget_inputs() | ({} if start is None else {"jastrow": start})
+        inputs = self.ctx.wavefunction | children.optimization_inputs(
+            self, self.ctx.optimization_target, stops, resume="checkpoint" in earlier
+        )
+        if (start := earlier.get("checkpoint", self.ctx.initial_jastrow)) is not None:
+            inputs["jastrow"] = start
         if self.settings.optimize.orbitals:
-            sample = self.step_inputs("sample") | controls.given_in(self.inputs.sample)
-            self.launch(FullOptimizationWorkChain, inputs | {"sample": sample})
+            sample = {name: node for name, node in self.inputs.sample.items() if name != "metadata"}
+            self.to_context(optimization=self.submit(FullOptimizationWorkChain, **inputs, sample=sample))
         else:
-            self.launch(steps.OptimizeWorkChain, inputs)
+            self.to_context(optimization=self.submit(steps.OptimizeWorkChain, **inputs))
 
-    def keep_optimized(self) -> None:
-        outputs = self.ctx.optimize.outputs
-        optimized = {name: outputs[name] for name in ("orbitals", "jastrow") if name in outputs}
+    def inspect_optimization(self) -> ExitCode | None:
+        """Keep the optimised wavefunction."""
+        if not self.ctx.optimization.is_finished_ok:
+            return self.conclude(self.ctx.optimization)
+        optimized = outputs_of(self.ctx.optimization)
         self.ctx.wavefunction |= optimized
         self.out_many(optimized)
         if "jastrow" in optimized:
             self.report(reports.optimization(optimized["jastrow"].get_model()))
+        return None
+
+    def run_vmc(self) -> None:
+        """Estimate the forces by variational Monte Carlo."""
+        # Blocks that have no correction for the Jastrow factor's noise can only be joined by others without.
+        # Neighbours keep the factor as it is, and so must the forces that are compared with their energies.
+        corrects_noise = (
+            "jastrow" in self.ctx.wavefunction
+            and all(map(previous.has_jastrow_noise, self.ctx.earlier["blocks"].values()))
+            and not self.inputs.get("neighbours")
+        )
+        reserve = _DMC_SHARE_OF_BUDGET if "dmc" in self.inputs else 0.0
+        inputs = children.estimate_inputs(
+            self, "vmc", self.ctx.wavefunction, reserve, optimized=corrects_noise
+        )
+        self._estimate(inputs, self.ctx.earlier)
+
+    def inspect_vmc(self) -> ExitCode | None:
+        """Decide whether DMC follows. It needs only the wavefunction, so VMC may have missed its target."""
+        vmc = self.ctx.estimate
+        self.ctx.halvings = None
+        if "dmc" not in self.inputs:
+            return None
+        self.out_many({f"vmc.{name}": node for name, node in outputs_of(vmc).items()})
+        if "forces" not in vmc.outputs or vmc.exit_status == self.exit_codes.ERROR_RESPONSE_FAILED.status:
+            return self.conclude(vmc)
+        self.ctx.halvings = max(self._earlier_dmc(), default=0)
+        return None
+
+    def should_run_dmc(self) -> bool:
+        """Return whether a DMC is due. If so, `ctx.halvings` says how often its time step is halved."""
+        return self.ctx.halvings is not None
+
+    def run_dmc(self) -> None:
+        """Estimate the forces by diffusion Monte Carlo."""
+        halvings = self.ctx.halvings
+        earlier = self._earlier_dmc().get(halvings, {"blocks": {}})
+        offered = len(self.inputs.get("previous", {}).get("dmc", {}).get("blocks", {}))
+        parameters = DmcParameters.of(self.settings.dmc, halvings=halvings)
+        self.report(reports.dmc_opening(parameters, len(earlier["blocks"]), offered))
+        self._estimate(
+            children.estimate_inputs(self, "dmc", self.ctx.wavefunction, halvings=halvings), earlier
+        )
+
+    def inspect_dmc(self) -> None:
+        """Halve the time step if even new and larger populations were lost."""
+        dmc = self.ctx.estimate
+        were_lost = dmc.exit_status == EstimateWorkChain.exit_codes.ERROR_POPULATIONS_LOST.status
+        if were_lost and self.ctx.halvings < _MOST_HALVINGS:
+            self.ctx.halvings += 1
+            self.report(f"{dmc.exit_message} DMC starts again, with half the time step.")
+        else:
+            self.ctx.halvings = None
+
+    def results(self) -> ExitCode | None:
+        """Return the last estimate, even if it has missed its target."""
+        self.out_many(outputs_of(self.ctx.estimate))
+        return self.conclude(self.ctx.estimate)
+
+    def conclude(self, child: orm.WorkChainNode) -> ExitCode | None:
+        """Report how the run ends, given the child that it ends with, and return its exit code."""
+        exit_code = failure_of(self, child)
+        self.report(reports.ending(self.node, exit_code))
+        return exit_code
+
+    def _earlier_dmc(self) -> dict[int, Inputs]:
+        offered = self.inputs.get("previous", {}).get("dmc", {})
+        return previous.usable_dmc(offered, self.ctx.wavefunction, self.settings.dmc)
+
+    def _estimate(self, inputs: Inputs, earlier: Inputs) -> None:
+        # The response is that of the SCF, even where the orbitals have been optimised since.
+        scf = {
+            "orbitals": scf_orbitals(self.ctx.wavefunction["orbitals"]),
+            "scf_parameters": self.ctx.scf_parameters,
+        }
+        response = children.step_inputs(self, "response") | children.system_inputs(self) | scf
+        self.to_context(
+            estimate=self.submit(EstimateWorkChain, **inputs, response=response, previous=earlier)
+        )

@@ -1,4 +1,4 @@
-"""The calcfunctions for another program's TREXIO file, whose SCF is not at hand."""
+"""This module has the calcfunctions for another program's TREXIO file, whose SCF is not at hand."""
 
 import tempfile
 from pathlib import Path
@@ -19,7 +19,7 @@ from aiida_vmclagrange.runtime.caching import calcfunction
 
 @calcfunction
 def import_orbitals(trexio: orm.SinglefileData | orm.FolderData) -> OrbitalsData:
-    """The occupied orbitals, in the conventions that every step reads."""
+    """Return the occupied orbitals of a TREXIO file, in the conventions that every step reads."""
     with tempfile.TemporaryDirectory() as folder:
         trexio.base.repository.copy_tree(folder)
         name = trexio.filename if isinstance(trexio, orm.SinglefileData) else ""
@@ -33,7 +33,7 @@ def import_orbitals(trexio: orm.SinglefileData | orm.FolderData) -> OrbitalsData
 
 @calcfunction
 def estimate_biased(orbitals: OrbitalsData, blocks: BlocksData) -> orm.Dict:
-    """The energy and the biased forces. This is no `ForcesData`, so that no query takes them for unbiased."""
+    """Return the energy and the biased forces. As a `Dict`, no query takes them for unbiased ones."""
     sums, symbols = blocks.get_model(), orbitals.base.attributes.get("symbols")
     none = Corrections.with_stress(np.zeros((len(sums), len(symbols), 3)), np.zeros((len(sums), 6)))
     result = assemble(tuple(symbols), sums, none)

@@ -1,4 +1,4 @@
-"""A restart WorkChain for each step. The code that is passed in chooses the engine."""
+"""This module has a restart WorkChain for each step of a run. The code that it gets chooses the engine."""
 
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.assembly import merge_runs
 from aiida_vmclagrange.workflows.inputs.job_options import JobOptions, with_cores_reserved, with_more_memory
-from aiida_vmclagrange.workflows.readout.costs import core_seconds
+from aiida_vmclagrange.workflows.readout.costs import core_seconds_left
 from aiida_vmclagrange.workflows.readout.provenance import blocks_of
 
 # A job that got somewhere before its walltime is no setback, and counts only towards `max_iterations`.
@@ -24,11 +24,17 @@ _MOST_JOBS = 20
 
 
 def handles(*kinds: type[errors.StepFailure]) -> Any:
+    """Return a decorator that makes a method the handler of these failures of a job."""
     return process_handler(priority=500, exit_codes=[ExitCode(kind.status) for kind in kinds])
 
 
 class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
-    """Ends with the exit code of its last job, so that the cause is never hidden."""
+    """A step runs one kind of job, and runs it again after a failure that has a remedy.
+
+    A step that gives up ends with the exit code of its last job, so that the cause is never hidden.
+    `ctx.setbacks` counts the jobs that got nowhere, and `ctx.on_last_budget` says whether the budget has set
+    the walltime of the last job.
+    """
 
     step_name: ClassVar[str]
     define_ports: ClassVar[Any]
@@ -37,9 +43,14 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         cls.define_ports(spec)
-        spec.input("code", valid_type=orm.AbstractCode, help="The program, which chooses the engine.")
+        spec.input("code", valid_type=orm.AbstractCode, help="The code to run, which chooses the engine.")
         spec.input("options", valid_type=orm.Dict, help="The `metadata.options` of each job.")
-        spec.input("max_core_hours", valid_type=orm.Float, required=False, help="For all its jobs together.")
+        spec.input(
+            "max_core_hours",
+            valid_type=orm.Float,
+            required=False,
+            help="The budget for all jobs of the step, in core-hours.",
+        )
         spec.inputs["max_iterations"].default = lambda: orm.Int(_MOST_JOBS)
         spec.exit_code(502, "ERROR_BUDGET_SPENT", message="The budget ran out before the step had finished.")
         outline: Any = cls
@@ -51,32 +62,35 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
 
     @property
     def process_class(self) -> Any:
+        """The CalcJob that does this step in the engine of the code."""
         if "code" not in (self.inputs or {}):  # the base class asks before the inputs are parsed
             return None
         return engine_of(self.inputs.code, ROLES[self.step_name]).calculation(self.step_name)
 
     @property
     def parameters(self) -> Any:
-        """Those of the next job, as the step's section of `Settings`."""
+        """The parameters of the next job."""
         return PARAMETERS[self.step_name].from_parameters(self.ctx.inputs["parameters"].get_dict())
 
     @property
     def job_options(self) -> JobOptions:
+        """The `metadata.options` of the next job."""
         return self.ctx.inputs["metadata"]["options"]
 
     def setup(self) -> None:
+        """Gather the inputs of the first job."""
         super().setup()
         job_ports = set(self.process_class.spec().inputs) - {"metadata"}
         self.ctx.inputs = {name: node for name, node in self.inputs.items() if name in job_ports}
         self.ctx.inputs["metadata"] = {
             "options": with_cores_reserved(self.inputs.code, self.inputs.options.get_dict())
         }
-        self.ctx.setbacks = 0
+        self.ctx.setbacks, self.ctx.on_last_budget = 0, False
 
     def run_process(self) -> Any:
+        """Start a job, with a walltime that the budget can pay for."""
         if "max_core_hours" in self.inputs:
-            left = 3600 * self.inputs.max_core_hours.value - core_seconds(self.node)
-            seconds = int(left / job_size(self.inputs.code, self.job_options).cores)
+            seconds = int(core_seconds_left(self.node) / job_size(self.inputs.code, self.job_options).cores)
             if seconds < 1:
                 return self.exit_codes.ERROR_BUDGET_SPENT
             given = self.job_options.get("max_wallclock_seconds", seconds)
@@ -85,10 +99,11 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
         return super().run_process()
 
     def inspect_process(self) -> ExitCode | None:
+        """Keep the job's checkpoint, and call its handler. A final failure gets a message with its cause."""
         job = self.ctx.children[-1]
         if "checkpoint" in job.outputs:
             self.keep_checkpoint(job.outputs.checkpoint)
-        if job.exit_status == errors.OutOfTime.status and self.ctx.get("on_last_budget"):
+        if job.exit_status == errors.OutOfTime.status and self.ctx.on_last_budget:
             return self.exit_codes.ERROR_BUDGET_SPENT
         # The base class would give up on a killed job without asking a handler.
         exit_code = self.retry(job, "the job again").exit_code if job.is_killed else super().inspect_process()
@@ -102,7 +117,7 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
         return ExitCode(job.exit_status, f"{_cause(job)} (read {log}).")
 
     def on_terminated(self) -> None:
-        """With `clean_workdir`, the base class would remove the folder of a job not yet salvaged."""
+        """Clean the jobs' folders only once all jobs have ended, since one may have yet to be salvaged."""
         if all(job.is_terminated for job in self.node.called):
             super().on_terminated()
         else:
@@ -113,13 +128,21 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
         return {name: node.outputs[name] for name in names if name in node.outputs}
 
     def keep_checkpoint(self, checkpoint: Any) -> None:
-        """Make the next job go on from what an unfinished one has left."""
+        """Make the next job go on from the checkpoint that an unfinished one has left."""
 
     def change(self, **parameters: Any) -> None:
+        """Change these parameters of the next job."""
         self.ctx.inputs["parameters"] = orm.Dict(self.ctx.inputs["parameters"].get_dict() | parameters)
 
     def retry(self, node: orm.CalcJobNode, action: str, setback: bool = True, **changes: Any) -> Any:
-        """Run again with changed parameters, and with a new seed where there is one."""
+        """Run the job again, with a new seed where it has one, unless there have been too many setbacks.
+
+        Args:
+            node: The job that has failed.
+            action: The words that describe the next job in the report.
+            setback: Whether the failed job got nowhere.
+            **changes: Changes to the parameters.
+        """
         self.ctx.setbacks += setback
         if self.ctx.setbacks >= _MOST_SETBACKS:
             return ProcessHandlerReport(do_break=True, exit_code=ExitCode(node.exit_status or 302))
@@ -133,6 +156,7 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
 
     @handles(errors.OutOfTime)
     def handle_out_of_walltime(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """Go on from the checkpoint, or else ask for twice the walltime."""
         if "checkpoint" in node.outputs:
             return self.retry(node, "another job", setback=False)
         if "max_wallclock_seconds" not in self.job_options:
@@ -142,6 +166,7 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
 
     @handles(errors.OutOfMemory)
     def handle_out_of_memory(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """Give each process of the job more memory, if its options allow that."""
         if (remedy := with_more_memory(self.inputs.code, self.job_options)) is None:
             return None
         action, changes = remedy
@@ -166,9 +191,19 @@ def _cause(job: Any) -> str:
 
 
 class ScfWorkChain(StepWorkChain):
-    """Converge the orbitals."""
+    """Converge the orbitals. After a failure the SCF starts again with a sturdier solver."""
 
     step_name, define_ports = "scf", staticmethod(ports.define_scf)
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.output(
+            "parameters", valid_type=orm.Dict, help="The parameters with which the SCF has converged."
+        )
+
+    def get_outputs(self, node: orm.CalcJobNode) -> dict[str, orm.Node]:
+        return super().get_outputs(node) | {"parameters": node.inputs.parameters}
 
     @handles(errors.ScfNotConverged, errors.NotFinite)
     def handle_not_converged(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -176,7 +211,7 @@ class ScfWorkChain(StepWorkChain):
 
 
 class HessianWorkChain(ScfWorkChain):
-    """Compute the DFT Hessian. Only PySCF does, whichever program runs the SCF."""
+    """Compute the DFT Hessian. That always takes PySCF, whichever program runs the SCF."""
 
     step_name, define_ports = "hessian", staticmethod(ports.define_hessian)
 
@@ -190,7 +225,7 @@ class HessianWorkChain(ScfWorkChain):
 
 
 class OptimizeWorkChain(StepWorkChain):
-    """Optimise the Jastrow factor."""
+    """Optimise the Jastrow factor. An unfinished job is continued, and a diverged one gets smaller steps."""
 
     step_name, define_ports = "optimize", staticmethod(ports.define_optimize)
 
@@ -208,7 +243,7 @@ class OptimizeWorkChain(StepWorkChain):
 
 
 class MeasuringWorkChain(StepWorkChain):
-    """Each job takes the samples that those before it have left."""
+    """The base of the sampling steps, in which each job takes the samples that those before it have left."""
 
     define_ports = staticmethod(ports.define_sample)
 
@@ -216,7 +251,7 @@ class MeasuringWorkChain(StepWorkChain):
         self.change(samples=max(self.parameters.samples - checkpoint.get_model().samples, 1))
 
     def _sampled(self) -> dict[str, orm.Node]:
-        jobs = self.ctx.get("children", [])  # a budget may end before the first
+        jobs = self.ctx.get("children", [])  # the budget may run out before the first job
         runs = [blocks for job in jobs if (blocks := blocks_of(job)) is not None]
         if len(runs) > 1:
             return {"blocks": merge_runs(runs, self.parameters.blocks)}
@@ -242,7 +277,7 @@ class MeasuringWorkChain(StepWorkChain):
 
 
 class SampleWorkChain(MeasuringWorkChain):
-    """Measure energy, forces and B. Even if it fails, `blocks` holds what its jobs had finished."""
+    """Measure the energy, the forces and B by VMC. Even after a failure, `blocks` holds all samples taken."""
 
     step_name = "sample"
 
@@ -258,19 +293,19 @@ class SampleWorkChain(MeasuringWorkChain):
 
 
 class DmcWorkChain(MeasuringWorkChain):
-    """Measure energy, forces and B by DMC. Even if it fails, `blocks` holds what its jobs had finished."""
+    """Measure the energy, the forces and B by DMC. Even after a failure, `blocks` holds all samples taken."""
 
     step_name = "dmc"
 
     @handles(errors.PopulationUnstable)
     def handle_population_unstable(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
-        """A smaller time step is for the parent to choose, since its blocks would not join the others."""
+        """Double the populations. Only the run may change the time step, as its blocks must share one."""
         walkers = self.parameters.walkers_for(sum(self.inputs.orbitals.get_model().electrons))
         return self.retry(node, "new populations of twice the size", population=2 * walkers)
 
 
 class ResponseWorkChain(StepWorkChain):
-    """Solve the Z-vector equations."""
+    """Solve the Z-vector equations, which give the correction to the forces for each block's B."""
 
     step_name, define_ports = "response", staticmethod(ports.define_response)
 

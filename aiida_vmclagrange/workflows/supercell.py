@@ -1,4 +1,4 @@
-"""The calcfunction that ties a supercell to the stored structure that it repeats."""
+"""This module has the calcfunction that ties a supercell to the stored structure that it repeats."""
 
 from aiida import orm
 
@@ -9,4 +9,5 @@ from aiida_vmclagrange.runtime.caching import calcfunction
 
 @calcfunction
 def repeat_cell(structure: orm.StructureData, repeats: orm.List) -> orm.StructureData:
+    """Return the supercell that has so many `repeats` of the structure along each of its cell vectors."""
     return to_structure(supercell(to_atoms(structure), repeats.get_list()))

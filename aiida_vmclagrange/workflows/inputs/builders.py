@@ -1,4 +1,4 @@
-"""The inputs of `vmclagrange.forces` and `vmclagrange.biased`: from a request, and their checks at launch."""
+"""This module makes the inputs of `vmclagrange.forces` and `vmclagrange.biased`, and checks them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -15,7 +15,7 @@ from aiida_vmclagrange.data.structures import bare_atoms, site_symbols, to_struc
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
 from aiida_vmclagrange.model.settings import Settings
-from aiida_vmclagrange.workflows.inputs import controls, ports, restart
+from aiida_vmclagrange.workflows.inputs import controls, ports, previous, restart
 from aiida_vmclagrange.workflows.inputs.checks import (
     check_correlated_sampling,
     check_method,
@@ -36,6 +36,7 @@ def _table_name(setting: str) -> str:
 def system_inputs(
     structure: Atoms | orm.StructureData, basis: BasisSet, ecps: EcpSet, settings: Settings
 ) -> Inputs:
+    """Return the nodes of a structure, and of the basis and the ECP of its elements."""
     node = to_structure(structure)
     elements = dict.fromkeys(site_symbols(node))
     return {
@@ -57,6 +58,7 @@ def _request_inputs(request: Request, roles: Iterable[Role]) -> Inputs:
 
 
 def forces_inputs(run: CheckedRun, initial_jastrow: JastrowData | None = None) -> Inputs:
+    """Return the inputs of a new run of `vmclagrange.forces`, which may start from a Jastrow factor."""
     settings = run.request.settings
     inputs = system_inputs(run.structure_node(), run.basis, run.ecps, settings) | {
         "protocol": orm.Str(settings.protocol)
@@ -64,12 +66,15 @@ def forces_inputs(run: CheckedRun, initial_jastrow: JastrowData | None = None) -
     inputs |= _request_inputs(run.request, STEPS)
     if initial_jastrow is not None:
         inputs["initial_jastrow"] = initial_jastrow
-        restart.check(inputs, settings)
+        previous.check(inputs, settings)
     return inputs
 
 
 def continued_inputs(run: Any, seed: int | None, overrides: Overrides | None, **options: Any) -> Inputs:
-    """The run's own settings and resources, unless they are changed. A budget is not carried over."""
+    """Return the inputs of a run that goes on from an earlier one, for `get_builder_from_run`.
+
+    The earlier run's settings and resources hold unless they are changed, but its budget does not.
+    """
     restart.require_ended(run)
     refuse_correlated_point(run)
     earlier = inputs_of(run)
@@ -92,7 +97,7 @@ def continued_inputs(run: Any, seed: int | None, overrides: Overrides | None, **
 
 
 def _on_earlier_codes(request: Request, earlier: Mapping[str, Any]) -> Request:
-    """A step whose code is not named again keeps it, and the options of its jobs.
+    """Return the request with the earlier code and job options of each step whose code is not named again.
 
     An imported run's code cannot run here, so the user's own code of that label takes its place.
     """
@@ -116,11 +121,12 @@ def _on_earlier_codes(request: Request, earlier: Mapping[str, Any]) -> Request:
 
 
 def _trexio_node(path: Path) -> orm.SinglefileData | orm.FolderData:
-    """The file as it is; the text back end is a folder."""
+    """Return the file as a node. TREXIO's text back end is a folder."""
     return orm.FolderData(tree=path.resolve()) if path.is_dir() else orm.SinglefileData(path.resolve())
 
 
 def biased_inputs(request: Request, trexio: Path) -> Inputs:
+    """Return the inputs of `vmclagrange.biased` for a TREXIO file or folder."""
     return _request_inputs(request, ["vmc"]) | {"trexio": _trexio_node(trexio)}
 
 
@@ -128,7 +134,7 @@ def _check_problem(inputs: Mapping[str, Any], settings: Settings) -> None:
     atoms = bare_atoms(inputs["structure"])
     system = checked_system(atoms, inputs["basis"].get_model(), inputs["ecp"].get_model())
     check_run(system, settings, *ports.engines_of(inputs))
-    restart.check(inputs, settings)
+    previous.check(inputs, settings)
     for label, neighbour in inputs.get("neighbours", {}).items():
         check_correlated_sampling(settings, ports.engines_of(inputs)[1])
         orbitals = neighbour.get_model()
@@ -139,7 +145,7 @@ def _check_problem(inputs: Mapping[str, Any], settings: Settings) -> None:
 
 
 def check_forces_inputs(inputs: Mapping[str, Any]) -> Settings:
-    """A builder can be changed or filled by hand, so what reaches the ports is checked again."""
+    """Check the inputs of a run at launch, since a builder can be changed, and return its settings."""
     settings = ports.settings_of(inputs)
     _check_problem(inputs, settings)
     ports.check_step_options(inputs)
@@ -147,6 +153,6 @@ def check_forces_inputs(inputs: Mapping[str, Any]) -> Settings:
 
 
 def check_biased_inputs(inputs: Mapping[str, Any]) -> None:
-    """The file is read by a calcfunction, so what is wrong with it is an exit code."""
+    """Check the inputs of `vmclagrange.biased` at launch. A fault in its file becomes an exit code."""
     ports.settings_of(inputs)
     ports.check_step_options(inputs)

@@ -1,4 +1,4 @@
-"""The inputs that steer a child WorkChain and leave its result alone: retries, cleaning and metadata."""
+"""This module handles the inputs that steer a step but not its result: retries, cleaning and metadata."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ from aiida import orm
 
 from aiida_vmclagrange.workflows.inputs.ports import Inputs, define_scalar
 
-# Those of AiiDA's `BaseRestartWorkChain`.
+# These are the ports of AiiDA's `BaseRestartWorkChain`.
 CONTROLS = (
     "clean_workdir",
     "handler_overrides",
@@ -18,34 +18,44 @@ CONTROLS = (
 
 
 def define_cleaning(spec: Any, prefix: str = "") -> None:
-    define_scalar(spec, f"{prefix}clean_workdir", orm.Bool, "Remove the folder of each job that has ended.")
+    """Add the port `clean_workdir` to a process, or to the namespace that `prefix` names with its dot."""
+    define_scalar(
+        spec, f"{prefix}clean_workdir", orm.Bool, "Whether to remove the folder of each job that ends."
+    )
 
 
-def expose_step(spec: Any, chain: Any, namespace: str, required: bool = True) -> None:
-    """All that its parent does not supply itself."""
+def expose_step(spec: Any, chain: Any, *others: str, required: bool = True) -> None:
+    """Expose the parameters, options and controls of a step, and any `others`, under the step's name."""
+    namespace = chain.step_name
     presence = {} if required else {"required": False, "populate_defaults": False}
     spec.expose_inputs(
         chain,
         namespace=namespace,
-        include=("parameters", "options", "metadata", *CONTROLS),
+        include=("parameters", "options", "metadata", *CONTROLS, *others),
         # A valid type opens a namespace to any port, and a misspelt one would be ignored.
         namespace_options={"valid_type": None, **presence},
     )
-    # Without their defaults, which every run would otherwise store once more.
-    define_scalar(spec, f"{namespace}.max_iterations", orm.Int, "The most jobs of this step.")
+    # These two lose their defaults, which every run would otherwise store once more.
+    define_scalar(spec, f"{namespace}.max_iterations", orm.Int, "The most jobs that this step may run.")
     define_cleaning(spec, f"{namespace}.")
 
 
 def cleaning(inputs: Mapping[str, Any]) -> Inputs:
-    """What a child gets of its parent's `clean_workdir`."""
+    """Return the `clean_workdir` that a child inherits from these inputs of its parent."""
     return {"clean_workdir": inputs["clean_workdir"]} if inputs.get("clean_workdir") else {}
 
 
 def given_in(inputs: Mapping[str, Any]) -> Inputs:
+    """Return the controls that are among these inputs."""
     return {name: inputs[name] for name in CONTROLS if name in inputs}
 
 
 def for_step(parent: Mapping[str, Any], own: Mapping[str, Any], link_label: str) -> Inputs:
-    """`own` is the step's namespace, whose `clean_workdir` outranks the parent's."""
+    """Return the controls of a step from its `own` namespace, which wins over the parent's cleaning."""
     metadata = dict(own.get("metadata", {})) | {"call_link_label": link_label}
     return cleaning(parent) | given_in(own) | {"metadata": metadata}
+
+
+def step_call(parent: Mapping[str, Any], namespace: str, link_label: str | None = None) -> Inputs:
+    """Return all that a parent's inputs hold for a step. By default the namespace labels the call."""
+    return dict(parent[namespace]) | for_step(parent, parent[namespace], link_label or namespace)

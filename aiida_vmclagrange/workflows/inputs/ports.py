@@ -1,4 +1,4 @@
-"""Settings as nodes: the ports that hold them, and the way to these ports and back."""
+"""This module defines the ports that hold a run's settings, and converts the settings to nodes and back."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import Any
 from aiida import orm
 
 from aiida_vmclagrange.calcjobs.engines import ROLES, Engine, Role, engine_of
+from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.parameters import PARAMETERS
 from aiida_vmclagrange.model.settings import Settings
@@ -14,39 +15,58 @@ from aiida_vmclagrange.workflows.inputs.job_options import check_options, job_op
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides, overridden
 from aiida_vmclagrange.workflows.inputs.protocols import PROTOCOLS, resolve
 
-# Nodes, nested as a process's ports are.
+# These are nodes by the names of their ports, nested as the ports are.
 Inputs = dict[str, Any]
 
-_LIMITS = {
-    "force_error": (orm.Float, "Target for the largest error bar of a force."),
-    "energy_error": (orm.Float, "Target for the energy's error bar."),
-    "max_core_hours": (orm.Float, "The budget for all jobs."),
-    "max_rounds": (orm.Int, "Rounds of sampling to try, the pilot included."),
-    "max_parallel_jobs": (orm.Int, "Sampling jobs in one round."),
-    "job_hours": (orm.Float, "How long a sampling job should take."),
+TARGETS = {
+    "force_error": (orm.Float, "The target for the largest error bar of a force component, in hartree/bohr."),
+    "energy_error": (orm.Float, "The target for the error bar of the energy, in hartree."),
+    "max_rounds": (orm.Int, "The most rounds of sampling, the pilot included."),
+    "max_parallel_jobs": (orm.Int, "The most sampling jobs in one round."),
+    "job_hours": (orm.Float, "The time that a sampling job should take, in hours."),
 }
-_CODES = {"scf": "Runs the SCF and the response.", "vmc": "Runs the optimisation and the sampling."}
+_LIMITS = TARGETS | {"max_core_hours": (orm.Float, "The budget for all jobs together, in core-hours.")}
+_CODES = {
+    "scf": "The code that runs the SCF and the response.",
+    "vmc": "The code that runs the optimisation and the sampling.",
+}
 
 
 def define_scalar(spec: Any, name: str, kind: type[orm.Data], text: str) -> None:
+    """Add an optional input that also takes a plain Python value. `text` is its help."""
     spec.input(name, valid_type=kind, help=text, required=False, serializer=orm.to_aiida_type)
 
 
 def define_limits(spec: Any) -> None:
+    """Add the inputs for the targets, the limits on the rounds, and the budget."""
     for name, (kind, text) in _LIMITS.items():
         define_scalar(spec, name, kind, text)
 
 
 def define_code(spec: Any, role: Role) -> None:
+    """Add the input for the code that has this role."""
     spec.input(f"{role}_code", valid_type=orm.AbstractCode, help=_CODES[role])
 
 
+def define_sampling_run(spec: Any) -> None:
+    """Add the ports and exit codes that `vmclagrange.forces` and `vmclagrange.biased` share."""
+    define_code(spec, "vmc")
+    define_limits(spec)
+    define_scalar(spec, "seed", orm.Int, "The seed of the run. By default it follows from the run's UUID.")
+    spec.output("jastrow", valid_type=JastrowData, required=False, help="The optimised Jastrow factor.")
+    spec.exit_code(402, "ERROR_OPTIMIZE_FAILED", message="{reason}")
+    spec.exit_code(403, "ERROR_SAMPLE_FAILED", message="{reason}")
+    spec.exit_code(501, "ERROR_TARGET_MISSED", message="{reason}")
+
+
 def limit_inputs(settings: Settings) -> Inputs:
+    """Return the nodes for the ports of `define_limits`."""
     values = {name: getattr(settings, name) for name in _LIMITS}
     return {name: orm.to_aiida_type(value) for name, value in values.items() if value is not None}
 
 
 def step_inputs(step: str, settings: Settings, code: orm.AbstractCode, **changes: Any) -> dict[str, orm.Dict]:
+    """Return the `options` and `parameters` of a step on this code, with `changes` to the latter."""
     own = settings.of_step(step)
     given = {**settings.sample.options, **own.options} if step == "dmc" else own.options
     options = job_options(code, engine_of(code, ROLES[step]), settings.cores, given)
@@ -58,12 +78,18 @@ def step_inputs(step: str, settings: Settings, code: orm.AbstractCode, **changes
 
 
 def steps_in(inputs: Mapping[str, Any]) -> list[str]:
-    """Not every WorkChain has every step, nor has a run of an older release."""
+    """Return the steps for which these inputs have parameters."""
     return [step for step in ROLES if "parameters" in inputs.get(step, {})]
 
 
+def targets_of(inputs: Mapping[str, Any]) -> Settings:
+    """Return settings that hold just the targets and the limits on the rounds that these inputs give."""
+    given = {name: inputs[name].value for name in TARGETS if name in inputs}
+    return replace(Settings(force_error=None), **given)
+
+
 def settings_of(inputs: Mapping[str, Any]) -> Settings:
-    """The checked settings that a WorkChain's inputs stand for. Codes and options stay in their ports."""
+    """Return the checked settings that a run's inputs stand for. Codes and options stay in their ports."""
     stored: Overrides = {"force_error": None} | {
         name: inputs[name].value for name in _LIMITS if name in inputs
     }
@@ -79,16 +105,18 @@ def settings_of(inputs: Mapping[str, Any]) -> Settings:
 
 
 def engines_of(inputs: Mapping[str, Any]) -> tuple[Engine, Engine]:
+    """Return the engines of the SCF and of the sampling."""
     return engine_of(inputs["scf_code"], "scf"), engine_of(inputs["vmc_code"], "vmc")
 
 
 def check_step_options(inputs: Mapping[str, Any]) -> None:
+    """Raise `InputError` if the job options of a step do not suit its code."""
     for step in steps_in(inputs):
         check_options(step, inputs[f"{ROLES[step]}_code"], inputs[step]["options"].get_dict())
 
 
 def validator(check: Callable[[Any], object]) -> Callable[[Any, Any], str | None]:
-    """AiiDA wants a refusal returned, not raised."""
+    """Turn a check that raises `InputError` into a validator for AiiDA, which has to return the message."""
 
     def validate(inputs: Any, _: Any) -> str | None:
         try:

@@ -1,4 +1,4 @@
-"""Finished and running WorkChains, as plain data."""
+"""This module turns runs, finished or not, into the plain data of their JSON."""
 
 from aiida import orm
 
@@ -21,18 +21,19 @@ _NO_PRESSURE = (
 
 
 def formula(node: orm.WorkChainNode) -> str:
+    """Return the chemical formula of a run's structure."""
     return bare_atoms(node.inputs.structure).get_chemical_formula()
 
 
 def _dmc(node: orm.WorkChainNode) -> Json:
-    """A result knows better than the inputs, since the run may have halved its time step."""
+    """Return the approximations of DMC. A result is asked first, since its time step may be halved."""
     if "forces" in node.outputs:
         return dict(node.outputs.forces.base.attributes.get("dmc"))
     return DmcParameters.from_parameters(node.inputs.dmc.parameters.get_dict()).approximations
 
 
 def dmc_text(dmc: Json) -> str:
-    """For the `dmc` of a `method`."""
+    """Describe in words the entry `dmc` of a run's `method`."""
     localization = {"t-moves": "T-moves", "dla": "DLA"}[dmc["localization"]]
     estimator = {"vd": "VD", "reynolds": "Reynolds"}[dmc["estimator"]]
     return (
@@ -42,6 +43,7 @@ def dmc_text(dmc: Json) -> str:
 
 
 def method(node: orm.WorkChainNode) -> Json:
+    """Return the entry `method` of a run's JSON."""
     scf = (
         scf_orbitals(node.outputs.orbitals).creator.inputs.parameters
         if "orbitals" in node.outputs
@@ -63,7 +65,7 @@ def method(node: orm.WorkChainNode) -> Json:
 
 
 def scf_findings(checks: ScfChecks | None) -> Json:
-    """None stands for an SCF that was not tested, which is not the same as one without warnings."""
+    """Return the entries `scf_checks` and `warnings`. The first is None for an SCF that was never tested."""
     if checks is None:
         return {"scf_checks": None, "warnings": []}
     return {
@@ -73,13 +75,19 @@ def scf_findings(checks: ScfChecks | None) -> Json:
 
 
 def scf_checks(node: orm.WorkChainNode) -> ScfChecks | None:
+    """Return what the checks of the run's SCF have found, or None if there were none."""
     return scf_orbitals(node.outputs.orbitals).scf_checks if "orbitals" in node.outputs else None
 
 
-def warnings_of(node: orm.WorkChainNode) -> list[str]:
-    """The sentences on what may make a run's result unsound."""
+def _findings(node: orm.WorkChainNode) -> Json:
+    findings = scf_findings(scf_checks(node))
     is_bare_dmc = is_dmc(node) and node.inputs.optimize.parameters["size"] == "none"
-    return scf_findings(scf_checks(node))["warnings"] + [_BARE_DMC] * is_bare_dmc
+    return findings | {"warnings": findings["warnings"] + [_BARE_DMC] * is_bare_dmc}
+
+
+def warnings_of(node: orm.WorkChainNode) -> list[str]:
+    """Return the sentences on what may make a run's result unsound."""
+    return _findings(node)["warnings"]
 
 
 def _correction_test(node: orm.WorkChainNode, result: Forces) -> Json:
@@ -100,7 +108,11 @@ def _estimates(result: Forces) -> Json:
 
 
 def summary(node: orm.WorkChainNode) -> Json:
-    """What `--json` writes."""
+    """Return the result of a run as the dictionary that `--json` writes, in atomic units.
+
+    Raises:
+        InputError: The run has no forces.
+    """
     if "forces" not in node.outputs:
         raise InputError(f"Run {node.pk} has no forces.")
     result = node.outputs.forces.get_model()
@@ -113,8 +125,7 @@ def summary(node: orm.WorkChainNode) -> Json:
         "core_hours": core_seconds(node) / 3600,
         "earlier_core_hours": earlier_core_seconds(node) / 3600,
         "target_met": node.is_finished_ok,
-        **scf_findings(scf_checks(node)),
-        "warnings": warnings_of(node),
+        **_findings(node),
         "correction_test": _correction_test(node, result),
     }
     if result.dmc:
@@ -125,7 +136,7 @@ def summary(node: orm.WorkChainNode) -> Json:
 
 
 def biased_summary(node: orm.WorkChainNode) -> Json:
-    """What `sample --json` writes."""
+    """Return the result of `vmclagrange.biased` as the dictionary that `sample --json` writes."""
     method = {"jastrow": node.inputs.optimize.parameters["size"], "seed": seed_of(node)}
     measured = {"error_bars": SAMPLING_ALONE} | node.outputs.biased.get_dict()
     outcome = {"core_hours": core_seconds(node) / 3600, "target_met": node.is_finished_ok}
