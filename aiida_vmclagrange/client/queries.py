@@ -11,7 +11,7 @@ from ase.formula import Formula
 from aiida_vmclagrange.data.records import ForcesData, JastrowData
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.record import Json
-from aiida_vmclagrange.workflows.readout.provenance import PROCESS_TYPE, is_dmc
+from aiida_vmclagrange.workflows.readout.provenance import PROCESS_TYPE, is_dmc, run_of
 from aiida_vmclagrange.workflows.readout.study_summaries import STUDIES
 
 _NAMED_BY_USERS = orm.WorkChainNode, orm.StructureData, ForcesData, JastrowData

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from aiida.engine import CalcJob, WorkChain
+from aiida.engine import CalcJob
 from aiida_cp2k.calculations import Cp2kCalculation
 
 from aiida_vmclagrange.errors import FAILURES
+from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from docs.generator import processes
 from docs.generator.markdown import Row, code, table
 
@@ -62,7 +63,7 @@ def _table(section: str, codes: Codes, meanings: Mapping[str, Mapping[str, str]]
 
 def paragraphs() -> Iterator[str]:
     meanings = yaml.safe_load(MEANINGS.read_text(encoding="utf-8"))
-    common = _codes(WorkChain)
+    common = _codes(LeanWorkChain)
     unused = {label for _, label in _codes(Cp2kCalculation)} - {*FAILURES, *CalcJob.spec().exit_codes}
     of_jobs = {entry for entry in _codes(*processes.jobs().values()) - common if entry[1] not in unused}
 

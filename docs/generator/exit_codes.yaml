@@ -14,6 +14,13 @@ vmclagrange.biased:
   ERROR_TARGET_MISSED: The error bars are still above their target after `max_rounds`, or with the budget spent.
 vmclagrange.compare:
   ERROR_REFERENCE_FAILED: A reference method failed.
+vmclagrange.estimate:
+  ERROR_SAMPLE_FAILED: Most VMC steps of a round failed. The message has the cause.
+  ERROR_RESPONSE_FAILED: The response failed. The message has the cause.
+  ERROR_DMC_FAILED: Most DMC steps of a round failed. The message has the cause.
+  ERROR_POPULATIONS_LOST: Most DMC steps of a round lost their populations, even larger ones. The run then halves the time step.
+  ERROR_TARGET_MISSED: The error bars are still above their target after `max_rounds`.
+  ERROR_BUDGET_SPENT: The budget was spent before the error bars met their target.
 vmclagrange.finite_difference:
   ERROR_SOME_FAILED: Some of the displaced SCF runs failed. The message names the first.
   ERROR_STEP_FAILED: The run gave no forces, or the finite differences could not be formed.
@@ -71,6 +78,7 @@ jobs:
   ERROR_OPTIMIZATION_DIVERGED: The optimisation of the Jastrow factor diverged.
   ERROR_POPULATION_UNSTABLE: A population of DMC exploded or died.
 any:
+  ERROR_RELEASE_CHANGED: Another release was installed while this WorkChain was under way. `refine`, or the same study again, goes on from its finished jobs.
   ERROR_UNSPECIFIED: AiiDA's code for a failure with no named cause.
   ERROR_LEGACY_FAILURE: AiiDA's code for a failure in a node from its early releases.
   ERROR_INVALID_OUTPUT: The process returned an output that its spec does not allow.

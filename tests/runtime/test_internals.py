@@ -90,6 +90,8 @@ def _dependencies():
         (kill_calculation, "calculation transport"),
         (retrieve_calculation, "calculation transport retrieved_temporary_folder"),
         (Process.kill, "self msg_text force_kill"),
+        (WorkChain._do_step, "self"),
+        (WorkChain.save_instance_state, "self out_state save_context"),
         (WorkChain.load_instance_state, "self saved_state load_context"),
         (DaemonClient.get_number_of_workers, "self timeout"),
         (DaemonClient.increase_workers, "self number timeout wait"),

@@ -22,7 +22,7 @@ from ase.io import read, write
 from aiida_vmclagrange.api import ForcesWorkChain, InputError, UnbiasedVMC, load_run
 from aiida_vmclagrange.jobs.job_files import CHECKPOINT
 from aiida_vmclagrange.jobs.records import read_record
-from aiida_vmclagrange.workflows.readout.provenance import blocks_of, jobs_of, run_of
+from aiida_vmclagrange.workflows.readout.provenance import PROCESS_TYPE, blocks_of, jobs_of, run_of
 from tests.running import H2, Shell, assert_exact, case_atoms, wait_until
 
 pytestmark = pytest.mark.slow
@@ -71,7 +71,9 @@ class Victim:
             return path and path.exists() and self.job.get_job_id() and array in read_record(path).arrays
 
         wait_until(checkpoint, 600)
-        self.run = self.job.caller.caller
+        self.run = self.job.caller
+        while self.run.process_type != PROCESS_TYPE:
+            self.run = self.run.caller
 
     def saved_samples(self):
         return read_record(Path(self.folder) / CHECKPOINT).arrays["samples"].sum()
@@ -231,8 +233,8 @@ def test_an_optimisation_of_the_orbitals_goes_on_from_its_checkpoint(shell):
     command = "run", "h2.xyz", "--optimize-orbitals", "--force-error", 1e-9, "--cores", 1
     with at_work(shell, "optimize", *command, array="pair") as first:
         first.end(signal.SIGINT)
-    with at_work(shell, "optimize", "refine", first.run.caller.pk, array="pair") as second:
+    with at_work(shell, "optimize", "refine", first.run.pk, array="pair") as second:
         second.end(signal.SIGINT)
     inputs = second.job.inputs
     assert inputs.jastrow.pk == first.job.outputs.checkpoint.pk and inputs.parameters["resume"]
-    assert inputs.orbitals.pk == first.job.inputs.orbitals.pk and "orbitals" not in second.run.caller.outputs
+    assert inputs.orbitals.pk == first.job.inputs.orbitals.pk and "orbitals" not in second.run.outputs

@@ -1,4 +1,4 @@
-"""`vmclagrange.biased` has the sampling loop of `vmclagrange.forces`, with exit codes of its own."""
+"""`vmclagrange.biased` calls the same estimate as `vmclagrange.forces`, with exit codes of its own."""
 
 import pytest
 from aiida import orm
@@ -37,7 +37,7 @@ def test_a_round_fans_out_up_to_the_cap_and_the_rounds_are_bounded(builder):
 
 
 @pytest.mark.parametrize(("size", "status"), [("none", 501), ("small", 402)])
-def test_a_spent_budget_is_named_under_the_released_exit_codes(builder, size, status):
+def test_a_spent_budget_is_named_under_its_own_exit_codes(builder, size, status):
     node = run_here(builder(force_error=UNREACHABLE, max_core_hours=1e-6, optimize={"size": size}))
     assert node.exit_status == status and "the budget of 1e-06 core-hours" in node.exit_message
     assert ("biased" in node.outputs) == (size == "none") and "orbitals" in node.outputs

@@ -12,11 +12,12 @@ from aiida_vmclagrange.analysis.round_plan import Limits, plan_round
 from aiida_vmclagrange.client.export import export
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.queries import find_runs
-from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.errors import InputError, UnusedSetting
 from aiida_vmclagrange.model.settings import Settings
+from aiida_vmclagrange.runtime.logs import reports_of
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
-from aiida_vmclagrange.workflows.readout.costs import core_seconds
-from aiida_vmclagrange.workflows.readout.provenance import jobs_of, seeds_of
+from aiida_vmclagrange.workflows.readout.costs import core_seconds, jobs_under
+from aiida_vmclagrange.workflows.readout.provenance import estimates_of, jobs_of, seeds_of
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from aiida_vmclagrange.workflows.steps import ScfWorkChain
 from tests.running import PRECISE, assert_exact, case_atoms, forces_builder, run_forces
@@ -72,7 +73,7 @@ def test_forces_trace_back_to_the_structure_through_every_job(optimised):
 
 
 def test_report_tells_each_step_in_order(optimised):
-    report = " ".join(log.message for log in orm.Log.collection.get_logs_for(optimised))
+    report = " ".join(text for _, text in reports_of(optimised, *estimates_of(optimised)))
     phrases = "Forces on H2", "SCF converged", "parameters converged", "pilot", "largest force error", "hours"
     places = [report.index(phrase) for phrase in phrases]
     assert places == sorted(places)
@@ -107,7 +108,7 @@ def test_refining_fans_out_and_repeats_nothing(bare):
 
 def test_refining_to_a_target_that_is_met_runs_no_job(optimised):
     node = refined(optimised)
-    assert node.is_finished_ok and not node.called
+    assert node.is_finished_ok and not jobs_under(node)
     assert node.outputs.forces.uuid == optimised.outputs.forces.uuid
 
 
@@ -160,7 +161,7 @@ def test_refining_optimises_further_where_sampling_cannot_reach_the_target(drive
     assert node.is_finished_ok and job.inputs.jastrow.uuid == driven.outputs.jastrow.uuid
     assert job.inputs.parameters["force_error"] < 1.001 * target and not jobs_of(node, "scf")
     assert not set(seeds_of([node.outputs.blocks])) & set(seeds_of([missed.outputs.blocks]))
-    assert not refined(node).called
+    assert not jobs_under(refined(node))
 
 
 def test_budget_stops_a_run_with_what_it_has(optimised):
@@ -227,6 +228,17 @@ def test_blocks_of_another_wavefunction_or_the_same_seed_are_refused(optimised, 
             run_here(builder)
     with pytest.raises(InputError, match="another structure, basis, ECP, method or program"):
         ForcesWorkChain.get_builder_from_run(optimised, overrides={"scf": {"xc": "pbe"}})
+
+
+def test_the_response_of_a_continued_run_repeats_the_earlier_scf(bare):
+    target, coarser = 0.9 * bare.outputs.forces.get_model().largest_error, {"scf": {"grid_level": 3}}
+    with pytest.warns(UnusedSetting, match="scf.grid_level"):
+        builder = ForcesWorkChain.get_builder_from_run(bare, force_error=target, overrides=coarser)
+    response = jobs_of(run_here(builder), "response")[0]
+    assert response.inputs.scf_parameters.uuid == jobs_of(bare, "scf")[0].inputs.parameters.uuid
+    del builder.previous["scf_parameters"]
+    with pytest.raises(ValueError, match="an SCF with other parameters"):
+        run_here(builder)
 
 
 def test_queries(optimised, bare):
