@@ -60,9 +60,8 @@ def align(old: Atoms, new: Atoms) -> Alignment | None:
     anchors = [mask for mask in (new.numbers > 1, new.numbers > 0) if mask.any()]
     guesses = [_rotation(source[mask], target[mask], mirror) for mask in anchors for mirror in (False, True)]
     best = min(map(refined, guesses), key=distance)
-    return (
-        best if distance(best) < distance(Alignment(np.arange(len(new)), np.eye(3))) - _LEAST_GAIN else None
-    )
+    identity = Alignment(np.arange(len(new)), np.eye(3))
+    return best if distance(best) < distance(identity) - _LEAST_GAIN else None
 
 
 def _harmonics(points: Array) -> list[Array]:
@@ -82,6 +81,5 @@ def carried(jastrow: Jastrow, alignment: Alignment) -> Jastrow:
     for atom, shell in jastrow.placed_shells():
         rows, columns = ((atoms == owner) & (shells == shell) for owner in (atom, alignment.order[atom]))
         change[np.ix_(rows, columns)] = mixing[jastrow.shells[shell][1]]
-    return replace(
-        jastrow, one_body=change @ jastrow.one_body, pair=change @ jastrow.pair @ change.T, trace={}
-    )
+    one_body, pair = change @ jastrow.one_body, change @ jastrow.pair @ change.T
+    return replace(jastrow, one_body=one_body, pair=pair, trace={})

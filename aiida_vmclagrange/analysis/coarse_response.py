@@ -32,39 +32,38 @@ def _regrouped(values: Array, blocks: Blocks, most: int) -> Array:
 
 def joined(rounds: Sequence[tuple[Blocks, Corrections]], most: int) -> tuple[Blocks, Corrections]:
     """At most `most` blocks. That each round's B is centred on its own means matters in second order only."""
-    blocks = Blocks.concatenate([own for own, _ in rounds])
-    corrections = _each(
-        lambda *parts: _regrouped(np.concatenate(parts), blocks, most), *(c for _, c in rounds)
-    )
+    blocks, responses = Blocks.concatenate([own for own, _ in rounds]), [own for _, own in rounds]
+    corrections = _each(lambda *parts: _regrouped(np.concatenate(parts), blocks, most), *responses)
     return blocks.regrouped(most), corrections
 
 
-def _gaps(blocks: Blocks, coarse: Corrections, tight: Corrections) -> tuple[Array, Corrections]:
+def _tight_minus_coarse(blocks: Blocks, coarse: Corrections, tight: Corrections) -> tuple[Array, Corrections]:
     """Each half's share of the weight, and what its coarse correction lacks."""
     weights = blocks.regrouped(HALVES).sums["weight"]
-    gaps = _each(lambda rough, exact: exact - _regrouped(rough, blocks, HALVES), coarse, tight)
-    return weights / weights.sum(), gaps
+    misses = _each(lambda rough, exact: exact - _regrouped(rough, blocks, HALVES), coarse, tight)
+    return weights / weights.sum(), misses
 
 
 def anchored(blocks: Blocks, coarse: Corrections, tight: Corrections) -> Corrections:
     """The coarse corrections, all moved alike so that their mean is the tight one."""
-    shares, gaps = _gaps(blocks, coarse, tight)
-    return _each(lambda rough, gap: rough + np.tensordot(shares, gap, axes=1), coarse, gaps)
+    shares, misses = _tight_minus_coarse(blocks, coarse, tight)
+    return _each(lambda rough, miss: rough + np.tensordot(shares, miss, axes=1), coarse, misses)
 
 
 def flaw(blocks: Blocks, coarse: Corrections, tight: Corrections, provisional: Forces) -> float:
     """The noise that the coarse solves get wrong, over the error bars: of forces, pressure or stress."""
-    shares, gaps = _gaps(blocks, coarse, tight)
+    shares, misses = _tight_minus_coarse(blocks, coarse, tight)
 
-    def apart(halves: Array) -> float:
+    def noise_of_mean(halves: Array) -> float:
         return float(np.sqrt(shares.prod()) * np.linalg.norm(halves[0] - halves[1]))
 
     def in_error_bars(noise: float, estimates: dict[str, Estimate]) -> float:
         return noise / max(float(np.linalg.norm(estimates["unbiased"].error)), 1e-12)
 
-    wrong = apart(gaps.forces)
+    wrong = noise_of_mean(misses.forces)
     # The halves may be close by chance. If the solves get even that all wrong, so they do the whole noise.
-    if wrong > apart(tight.forces):
+    if wrong > noise_of_mean(tight.forces):
         wrong = max(wrong, float(np.linalg.norm(provisional.forces["correction"].error)))
-    noises = {name: apart(gap) for name, gap in gaps.to_record().arrays.items()} | {"forces": wrong}
+    noises = {name: noise_of_mean(miss) for name, miss in misses.to_record().arrays.items()}
+    noises["forces"] = wrong
     return max(in_error_bars(noises[name], estimates) for name, estimates in provisional.derivatives.items())

@@ -15,7 +15,7 @@ POWERS = {"bond": -1.0, "fragment": -1.0, "displacement": 1.0, "volume": -2 / 3}
 
 
 @dataclass(frozen=True)
-class Line:
+class ScanLine:
     """The `moved` atoms go along the unit vector `direction`; the coordinate is `start` where they are."""
 
     title: str
@@ -54,7 +54,9 @@ def require_atom_numbers(numbers: Sequence[int], atoms: Atoms) -> None:
         raise InputError(f"There is no atom {outside[0]}: the atoms are numbered from 1 to {len(atoms)}.")
 
 
-def line(atoms: Atoms, kind: str, numbers: Sequence[int], direction: Sequence[float] | None = None) -> Line:
+def line(
+    atoms: Atoms, kind: str, numbers: Sequence[int], direction: Sequence[float] | None = None
+) -> ScanLine:
     """`numbers` count atoms from 1.
 
     A `bond` moves its second atom away from its first. A `displacement` moves one atom along
@@ -67,14 +69,14 @@ def line(atoms: Atoms, kind: str, numbers: Sequence[int], direction: Sequence[fl
     names = [f"{atoms.symbols[index]}{index + 1}" for index in indices]
     if kind == "bond" and len(indices) == 2:
         vector = atoms.get_distance(indices[0], indices[1], mic=atoms.pbc.any(), vector=True)
-        return Line(f"{names[0]}-{names[1]} distance", indices[1:], *_unit(vector, "The bond has no length."))
+        return ScanLine("-".join(names) + " distance", indices[1:], *_unit(vector, "The bond has no length."))
     if kind == "displacement" and len(indices) == 1:
         vector = np.array((1, 0, 0) if direction is None else direction, dtype=float)
         unit, _ = _unit(vector, "The direction must be three finite numbers, not all zero.")
-        return Line(f"Displacement of {names[0]}", indices, unit, 0.0)
+        return ScanLine(f"Displacement of {names[0]}", indices, unit, 0.0)
     if kind == "fragment" and 0 < len(indices) < len(atoms):
         others = np.delete(atoms.positions, indices, axis=0)
         vector = atoms.positions[indices].mean(axis=0) - others.mean(axis=0)
         complaint = "The fragment and the other atoms have the same centre."
-        return Line("Distance between the fragments' centres", indices, *_unit(vector, complaint))
+        return ScanLine("Distance between the fragments' centres", indices, *_unit(vector, complaint))
     raise InputError("A scan takes a bond of two atoms, one atom to displace, or a fragment of some atoms.")

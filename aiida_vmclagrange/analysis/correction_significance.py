@@ -3,7 +3,7 @@
 import numpy as np
 
 from aiida_vmclagrange.analysis.jackknife import deviations
-from aiida_vmclagrange.analysis.surface.significance import chance_of
+from aiida_vmclagrange.analysis.surface.significance import p_value_of
 from aiida_vmclagrange.model.forces import Estimate
 from aiida_vmclagrange.model.record import Array, Json
 
@@ -20,12 +20,10 @@ def chi_squared_test(correction: Estimate, by_block: Array, weights: Array) -> J
     spread = deviations(by_block.reshape(len(weights), -1), weights)
     sizes = np.linalg.norm(spread, axis=0)
     noisy = np.minimum(correction.error.ravel(), sizes) > _SMALLEST_ERROR
-    scores, directions = (
-        correction.value.ravel()[noisy] / correction.error.ravel()[noisy],
-        spread[:, noisy] / sizes[noisy],
-    )
+    scores = correction.value.ravel()[noisy] / correction.error.ravel()[noisy]
+    directions = spread[:, noisy] / sizes[noisy]
     return {
         "chi_squared": float(scores @ scores),
         "components": len(scores),
-        "p_value": chance_of(scores, directions.T @ directions) if len(scores) else 1.0,
+        "p_value": p_value_of(scores, directions.T @ directions) if len(scores) else 1.0,
     }

@@ -56,6 +56,6 @@ def correlated_scan(
     operator = _operator(len(coordinates))
     covariance = np.tensordot(operator @ scipy.linalg.block_diag(*covariances), operator, (2, 2))
     scan = Scan(coordinates, power, scf_energies, operator @ np.concatenate(means), covariance)
-    lacking = _next_term(scan)
+    omitted = _next_term(scan)
     resolution = np.diag(np.square(_RESOLUTIONS[quantity] * len(coordinates))).reshape(covariance.shape)
-    return replace(scan, allowance=resolution + np.multiply.outer(lacking, lacking))
+    return replace(scan, allowance=resolution + np.multiply.outer(omitted, omitted))

@@ -39,9 +39,8 @@ def _scan(result: Result) -> Figure:
     lowest = curve.value.min()
     _band(energy, dense, Estimate(curve.value - lowest, curve.error), "fit")
     label = result.get("method", {}).get("qmc", "vmc").upper()
-    _points(
-        energy, at, Estimate(measured.value - lowest, measured.error), color=_GREEN, marker="s", label=label
-    )
+    above_lowest = Estimate(measured.value - lowest, measured.error)
+    _points(energy, at, above_lowest, color=_GREEN, marker="s", label=label)
     energy.set_ylabel(f"Energy above the lowest ({units.ENERGY.name})")
 
     _band(force, dense, unit.convert(fit["slope"]), "slope of the fit")
@@ -73,9 +72,8 @@ def _finite_differences(result: Result) -> Figure:
     parity, residual = figure.subplots(1, 2)
     parity.axline((0, 0), slope=1, color=_GREY, linewidth=1)
     parity.plot(displaced, response, "o", color=_BLUE, markersize=4)
-    parity.set(
-        xlabel=f"Correction, displaced SCF ({unit.name})", ylabel=f"Correction, Z-vector ({unit.name})"
-    )
+    parity.set_xlabel(f"Correction, displaced SCF ({unit.name})")
+    parity.set_ylabel(f"Correction, Z-vector ({unit.name})")
     limit = result["comparison"]["tolerance"] * unit.factor
     residual.axhspan(-limit, limit, color=_GREY, alpha=0.25, linewidth=0, label="tolerance")
     residual.plot(np.arange(len(response)) + 1, response - displaced, "o", color=_BLUE, markersize=4)
@@ -92,9 +90,8 @@ def _violins(axes: Any, rows: list[Result], reference: str) -> None:
         colour = _BLUE if row["method"].startswith(("VMC", "DMC")) else _GREY
         if np.ptp(values) > 0:
             axes.violinplot(values, [place], widths=0.8, showextrema=False)["bodies"][0].set_facecolor(colour)
-        axes.plot(
-            np.full(len(values), place), values, ".", color=colour, markersize=5 if len(values) < 20 else 1
-        )
+        size = 5 if len(values) < 20 else 1
+        axes.plot(np.full(len(values), place), values, ".", color=colour, markersize=size)
     axes.set_xticks(range(len(rows)), [row["method"] for row in rows], rotation=45, ha="right")
     axes.set_ylabel(f"RMSE of a frame against {reference} ({units.BENCHMARK_FORCE.name})")
     axes.set_ylim(bottom=0)
@@ -128,10 +125,7 @@ def _parameter_study(result: Result) -> Figure:
     counts: dict[str, list[str]] = {}
     for row in result["rows"]:
         counts.setdefault(row["size"], []).append(f"{row['parameters']:,}")
-    for four_body, label, style in (
-        (False, "without", _STYLES["biased"]),
-        (True, "with", _STYLES["unbiased"]),
-    ):
+    for four_body, label, style in zip((False, True), ("without", "with"), _STYLES.values(), strict=True):
         for axes, key, unit in ((energy, "energy", units.ENERGY), (force, "denoised", units.BENCHMARK_FORCE)):
             rows = [row for row in result["rows"] if row["four_body"] == four_body and key in row]
             estimate = unit.convert({name: [row[key][name] for row in rows] for name in ("value", "error")})
@@ -140,10 +134,9 @@ def _parameter_study(result: Result) -> Figure:
     energy.set_ylabel(f"Energy above the largest's ({units.ENERGY.name})")
     force.set_ylabel(f"Force RMSE less noise ({units.BENCHMARK_FORCE.name})")
     force.set_title(f"against {result['reference']}", loc="right", size="small")
+    ticks = [f"{size}\n{' and '.join(both)}" for size, both in counts.items()]
     for axes in (energy, force):
-        axes.set_xticks(
-            range(len(counts)), [f"{size}\n{' and '.join(both)}" for size, both in counts.items()]
-        )
+        axes.set_xticks(range(len(counts)), ticks)
         axes.set(xlabel="Jastrow factor, and its parameters", xlim=(-0.5, len(counts) - 0.5))
         axes.margins(y=0.2)
     energy.legend(frameon=False, fontsize="small")
@@ -157,9 +150,8 @@ def _vibrations(result: Result) -> Figure:
     axes = figure.subplots()
     dense = np.linspace(min(0, (values - 5 * errors).min()), 1.05 * (values + 4 * errors).max(), 4000)
     widths = np.maximum(errors, np.ptp(dense) / 1000)[:, None]
-    density = (np.exp(-(((dense - values[:, None]) / widths) ** 2) / 2) / widths).sum(axis=0) / (
-        2 * np.pi
-    ) ** 0.5
+    peaks = np.exp(-(((dense - values[:, None]) / widths) ** 2) / 2) / widths
+    density = peaks.sum(axis=0) / (2 * np.pi) ** 0.5
     label = f"{result.get('method', {}).get('qmc', 'vmc').upper()}, as wide as its error bars"
     axes.fill_between(dense, density, color=_BLUE, alpha=0.6, linewidth=0, label=label)
     ticks = np.full(len(values), -0.05 * density.max())

@@ -14,7 +14,7 @@ from aiida_vmclagrange.model.record import Array
 # per bohr of the energy's excess.
 _FIRST_ORDER_ERROR, _SECOND_ORDER = 0.07, 0.35
 # A mean square counts only beyond so many times its noise. A pilot would else report a floor that is none.
-_DOUBT = 4
+_NOISE_FACTOR = 4
 # Uncorrected, per bohr of the error that the optimisation's samples give the energy.
 _UNCORRECTED = 0.25
 
@@ -24,11 +24,11 @@ def uncorrected_noise(energy_errors: Array) -> float:
     return float(_UNCORRECTED**2 / np.sum(energy_errors**-2.0))
 
 
-def _squared_mean(sums: Array, weights: Array, doubt: float = 0) -> float:
+def _squared_mean(sums: Array, weights: Array, noise_factor: float = 0) -> float:
     """Averaged over the components, less `doubt` times what their noise adds to it."""
     mean = sums.sum(axis=0) / weights.sum()
     noise = ((sums - along_blocks(weights, sums) * mean) ** 2).sum(axis=0) / weights.sum() ** 2
-    return max(float(np.mean(mean**2 - doubt * noise)), 0.0)
+    return max(float(np.mean(mean**2 - noise_factor * noise)), 0.0)
 
 
 def optimization_ratio(blocks: Blocks, variance: float) -> float | None:
@@ -47,5 +47,5 @@ def optimization_ratio(blocks: Blocks, variance: float) -> float | None:
         blocks.sums[f"jastrow_{name}"] for name in ("correction", "uncertainty", "excess")
     )
     missed = _FIRST_ORDER_ERROR**2 + _squared_mean(uncertainty, weights) / _squared_mean(correction, weights)
-    first_order = missed * _squared_mean(correction, weights, _DOUBT)
+    first_order = missed * _squared_mean(correction, weights, _NOISE_FACTOR)
     return (first_order + _SECOND_ORDER**2 * _squared_mean(excess, weights)) / variance

@@ -48,7 +48,7 @@ def compare_variants(variants: list[Variant], reference: Labels | None) -> list[
             "parameters": variant.parameters,
             "energy": dict(zip(("value", "error"), variant.energy_above(largest), strict=True)),
             "above_smaller": any(
-                excess > _ERROR_BARS * error for excess, error in map(variant.energy_above, smaller)
+                difference > _ERROR_BARS * error for difference, error in map(variant.energy_above, smaller)
             ),
         }
         if reference is not None or variant is not largest:

@@ -30,7 +30,7 @@ _MOST_SCALING = 1.5
 # The previous step has left its own noise in the orbitals, which doubles the square of the gradient.
 _NOISE_RATIO = 2.0
 # Along the valley: the longest move in units of the way so far, and the error bars of a slope that counts.
-_MOST_EXTRAPOLATION, _CLEAR_SLOPE = 3.0, 2.0
+_MOST_EXTRAPOLATION, _SLOPE_SIGMAS = 3.0, 2.0
 
 Cycle = tuple[Orbitals, Blocks]
 
@@ -72,8 +72,8 @@ class _Spin:
     def curvature_along(self, move: Array) -> float:
         return float(np.sum(self.curvature * (self._virtual.T @ self._metric @ move) ** 2))
 
-    def stepped(self, scale: float, onward: Array) -> Array:
-        mixing = self._virtual.T @ self._metric @ onward - scale * self.gradient / self.curvature
+    def stepped(self, scale: float, extrapolation: Array) -> Array:
+        mixing = self._virtual.T @ self._metric @ extrapolation - scale * self.gradient / self.curvature
         mixing /= max(1.0, np.linalg.norm(mixing, axis=0).max(initial=0.0) / _LONGEST_STEP)
         moved = self.occupied + self._virtual @ mixing
         # Loewdin's choice keeps each orbital next to its old self, so B still pairs with the SCF's orbitals.
@@ -88,11 +88,12 @@ def follows_valley(cycle: int) -> bool:
 
 def _along_valley(orbitals: Orbitals, blocks: Blocks, earlier: Cycle) -> Array:
     """To where the slope would vanish on the line from the `earlier` orbitals through these."""
-    way = np.hstack(orbitals.occupied) - np.hstack(earlier[0].occupied)
-    slope, error = estimate(np.tensordot(blocks.gradients("orbitals"), way), blocks.sums["weight"])
-    if slope > -_CLEAR_SLOPE * error:
-        return 0 * way
-    return -way * slope / max(slope - np.vdot(way, _mean_b(earlier[1])), -slope / _MOST_EXTRAPOLATION)
+    direction = np.hstack(orbitals.occupied) - np.hstack(earlier[0].occupied)
+    slope, error = estimate(np.tensordot(blocks.gradients("orbitals"), direction), blocks.sums["weight"])
+    if slope > -_SLOPE_SIGMAS * error:
+        return 0 * direction
+    curvature = slope - np.vdot(direction, _mean_b(earlier[1]))
+    return -direction * slope / max(curvature, -slope / _MOST_EXTRAPOLATION)
 
 
 def orbital_step(
@@ -110,9 +111,8 @@ def orbital_step(
 
     matrices = overlap(orbitals.system), kinetic(orbitals.system)
     by_spin = zip(orbitals.occupied, orbitals.split(blocks.gradients("orbitals")), levels, strict=True)
-    spins = [
-        _Spin(c, b, blocks.sums["weight"], *matrices, levels[0].max() - level) for c, b, level in by_spin
-    ]
+    weights, highest = blocks.sums["weight"], levels[0].max()
+    spins = [_Spin(c, b, weights, *matrices, highest - level) for c, b, level in by_spin]
     scale = usual = 0.25 if orbitals.restricted else 0.5
     if previous:
         # After Barzilai and Borwein: the model's curvature along the last step, over the measured one.
@@ -127,8 +127,9 @@ def orbital_step(
         for name in ("gradient", "error", "curvature")
     )
     gain, noise = (float(np.sum(values**2 / curvature)) * usual / 2 for values in (gradient, error))
-    by_chance = math.sqrt(_NOISE_RATIO) * max(3.0, math.sqrt(2 * math.log(max(len(gradient), 1))))
-    converged = gain <= _NOISE_RATIO * noise and bool((np.abs(gradient) <= by_chance * error).all())
-    onward = _along_valley(orbitals, blocks, earlier) if earlier else 0 * _mean_b(blocks)
-    stepped = (spin.stepped(scale, own) for spin, own in zip(spins, orbitals.split(onward), strict=True))
+    sigmas = math.sqrt(_NOISE_RATIO) * max(3.0, math.sqrt(2 * math.log(max(len(gradient), 1))))
+    converged = gain <= _NOISE_RATIO * noise and bool((np.abs(gradient) <= sigmas * error).all())
+    extrapolation = _along_valley(orbitals, blocks, earlier) if earlier else 0 * _mean_b(blocks)
+    extrapolations = zip(spins, orbitals.split(extrapolation), strict=True)
+    stepped = (spin.stepped(scale, own) for spin, own in extrapolations)
     return OrbitalStep(replace(orbitals, occupied=tuple(stepped)), gain, noise, converged)

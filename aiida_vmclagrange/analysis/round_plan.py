@@ -6,7 +6,7 @@ from typing import NamedTuple
 # An error bar is itself noisy, and one more round costs a response job.
 _MARGIN = 1.15
 # Far beyond its own samples a run foretells too many. So from this growth on, a round takes only a share.
-_FAR, _SHARE_OF_FAR = 10, 0.6
+_LARGE_GROWTH, _CAUTION = 10, 0.6
 _GROWTH = 1.2, 1000
 # What a budget has to pay for, of the samples that there are, to be worth another response job.
 _WORTHWHILE = 0.05
@@ -52,25 +52,23 @@ def error_to_plan_with(error: float, target: float | None, floor: float) -> floa
     Where that is out of reach, the sampling's part alone is held to the target.
     """
     sampling = math.sqrt(max(error**2 - floor**2, 0.0))
-    return (
-        sampling / math.sqrt(1 - (floor / target) ** 2)
-        if target and is_within_reach(target, floor)
-        else sampling
-    )
+    if target and is_within_reach(target, floor):
+        return sampling / math.sqrt(1 - (floor / target) ** 2)
+    return sampling
 
 
-def plan_round(samples: int, core_seconds: float, excess: float, limits: Limits) -> Round | None:
+def plan_round(samples: int, core_seconds: float, error_ratio: float, limits: Limits) -> Round | None:
     """From the samples so far, their cost, and the error bar over its target. None if the budget is spent."""
-    growth = max(_SHARE_OF_FAR * excess**2, _MARGIN * min(excess**2, _FAR))
+    growth = max(_CAUTION * error_ratio**2, _MARGIN * min(error_ratio**2, _LARGE_GROWTH))
     wanted = (min(max(growth, _GROWTH[0]), _GROWTH[1]) - 1) * samples
     return _in_jobs(wanted, _WORTHWHILE * samples, max(core_seconds, 1e-3) / samples, limits)
 
 
 def plan_first_round(
-    samples: int, core_seconds: float, excess: float, limits: Limits, pilot: int
+    samples: int, core_seconds: float, error_ratio: float, limits: Limits, pilot: int
 ) -> Round | None:
     """The same from the result of a like run. None if the `pilot` takes as many samples."""
-    wanted = min(_MARGIN * excess**2, _GROWTH[1]) * samples
+    wanted = min(_MARGIN * error_ratio**2, _GROWTH[1]) * samples
     return _in_jobs(wanted, pilot + 1, max(core_seconds, 1e-3) / samples, limits)
 
 

@@ -94,16 +94,16 @@ class _Fit(NamedTuple):
     operator: Array
     weights: Array
     chi_squared: float
-    freedom: int
+    dof: int
 
 
-def _probability(chi_squared: float, freedom: int) -> float:
-    return float(chdtrc(freedom, chi_squared)) if freedom else 1.0
+def _p_value(chi_squared: float, dof: int) -> float:
+    return float(chdtrc(dof, chi_squared)) if dof else 1.0
 
 
-def _scored(chi_squared: float, freedom: int) -> dict[str, Any]:
-    probability = _probability(chi_squared, freedom)
-    return {"chi_squared": chi_squared, "degrees_of_freedom": freedom, "p_value": probability}
+def _scored(chi_squared: float, dof: int) -> dict[str, Any]:
+    probability = _p_value(chi_squared, dof)
+    return {"chi_squared": chi_squared, "degrees_of_freedom": dof, "p_value": probability}
 
 
 def _fit(scan: Scan, column: int, degree: int) -> _Fit:
@@ -122,7 +122,7 @@ def _degree(scan: Scan) -> int:
     """The lowest that fits the energies and the forces, each on their own."""
     for degree in range(_FIRST_DEGREE, scan.highest_degree):
         fits = [_fit(scan, column, degree) for column in range(3)]
-        if min(_probability(fit.chi_squared, fit.freedom) for fit in fits) > _POOR_FIT:
+        if min(_p_value(fit.chi_squared, fit.dof) for fit in fits) > _POOR_FIT:
             return degree
     return scan.highest_degree
 
@@ -142,11 +142,9 @@ def _test(scan: Scan, column: int) -> dict[str, Any]:
     variance = 1 / float(constant @ precision @ constant)
     offset = variance * float(constant @ precision @ difference)
     scored = _scored(float(difference @ precision @ difference), degree)
-    chance = min(scored["p_value"], _probability(offset**2 / variance, 1))
-    return scored | {
-        "offset": {"value": offset, "error": variance**0.5},
-        "misses": chance < _SIGNIFICANCE / 2,
-    }
+    p_value = min(scored["p_value"], _p_value(offset**2 / variance, 1))
+    misses = p_value < _SIGNIFICANCE / 2
+    return scored | {"offset": {"value": offset, "error": variance**0.5}, "misses": misses}
 
 
 def _mismatch(scan: Scan, column: int) -> dict[str, list[float]]:
@@ -156,16 +154,14 @@ def _mismatch(scan: Scan, column: int) -> dict[str, list[float]]:
     centring = np.eye(len(terms)) - precisions / precisions.sum()
     operators = {0: centring, column: -centring @ terms @ _fit(scan, column, scan.highest_degree).operator}
     left = sum((operator @ scan.remainders()[:, own] for own, operator in operators.items()), np.zeros(()))
-    return {
-        "mismatch": left.tolist(),
-        "mismatch_error": np.sqrt(np.diag(scan.propagated(operators))).tolist(),
-    }
+    errors = np.sqrt(np.diag(scan.propagated(operators)))
+    return {"mismatch": left.tolist(), "mismatch_error": errors.tolist()}
 
 
 def _verdict(scan: Scan, tests: dict[str, Any]) -> tuple[str, str]:
     biased, unbiased = tests["biased"], tests["unbiased"]
     forces_alone = _fit(scan, 2, scan.highest_degree)
-    if _probability(forces_alone.chi_squared, forces_alone.freedom) < _SIGNIFICANCE:
+    if _p_value(forces_alone.chi_squared, forces_alone.dof) < _SIGNIFICANCE:
         return "undecided", (
             "No smooth curve fits the unbiased {quantity} within its errors, so nothing can be told. "
             "Take more points or a shorter range, and check that the SCF stays in one state."
@@ -176,10 +172,8 @@ def _verdict(scan: Scan, tests: dict[str, Any]) -> tuple[str, str]:
             "of a hundred; else check that the SCF stays in one state, and run `validate fdm`."
         )
     if biased["misses"] and biased["chi_squared"] > unbiased["chi_squared"] + _CLEAR_MARGIN:
-        return (
-            "confirmed",
-            "The unbiased {quantity} lies on the slope of the energy; the biased one misses it.",
-        )
+        reason = "The unbiased {quantity} lies on the slope of the energy; the biased one misses it."
+        return "confirmed", reason
     return "undecided", (
         "The statistics cannot tell: the unbiased {quantity} agrees with the slope of the energy, but so "
         "might the biased one. Smaller error bars or a longer range would decide."
@@ -200,9 +194,7 @@ def compare_with_slope(scan: Scan, quantity: str) -> dict[str, Any]:
     """The points, the fit, the tests and the verdict as plain data. `quantity` names `-dE/dx`."""
     degree = _degree(scan)
     fit = _fit(scan, 0, degree)
-    tests = {
-        part: _test(scan, column) | _mismatch(scan, column) for column, part in enumerate(TESTED, start=1)
-    }
+    tests = {part: _test(scan, column) | _mismatch(scan, column) for column, part in enumerate(TESTED, 1)}
     verdict, reason = _verdict(scan, tests)
     errors = np.sqrt(np.einsum("pipi->pi", scan.covariance))
     measured = {
@@ -220,7 +212,7 @@ def compare_with_slope(scan: Scan, quantity: str) -> dict[str, Any]:
         },
         "fit": {
             "degree": degree,
-            **_scored(fit.chi_squared, fit.freedom),
+            **_scored(fit.chi_squared, fit.dof),
             "coordinate": dense.tolist(),
             "energy": energy.as_json(),
             "slope": slope.as_json(),

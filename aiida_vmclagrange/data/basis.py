@@ -2,13 +2,12 @@
 
 from typing import Any, Self
 
-import numpy as np
 from aiida import orm
 
-from aiida_vmclagrange.data.structures import site_symbols
+from aiida_vmclagrange.data.structures import to_geometry
 from aiida_vmclagrange.data.versions import require_readable, stamp
 from aiida_vmclagrange.model import basis as model
-from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, System
+from aiida_vmclagrange.model.orbitals import System
 
 
 class _PerElementData(orm.Data):
@@ -51,6 +50,5 @@ class EcpData(_PerElementData):
 
 
 def build_system(structure: orm.StructureData, basis: BasisData, ecp: EcpData) -> System:
-    positions = np.array([site.position for site in structure.sites]) / BOHR_IN_ANGSTROM
-    cell = np.array(structure.cell) / BOHR_IN_ANGSTROM if any(structure.pbc) else None
-    return System.build(site_symbols(structure), positions, cell, basis.get_model(), ecp.get_model())
+    symbols, positions, cell = to_geometry(structure)
+    return System.build(list(symbols), positions, cell, basis.get_model(), ecp.get_model())

@@ -51,9 +51,8 @@ def to_structure(atoms: Atoms | orm.StructureData) -> orm.StructureData:
         return atoms
     cell, masses = atoms.cell.array if atoms.pbc.any() else None, atoms.get_masses()
     # Tags are left out here, since they would split an element into kinds.
-    node = orm.StructureData(
-        ase=Atoms(atoms.numbers, atoms.positions, masses=masses, cell=cell, pbc=atoms.pbc)
-    )
+    untagged = Atoms(atoms.numbers, atoms.positions, masses=masses, cell=cell, pbc=atoms.pbc)
+    node = orm.StructureData(ase=untagged)
     carried = metadata_of(atoms)._asdict()
     carried["constraints"] = [own.todict() for own in atoms.constraints if hasattr(own, "index")]
     if cell is None and atoms.cell.any():
@@ -76,29 +75,29 @@ def _is_isotope(kind: orm.Kind) -> bool:
     return not np.isclose(kind.mass, weights, rtol=1e-9).any()
 
 
-def _weigh(atoms: Atoms, structure: orm.StructureData) -> None:
+def _set_isotope_masses(atoms: Atoms, structure: orm.StructureData) -> None:
     masses = {kind.name: kind.mass for kind in structure.kinds}
     if any(map(_is_isotope, structure.kinds)):
         atoms.set_masses([masses[site.kind_name] for site in structure.sites])
 
 
-def _as_relaxed(atoms: Atoms, structure: orm.StructureData) -> Atoms:
+def _with_relaxation_inputs(atoms: Atoms, structure: orm.StructureData) -> Atoms:
     """Release 0.2 stored a relaxed structure bare, but the relaxation that made it knows what it is."""
     study: Any = structure.creator.caller if structure.is_stored and structure.creator else None
     if study is None or study.process_type != _RELAXATION:
         return atoms
     scf, fixed = study.inputs.scf.parameters, study.inputs.fixed.get_list()
     atoms = with_fixed(atoms, [number - 1 for number in fixed])
-    _weigh(atoms, study.inputs.structure)
+    _set_isotope_masses(atoms, study.inputs.structure)
     return with_state(atoms, scf["charge"], scf["spin"])
 
 
 def to_atoms(structure: orm.StructureData) -> Atoms:
     """The structure with all that its node states."""
     atoms = bare_atoms(structure)
-    _weigh(atoms, structure)
+    _set_isotope_masses(atoms, structure)
     if (text := structure.base.attributes.get(_ATTRIBUTE, None)) is None:
-        return _as_relaxed(atoms, structure)
+        return _with_relaxation_inputs(atoms, structure)
     carried = json.loads(text, object_hook=_from_json)
     atoms.constraints = [dict2constraint(own) for own in carried["constraints"]]
     atoms.cell = carried.get("box", atoms.cell)

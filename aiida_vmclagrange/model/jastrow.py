@@ -76,9 +76,7 @@ class Jastrow:
     @property
     def size(self) -> str:
         """Its name in `SIZES`."""
-        return next(
-            size for size in SIZES if self.initial(self.symbols, size, "", True).shells == self.shells
-        )
+        return next(key for key in SIZES if self.initial(self.symbols, key, "", True).shells == self.shells)
 
     def pair_term(self, r: float) -> float:
         """v."""
@@ -109,18 +107,16 @@ class Jastrow:
 
     def vector(self) -> Array:
         """All parameters: ln F, the logarithms of the exponents, `one_body`, `pair`."""
-        positive = np.log([self.two_body, *self.exponents])
-        return np.concatenate([positive, self.one_body, self.pair[self.pair_indices()]])
+        logs = np.log([self.two_body, *self.exponents])
+        return np.concatenate([logs, self.one_body, self.pair[self.pair_indices()]])
 
     def with_vector(self, vector: Array) -> Self:
-        positive, one_body, free = np.split(vector, np.cumsum([1 + len(self.exponents), len(self.one_body)]))
+        logs, one_body, free = np.split(vector, np.cumsum([1 + len(self.exponents), len(self.one_body)]))
         rows, columns = self.pair_indices()
         pair = np.zeros_like(self.pair)
         pair[rows, columns] = pair[columns, rows] = free
-        positive = np.exp(positive)
-        return replace(
-            self, two_body=float(positive[0]), exponents=positive[1:], one_body=one_body, pair=pair
-        )
+        values = np.exp(logs)
+        return replace(self, two_body=float(values[0]), exponents=values[1:], one_body=one_body, pair=pair)
 
     def free_vector(self) -> Array:
         """`vector` without the exponents, which no optimisation moves."""

@@ -25,9 +25,8 @@ def simulation_cell(cell: Array) -> Array:
 
 def same_lattice(first: Array, second: Array) -> bool:
     steps = np.round(first @ np.linalg.inv(second))
-    return bool(
-        abs(round(np.linalg.det(steps))) == 1 and np.abs(steps @ second - first).max() < 10 * _ROUNDING
-    )
+    is_unimodular = abs(round(np.linalg.det(steps))) == 1
+    return bool(is_unimodular and np.abs(steps @ second - first).max() < 10 * _ROUNDING)
 
 
 def steps_within(vectors: Array, radius: float) -> Array:

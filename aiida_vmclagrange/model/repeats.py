@@ -35,6 +35,5 @@ def repeats_in(geometry: Geometry) -> list[int]:
     """Return the most repeats with which `--supercell` could have made the structure."""
     count = len(geometry.symbols)
     divisors = [number for number in range(1, count + 1) if count % number == 0]
-    return list(
-        max((own for own in product(divisors, repeat=3) if is_repeated(geometry, own)), key=math.prod)
-    )
+    possible = (repeats for repeats in product(divisors, repeat=3) if is_repeated(geometry, repeats))
+    return list(max(possible, key=math.prod))

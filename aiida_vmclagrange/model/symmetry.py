@@ -36,14 +36,12 @@ class SpaceGroup(NamedTuple):
     def of(cls, crystal: Geometry) -> Self:
         assert crystal.cell is not None
         rotations, _, images = prep_symmetry(crystal.to_atoms(), _TOLERANCE)
-        turns, atoms = (
-            crystal.cell.T @ rotations @ np.linalg.inv(crystal.cell.T),
-            np.eye(len(crystal.symbols)),
-        )
+        cartesian = crystal.cell.T @ rotations @ np.linalg.inv(crystal.cell.T)
+        atoms = np.eye(len(crystal.symbols))
 
         def operation(index: int) -> sparse.csr_array:
             # Rounding keeps the matrix sparse.
-            return sparse.csr_array(np.kron(atoms[:, images[index]], turns[index].round(12)))
+            return sparse.csr_array(np.kron(atoms[:, images[index]], cartesian[index].round(12)))
 
         shifts = np.flatnonzero((rotations == np.eye(3)).all(axis=(1, 2)))
         distinct = np.unique(rotations, axis=0, return_index=True)[1]

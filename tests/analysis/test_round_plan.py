@@ -18,9 +18,9 @@ def cost(plan):
 
 
 @pytest.mark.parametrize("budget", [320_000, 500_000, 700_000, 2_000_000, 10_000_000])
-@pytest.mark.parametrize("excess", [1.01, 2, 30])
-def test_a_round_keeps_within_its_budget(budget, excess):
-    plan = plan_round(256_000, 256_000, excess, LIMITS._replace(core_seconds=budget))
+@pytest.mark.parametrize("error_ratio", [1.01, 2, 30])
+def test_a_round_keeps_within_its_budget(budget, error_ratio):
+    plan = plan_round(256_000, 256_000, error_ratio, LIMITS._replace(core_seconds=budget))
     assert plan.samples >= SMALLEST.samples and cost(plan) <= budget + plan.jobs
 
 
@@ -38,7 +38,7 @@ def test_a_few_more_samples_take_one_job():
 
 
 def test_a_short_pilot_is_not_trusted_with_all_that_it_foretells():
-    near, far = (plan_round(256_000, 256_000, excess, LIMITS) for excess in (2, 10))
+    near, far = (plan_round(256_000, 256_000, error_ratio, LIMITS) for error_ratio in (2, 10))
     assert near.jobs * near.samples > 3 * 256_000 and 30 * 256_000 < far.jobs * far.samples < 80 * 256_000
 
 

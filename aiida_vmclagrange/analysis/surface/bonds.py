@@ -30,9 +30,8 @@ class Bonds(NamedTuple):
     @classmethod
     def of(cls, geometry: Geometry, slack: float = _BONDED) -> Self:
         atoms = geometry.to_atoms()
-        first, second, shifts = neighbor_list(
-            "ijS", atoms, np.add(natural_cutoffs(atoms), slack / 2 + _MARGIN)
-        )
+        radii = np.add(natural_cutoffs(atoms), slack / 2 + _MARGIN)
+        first, second, shifts = neighbor_list("ijS", atoms, radii)
         found = zip(first.tolist(), second.tolist(), shifts.tolist(), strict=True)
         rows = sorted([i, j, *shift] for i, j, shift in found if (i, [0, 0, 0]) < (j, shift))
         table = np.array(rows, dtype=int).reshape(-1, 5)
@@ -62,7 +61,7 @@ class Bonds(NamedTuple):
         return np.linalg.norm(self.vectors(geometry), axis=1)
 
 
-def pieces(geometry: Geometry, slack: float = _BONDED) -> list[list[int]]:
+def fragments(geometry: Geometry, slack: float = _BONDED) -> list[list[int]]:
     """The atoms of each connected part."""
     bonds, count = Bonds.of(geometry, slack), len(geometry.symbols)
     links = coo_matrix((np.ones(len(bonds.first)), (bonds.first, bonds.second)), shape=(count, count))
@@ -73,12 +72,12 @@ def pieces(geometry: Geometry, slack: float = _BONDED) -> list[list[int]]:
 def fallen_apart(start: Geometry, now: Geometry) -> list[list[int]]:
     """A molecule's pieces, if bonded atoms no longer touch or those that touched are far apart."""
     for before, after in (_BONDED, TOUCHING), (TOUCHING, _APART):
-        if now.cell is None and len(found := pieces(now, after)) > len(pieces(start, before)):
+        if now.cell is None and len(found := fragments(now, after)) > len(fragments(start, before)):
             return found
     return []
 
 
-class Shape:
+class BondsAndAngles:
     """The bonds and angles of one geometry, to be measured in it and in nearby ones.
 
     `labels` has the atoms of each, counted from 1.
@@ -104,10 +103,5 @@ class Shape:
         if geometry.cell is None:
             return found
         lengths, angles = cell_to_cellpar(geometry.cell).reshape(2, 3)
-        volume = np.array(geometry.volume)
-        return found | {
-            "cell": geometry.cell,
-            "cell_lengths": lengths,
-            "cell_angles": angles,
-            "volume": volume,
-        }
+        found |= {"cell": geometry.cell, "cell_lengths": lengths, "cell_angles": angles}
+        return found | {"volume": np.array(geometry.volume)}

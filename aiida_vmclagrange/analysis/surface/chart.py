@@ -8,10 +8,12 @@ are delocalised ones, filled up with Cartesians: compare Baker, Kessi and Delley
 
 import numpy as np
 import scipy.linalg
+from ase.stress import full_3x3_to_voigt_6_strain
 
-from aiida_vmclagrange.analysis.surface.internals import Internals
+from aiida_vmclagrange.analysis.surface.primitives import Primitives
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
+from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.lattice import STRAIN_MATRICES, deformation
 from aiida_vmclagrange.model.record import Array
 
@@ -29,8 +31,8 @@ def _rigid_motions(geometry: Geometry, fixed: list[int]) -> Array:
     centred = geometry.positions - geometry.positions.mean(axis=0)
     motions = [np.broadcast_to(axis, centred.shape) for axis in np.eye(3)]
     if geometry.cell is None:
-        turns = (np.cross(axis, centred) for axis in np.linalg.eigh(centred.T @ centred)[1].T)
-        motions += [turn for turn in turns if np.linalg.norm(turn, axis=1).max() > _LINEAR]
+        rotations = (np.cross(axis, centred) for axis in np.linalg.eigh(centred.T @ centred)[1].T)
+        motions += [rotation for rotation in rotations if np.linalg.norm(rotation, axis=1).max() > _LINEAR]
     by_atom = np.stack(motions, axis=-1)
     columns = by_atom.reshape(-1, len(motions))
     return columns @ scipy.linalg.null_space(np.vstack(by_atom[fixed]), 1e-6) if fixed else columns
@@ -53,15 +55,15 @@ class Chart:
     """
 
     def __init__(self, origin: Geometry, freedom: Freedom | None = None) -> None:
-        self.origin, self.freedom, self._internals = origin, freedom or Freedom(), Internals(origin)
+        self.origin, self.freedom, self._primitives = origin, freedom or Freedom(), Primitives(origin)
         self._edge = 1.0 if origin.cell is None else origin.volume ** (1 / 3)
         self.directions = _free_directions(origin, self.freedom)
         self.size = self.directions.shape[1]
-        self._values, self._wilson = self._internals.values(origin), self._wilson_at(origin)
+        self._values, self._wilson = self._primitives.values(origin), self._wilson_at(origin)
         metric = self._wilson.T @ self._wilson + _CARTESIAN_WEIGHT * np.eye(self.size)
-        self._from_internals, bonds = np.linalg.solve(metric, self._wilson.T), self._internals.bond_count
+        self._from_primitives, bonds = np.linalg.solve(metric, self._wilson.T), self._primitives.bond_count
         # From coordinates to the changes of the bonds, and back.
-        self.stretches, self.from_stretches = self._wilson[:bonds], self._from_internals[:, :bonds]
+        self.stretches, self.from_stretches = self._wilson[:bonds], self._from_primitives[:, :bonds]
 
     def _deformation_to(self, geometry: Geometry) -> Array:
         if self.origin.cell is None or geometry.cell is None:
@@ -74,19 +76,18 @@ class Chart:
         by_atoms = (derivatives[:, :count].reshape(-1, 3) @ matrix.T).reshape(-1, count)
         if geometry.cell is None:
             return by_atoms @ self.directions
-        felt = np.einsum(
-            "sij,vij->sv", STRAIN_MATRICES * (2 - np.eye(3)), np.linalg.inv(matrix) @ STRAIN_MATRICES
-        )
-        return np.hstack([by_atoms, derivatives[:, count:] @ felt / self._edge]) @ self.directions
+        local_strains = np.linalg.inv(matrix) @ STRAIN_MATRICES
+        by_strain = np.einsum("sij,vij->sv", STRAIN_MATRICES * (2 - np.eye(3)), local_strains)
+        return np.hstack([by_atoms, derivatives[:, count:] @ by_strain / self._edge]) @ self.directions
 
     def _wilson_at(self, geometry: Geometry) -> Array:
         """Wilson's B matrix: (internal, direction)."""
-        return self._by_directions(self._internals.derivatives(geometry), geometry)
+        return self._by_directions(self._primitives.derivatives(geometry), geometry)
 
     def _jacobian(self, geometry: Geometry) -> Array:
-        return np.eye(self.size) + self._from_internals @ (self._wilson_at(geometry) - self._wilson)
+        return np.eye(self.size) + self._from_primitives @ (self._wilson_at(geometry) - self._wilson)
 
-    def _straight(self, distances: Array) -> Geometry:
+    def _displaced(self, distances: Array) -> Geometry:
         shifts, strain = np.split(self.directions @ distances, [self.origin.positions.size])
         positions = self.origin.positions + shifts.reshape(-1, 3)
         if self.origin.cell is None:
@@ -94,16 +95,16 @@ class Chart:
         matrix = deformation(strain / self._edge)
         return self.origin._replace(positions=positions @ matrix, cell=self.origin.cell @ matrix)
 
-    def _curved(self, distances: Array, geometry: Geometry) -> Array:
+    def _coordinates(self, distances: Array, geometry: Geometry) -> Array:
         """The coordinates of a geometry that lies so far along the straight directions."""
-        excess = self._internals.values(geometry) - self._values - self._wilson @ distances
-        return distances + self._from_internals @ excess
+        nonlinear = self._primitives.values(geometry) - self._values - self._wilson @ distances
+        return distances + self._from_primitives @ nonlinear
 
-    def _solved(self, coordinates: Array) -> Geometry | None:
+    def _back_transformed(self, coordinates: Array) -> Geometry | None:
         distances = coordinates
         for _ in range(_MOST_ITERATIONS):
-            geometry = self._straight(distances)
-            miss = self._curved(distances, geometry) - coordinates
+            geometry = self._displaced(distances)
+            miss = self._coordinates(distances, geometry) - coordinates
             if np.abs(miss).max() < _TOLERANCE:
                 return geometry
             distances = distances - np.linalg.solve(self._jacobian(geometry), miss)
@@ -111,48 +112,52 @@ class Chart:
 
     def at(self, coordinates: Array) -> Geometry:
         """They have to be on the chart: see `share_on_chart`."""
-        geometry = self._solved(coordinates)
+        geometry = self._back_transformed(coordinates)
         assert geometry is not None
         return geometry
 
-    def share_on_chart(self, step: Array, start: Array | float = 0.0) -> float:
+    def valid_fraction(self, step: Array, start: Array | float = 0.0) -> float:
         """How much of a step has a geometry. The chart ends a little beyond where a pyramid is flat."""
         share = 1.0
-        while self._solved(start + share * step) is None:
+        while self._back_transformed(start + share * step) is None:
             share *= 0.7
         return share
 
     def coordinates_of(self, geometry: Geometry) -> Array:
         matrix = self._deformation_to(geometry)
         shifts = (geometry.positions @ np.linalg.inv(matrix) - self.origin.positions).ravel()
-        strain = np.einsum("vij,ij->v", STRAIN_MATRICES * (2 - np.eye(3)), matrix - np.eye(3))
+        strain = full_3x3_to_voigt_6_strain(matrix)
         offset = shifts if geometry.cell is None else np.append(shifts, self._edge * strain)
-        return self._curved(offset @ self.directions, geometry)
+        return self._coordinates(offset @ self.directions, geometry)
 
-    def reach(self, coordinates: Array) -> float:
+    def largest_move(self, coordinates: Array) -> float:
         """To first order, the longest way that an atom or an edge of the cell goes."""
         return float(np.linalg.norm((self.directions @ coordinates).reshape(-1, 3), axis=1).max())
 
-    def pull_back(self, geometry: Geometry) -> Array:
+    def gradient_transform(self, geometry: Geometry) -> Array:
         """The matrix that takes derivatives at `geometry` to those by the coordinates."""
         straight = self._by_directions(np.eye(len(self.directions)), geometry)
         return np.linalg.solve(self._jacobian(geometry).T, straight.T)
 
     def from_gradients_of(self, other: "Chart") -> Array:
         """The matrix that takes a gradient at this origin from another chart's coordinates to these."""
-        return np.linalg.inv(other.pull_back(self.origin) @ np.linalg.pinv(self.pull_back(self.origin)))
+        ours, theirs = self.gradient_transform(self.origin), other.gradient_transform(self.origin)
+        return np.linalg.inv(theirs @ np.linalg.pinv(ours))
+
+    def projected(self, hessian: Hessian) -> tuple[Array, Array]:
+        return hessian.gradient @ self.directions, self.directions.T @ hessian.matrix @ self.directions
 
     def gradient(self, derivatives: Array, geometry: Geometry) -> Array:
         """That of the enthalpy, from the energy's derivatives at `geometry`."""
         if geometry.cell is not None:
             outside = self.freedom.pressure * geometry.volume * _TRACE
             derivatives = derivatives + np.append(np.zeros(geometry.positions.size), outside)
-        return self.pull_back(geometry) @ derivatives
+        return self.gradient_transform(geometry) @ derivatives
 
     def measured(self, forces: Forces, geometry: Geometry) -> tuple[Array, Array]:
         """The gradient and its covariance, from a run at `geometry`."""
         derivatives, covariance = _derivatives(forces, geometry)
-        matrix = self.pull_back(geometry)
+        matrix = self.gradient_transform(geometry)
         return self.gradient(derivatives, geometry), matrix @ covariance @ matrix.T
 
 

@@ -16,24 +16,23 @@ _STEP = 0.01
 FLAT = 3e-4
 
 
-def gradient_at(chart: Chart, surface: Surface, coordinates: Array) -> Array:
-    geometry = chart.at(coordinates)
-    return chart.gradient(surface(geometry), geometry)
+def gradient_at(internals: Chart, surface: Surface, coordinates: Array) -> Array:
+    geometry = internals.at(coordinates)
+    return internals.gradient(surface(geometry), geometry)
 
 
-def odd_part(chart: Chart, surface: Surface, step: Array) -> Array:
+def central_difference(internals: Chart, surface: Surface, step: Array) -> Array:
     """Half the gradient's change from one end of a step to the other."""
-    return (gradient_at(chart, surface, step) - gradient_at(chart, surface, -step)) / 2
+    return (gradient_at(internals, surface, step) - gradient_at(internals, surface, -step)) / 2
 
 
-def hessian_of(chart: Chart, surface: Surface, central: bool = False) -> Hessian:
+def hessian_of(internals: Chart, surface: Surface, central: bool = False) -> Hessian:
     """Forward differences are good to a per cent, which is enough to precondition a step."""
-    gradient = gradient_at(chart, surface, np.zeros(chart.size))
-    changes = np.array(
-        [
-            odd_part(chart, surface, step) if central else gradient_at(chart, surface, step) - gradient
-            for step in _STEP * np.eye(chart.size)
-        ]
-    )
-    matrix = chart.directions @ (changes + changes.T) @ chart.directions.T / (2 * _STEP)
-    return Hessian(chart.directions @ gradient, matrix, chart.size)
+    gradient = gradient_at(internals, surface, np.zeros(internals.size))
+    steps = _STEP * np.eye(internals.size)
+    if central:
+        changes = np.array([central_difference(internals, surface, step) for step in steps])
+    else:
+        changes = np.array([gradient_at(internals, surface, step) - gradient for step in steps])
+    matrix = internals.directions @ (changes + changes.T) @ internals.directions.T / (2 * _STEP)
+    return Hessian(internals.directions @ gradient, matrix, internals.size)

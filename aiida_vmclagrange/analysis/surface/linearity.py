@@ -26,7 +26,7 @@ _LEAST_PROGRESS = 0.1
 # QMC's bend is taken to be at least this share as stiff as DFT's.
 _LEAST_STIFFNESS = 0.5
 # A force stands out of its noise at so many error bars.
-_CLEAR = 4.0
+_SIGMAS = 4.0
 
 
 class Line(NamedTuple):
@@ -37,7 +37,7 @@ class Line(NamedTuple):
 
     straight: Geometry
     axis: Array
-    way: Array
+    to_line: Array
     angle: float
 
     @classmethod
@@ -59,23 +59,23 @@ class Line(NamedTuple):
         lengths = np.linalg.norm(links, axis=1)
         cosines = (links[1:] * links[:-1]).sum(axis=1) / (lengths[1:] * lengths[:-1])
         angle = float(np.degrees(np.arccos(min(cosines.min(), 1.0))))
-        way = np.outer(places, axis) - offsets
-        if angle > _LARGEST_BEND or np.abs(way[held]).max(initial=0.0) > _ROUNDING:
+        to_line = np.outer(places, axis) - offsets
+        if angle > _LARGEST_BEND or np.abs(to_line[held]).max(initial=0.0) > _ROUNDING:
             return None
         if len(held) < 2:
             places[order] = np.append(0.0, np.cumsum(lengths))
             places -= places[anchors].mean()
         straight = centre + np.outer(places, axis)
         straight[held] = positions[held]
-        return cls(geometry._replace(positions=straight), axis, way, angle)
+        return cls(geometry._replace(positions=straight), axis, to_line, angle)
 
     @property
     def is_reached(self) -> bool:
-        return bool(np.linalg.norm(self.way, axis=1).max() < _ON_LINE)
+        return bool(np.linalg.norm(self.to_line, axis=1).max() < _ON_LINE)
 
     def are_bends(self, offsets: Array) -> Array:
         """Say for each column, of unit length, whether it moves the atoms mostly across the line."""
-        return ((self.axis @ offsets.reshape(*self.way.shape, -1)) ** 2).sum(axis=0) < 0.5
+        return ((self.axis @ offsets.reshape(*self.to_line.shape, -1)) ** 2).sum(axis=0) < 0.5
 
 
 def straightened(geometry: Geometry, fixed: Sequence[int] = ()) -> Geometry:
@@ -90,16 +90,16 @@ class Bend:
     The `progress` of a step is the share of the way to the line that it goes.
     """
 
-    def __init__(self, chart: Chart, line: Line, gradient: Array, matrix: Array) -> None:
+    def __init__(self, internals: Chart, line: Line, gradient: Array, matrix: Array) -> None:
         """The gradient and the matrix are DFT's, in the chart's coordinates."""
-        across = np.kron(np.eye(len(chart.origin.symbols)), np.eye(3) - np.outer(line.axis, line.axis))
-        self.line, self._way, self._sideways = line, line.way.ravel(), across @ chart.directions
+        across = np.kron(np.eye(len(internals.origin.symbols)), np.eye(3) - np.outer(line.axis, line.axis))
+        self.line, self._to_line, self._sideways = line, line.to_line.ravel(), across @ internals.directions
         curvatures, modes = np.linalg.eigh(matrix)
         self._newton = -modes / np.maximum(np.abs(curvatures), FLAT / 10) @ modes.T
         self._dft_step = self._newton @ gradient
 
     def _progress(self, steps: Array) -> Array:
-        return self._way @ self._sideways @ steps / (self._way @ self._way)
+        return self._to_line @ self._sideways @ steps / (self._to_line @ self._to_line)
 
     @property
     def dft_progress(self) -> float:
@@ -112,31 +112,32 @@ class Bend:
 
     def leads_to_line(self, gradient: Array, covariance: Array) -> bool:
         """Whether DFT has its minimum on the line, and QMC's gradient does not speak against that."""
-        remainder = np.linalg.norm(self._way - self._sideways @ self._dft_step) / np.linalg.norm(self._way)
+        after_step = self._to_line - self._sideways @ self._dft_step
+        remainder = np.linalg.norm(after_step) / np.linalg.norm(self._to_line)
         progress, error = self._qmc_progress(gradient, covariance)
-        is_resisted = progress < _LEAST_STIFFNESS * self.dft_progress - _CLEAR * error
+        is_resisted = progress < _LEAST_STIFFNESS * self.dft_progress - _SIGMAS * error
         return bool(remainder < _QUARTIC_REMAINDER and not is_resisted)
 
     def is_within_noise(self, force_error: float) -> bool:
         """Whether forces with such error bars cannot tell a minimum here from one on the line."""
         error = force_error * np.linalg.norm(self._progress(self._newton))
-        return bool(_CLEAR * error > _LEAST_STIFFNESS * self.dft_progress)
+        return bool(_SIGMAS * error > _LEAST_STIFFNESS * self.dft_progress)
 
     def is_held(self, gradient: Array, covariance: Array) -> bool:
         """Whether QMC's gradient shows a minimum here. A relaxation leaves as much again as its noise."""
         progress, error = self._qmc_progress(gradient, 2 * covariance)
-        return progress < min(_LEAST_STIFFNESS * self.dft_progress, _CLEAR * error)
+        return progress < min(_LEAST_STIFFNESS * self.dft_progress, _SIGMAS * error)
 
 
-def doubtful_bend(chart: Chart, hessian: Hessian) -> Bend | None:
+def doubtful_bend(internals: Chart, hessian: Hessian) -> Bend | None:
     """Return the bend of a molecule that has lost a mode to it, if DFT would make it straighter.
 
     The Hessian is that of the chart's origin. Only the line's own can tell whether the line is a minimum.
     """
-    line, directions = Line.near(chart.origin), chart.directions
-    if line is None or Chart(line.straight).size == chart.size:
+    line = Line.near(internals.origin)
+    if line is None or Chart(line.straight).size == internals.size:
         return None
-    bend = Bend(chart, line, hessian.gradient @ directions, directions.T @ hessian.matrix @ directions)
+    bend = Bend(internals, line, *internals.projected(hessian))
     return bend if bend.dft_progress > _LEAST_PROGRESS else None
 
 

@@ -22,48 +22,48 @@ def _largest_change(bonds: Bonds, before: Geometry, after: Geometry) -> float:
     return float(np.abs(bonds.lengths(after) - bonds.lengths(before)).max(initial=0.0))
 
 
-def _has_same_directions(chart: Chart, geometry: Geometry) -> bool:
+def _has_same_directions(internals: Chart, geometry: Geometry) -> bool:
     """Near a line, what was a turn of the whole soon becomes a bend."""
-    overlaps = chart.directions.T @ Chart(geometry, chart.freedom).directions
+    overlaps = internals.directions.T @ Chart(geometry, internals.freedom).directions
     return bool(np.linalg.svd(overlaps, compute_uv=False).min() > _LEAST_OVERLAP)
 
 
-def _has_same_bend(chart: Chart, geometry: Geometry) -> bool:
+def _has_same_bend(internals: Chart, geometry: Geometry) -> bool:
     """Near a line, the curvature of a soft bend may grow as the square of its angle."""
-    here, there = (Line.near(own, chart.freedom.fixed) for own in (chart.origin, geometry))
+    here, there = (Line.near(own, internals.freedom.fixed) for own in (internals.origin, geometry))
     if here is None or there is None or (here.is_reached and there.is_reached):
         return True
     return abs(here.angle - there.angle) < _BEND_RANGE * here.angle
 
 
-def serves(hessian: Hessian, computed_at: Geometry, chart: Chart) -> bool:
+def serves(hessian: Hessian, computed_at: Geometry, internals: Chart) -> bool:
     """Whether it is as good as a new one."""
-    if hessian.freedoms != chart.size:
+    if hessian.freedoms != internals.size:
         return False
-    reach, here = chart.reach(chart.coordinates_of(computed_at)), chart.origin
-    return reach < _ANY_MOVE or (
+    largest_move, here = internals.largest_move(internals.coordinates_of(computed_at)), internals.origin
+    return largest_move < _ANY_MOVE or (
         here.cell is None
-        and reach < _TWIST_RANGE
+        and largest_move < _TWIST_RANGE
         and _largest_change(Bonds.of(here), computed_at, here) < _BOND_RANGE
         and _largest_change(Bonds.of(here, TOUCHING), computed_at, here) < _CONTACT_RANGE
-        and _has_same_directions(chart, computed_at)
-        and _has_same_bend(chart, computed_at)
+        and _has_same_directions(internals, computed_at)
+        and _has_same_bend(internals, computed_at)
     )
 
 
-def _softening(chart: Chart, matrix: Array, move: Array) -> Array:
+def _softening(internals: Chart, matrix: Array, move: Array) -> Array:
     """What a matrix loses on a move, to first order, if each bond is a Morse curve."""
-    stiffnesses = np.diag(chart.from_stretches.T @ matrix @ chart.from_stretches)
-    losses = 3 * MORSE_EXPONENT * stiffnesses * (chart.stretches @ move)
-    return chart.stretches.T * losses @ chart.stretches
+    stiffnesses = np.diag(internals.from_stretches.T @ matrix @ internals.from_stretches)
+    losses = 3 * MORSE_EXPONENT * stiffnesses * (internals.stretches @ move)
+    return internals.stretches.T * losses @ internals.stretches
 
 
-def carried_to(chart: Chart, hessian: Hessian, computed_at: Geometry) -> tuple[Array, Array]:
+def transferred(internals: Chart, hessian: Hessian, computed_at: Geometry) -> tuple[Array, Array]:
     """The gradient and the matrix at the chart's origin. The modes turn with the bonds that they move."""
-    own = Chart(computed_at, chart.freedom)
-    matrix = own.directions.T @ hessian.matrix @ own.directions
-    move = own.coordinates_of(chart.origin)
+    own = Chart(computed_at, internals.freedom)
+    gradient, matrix = own.projected(hessian)
+    move = own.coordinates_of(internals.origin)
     softening = _softening(own, matrix, move)
-    gradient = hessian.gradient @ own.directions + (matrix - softening / 2) @ move
-    change = chart.from_gradients_of(own)
+    gradient = gradient + (matrix - softening / 2) @ move
+    change = internals.from_gradients_of(own)
     return change @ gradient, change @ (matrix - softening) @ change.T

@@ -3,11 +3,11 @@
 import numpy as np
 
 from aiida_vmclagrange.analysis.surface import relaxation
-from aiida_vmclagrange.analysis.surface.bonds import pieces
+from aiida_vmclagrange.analysis.surface.bonds import fragments
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.linearity import Line
 from aiida_vmclagrange.analysis.surface.relaxation import Point, Step
-from aiida_vmclagrange.analysis.surface.significance import chance_of
+from aiida_vmclagrange.analysis.surface.significance import p_value_of
 from aiida_vmclagrange.analysis.surface.vibrations import Spectrum
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.geometry import Geometry
@@ -19,16 +19,16 @@ SADDLE = (
     "way. It was led downhill, which lowers its symmetry."
 )
 _UNITS = {"energy": "hartree", "length": "bohr", "forces": "hartree/bohr"}
-_SIGNIFICANCE, _CLEAR = 1e-3, 3
+_SIGNIFICANCE, _SIGMAS = 1e-3, 3
 
 
-def _largest_force(chart: Chart, gradient: Array) -> float:
+def _largest_force(internals: Chart, gradient: Array) -> float:
     """What a constraint takes up is left out, and a stress counts as the force on a face of the cell."""
-    return float(np.abs(chart.directions @ gradient).max())
+    return float(np.abs(internals.directions @ gradient).max())
 
 
-def _shape(chart: Chart, step: Step) -> Json:
-    shape, estimates = relaxation.shape_after(chart, step)
+def _shape(internals: Chart, step: Step) -> Json:
+    shape, estimates = relaxation.estimated_geometry(internals, step)
     listed = {
         name: [
             {"atoms": atoms, "value": float(value), "error": float(error)}
@@ -36,66 +36,65 @@ def _shape(chart: Chart, step: Step) -> Json:
         ]
         for name, labels in shape.labels.items()
     }
-    freedom = chart.freedom
+    freedom = internals.freedom
     held: Json = {"fixed": [index + 1 for index in freedom.fixed], "linear": step.straightens}
-    held |= {} if chart.origin.cell is None else {"cell_freedom": freedom.cell, "pressure": freedom.pressure}
+    if internals.origin.cell is not None:
+        held |= {"cell_freedom": freedom.cell, "pressure": freedom.pressure}
     measured = {name: estimate.as_json() for name, estimate in estimates.items()}
-    return {"symbols": list(chart.origin.symbols)} | measured | listed | held
+    return {"symbols": list(internals.origin.symbols)} | measured | listed | held
 
 
-def _soft_mode_warnings(chart: Chart, step: Step) -> list[str]:
-    if not step.unplaced:
+def _soft_mode_warnings(internals: Chart, step: Step) -> list[str]:
+    if not step.unresolved:
         return []
-    is_split = chart.origin.cell is None and len(pieces(chart.origin)) > 1
+    is_split = internals.origin.cell is None and len(fragments(internals.origin)) > 1
     return [
-        f"The forces are too noisy to place {step.unplaced} soft mode(s), so along those the structure is "
+        f"The forces are too noisy to place {step.unresolved} soft mode(s), so along those the structure is "
         "mostly DFT's. A smaller --force-error would decide."
         + " The structure is in several pieces, and QMC may not bind them at all."
         * is_split
     ]
 
 
-def of_step(chart: Chart, forces: Forces, point: Point, step: Step, target: float) -> Json:
+def of_step(internals: Chart, forces: Forces, point: Point, step: Step, target: float) -> Json:
     """`shape` is where the step has led, and the rest is about where it was taken."""
-    largest = _largest_force(chart, point.gradient)
+    largest = _largest_force(internals, point.gradient)
     return {
         "energy": forces.energy.as_json(),
         "largest_force": largest,
         "force_error": forces.largest_error,
-        "chance": step.chance,
+        "chance": step.p_value,
         "stationary": step.is_stationary,
         "saddle": step.leaves_saddle,
-        "length": chart.reach(step.coordinates),
+        "length": internals.largest_move(step.coordinates),
         "next_force_error": relaxation.next_force_error(target, forces.largest_error, largest, step),
-        "shape": _shape(chart, step),
-        "warnings": _soft_mode_warnings(chart, step),
+        "shape": _shape(internals, step),
+        "warnings": _soft_mode_warnings(internals, step),
     }
 
 
 def of_relaxation(steps: list[Json], converged: bool) -> Json:
     shown = "energy", "largest_force", "force_error", "chance", "length"
     warnings = [SADDLE] * any(step["saddle"] for step in steps) + steps[-1]["warnings"]
-    unfinished = [
-        "The relaxation has not converged, so the structure may be further off than its error bars."
-    ]
+    unfinished = "The relaxation has not converged, so the structure may be further off than its error bars."
     return steps[-1]["shape"] | {
         "converged": converged,
         "energy": steps[-1]["energy"],
         "steps": [{name: step[name] for name in shown} for step in steps],
-        "warnings": warnings + unfinished * (not converged),
+        "warnings": warnings + [unfinished] * (not converged),
         "units": _UNITS | {"angle": "degree", "pressure": "hartree/bohr^3"},
     }
 
 
-def force_warnings(chart: Chart, forces: Forces) -> list[str]:
+def force_warnings(internals: Chart, forces: Forces) -> list[str]:
     """A relaxation with such forces leaves as much again as their noise."""
-    gradient, covariance = chart.measured(forces, chart.origin)
-    if chance_of(gradient, 2 * covariance) > _SIGNIFICANCE:
+    gradient, covariance = internals.measured(forces, internals.origin)
+    if p_value_of(gradient, 2 * covariance) > _SIGNIFICANCE:
         return []
     return [
-        f"The structure is not at a minimum: it has forces of up to {_largest_force(chart, gradient):.2g} "
-        f"hartree/bohr, with error bars of {forces.largest_error:.1g}. "
-        "First `relax` it with these settings."
+        "The structure is not at a minimum: it has forces of up to "
+        f"{_largest_force(internals, gradient):.2g} hartree/bohr, with error bars of "
+        f"{forces.largest_error:.1g}. First `relax` it with these settings."
     ]
 
 
@@ -113,7 +112,7 @@ def _curvature_warnings(found: Spectrum, is_stationary: bool) -> list[str]:
     squares = values * np.abs(values)
     # Near zero the error bar of a wavenumber's square is not linear in its own.
     spread = np.where(np.abs(values) > errors, 2 * np.abs(values) * errors, errors**2)
-    imaginary, unresolved = np.sum(squares < -_CLEAR * spread), np.sum(np.abs(squares) <= _CLEAR * spread)
+    imaginary, unresolved = np.sum(squares < -_SIGMAS * spread), np.sum(np.abs(squares) <= _SIGMAS * spread)
     place = "a saddle point, not at a minimum" if is_stationary else "no minimum"
     texts = {
         f"The structure is at {place}: {imaginary} mode(s) are imaginary. Their wavenumbers are given as "
@@ -128,9 +127,9 @@ def _curvature_warnings(found: Spectrum, is_stationary: bool) -> list[str]:
     return [text for text, count in texts.items() if count]
 
 
-def of_vibrations(chart: Chart, plan: Hessian, masses: Array, centre: Forces, found: Spectrum) -> Json:
+def of_vibrations(internals: Chart, plan: Hessian, masses: Array, centre: Forces, found: Spectrum) -> Json:
     assert plan.steps is not None
-    origin, of_forces = chart.origin, force_warnings(chart, centre)
+    origin, of_forces = internals.origin, force_warnings(internals, centre)
     return {
         "symbols": list(origin.symbols),
         "positions": origin.positions.tolist(),

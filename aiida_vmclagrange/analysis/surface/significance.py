@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 from aiida_vmclagrange.model.record import Array
 
 
-def chance_of(values: Array, covariance: Array) -> float:
+def p_value_of(values: Array, covariance: Array) -> float:
     """The probability that noise alone gives so large a sum of squares, each in its own error bars.
 
     A covariance from few blocks cannot be inverted. So its correlations only lower the degrees of freedom:

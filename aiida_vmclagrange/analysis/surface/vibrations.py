@@ -8,7 +8,7 @@ import scipy.linalg
 from ase import units
 
 from aiida_vmclagrange.analysis.surface.chart import Chart
-from aiida_vmclagrange.analysis.surface.hessian import Surface, hessian_of, odd_part
+from aiida_vmclagrange.analysis.surface.hessian import Surface, central_difference, hessian_of
 from aiida_vmclagrange.analysis.surface.significance import principal_errors
 from aiida_vmclagrange.model.forces import Estimate
 from aiida_vmclagrange.model.geometry import Geometry
@@ -45,51 +45,52 @@ class Spectrum(NamedTuple):
     break_symmetry: bool
 
 
-def _inverse_masses(chart: Chart, masses: Array) -> Array:
+def _inverse_masses(internals: Chart, masses: Array) -> Array:
     """Of each direction's offsets. A strain is none of the directions."""
-    weights = np.zeros(len(chart.directions))
+    weights = np.zeros(len(internals.directions))
     weights[: 3 * len(masses)] = np.repeat(1 / (DALTON * masses), 3)
-    return weights[:, None] * chart.directions
+    return weights[:, None] * internals.directions
 
 
-def _kinetic_metric(chart: Chart, masses: Array) -> Array:
+def _kinetic_metric(internals: Chart, masses: Array) -> Array:
     """The inverse of Wilson's G matrix."""
-    return np.linalg.inv(chart.directions.T @ _inverse_masses(chart, masses))
+    return np.linalg.inv(internals.directions.T @ _inverse_masses(internals, masses))
 
 
-def _doubtful_quartic(step: Array, matrix: Array, excess: Array) -> float:
+def _quartic_error(step: Array, matrix: Array, anharmonic: Array) -> float:
     """What DFT may miss of the curvature along a step, over the square of its length."""
     squared = float(step @ step)
-    measured, generic = step @ excess / squared**2, step @ matrix @ step / squared / _HARMONIC_RANGE**2
+    measured, generic = step @ anharmonic / squared**2, step @ matrix @ step / squared / _HARMONIC_RANGE**2
     return _MISMATCH * float(np.abs([measured, generic]).max())
 
 
-def _balanced(force_error: float, quartic: float, curvature: float) -> float:
+def _step_length(force_error: float, quartic: float, curvature: float) -> float:
     """Noise falls as one over the step, and the anharmonicity that is left grows as its square."""
     best = np.cbrt(_BIAS_OVER_NOISE * force_error / (2**0.5 * max(quartic, 1e-12)))
     return float(np.clip(min(best, (2 * _MOST_ENERGY / max(curvature, 1e-12)) ** 0.5), *_STEPS))
 
 
-def plan_displacements(chart: Chart, surface: Surface, masses: Array, force_error: float) -> Hessian:
+def plan_displacements(internals: Chart, surface: Surface, masses: Array, force_error: float) -> Hessian:
     """The Hessian, with a step along each of its modes and the anharmonicity at that step."""
-    hessian = hessian_of(chart, surface, central=True)
-    matrix = chart.directions.T @ hessian.matrix @ chart.directions
-    modes = scipy.linalg.eigh(matrix, _kinetic_metric(chart, masses))[1].T
-    steps, excesses = [], []
+    hessian = hessian_of(internals, surface, central=True)
+    _, matrix = internals.projected(hessian)
+    modes = scipy.linalg.eigh(matrix, _kinetic_metric(internals, masses))[1].T
+    steps, anharmonics = [], []
     for mode in modes / np.linalg.norm(modes, axis=1, keepdims=True):
         curvature = abs(mode @ matrix @ mode)
-        length = _balanced(force_error, _MISMATCH * curvature, curvature)
+        length = _step_length(force_error, _MISMATCH * curvature, curvature)
         for _ in range(2):
-            length *= min(chart.share_on_chart(sign * length * mode) for sign in (1, -1))
+            length *= min(internals.valid_fraction(sign * length * mode) for sign in (1, -1))
             step = length * mode
-            excess = odd_part(chart, surface, step) - matrix @ step
-            length, tried = _balanced(force_error, _doubtful_quartic(step, matrix, excess), curvature), length
+            anharmonic = central_difference(internals, surface, step) - matrix @ step
+            quartic = _quartic_error(step, matrix, anharmonic)
+            length, tried = _step_length(force_error, quartic, curvature), length
             if abs(np.log(length / tried)) < 0.2:
                 break
         steps.append(step)
-        excesses.append(excess)
-    to_offsets = chart.directions.T
-    return replace(hessian, steps=np.array(steps) @ to_offsets, anharmonicity=np.array(excesses) @ to_offsets)
+        anharmonics.append(anharmonic)
+    offsets, anharmonicity = (np.array(rows) @ internals.directions.T for rows in (steps, anharmonics))
+    return replace(hessian, steps=offsets, anharmonicity=anharmonicity)
 
 
 def _wavenumbers(eigenvalues: Array) -> Array:
@@ -137,29 +138,31 @@ def _zero_point_energy(eigenvalues: Array) -> Array:
     return np.sqrt(np.maximum(eigenvalues, 0.0)).sum(axis=-1) / 2
 
 
-def spectrum(chart: Chart, plan: Hessian, masses: Array, gradients: Array, covariances: Array) -> Spectrum:
+def spectrum(
+    internals: Chart, plan: Hessian, masses: Array, gradients: Array, covariances: Array
+) -> Spectrum:
     """`gradients` and their `covariances` are by mode, and then for the step and for its opposite."""
     assert plan.steps is not None and plan.anharmonicity is not None
-    steps, excesses = plan.steps @ chart.directions, plan.anharmonicity @ chart.directions
-    hessian, metric = chart.directions.T @ plan.matrix @ chart.directions, _kinetic_metric(chart, masses)
+    steps, anharmonics = plan.steps @ internals.directions, plan.anharmonicity @ internals.directions
+    hessian, metric = internals.projected(plan)[1], _kinetic_metric(internals, masses)
     # From here on, in mass-weighted amplitudes of DFT's modes. Row i is what the step along mode i gave.
     amplitudes = np.sqrt(np.einsum("ia,ab,ib->i", steps, metric, steps))[:, None]
     modes = steps / amplitudes
-    rows = ((gradients[:, 0] - gradients[:, 1]) / 2 - excesses) @ modes.T / amplitudes
-    doubts = _MISMATCH * excesses @ modes.T / amplitudes
-    quartics = [_doubtful_quartic(step, hessian, own) for step, own in zip(steps, excesses, strict=True)]
-    np.fill_diagonal(doubts, quartics * (steps**2).sum(axis=1) * (modes**2).sum(axis=1))
+    rows = ((gradients[:, 0] - gradients[:, 1]) / 2 - anharmonics) @ modes.T / amplitudes
+    systematic = _MISMATCH * anharmonics @ modes.T / amplitudes
+    quartics = [_quartic_error(step, hessian, own) for step, own in zip(steps, anharmonics, strict=True)]
+    np.fill_diagonal(systematic, quartics * (steps**2).sum(axis=1) * (modes**2).sum(axis=1))
     by_row = modes @ covariances.sum(axis=1) @ modes.T / (2 * amplitudes[:, :, None]) ** 2
-    by_row += doubts[:, :, None] ** 2 * np.eye(chart.size)
+    by_row += systematic[:, :, None] ** 2 * np.eye(internals.size)
 
     random, variances = np.random.default_rng(0), np.einsum("ijj->ij", by_row)
-    noise = [random.normal(size=(_DRAWS, chart.size)) @ principal_errors(own) for own in by_row]
+    noise = [random.normal(size=(_DRAWS, internals.size)) @ principal_errors(own) for own in by_row]
     matrix, draws = _symmetrized(rows, variances), _symmetrized(np.stack(noise, axis=1), variances)
     of_dft = np.einsum("ia,ab,ib->i", modes, hessian, modes)
     _join_degenerate(matrix, draws, of_dft)
-    count = 3 * len(masses)
-    cartesian = (modes @ metric @ chart.directions.T)[:, :count]
-    is_broken = chart.origin.cell is not None and not _impose_symmetry(chart.origin, cartesian, matrix, draws)
+    count, origin = 3 * len(masses), internals.origin
+    cartesian = (modes @ metric @ internals.directions.T)[:, :count]
+    is_broken = origin.cell is not None and not _impose_symmetry(origin, cartesian, matrix, draws)
 
     eigenvalues, vectors = np.linalg.eigh(matrix)
     # Noise has pushed the measured ones apart, so DFT's say better how close they are.
@@ -167,13 +170,13 @@ def spectrum(chart: Chart, plan: Hessian, masses: Array, gradients: Array, covar
     errors = (_wavenumbers(eigenvalues + spread) - _wavenumbers(eigenvalues - spread)) / 2
     energies = _zero_point_energy(np.linalg.eigvalsh(matrix + draws))
     energy = _zero_point_energy(eigenvalues)
-    motions = (vectors.T @ modes @ metric @ _inverse_masses(chart, masses).T)[:, :count]
+    motions = (vectors.T @ modes @ metric @ _inverse_masses(internals, masses).T)[:, :count]
     constants = np.std(cartesian.T @ draws[: _DRAWS // 4] @ cartesian, axis=0)
     return Spectrum(
         wavenumbers=Estimate(_wavenumbers(eigenvalues), errors),
         dft_wavenumbers=_wavenumbers(of_dft),
         zero_point_energy=Estimate(energy, np.sqrt(np.mean((energies - energy) ** 2))),
-        modes=(motions / np.linalg.norm(motions, axis=1, keepdims=True)).reshape(chart.size, -1, 3),
+        modes=(motions / np.linalg.norm(motions, axis=1, keepdims=True)).reshape(internals.size, -1, 3),
         force_constants=Estimate(cartesian.T @ matrix @ cartesian, constants),
         break_symmetry=is_broken,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from ase.build import bulk, molecule
 
 from aiida_vmclagrange.analysis.surface import nearby_hessian, relaxation, vibrations
-from aiida_vmclagrange.analysis.surface.bonds import Shape
+from aiida_vmclagrange.analysis.surface.bonds import BondsAndAngles
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
 from aiida_vmclagrange.model.forces import Estimate, Forces
@@ -35,7 +35,7 @@ class Field:
     barrier: float = 1.7e-3
 
     def __post_init__(self):
-        shape = Shape(self.ideal)
+        shape = BondsAndAngles(self.ideal)
         bonded = [tuple(np.subtract(pair, 1)) for pair in shape.labels["bonds"]] * (self.ideal.cell is None)
         ends = {
             atom: [sum(pair) - atom for pair in bonded if atom in pair] for pair in bonded for atom in pair
@@ -60,8 +60,8 @@ class Field:
             return positions[:, bonds.second] - positions[:, bonds.first] + bonds.shifts @ cells
 
         vectors = along(self.shape._bonds)
-        excess = np.sqrt(_dot(vectors, vectors)) - self.best["bonds"] - self.longer
-        total = (self.stretch / 2 * (1 - np.exp(-self.exponent * excess)) ** 2).sum(axis=1) / self.exponent**2
+        strain = np.sqrt(_dot(vectors, vectors)) - self.best["bonds"] - self.longer
+        total = (self.stretch / 2 * (1 - np.exp(-self.exponent * strain)) ** 2).sum(axis=1) / self.exponent**2
         cosines = _dot(*(_unit(along(arms)) for arms in self.shape._arms))
         wanted = np.cos(np.radians(self.best["angles"]))
         bends = np.where(wanted < -0.99, 1 + cosines, (cosines - wanted) ** 2 / 2)
@@ -134,27 +134,27 @@ def relax(field, start, target, random, freedom=None, dft=None):
     geometry, before, errors = start, None, [relaxation.first_force_error(target)]
     hessian = computed_at = None
     for _ in range(20):
-        chart = Chart(geometry, freedom)
-        if hessian is None or not nearby_hessian.serves(hessian, computed_at, chart):
-            hessian, computed_at = hessian_of(chart, dft or field.as_dft()), geometry
+        internals = Chart(geometry, freedom)
+        if hessian is None or not nearby_hessian.serves(hessian, computed_at, internals):
+            hessian, computed_at = hessian_of(internals, dft or field.as_dft()), geometry
         forces, may_end = field.run(geometry, errors[-1], random), errors[-1] <= target
-        point = relaxation.Point(*chart.measured(forces, geometry))
-        placing = before and relaxation.Placing.of(chart, *before)
-        step = relaxation.next_step(chart, hessian, computed_at, point, placing, may_end)
+        point = relaxation.Point(*internals.measured(forces, geometry))
+        previous = before and relaxation.Placing.of(internals, *before)
+        step = relaxation.next_step(internals, hessian, computed_at, point, previous, may_end)
         if step.is_stationary and may_end:
-            return chart, step, errors
-        largest = np.abs(chart.directions @ point.gradient).max()
+            return internals, step, errors
+        largest = np.abs(internals.directions @ point.gradient).max()
         errors.append(relaxation.next_force_error(target, errors[-1], largest, step))
-        geometry, before = step.end(chart), (forces, geometry)
+        geometry, before = step.end(internals), (forces, geometry)
     raise AssertionError("it has not converged")
 
 
-def spectrum(field, chart, plan, masses, error, random):
-    ends = [chart.at(sign * step) for step in plan.steps @ chart.directions for sign in (1, -1)]
+def spectrum(field, internals, plan, masses, error, random):
+    ends = [internals.at(sign * step) for step in plan.steps @ internals.directions for sign in (1, -1)]
     gradients, covariances = zip(
-        *(chart.measured(field.run(at, error, random), at) for at in ends), strict=True
+        *(internals.measured(field.run(at, error, random), at) for at in ends), strict=True
     )
-    shape = chart.size, 2, chart.size
+    shape = internals.size, 2, internals.size
     return vibrations.spectrum(
-        chart, plan, masses, np.reshape(gradients, shape), np.reshape(covariances, (*shape, -1))
+        internals, plan, masses, np.reshape(gradients, shape), np.reshape(covariances, (*shape, -1))
     )

@@ -41,11 +41,11 @@ def relaxed(field, start, seeds, target=3e-3, freedom=None, dft=None):
 
 
 def modes_at(ends):
-    return {Chart(step.end(chart)).size for chart, step in ends}
+    return {Chart(step.end(internals)).size for internals, step in ends}
 
 
 def shapes(ends, name):
-    return np.array([relaxation.shape_after(*end)[1][name] for end in ends]).swapaxes(0, 1)
+    return np.array([relaxation.estimated_geometry(*end)[1][name] for end in ends]).swapaxes(0, 1)
 
 
 @pytest.mark.parametrize("start", [180, 177, 165, 130])
@@ -56,7 +56,7 @@ def test_a_soft_linear_molecule_ends_on_its_line_with_honest_bonds(start):
     assert modes_at(ends) == {4} and angles == pytest.approx(180, abs=1e-9) and not errors.any()
     bonds, errors = shapes(ends, "bonds")
     assert 0.7 < rms((bonds - field.best["bonds"]) / errors) < 1.3
-    assert not any(step.unplaced for _, step in ends)
+    assert not any(step.unresolved for _, step in ends)
 
 
 def test_following_the_noise_of_its_bends_would_show(monkeypatch):
@@ -68,8 +68,8 @@ def test_a_chain_of_four_ends_on_its_line():
     field, random = replace(field_of("C2H2"), bend=0.01, barrier=0.0), np.random.default_rng(1)
     for _ in range(10):
         start = field.ideal._replace(positions=field.ideal.positions + 0.15 * random.normal(size=(4, 3)))
-        chart, step, _ = relax(field, start, 3e-3, random, dft=dft_of(field))
-        assert Line.near(step.end(chart)).angle < 1e-5
+        internals, step, _ = relax(field, start, 3e-3, random, dft=dft_of(field))
+        assert Line.near(step.end(internals)).angle < 1e-5
 
 
 @pytest.mark.parametrize("fixed", [(0,), (1,), (0, 1), (0, 2)], ids=str)
@@ -77,7 +77,9 @@ def test_fixed_atoms_stay_while_the_others_come_into_line(fixed):
     start = li2o(168, bond=1.66)
     ends = relaxed(soft(), start, 5, freedom=Freedom(fixed))
     assert shapes(ends, "angles")[0] == pytest.approx(180, abs=1e-6)
-    assert all((step.end(chart).positions == start.positions)[list(fixed)].all() for chart, step in ends)
+    assert all(
+        (step.end(internals).positions == start.positions)[list(fixed)].all() for internals, step in ends
+    )
 
 
 def test_fixed_atoms_that_are_not_in_line_leave_no_line():
@@ -112,22 +114,22 @@ def test_qmc_keeps_a_bend_that_dft_does_not_have():
 
 
 def test_a_step_from_a_bend_to_the_line_is_never_the_last():
-    field, chart = soft(), Chart(start := li2o(174))
-    point = relaxation.Point(*chart.measured(field.run(start, 3e-3, np.random.default_rng(0)), start))
-    step = relaxation.next_step(chart, hessian_of(chart, dft_of(field)), start, point)
-    assert step.straightens and step.chance > 0.01 and not step.is_stationary
+    field, internals = soft(), Chart(start := li2o(174))
+    point = relaxation.Point(*internals.measured(field.run(start, 3e-3, np.random.default_rng(0)), start))
+    step = relaxation.next_step(internals, hessian_of(internals, dft_of(field)), start, point)
+    assert step.straightens and step.p_value > 0.01 and not step.is_stationary
 
 
 def verdict(field, geometry, error, random, dft=None):
     """What `VibrationsWorkChain` does with a structure."""
-    chart, dft = Chart(geometry), dft or dft_of(field)
-    bend = linearity.doubtful_bend(chart, hessian_of(chart, dft, central=True))
+    internals, dft = Chart(geometry), dft or dft_of(field)
+    bend = linearity.doubtful_bend(internals, hessian_of(internals, dft, central=True))
     if bend is None or not linearity.is_stable(hessian_of(Chart(bend.line.straight), dft, central=True)):
-        return f"{chart.size} modes"
+        return f"{internals.size} modes"
     if bend.is_within_noise(error):
         return "straightened"
-    is_held = bend.is_held(*chart.measured(field.run(geometry, error, random), geometry))
-    return f"{chart.size} modes" if is_held else "refused"
+    is_held = bend.is_held(*internals.measured(field.run(geometry, error, random), geometry))
+    return f"{internals.size} modes" if is_held else "refused"
 
 
 @pytest.mark.parametrize("angle", [179.9, 177, 174, 165, 155, 140])

@@ -8,7 +8,7 @@ from ase import units
 from aiida_vmclagrange.analysis.surface import nearby_hessian, relaxation
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
-from aiida_vmclagrange.analysis.surface.nearby_hessian import carried_to, serves
+from aiida_vmclagrange.analysis.surface.nearby_hessian import serves, transferred
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
 from tests.analysis.surface.fields import field_of
 
@@ -44,12 +44,14 @@ def test_a_crystals_is_renewed_though_its_bonds_have_hardly_changed():
 
 def miss_after_a_twist(freedom=None):
     """In bohr: what it puts into the bonds, of a step of 0.1 bohr along the torsion."""
-    chart = Chart(methanol(twist=7), freedom)
+    internals = Chart(methanol(twist=7), freedom)
     before = hessian_of(Chart(METHANOL.ideal, freedom), METHANOL, central=True)
-    exact = chart.directions.T @ hessian_of(chart, METHANOL, central=True).matrix @ chart.directions
+    exact = (
+        internals.directions.T @ hessian_of(internals, METHANOL, central=True).matrix @ internals.directions
+    )
     step = 0.1 * np.linalg.eigh(exact)[1][:, 0]
-    found = np.linalg.solve(carried_to(chart, before, METHANOL.ideal)[1], exact @ step)
-    return np.abs(chart.stretches @ (found - step)).max()
+    found = np.linalg.solve(transferred(internals, before, METHANOL.ideal)[1], exact @ step)
+    return np.abs(internals.stretches @ (found - step)).max()
 
 
 @pytest.mark.parametrize("fixed", [(), (0,), (0, 1)], ids=str)
@@ -59,16 +61,16 @@ def test_the_torsion_stays_apart_from_the_bonds(fixed):
 
 def test_modes_that_do_not_turn_would_show(monkeypatch):
     monkeypatch.setattr(
-        Chart, "from_gradients_of", lambda chart, other: chart.directions.T @ other.directions
+        Chart, "from_gradients_of", lambda internals, other: internals.directions.T @ other.directions
     )
     assert miss_after_a_twist() > 3e-3
 
 
 def miss_after_a_stretch():
     """The largest share by which a curvature is off."""
-    chart = Chart(stretched := methanol(stretch=0.04))
+    internals = Chart(stretched := methanol(stretch=0.04))
     exact, found = (
-        carried_to(chart, hessian_of(Chart(at), METHANOL, central=True), at)[1]
+        transferred(internals, hessian_of(Chart(at), METHANOL, central=True), at)[1]
         for at in (stretched, METHANOL.ideal)
     )
     return np.abs(scipy.linalg.eigvalsh(found, exact) - 1).max()
@@ -84,22 +86,22 @@ def test_a_harmonic_bond_would_show(monkeypatch):
 
 
 def test_a_step_leaves_more_in_the_bonds_if_its_hessian_came_from_afar():
-    chart = Chart(here := methanol(twist=3))
-    point = relaxation.Point(*chart.measured(METHANOL.run(here, 1e-6, np.random.default_rng(0)), here))
+    internals = Chart(here := methanol(twist=3))
+    point = relaxation.Point(*internals.measured(METHANOL.run(here, 1e-6, np.random.default_rng(0)), here))
     fresh, carried = (
-        relaxation.next_step(chart, hessian_of(Chart(at), METHANOL), at, point).leftover
+        relaxation.next_step(internals, hessian_of(Chart(at), METHANOL), at, point).systematic
         for at in (here, methanol(twist=10))
     )
-    assert np.trace(chart.stretches @ (carried - 1.5 * fresh) @ chart.stretches.T) > 0
+    assert np.trace(internals.stretches @ (carried - 1.5 * fresh) @ internals.stretches.T) > 0
 
 
 @pytest.mark.parametrize(("name", "cell"), [("CH3OH", "fixed"), ("BN", "all"), ("BN", "volume")])
 def test_the_gradient_is_carried_along(name, cell):
     field, freedom = field_of(name), Freedom(cell=cell)
     first = Chart(field.ideal, freedom)
-    chart = Chart(first.at(0.003 * np.random.default_rng(0).normal(size=first.size)), freedom)
-    exact = chart.gradient(field(chart.origin), chart.origin)
-    found, _ = carried_to(chart, hessian_of(first, field, central=True), field.ideal)
+    internals = Chart(first.at(0.003 * np.random.default_rng(0).normal(size=first.size)), freedom)
+    exact = internals.gradient(field(internals.origin), internals.origin)
+    found, _ = transferred(internals, hessian_of(first, field, central=True), field.ideal)
     assert np.linalg.norm(found - exact) < 0.03 * np.linalg.norm(exact)
 
 
@@ -107,8 +109,8 @@ def test_it_is_renewed_when_a_nearly_linear_molecule_bends_in_another_plane(monk
     field = field_of("CO2")
     first, second = (field.ideal.positions.copy() for _ in range(2))
     first[0, 0], second[0, 1] = 0.2, 0.2
-    before, chart = field.ideal._replace(positions=first), Chart(field.ideal._replace(positions=second))
+    before, internals = field.ideal._replace(positions=first), Chart(field.ideal._replace(positions=second))
     hessian = hessian_of(Chart(before), field)
-    assert not serves(hessian, before, chart)
+    assert not serves(hessian, before, internals)
     monkeypatch.setattr(nearby_hessian, "_LEAST_OVERLAP", -1)
-    assert serves(hessian, before, chart)
+    assert serves(hessian, before, internals)

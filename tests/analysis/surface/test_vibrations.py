@@ -22,10 +22,10 @@ def exact(field):
 
 
 def spectra(field, error, seeds, geometry=None, dft=None, masses=None, **changes):
-    chart, random = Chart(geometry or field.ideal), np.random.default_rng(0)
-    masses = chart.origin.to_atoms().get_masses() if masses is None else masses
-    plan = replace(vibrations.plan_displacements(chart, dft or field.as_dft(), masses, error), **changes)
-    return chart, plan, [spectrum(field, chart, plan, masses, error, random) for _ in range(seeds)]
+    internals, random = Chart(geometry or field.ideal), np.random.default_rng(0)
+    masses = internals.origin.to_atoms().get_masses() if masses is None else masses
+    plan = replace(vibrations.plan_displacements(internals, dft or field.as_dft(), masses, error), **changes)
+    return internals, plan, [spectrum(field, internals, plan, masses, error, random) for _ in range(seeds)]
 
 
 def rms_score(estimates, wanted):
@@ -84,9 +84,9 @@ def test_modes_that_only_dft_has_degenerate_are_split():
 
 
 def warnings_at(field, geometry, error):
-    chart, plan, (found,) = spectra(field, error, 1, geometry)
+    internals, plan, (found,) = spectra(field, error, 1, geometry)
     centre = field.run(geometry, error, np.random.default_rng(1))
-    return " ".join(results.of_vibrations(chart, plan, np.ones(1), centre, found)["warnings"])
+    return " ".join(results.of_vibrations(internals, plan, np.ones(1), centre, found)["warnings"])
 
 
 def test_warnings():

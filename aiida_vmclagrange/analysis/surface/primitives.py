@@ -27,7 +27,7 @@ def _by_geometry(bonds: Bonds, by_vectors: Array, geometry: Geometry) -> Array:
     return np.hstack([rows, np.einsum("bi,vij,bj->bv", bonds.vectors(geometry), STRAIN_MATRICES, by_vectors)])
 
 
-class Internals:
+class Primitives:
     """The bonds of one geometry and then its angles, all in bohr."""
 
     def __init__(self, geometry: Geometry) -> None:
