@@ -1,1 +1,1 @@
-"""Statistics of sampled blocks."""
+"""This package turns sampled blocks into results: error bars, fits, plans for more sampling, and figures."""

@@ -1,6 +1,7 @@
-"""Carrying a Jastrow factor to another frame of its molecule, which may have turned or traded like atoms.
+"""This module transfers a Jastrow factor to another frame of its molecule.
 
-The rotation is that of Kabsch, Acta Crystallogr. A 32, 922 (1976), doi:10.1107/S0567739476001873.
+The new frame may be rotated or mirrored, and atoms of one element may have traded places. The rotation is
+that of Kabsch, Acta Crystallogr. A 32, 922 (1976), doi:10.1107/S0567739476001873.
 """
 
 from dataclasses import replace
@@ -14,20 +15,30 @@ from scipy.spatial.distance import cdist
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
-# In angstrom: what the root-mean-square distance must gain for a turn to be worth it.
+# An alignment is used only if it lowers the root-mean-square distance by this much, in angstrom.
 _LEAST_GAIN = 0.05
 _REFINEMENTS = 3
 
 
 class Alignment(NamedTuple):
-    """Centred, the new positions are nearly `old[order] @ rotation`. The rotation may be a mirror image."""
+    """An `Alignment` maps an old frame onto a new one.
+
+    Relative to their centres, the new positions are nearly `old[order] @ rotation`.
+
+    Attributes:
+        order: For each new atom, the index of the old atom whose place it takes.
+        rotation: An orthogonal matrix (3, 3), which may include a reflection.
+    """
 
     order: Array
     rotation: Array
 
 
 def shape(atoms: Atoms) -> Array:
-    """All distances, sorted for each pair of elements: the same for frames that can be aligned exactly."""
+    """Return all interatomic distances in angstrom, sorted within each pair of elements.
+
+    They are the same for two frames that can be aligned exactly.
+    """
     first, second = np.triu_indices(len(atoms), 1)
     distances = atoms.get_all_distances(mic=atoms.pbc.any())[first, second]
     elements = np.sort([atoms.numbers[first], atoms.numbers[second]], axis=0)
@@ -35,13 +46,13 @@ def shape(atoms: Atoms) -> Array:
 
 
 def _rotation(old: Array, new: Array, mirror: bool = False) -> Array:
-    """Kabsch's solution, or with `mirror` its image in the plane that the points lie closest to."""
+    """Return Kabsch's orthogonal matrix. `mirror` adds a reflection in the points' best-fitting plane."""
     left, _, right = np.linalg.svd((old - old.mean(axis=0)).T @ (new - new.mean(axis=0)))
     return left * (1, 1, -1 if mirror else 1) @ right
 
 
 def align(old: Atoms, new: Atoms) -> Alignment | None:
-    """None if the frames are best compared as they are, as those of a crystal always are."""
+    """Return the alignment of `old` onto `new`, or None if that gains little or the frames are periodic."""
     if new.pbc.any():
         return None
     source, target = (atoms.positions - atoms.positions.mean(axis=0) for atoms in (old, new))
@@ -65,14 +76,14 @@ def align(old: Atoms, new: Atoms) -> Alignment | None:
 
 
 def _harmonics(points: Array) -> list[Array]:
-    """The solid harmonics of l = 0, 1 and 2 at the points, in TREXIO's order."""
+    """Return the solid harmonics of l = 0, 1 and 2 at the points, each as (point, m) in TREXIO's order."""
     x, y, z = points.T
     d = [z * z - (x * x + y * y) / 2, *(3**0.5 * term for term in (x * z, y * z, (x * x - y * y) / 2, x * y))]
     return [np.ones((len(points), 1)), np.column_stack([z, x, y]), np.column_stack(d)]
 
 
 def carried(jastrow: Jastrow, alignment: Alignment) -> Jastrow:
-    """The same function of the electrons, seen from the new frame."""
+    """Return the Jastrow factor rotated and permuted into the new frame, without its optimisation's trace."""
     points = np.random.default_rng(0).normal(size=(12, 3))
     pairs = zip(_harmonics(points @ alignment.rotation), _harmonics(points), strict=True)
     mixing = [np.linalg.lstsq(turned, plain, rcond=None)[0] for turned, plain in pairs]

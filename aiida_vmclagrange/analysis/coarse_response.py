@@ -1,7 +1,8 @@
-"""Error bars from coarse solves for every block, and the value from tight solves for the two halves of all.
+"""This module combines coarse response solves, which give the error bars, with tight ones for the value.
 
-The response is linear in B. So the tight solves give the exact mean, and the difference of the halves is a
-sample of the noise on which the coarse solves can be tested.
+Each block gets a coarse solve, and each half of all the blocks gets a tight one. The response is linear in B,
+so the two tight solves give the exact mean. The difference between the halves is a sample of the noise, on
+which the coarse solves are tested.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,45 +14,63 @@ from aiida_vmclagrange.model.forces import Estimate, Forces
 from aiida_vmclagrange.model.record import Array
 
 HALVES = 2
-# A flaw of this size changes an error bar by 8% if it is independent of the noise, as that of a grid is.
+# The coarse solves may get this fraction of the noise wrong. That changes an error bar by 8% if their error
+# is independent of the noise, as that of a grid is.
 LARGEST_FLAW = 0.4
 
 
 def _each(function: Callable[..., Array], *parts: Corrections) -> Corrections:
+    """Apply `function` to the forces of all `parts`, and to their pressures and stresses if all have any."""
     records = [part.to_record().arrays for part in parts]
     shared = (name for name in records[0] if all(name in record for record in records))
     return Corrections(**{name: function(*(record[name] for record in records)) for name in shared})
 
 
 def _regrouped(values: Array, blocks: Blocks, most: int) -> Array:
-    """The means over the groups of `blocks.regrouped(most)`."""
+    """Return the weighted means of per-block `values` over the groups of `blocks.regrouped(most)`."""
     sums = {name: blocks.sums[name] for name in ("samples", "weight")}
     sums = Blocks(sums | {"values": values * along_blocks(sums["weight"], values)}).regrouped(most).sums
     return sums["values"] / along_blocks(sums["weight"], values)
 
 
 def joined(rounds: Sequence[tuple[Blocks, Corrections]], most: int) -> tuple[Blocks, Corrections]:
-    """At most `most` blocks. That each round's B is centred on its own means matters in second order only."""
+    """Join the blocks and corrections of several rounds, and regroup both alike into at most `most` blocks.
+
+    Each round's B is centred on its own means, which matters in second order only.
+    """
     blocks, responses = Blocks.concatenate([own for own, _ in rounds]), [own for _, own in rounds]
     corrections = _each(lambda *parts: _regrouped(np.concatenate(parts), blocks, most), *responses)
     return blocks.regrouped(most), corrections
 
 
 def _tight_minus_coarse(blocks: Blocks, coarse: Corrections, tight: Corrections) -> tuple[Array, Corrections]:
-    """Each half's share of the weight, and what its coarse correction lacks."""
+    """Return each half's fraction of the total weight, and its tight correction less its coarse one."""
     weights = blocks.regrouped(HALVES).sums["weight"]
     misses = _each(lambda rough, exact: exact - _regrouped(rough, blocks, HALVES), coarse, tight)
     return weights / weights.sum(), misses
 
 
 def anchored(blocks: Blocks, coarse: Corrections, tight: Corrections) -> Corrections:
-    """The coarse corrections, all moved alike so that their mean is the tight one."""
+    """Return the coarse corrections, all shifted by one constant so that their mean is the tight one.
+
+    `coarse` has one correction for each of the `blocks`, and `tight` has one for each half of them.
+    """
     shares, misses = _tight_minus_coarse(blocks, coarse, tight)
     return _each(lambda rough, miss: rough + np.tensordot(shares, miss, axes=1), coarse, misses)
 
 
 def flaw(blocks: Blocks, coarse: Corrections, tight: Corrections, provisional: Forces) -> float:
-    """The noise that the coarse solves get wrong, over the error bars: of forces, pressure or stress."""
+    """Return the part of the noise that the coarse solves get wrong, in units of the error bars.
+
+    Args:
+        blocks: All the sampled blocks.
+        coarse: The coarse correction of each block.
+        tight: The tight correction of each half of the blocks.
+        provisional: The result that was assembled from the coarse corrections.
+
+    Returns:
+        The largest such ratio among the forces, the pressure and the stress.
+    """
     shares, misses = _tight_minus_coarse(blocks, coarse, tight)
 
     def noise_of_mean(halves: Array) -> float:
@@ -61,7 +80,8 @@ def flaw(blocks: Blocks, coarse: Corrections, tight: Corrections, provisional: F
         return noise / max(float(np.linalg.norm(estimates["unbiased"].error)), 1e-12)
 
     wrong = noise_of_mean(misses.forces)
-    # The halves may be close by chance. If the solves get even that all wrong, so they do the whole noise.
+    # The halves may agree by chance. If the coarse solves miss even their small difference by more than its
+    # size, the whole noise of the correction is taken to be wrong.
     if wrong > noise_of_mean(tight.forces):
         wrong = max(wrong, float(np.linalg.norm(provisional.forces["correction"].error)))
     noises = {name: noise_of_mean(miss) for name, miss in misses.to_record().arrays.items()}

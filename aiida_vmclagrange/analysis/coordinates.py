@@ -1,4 +1,4 @@
-"""The coordinates that a scan can follow. Lengths are in angstrom here, as in structure files."""
+"""This module defines the coordinates that a scan can follow. Its lengths are in angstrom."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,14 @@ POWERS = {"bond": -1.0, "fragment": -1.0, "displacement": 1.0, "volume": -2 / 3}
 
 @dataclass(frozen=True)
 class ScanLine:
-    """The `moved` atoms go along the unit vector `direction`; the coordinate is `start` where they are."""
+    """A `ScanLine` is a coordinate along which some atoms move together in a straight line.
+
+    Attributes:
+        title: The name of the coordinate in tables and figures.
+        moved: The atoms that move, counted from 0.
+        direction: The unit vector (3,) along which they move.
+        start: The value of the coordinate in the given structure, in angstrom.
+    """
 
     title: str
     moved: list[int]
@@ -24,19 +31,20 @@ class ScanLine:
     start: float
 
     def at(self, atoms: Atoms, shift: float) -> Atoms:
+        """Return a copy of `atoms` in which the coordinate is larger by `shift` angstrom."""
         shifted = atoms.copy()
         shifted.positions[self.moved] += shift * self.direction
         return shifted
 
     def projection(self, count: int) -> Array:
-        """`sum(projection * forces)` is the force along the coordinate."""
+        """Return weights (atom, 3) for `count` atoms. `sum(weights * forces)` is the force along the line."""
         weights = np.zeros((count, 3))
         weights[self.moved] = self.direction
         return weights
 
 
 def scaled(atoms: Atoms, volume_ratio: float) -> Atoms:
-    """The cell and the atoms in it, strained alike in all directions."""
+    """Return a copy of a crystal, strained isotropically to `volume_ratio` times its volume."""
     strained = atoms.copy()
     strained.set_cell(atoms.cell.array * volume_ratio ** (1 / 3), scale_atoms=True)
     return strained
@@ -50,6 +58,7 @@ def _unit(vector: Array, complaint: str) -> tuple[Array, float]:
 
 
 def require_atom_numbers(numbers: Sequence[int], atoms: Atoms) -> None:
+    """Raise `InputError` unless all `numbers`, which count from 1, name atoms of the structure."""
     if outside := [number for number in numbers if number not in range(1, len(atoms) + 1)]:
         raise InputError(f"There is no atom {outside[0]}: the atoms are numbered from 1 to {len(atoms)}.")
 
@@ -57,10 +66,17 @@ def require_atom_numbers(numbers: Sequence[int], atoms: Atoms) -> None:
 def line(
     atoms: Atoms, kind: str, numbers: Sequence[int], direction: Sequence[float] | None = None
 ) -> ScanLine:
-    """`numbers` count atoms from 1.
+    """Return the coordinate of a scan that moves atoms.
 
-    A `bond` moves its second atom away from its first. A `displacement` moves one atom along
-    `direction`, by default x. A `fragment` moves away from the centre of the other atoms.
+    Args:
+        atoms: The structure at which the scan is centred.
+        kind: A "bond" moves its second atom away from its first. A "displacement" moves one atom. A
+            "fragment" moves some atoms away from the centre of the others.
+        numbers: The atoms, counted from 1.
+        direction: The direction of a displacement, of any length. None means along x.
+
+    Raises:
+        InputError: If the atoms or the direction do not define such a coordinate.
     """
     require_atom_numbers(numbers, atoms)
     if len(set(numbers)) < len(numbers):

@@ -1,4 +1,4 @@
-"""Whether the corrections to all the forces, taken together, are more than noise."""
+"""This module tests whether the corrections to all the forces, taken together, are more than noise."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from aiida_vmclagrange.analysis.surface.significance import p_value_of
 from aiida_vmclagrange.model.forces import Estimate
 from aiida_vmclagrange.model.record import Array, Json
 
-# In hartree/bohr. A smaller error bar is rounding, in a component that symmetry makes zero.
+# An error bar below this, in hartree/bohr, is the rounding of a component that symmetry makes zero.
 _SMALLEST_ERROR = 1e-7
 
 

@@ -1,4 +1,4 @@
-"""One figure for each study, drawn from the result as `--json` writes it."""
+"""This module draws one figure for each kind of study, from the result as `--json` writes it."""
 
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,10 @@ from aiida_vmclagrange.model.forces import Estimate
 
 Result = dict[str, Any]
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
+# These are Okabe and Ito's colours, which colour-blind readers can tell apart.
 _BLUE, _RED, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
 _STYLES = {"biased": {"color": _RED, "marker": "D"}, "unbiased": {"color": _BLUE, "marker": "o"}}
-# Where the heat map's colours saturate, in kcal/mol/Å.
+# The heat map's colours saturate at this RMSE, in kcal/mol/Å.
 _HOTTEST = 10.0
 
 
@@ -49,7 +49,7 @@ def _scan(result: Result) -> Figure:
     for part, style in _STYLES.items():
         estimate, test = unit.convert(points[part]), result["tests"][part]
         _points(force, at, estimate, label=part, **style)
-        error = test.get("mismatch_error", points["energy"]["error"])  # release 0.1 stored none
+        error = test.get("mismatch_error", points["energy"]["error"])  # Release 0.1 stored none.
         difference = units.ENERGY.convert({"value": test["mismatch"], "error": error})
         label = f"{part}: $\\chi^2$ = {test['chi_squared']:.1f} for {test['degrees_of_freedom']}"
         _points(residual, at, difference, label=label, linestyle=":", **style)
@@ -144,7 +144,7 @@ def _parameter_study(result: Result) -> Figure:
 
 
 def _vibrations(result: Result) -> Figure:
-    """There are no intensities, so each mode is a peak of unit area that is as wide as its error bar."""
+    """Draw each mode as a Gaussian of unit area as wide as its error bar. There are no intensities."""
     values, errors = (np.array(result["wavenumbers"][key]) for key in ("value", "error"))
     figure = Figure(figsize=(8, 3.5), layout="constrained")
     axes = figure.subplots()
@@ -172,4 +172,5 @@ _DRAWINGS = {
 
 
 def save_figure(result: Result, path: Path) -> None:
+    """Draw the figure of a study's `result`, and save it in the format that the suffix of `path` names."""
     _DRAWINGS[result["study"]](result).savefig(path, dpi=150)

@@ -1,8 +1,10 @@
-"""One joint jackknife over blocks, for every quantity of a result.
+"""This module finds the error bars of all the quantities of a result, by one joint jackknife over blocks.
 
 The jackknife is as in Becca and Sorella, "Quantum Monte Carlo Approaches for Correlated Systems" (2017),
-doi:10.1017/9781316417041. Reblocking doubles the length of a block while neighbours are correlated:
-Flyvbjerg and Petersen, J. Chem. Phys. 91, 461 (1989), doi:10.1063/1.457480.
+doi:10.1017/9781316417041. Reblocking doubles the length of a block while neighbours are correlated: Flyvbjerg
+and Petersen, J. Chem. Phys. 91, 461 (1989), doi:10.1063/1.457480.
+
+Throughout, `values` (block, ...) has each block's own mean, and `weights` (block,) has its total weight.
 """
 
 import numpy as np
@@ -21,18 +23,22 @@ def _mean(values: Array, weights: Array) -> Array:
 
 
 def deviations(values: Array, weights: Array) -> Array:
-    """Each leave-one-out mean less their average, scaled so that the squares add up to the variance."""
+    """Return each leave-one-out mean less their average, scaled so that the squares add up to the variance.
+
+    The result has the shape of `values`. If that is (block, column), `result.T @ result` is the covariance.
+    """
     share = along_blocks(weights / (weights.sum() - weights), values)
     left_out = share * (_mean(values, weights) - values)
     return (left_out - left_out.mean(axis=0)) * np.sqrt(1 - 1 / len(weights))
 
 
 def estimate(values: Array, weights: Array) -> Estimate:
-    """The weighted mean of per-block values, and its error."""
+    """Return the weighted mean of per-block values and its jackknife error, for independent blocks."""
     return Estimate(_mean(values, weights), np.linalg.norm(deviations(values, weights), axis=0))
 
 
 def _reblocked(values: Array, weights: Array, length: int) -> tuple[Array, Array]:
+    """Return the values and weights of groups of `length` blocks. The last group takes any that are left."""
     starts = np.arange(0, len(weights) - length + 1, length)
     totals = np.add.reduceat(weights, starts)
     sums = np.add.reduceat(values * along_blocks(weights, values), starts)
@@ -40,7 +46,10 @@ def _reblocked(values: Array, weights: Array, length: int) -> tuple[Array, Array
 
 
 def reblocking_length(values: Array, weights: Array) -> int:
-    """How many neighbouring blocks to join so that no column of `values` shows a correlation."""
+    """Return how many neighbouring blocks to join so that no column of `values` shows a correlation.
+
+    The length is a power of two. No joining leaves fewer than `FEWEST_BLOCKS` blocks.
+    """
     length = 1
     while len(weights) // (2 * length) >= FEWEST_BLOCKS:
         spread = deviations(*_reblocked(values, weights, length))
@@ -55,13 +64,25 @@ def reblocking_length(values: Array, weights: Array) -> int:
 
 
 def mean_and_covariance(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Of the columns of per-block values, with correlated neighbours joined."""
+    """Return the mean of `values` (block, column) and the covariance of that mean, after reblocking."""
     spread = deviations(*_reblocked(values, weights, reblocking_length(values, weights)))
     return _mean(values, weights), spread.T @ spread
 
 
 def assemble(symbols: tuple[str, ...], blocks: Blocks, corrections: Corrections) -> Forces:
-    """Biased part and correction are added block by block, so their correlation is in the errors."""
+    """Return the energy, forces, pressure and stress of a run, with their error bars and covariances.
+
+    The biased part and the correction are added block by block, so the error bars allow for their
+    correlation. Those of the derivatives are then widened by the noise of the Jastrow factor's optimisation.
+
+    Args:
+        symbols: The element of each atom.
+        blocks: The sampled blocks.
+        corrections: The Z-vector correction of each block.
+
+    Raises:
+        InputError: If there are not as many corrections as blocks.
+    """
     if len(corrections.forces) != len(blocks):
         raise InputError(f"There are {len(blocks)} blocks but {len(corrections.forces)} corrections.")
     weights, energies = blocks.sums["weight"], blocks.energies()

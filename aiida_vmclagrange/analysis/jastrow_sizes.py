@@ -1,4 +1,4 @@
-"""The rows of a parameter study."""
+"""This module compares Jastrow factors of several sizes, for the table of a parameter study."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,14 @@ _ERROR_BARS = 3
 
 
 class Variant(NamedTuple):
-    """One Jastrow factor, with its result on each frame."""
+    """A `Variant` is one form of the Jastrow factor, with its results.
+
+    Attributes:
+        size: Its name in `SIZES`.
+        four_body: Whether it has four-body terms.
+        parameters: The number of its parameters.
+        runs: Its result on each frame.
+    """
 
     size: str
     four_body: bool
@@ -21,10 +28,11 @@ class Variant(NamedTuple):
 
     @property
     def rank(self) -> tuple[int, bool]:
+        """The key that sorts variants by their size, and then by whether they have four-body terms."""
         return list(SIZES).index(self.size), self.four_body
 
     def energy_above(self, other: "Variant") -> tuple[float, float]:
-        """The mean over frames, and its error."""
+        """Return this variant's energy less the other's, averaged over frames, and its error, in hartree."""
         if other is self:
             return 0.0, 0.0
         ours, theirs = (np.array([run.energy for run in variant.runs]) for variant in (self, other))
@@ -33,10 +41,11 @@ class Variant(NamedTuple):
 
 
 def compare_variants(variants: list[Variant], reference: Labels | None) -> list[dict[str, Any]]:
-    """Energies are measured from the largest variant's, and so are forces if there is no reference.
+    """Return one row of the table for each variant, from the smallest to the largest.
 
-    `above_smaller` marks an energy that lies above that of a less flexible factor, which a converged
-    optimisation does not allow.
+    Energies are given relative to the largest variant's. Forces are compared with `reference` by `rmse`, or
+    with the largest variant's if that is None. A row's `above_smaller` marks an energy that lies clearly
+    above that of a less flexible factor, which shows that an optimisation has not converged.
     """
     variants = sorted(variants, key=lambda variant: variant.rank)
     largest, rows = variants[-1], []

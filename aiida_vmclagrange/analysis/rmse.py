@@ -1,4 +1,4 @@
-"""Root-mean-square differences between the forces of several methods, over frames of one molecule."""
+"""This module compares the forces of several methods by their root-mean-square error (RMSE) over frames."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,14 +10,22 @@ from aiida_vmclagrange.model.record import Array
 
 
 class Labels(NamedTuple):
-    """One method's `forces` (frame, 3N), and their `covariances` (frame, 3N, 3N) if they are sampled."""
+    """A `Labels` holds one method's forces on all the frames of a molecule.
+
+    Attributes:
+        forces: The forces (frame, 3N), in hartree/bohr.
+        covariances: Their covariances (frame, 3N, 3N), or None for a deterministic method.
+    """
 
     forces: Array
     covariances: Array | None = None
 
     @classmethod
     def from_runs(cls, runs: list[Forces], part: str) -> "Labels":
-        """A run keeps the correlations of its unbiased forces only, so those stand in for any part's."""
+        """Return the "biased" or "unbiased" `part` of the forces of `runs`, which has one run for each frame.
+
+        A run stores the covariance of its unbiased forces only, so that is rescaled to the part's error bars.
+        """
         covariances = []
         for run in runs:
             errors, unbiased = (run.forces[name].error.ravel() for name in (part, "unbiased"))
@@ -27,16 +35,19 @@ class Labels(NamedTuple):
 
 
 def _root(square: float, error: float) -> dict[str, float]:
-    """The root of a mean square. Its error is the step up, which stays finite at zero."""
+    """Return the root of a mean square, and as its error bar the upward one, which stays finite at zero."""
     square = max(square, 0.0)
     return {"value": math.sqrt(square), "error": math.sqrt(square + error) - math.sqrt(square)}
 
 
 def rmse(labels: Labels, reference: Labels) -> dict[str, Any]:
-    """The noise of the two must be independent.
+    """Return the RMSE of `labels` against `reference`, whose noise must be independent of theirs.
 
-    Noise adds its variance to the mean square, and `denoised` has that taken off. The errors are those of
-    sampling; `frame_error` is how well these frames fix the RMSE of all such frames.
+    Returns:
+        A dictionary in hartree/bohr. `rmse` is the plain RMSE. `denoised` is the RMSE after the variance of
+        the noise is taken off the mean square. Each has a value, and an error bar from the sampling.
+        `by_frame` lists the plain RMSE of each frame. `frame_error` is the standard error that comes from
+        having only these frames, and is None for one frame.
     """
     differences = labels.forces - reference.forces
     frames, components = differences.shape
@@ -58,7 +69,12 @@ def rmse(labels: Labels, reference: Labels) -> dict[str, Any]:
 
 
 def compare_methods(methods: dict[str, Labels], reference: str) -> dict[str, Any]:
-    """Each method against the reference, and the plain RMSE of every pair in the order of `methods`."""
+    """Compare the forces of `methods`, which are keyed by their titles.
+
+    Returns:
+        A dictionary whose `rows` have the `rmse` of each other method against the one named `reference`, and
+        whose `pairwise` has the plain RMSE of every pair, in the order of `methods`.
+    """
     pairwise = [
         [float(np.sqrt(np.mean((first.forces - second.forces) ** 2))) for second in methods.values()]
         for first in methods.values()

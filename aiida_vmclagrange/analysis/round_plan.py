@@ -1,31 +1,44 @@
-"""How many samples the next round takes, in how many jobs, and for how long."""
+"""This module plans a round of sampling: how many samples it takes, in how many jobs, and for how long."""
 
 import math
 from typing import NamedTuple
 
-# An error bar is itself noisy, and one more round costs a response job.
+# A round aims at this many times the samples that seem needed, because an error bar is itself noisy and one
+# more round costs a response job.
 _MARGIN = 1.15
-# Far beyond its own samples a run foretells too many. So from this growth on, a round takes only a share.
+# A short run overestimates the samples that a far smaller error bar needs. So where they would grow by more
+# than this factor, a round takes as little as this fraction of them.
 _LARGE_GROWTH, _CAUTION = 10, 0.6
+# These are the least and the greatest factor by which one round multiplies the samples.
 _GROWTH = 1.2, 1000
-# What a budget has to pay for, of the samples that there are, to be worth another response job.
+# Another response job is worthwhile only if the budget pays for this fraction of the samples so far.
 _WORTHWHILE = 0.05
-# A job's expected time against its walltime, and what it needs besides: start-up, compilation, warm-up.
+# A job is planned to fill this fraction of its walltime, and gets these seconds more to start and compile.
 _FILL = 0.6
 _START_SECONDS = 300
-# Of the target. Beyond it the sampling would take three times as long, and a better optimisation is cheaper.
+# The floor may be this fraction of the target. Beyond it the sampling would take three times as long, and a
+# better optimisation is cheaper.
 _HIGHEST_FLOOR = 0.8
 
 
 class SmallestJob(NamedTuple):
-    """The samples that an engine takes however few it is asked for, and those of its warm-up."""
+    """A `SmallestJob` has the `samples` that an engine takes at least, and those of its `warm_up` besides."""
 
     samples: int = 0
     warm_up: int = 0
 
 
 class Limits(NamedTuple):
-    """`core_seconds` is what the budget has left. `walltime` is the most that a job may ask for."""
+    """A `Limits` holds the resources that a round may use.
+
+    Attributes:
+        cores: The cores that work in one job.
+        parallel_jobs: The most jobs in a round.
+        job_seconds: The time beyond which the work is split into more jobs, while `parallel_jobs` allows.
+        walltime: The most seconds that a job may ask its scheduler for, or None if there is no limit.
+        core_seconds: What is left of the budget.
+        smallest: The smallest job that the engine can run.
+    """
 
     cores: int
     parallel_jobs: int
@@ -36,20 +49,27 @@ class Limits(NamedTuple):
 
 
 class Round(NamedTuple):
+    """A `Round` has so many equal `jobs`, each with its `samples` and its `walltime` in seconds or None."""
+
     jobs: int
     samples: int  # in each job
     walltime: int | None
 
 
 def is_within_reach(target: float | None, floor: float) -> bool:
-    """Whether sampling alone is the way to a force's target, given the part of the error that it leaves."""
+    """Return whether more sampling is the way to meet the `target` for a force's error bar.
+
+    `floor` is the part of the error bar that no sampling removes. Both are in hartree/bohr, and a `target` of
+    None is always within reach.
+    """
     return target is None or floor <= _HIGHEST_FLOOR * target
 
 
 def error_to_plan_with(error: float, target: float | None, floor: float) -> float:
-    """The sampling's part of an `error`, scaled so that it meets the `target` when the whole does.
+    """Return the sampling's part of an `error` bar, scaled so that it meets `target` when the whole does.
 
-    Where that is out of reach, the sampling's part alone is held to the target.
+    `floor` is the part that no sampling removes. If that puts the target out of reach, the sampling's part is
+    not scaled, so that it alone is held to the target. All are in hartree/bohr.
     """
     sampling = math.sqrt(max(error**2 - floor**2, 0.0))
     if target and is_within_reach(target, floor):
@@ -58,7 +78,14 @@ def error_to_plan_with(error: float, target: float | None, floor: float) -> floa
 
 
 def plan_round(samples: int, core_seconds: float, error_ratio: float, limits: Limits) -> Round | None:
-    """From the samples so far, their cost, and the error bar over its target. None if the budget is spent."""
+    """Plan the next round of a run, or return None if the budget does not pay for a worthwhile one.
+
+    Args:
+        samples: The number of samples so far.
+        core_seconds: What those samples have cost.
+        error_ratio: Their error bar divided by its target.
+        limits: The resources that the round may use.
+    """
     growth = max(_CAUTION * error_ratio**2, _MARGIN * min(error_ratio**2, _LARGE_GROWTH))
     wanted = (min(max(growth, _GROWTH[0]), _GROWTH[1]) - 1) * samples
     return _in_jobs(wanted, _WORTHWHILE * samples, max(core_seconds, 1e-3) / samples, limits)
@@ -67,13 +94,24 @@ def plan_round(samples: int, core_seconds: float, error_ratio: float, limits: Li
 def plan_first_round(
     samples: int, core_seconds: float, error_ratio: float, limits: Limits, pilot: int
 ) -> Round | None:
-    """The same from the result of a like run. None if the `pilot` takes as many samples."""
+    """Plan the first round of a run from the result of a similar run, so that it needs no pilot.
+
+    Args:
+        samples: The number of samples of the similar run.
+        core_seconds: What those samples have cost.
+        error_ratio: Their error bar divided by this run's target.
+        limits: The resources that the round may use.
+        pilot: The number of samples that a pilot would take.
+
+    Returns:
+        The round, or None if it would take no more samples than the pilot or the budget cannot pay for it.
+    """
     wanted = min(_MARGIN * error_ratio**2, _GROWTH[1]) * samples
     return _in_jobs(wanted, pilot + 1, max(core_seconds, 1e-3) / samples, limits)
 
 
 def _in_jobs(wanted: float, fewest: float, cost: float, limits: Limits) -> Round | None:
-    """`cost` is that of a sample."""
+    """Split `wanted` samples of `cost` core-seconds each into jobs. Return None for fewer than `fewest`."""
     smallest, affordable = limits.smallest, limits.core_seconds / cost
     wanted = min(max(wanted, smallest.samples), affordable - smallest.warm_up)
     if wanted < max(fewest, smallest.samples):

@@ -1,4 +1,4 @@
-"""Whether forces along a scan are the slope of the energies along it."""
+"""This module tests whether the forces along a scan are the slope of the energies along it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,19 +19,24 @@ _HIGHEST_DEGREE = 8
 _FIRST_DEGREE = 2
 _POOR_FIT = 0.05
 _SIGNIFICANCE = 0.01
-# By how much the biased force's chi-squared must be the larger: odds of 20 to 1.
+# To confirm a correction, the biased force's chi-squared must be larger by this much: odds of 20 to 1.
 _CLEAR_MARGIN = 6.0
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Results at increasing values of a coordinate x.
+    """A `Scan` holds energies and forces at increasing values of a coordinate x, in atomic units.
 
-    `values` (point, 3) holds the energy, then the biased and the unbiased `-dE/dx`, and `covariance`
-    (point, 3, point, 3) is theirs. Fits and tests add the `allowance` to it, for errors that are no noise.
+    The SCF energies have no noise and nearly the shape of the QMC energies. So a curve through them, the
+    baseline, is subtracted, and only the smooth remainder is fitted.
 
-    Curves are polynomials in `x**power`. `scf_energies` have no noise and nearly the shape of the energies,
-    so only the smooth difference from them is fitted to the noise.
+    Attributes:
+        coordinates: The values of x (point,), in bohr or for a volume in bohr^3.
+        power: All curves are Legendre series in `x**power`.
+        scf_energies: The SCF energies (point,).
+        values: The energy, the biased `-dE/dx` and the unbiased `-dE/dx`, as (point, 3).
+        covariance: The sampling's covariance of `values` (point, 3, point, 3).
+        allowance: A covariance of that shape for systematic errors, or 0. Fits and tests add it.
     """
 
     coordinates: Array
@@ -42,17 +47,18 @@ class Scan:
     allowance: Array | float = 0.0
 
     def propagated(self, operators: dict[int, Array]) -> Array:
-        """The covariance of a sum of operators, each of which acts on one column of the values."""
+        """Return the covariance of `sum(operators[column] @ values[:, column])`, with the allowance."""
         whole = self.covariance + self.allowance
         terms = (a @ whole[:, i, :, j] @ b.T for i, a in operators.items() for j, b in operators.items())
         return sum(terms, np.zeros(()))
 
     @property
     def highest_degree(self) -> int:
+        """The highest degree of a polynomial that is fitted to this scan."""
         return min(len(self.coordinates) - 1, _HIGHEST_DEGREE)
 
     def terms(self, degree: int, at: Array) -> tuple[Array, Array]:
-        """The polynomials up to `degree` as columns, and their `-d/dx`."""
+        """Return the polynomials up to `degree` and their `-d/dx`, each (x, degree + 1), `at` values of x."""
         first, last = self.coordinates[[0, -1]] ** self.power
         reduced = (2 * at**self.power - first - last) / (last - first)
         inner = 2 * self.power * at ** (self.power - 1) / (last - first)
@@ -61,16 +67,17 @@ class Scan:
 
     @property
     def baseline_weights(self) -> Array:
+        """The coefficients of the polynomials in the least-squares fit to the SCF energies."""
         terms = self.terms(self.highest_degree, self.coordinates)[0]
         return np.linalg.lstsq(terms, self.scf_energies, rcond=None)[0]
 
     def baseline(self, at: Array) -> tuple[Array, Array]:
-        """A curve through the SCF energies, and its `-d/dx`."""
+        """Return the curve through the SCF energies and its `-d/dx`, `at` some values of x."""
         energies, forces = self.terms(self.highest_degree, at)
         return energies @ self.baseline_weights, forces @ self.baseline_weights
 
     def remainders(self) -> Array:
-        """`values` less the baseline."""
+        """Return `values` less the baseline, as (point, 3)."""
         energies, forces = self.baseline(self.coordinates)
         return self.values - np.column_stack([energies, forces, forces])
 
@@ -82,14 +89,18 @@ def independent_scan(
     means: Sequence[Array],
     covariances: Sequence[Array],
 ) -> Scan:
-    """A point has its row of the values, and their covariance."""
+    """Return the `Scan` of points that were sampled independently.
+
+    `means` has each point's row of `Scan.values`, and `covariances` the covariance (3, 3) of each row. The
+    other arguments are the attributes of `Scan`.
+    """
     values = np.array(means)
     covariance = scipy.linalg.block_diag(*covariances).reshape(values.shape * 2)
     return Scan(coordinates, power, scf_energies, values, covariance)
 
 
 class _Fit(NamedTuple):
-    """`operator` turns values at the points into the `weights` of the polynomials."""
+    """A `_Fit` has the `weights` of the polynomials, and the `operator` that takes the values to them."""
 
     operator: Array
     weights: Array
@@ -107,7 +118,7 @@ def _scored(chi_squared: float, dof: int) -> dict[str, Any]:
 
 
 def _fit(scan: Scan, column: int, degree: int) -> _Fit:
-    """Generalised least squares for one column of the values. Forces do not fix the constant."""
+    """Fit one column of the values by generalised least squares. A fit of forces has no constant term."""
     energies, forces = scan.terms(degree, scan.coordinates)
     terms = forces[:, 1:] if column else energies
     values = scan.remainders()[:, column]
@@ -119,7 +130,7 @@ def _fit(scan: Scan, column: int, degree: int) -> _Fit:
 
 
 def _degree(scan: Scan) -> int:
-    """The lowest that fits the energies and the forces, each on their own."""
+    """Return the lowest degree that fits each of the three columns on its own."""
     for degree in range(_FIRST_DEGREE, scan.highest_degree):
         fits = [_fit(scan, column, degree) for column in range(3)]
         if min(_p_value(fit.chi_squared, fit.dof) for fit in fits) > _POOR_FIT:
@@ -128,10 +139,10 @@ def _degree(scan: Scan) -> int:
 
 
 def _test(scan: Scan, column: int) -> dict[str, Any]:
-    """The chi-squared between the curve through the energies and the curve that the forces imply.
+    """Return the chi-squared test between the fit to the energies and the fit to one column of forces.
 
-    Both take the highest degree: a stiffer form, or one chosen from the noise, fails right forces too
-    often. `offset` is the constant by which the forces lie above the slope.
+    Both take the highest degree, since a stiffer form, or one chosen from the noise, rejects correct forces
+    too often. `offset` is the constant by which the forces lie above the slope of the energies.
     """
     degree = scan.highest_degree
     energies, forces = _fit(scan, 0, degree), _fit(scan, column, degree)
@@ -148,7 +159,7 @@ def _test(scan: Scan, column: int) -> dict[str, Any]:
 
 
 def _mismatch(scan: Scan, column: int) -> dict[str, list[float]]:
-    """Each energy less the curve that the forces integrate to, about their weighted mean."""
+    """Return each energy less the integral of the fitted forces, relative to the weighted mean of those."""
     terms = scan.terms(scan.highest_degree, scan.coordinates)[0][:, 1:]
     precisions = 1 / np.diag(scan.covariance[:, 0, :, 0])
     centring = np.eye(len(terms)) - precisions / precisions.sum()
@@ -181,7 +192,7 @@ def _verdict(scan: Scan, tests: dict[str, Any]) -> tuple[str, str]:
 
 
 def _fitted_curves(scan: Scan, degree: int, at: Array) -> tuple[Estimate, Estimate]:
-    """The fit to the energies alone, and its `-d/dx`."""
+    """Return the fit to the energies alone and its `-d/dx`, `at` some values of x."""
     fit = _fit(scan, 0, degree)
     energy, force = (
         Estimate(base + terms @ fit.weights, np.sqrt(np.diag(scan.propagated({0: terms @ fit.operator}))))
@@ -191,7 +202,14 @@ def _fitted_curves(scan: Scan, degree: int, at: Array) -> tuple[Estimate, Estima
 
 
 def compare_with_slope(scan: Scan, quantity: str) -> dict[str, Any]:
-    """The points, the fit, the tests and the verdict as plain data. `quantity` names `-dE/dx`."""
+    """Test the biased and the unbiased `-dE/dx` of a scan against the slope of its energies.
+
+    `quantity` is the name of `-dE/dx`, which is "force" or "pressure".
+
+    Returns:
+        The JSON of the study, in atomic units: the measured `points`, the `fit` to the energies, the `tests`
+        of both forces, and a `verdict` ("confirmed", "failed" or "undecided") with its `reason`.
+    """
     degree = _degree(scan)
     fit = _fit(scan, 0, degree)
     tests = {part: _test(scan, column) | _mismatch(scan, column) for column, part in enumerate(TESTED, 1)}

@@ -1,1 +1,1 @@
-"""Node classes."""
+"""This package has the AiiDA node classes, which store the plain objects of `model`."""

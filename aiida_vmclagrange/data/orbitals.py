@@ -1,4 +1,4 @@
-"""The TREXIO file of an SCF."""
+"""This module has the node that stores the orbitals of an SCF."""
 
 from pathlib import Path
 from typing import Self
@@ -12,11 +12,20 @@ from aiida_vmclagrange.model.scf_checks import ScfChecks
 
 
 class OrbitalsData(orm.SinglefileData):
-    """A TREXIO file (HDF5) with geometry, basis, ECP and orbitals."""
+    """An `OrbitalsData` stores a TREXIO file (HDF5) with the geometry, basis, ECPs and orbitals."""
 
     @classmethod
     def from_file(cls, path: Path, scf_energy: float | None, scf_checks: ScfChecks | None = None) -> Self:
-        """Raises a `StepFailure` unless the file holds orthonormal orbitals."""
+        """Return a new, unstored node that holds a TREXIO file.
+
+        Args:
+            path: The file.
+            scf_energy: The SCF's total energy in hartree, or None if it is not known or there was no SCF.
+            scf_checks: What the checks of the SCF found, or None if none were made.
+
+        Raises:
+            StepFailure: If the file does not hold orthonormal orbitals.
+        """
         orbitals = read_trexio(path)
         node = cls(file=path.resolve())
         stamp(node)
@@ -34,9 +43,11 @@ class OrbitalsData(orm.SinglefileData):
 
     @property
     def scf_checks(self) -> ScfChecks | None:
+        """What the checks of the SCF found, or None if none were stored."""
         return ScfChecks.stored_in(self.base.attributes.all)
 
     def get_model(self) -> Orbitals:
+        """Read the system and its occupied orbitals from the file."""
         require_readable(self)
         with self.as_path() as path:
             return read_trexio(path)

@@ -1,4 +1,4 @@
-"""Nodes made of named arrays."""
+"""These nodes each store one object of `model`, as the attributes and named arrays of its `Record`."""
 
 import hashlib
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -21,7 +21,7 @@ class _RecordData(orm.ArrayData, Generic[T]):
 
     @classmethod
     def holding(cls, content: T) -> Self:
-        """Raises `NotFinite` rather than store a NaN."""
+        """Return a new, unstored node that holds `content`. Raise `NotFinite` if an array is not finite."""
         attributes, arrays = content.to_record().require_finite()
         node = cls()
         stamp(node)
@@ -31,6 +31,7 @@ class _RecordData(orm.ArrayData, Generic[T]):
         return node
 
     def get_model(self) -> T:
+        """Return the object that the node holds."""
         require_readable(self)
         arrays = {name: self.get_array(name) for name in self.get_arraynames()}
         # A stored node keeps what it has read, and a daemon holds many nodes.
@@ -39,47 +40,47 @@ class _RecordData(orm.ArrayData, Generic[T]):
 
 
 class JastrowData(_RecordData[Jastrow]):
-    """Jastrow parameters, and the trace of their optimisation."""
+    """A `JastrowData` stores the parameters of a Jastrow factor, and the trace of their optimisation."""
 
     _content_type = Jastrow
 
 
 class BlocksData(_RecordData[Blocks]):
-    """Weighted sums for the energy and its derivatives, block by block."""
+    """A `BlocksData` stores the weighted sums for the energy and its derivatives, block by block."""
 
     _content_type = Blocks
 
     def samples_by_block(self) -> Array:
-        """This reads one small array, where `get_model` reads the sums for every orbital coefficient too."""
+        """Return the number of samples (block,), without reading the large arrays that `get_model` reads."""
         require_readable(self)
         return self.get_array("samples")
 
 
 class CorrectionsData(_RecordData[Corrections]):
-    """The Z-vector correction of each block."""
+    """A `CorrectionsData` stores the Z-vector correction of each block."""
 
     _content_type = Corrections
 
 
 class ForcesData(_RecordData[Forces]):
-    """Energy, forces, pressure and stress with their errors."""
+    """A `ForcesData` stores the energy, forces, pressure and stress of a run, with their error bars."""
 
     _content_type = Forces
 
 
 class HessianData(_RecordData[Hessian]):
-    """DFT's gradient and Hessian, and for vibrations the steps along its modes."""
+    """A `HessianData` stores DFT's gradient and Hessian, and for vibrations the steps along its modes."""
 
     _content_type = Hessian
 
 
 class ReferenceData(_RecordData[Reference]):
-    """Energy and forces of one deterministic method, with its T1 and D1 diagnostics if it has them."""
+    """A `ReferenceData` stores the energy and forces of one deterministic method, and its diagnostics."""
 
     _content_type = Reference
 
 
 def wavefunction_digest(orbitals: orm.Data, jastrow: JastrowData | None) -> str:
-    """The mark that blocks carry of what they were sampled from."""
+    """Return a hash of the orbitals and the Jastrow factor, by which blocks record what they have sampled."""
     hashes = (node.base.repository.hash() for node in (orbitals, jastrow) if node is not None)
     return hashlib.sha256("".join(hashes).encode()).hexdigest()

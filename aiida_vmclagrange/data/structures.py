@@ -1,8 +1,8 @@
-"""AiiDA's structures, to and from ASE's, with nothing lost on the way.
+"""This module converts between AiiDA's structures and ASE's, and loses nothing on the way.
 
-A `StructureData` has the geometry, and the masses in its kinds. The charge, the spin, the constraints and
-the file's own keys and columns go into one more attribute of the same node, so that they stay with it
-wherever it is passed, archived or named by its UUID.
+A `StructureData` has the geometry, and the masses in its kinds. The charge, the spin, the constraints and the
+file's own keys and columns go into one more attribute of the same node. So they stay with it wherever it is
+passed, archived or named by its UUID.
 """
 
 import json
@@ -25,12 +25,13 @@ from aiida_vmclagrange.formats.metadata import (
 )
 from aiida_vmclagrange.model.geometry import Geometry
 
-# It holds JSON as text, since AiiDA would round the numbers of a mapping and refuse a NaN among them.
+# This attribute holds JSON as text, since AiiDA would round the numbers of a mapping and refuse a NaN.
 _ATTRIBUTE = "vmclagrange"
 _RELAXATION = "aiida.workflows:vmclagrange.relax"
 
 
 def site_symbols(structure: orm.StructureData) -> list[str]:
+    """Return the element of each atom."""
     symbols = {kind.name: kind.symbol for kind in structure.kinds}
     return [symbols[site.kind_name] for site in structure.sites]
 
@@ -46,7 +47,7 @@ def _from_json(mapping: dict[str, Any]) -> Any:
 
 
 def to_structure(atoms: Atoms | orm.StructureData) -> orm.StructureData:
-    """A new node for `Atoms`. A node stays itself, so that its provenance is kept."""
+    """Return a new, unstored node for `Atoms`. A node is returned as it is, to keep its provenance."""
     if isinstance(atoms, orm.StructureData):
         return atoms
     cell, masses = atoms.cell.array if atoms.pbc.any() else None, atoms.get_masses()
@@ -62,7 +63,7 @@ def to_structure(atoms: Atoms | orm.StructureData) -> orm.StructureData:
 
 
 def bare_atoms(structure: orm.StructureData) -> Atoms:
-    """The elements, the positions and the cell alone. Raises an `InputError` for partial occupancies."""
+    """Return only the elements, the positions and the cell. Raise `InputError` for partial occupancies."""
     if structure.is_alloy or structure.has_vacancies:
         raise InputError("The structure has partial occupancies.")
     positions = [site.position for site in structure.sites] or None
@@ -70,7 +71,7 @@ def bare_atoms(structure: orm.StructureData) -> Atoms:
 
 
 def _is_isotope(kind: orm.Kind) -> bool:
-    """AiiDA's table of atomic weights differs a little from ASE's, and neither states an isotope."""
+    """Return whether the mass is neither AiiDA's standard atomic weight nor ASE's, which differ a little."""
     weights = atomic_masses[atomic_numbers[kind.symbol]], orm.Kind(symbols=kind.symbol).mass
     return not np.isclose(kind.mass, weights, rtol=1e-9).any()
 
@@ -82,7 +83,10 @@ def _set_isotope_masses(atoms: Atoms, structure: orm.StructureData) -> None:
 
 
 def _with_relaxation_inputs(atoms: Atoms, structure: orm.StructureData) -> Atoms:
-    """Release 0.2 stored a relaxed structure bare, but the relaxation that made it knows what it is."""
+    """Add the charge, spin, masses and fixed atoms of the relaxation that made the structure, if one did.
+
+    Release 0.2 stored relaxed structures without them.
+    """
     study: Any = structure.creator.caller if structure.is_stored and structure.creator else None
     if study is None or study.process_type != _RELAXATION:
         return atoms
@@ -93,7 +97,7 @@ def _with_relaxation_inputs(atoms: Atoms, structure: orm.StructureData) -> Atoms
 
 
 def to_atoms(structure: orm.StructureData) -> Atoms:
-    """The structure with all that its node states."""
+    """Return the structure as `Atoms`, with its masses, constraints, charge, spin and the file's metadata."""
     atoms = bare_atoms(structure)
     _set_isotope_masses(atoms, structure)
     if (text := structure.base.attributes.get(_ATTRIBUTE, None)) is None:
@@ -107,9 +111,10 @@ def to_atoms(structure: orm.StructureData) -> Atoms:
 
 
 def to_geometry(structure: orm.StructureData) -> Geometry:
+    """Return the elements, the positions and the cell, in bohr."""
     return Geometry.of(bare_atoms(structure))
 
 
 def moved_structure(structure: orm.StructureData, geometry: Geometry) -> orm.StructureData:
-    """A new node for the same structure at another geometry."""
+    """Return a new, unstored node for the same structure at another `geometry`."""
     return to_structure(moved_to(to_atoms(structure), geometry))

@@ -1,1 +1,1 @@
-"""What passes between steps, as plain objects in atomic units."""
+"""This package has the settings and what passes between steps, as plain objects in atomic units."""

@@ -1,4 +1,4 @@
-"""The assembled result."""
+"""This module holds the result of a run: the energy and its derivatives, with their error bars."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -14,28 +14,39 @@ _COVARIANCES = "covariance", "stress_covariance", "forces_stress_covariance"
 
 
 class Estimate(NamedTuple):
-    """A mean and its standard error."""
+    """An `Estimate` is a mean `value` and its standard `error`, which have the same shape."""
 
     value: Array
     error: Array
 
     def as_json(self) -> dict[str, Any]:
+        """Return the `value` and the `error` as plain numbers or nested lists."""
         return {"value": self.value.tolist(), "error": self.error.tolist()}
 
 
 @dataclass(frozen=True)
 class Forces:
-    """`forces`, `pressure` and `stress` are keyed by `PARTS`, or are empty if they were not measured.
+    """A `Forces` is the result of a run, in atomic units.
 
-    The stress is `dE/d strain / V` as xx, yy, zz, yz, xz, xy. `covariance` (3N, 3N) is that of the unbiased
-    forces, `stress_covariance` (6, 6) that of the unbiased stress, and `forces_stress_covariance` (3N, 6)
-    that between them. `blocks` counts the jackknife's blocks.
+    The forces, the pressure and the stress are each keyed by `PARTS`, with `unbiased = biased + correction`,
+    and are empty if they were not measured. Their error bars and covariances include the noise of the
+    sampling and that of the Jastrow factor's optimisation.
 
-    The errors of all three hold the noise of the sampling and that of the Jastrow factor's
-    optimisation. `optimization_ratio` is the variance of the second over that of the first. Where it is
-    None, as in a result of release 0.1, the errors are those of the sampling alone.
-
-    A result of DMC has `dmc`, as its `Blocks` have.
+    Attributes:
+        symbols: The element of each atom.
+        energy: The total energy, in hartree.
+        forces: `-dE/dR` (atom, 3), in hartree/bohr.
+        pressure: `-dE/dV` of a crystal, in hartree/bohr^3.
+        covariance: The covariance (3N, 3N) of the unbiased forces.
+        samples: The number of samples.
+        blocks: The number of blocks in the jackknife, after reblocking.
+        core_seconds: The cost of the sampling.
+        optimization_ratio: The variance from the optimisation over that from the sampling. If it is None, as
+            in results that release 0.1 stored, the error bars are those of the sampling alone.
+        stress: `dE/d strain / V` (6,) in the order xx, yy, zz, yz, xz, xy, in hartree/bohr^3.
+        stress_covariance: The covariance (6, 6) of the unbiased stress, or None without a stress.
+        forces_stress_covariance: The covariance (3N, 6) between the unbiased forces and stress, or None.
+        dmc: The settings on which a DMC result depends, as in `Blocks.dmc`. It is None for VMC.
     """
 
     symbols: tuple[str, ...]
@@ -54,26 +65,27 @@ class Forces:
 
     @property
     def derivatives(self) -> dict[str, dict[str, Estimate]]:
-        """Those that were measured."""
+        """Those of the "forces", "pressure" and "stress" that were measured, keyed by these names."""
         return {name: getattr(self, name) for name in ("forces", "pressure", "stress") if getattr(self, name)}
 
     @property
     def largest_error(self) -> float:
+        """The largest error bar of any component of the unbiased forces, in hartree/bohr."""
         return float(self.forces["unbiased"].error.max())
 
     @property
     def error_bars(self) -> str:
-        """What they hold."""
+        """The words that tell the user which kinds of noise the error bars include."""
         return SAMPLING_ALONE if self.optimization_ratio is None else WHOLE_ERROR
 
     @property
     def optimization_error(self) -> float:
-        """The part of `largest_error` that no further sampling removes."""
+        """The part of `largest_error` that comes from the optimisation, which no sampling removes."""
         ratio = self.optimization_ratio or 0.0
         return self.largest_error * (ratio / (1 + ratio)) ** 0.5
 
     def with_both_errors(self, estimate: Estimate) -> dict[str, Any]:
-        """The JSON of one part of the forces, the pressure or the stress."""
+        """Return the JSON of a force, pressure or stress, with its error bar also split by source."""
         ratio = self.optimization_ratio
         sampling = estimate.error / (1 + (ratio or 0.0)) ** 0.5
         optimization = None if ratio is None else (sampling * ratio**0.5).tolist()
@@ -92,7 +104,7 @@ class Forces:
             "blocks": self.blocks,
             "core_seconds": self.core_seconds,
             "optimization_ratio": self.optimization_ratio,
-            # Copies of array values, so that queries can filter on them.
+            # These repeat values from the arrays, so that queries can filter on them.
             "formula": Formula.from_list(list(self.symbols)).format("hill"),
             "energy": float(self.energy.value),
             "largest_error": self.largest_error,

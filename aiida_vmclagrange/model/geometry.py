@@ -1,4 +1,4 @@
-"""Where the atoms are, and which ways they may go."""
+"""This module describes where the atoms are, and in which ways they may move."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,12 +14,18 @@ CELL_FREEDOMS = "fixed", "volume", "all"
 
 
 def atom_names(symbols: Iterable[str]) -> list[str]:
-    """Such as O1, H2, H3."""
+    """Return each atom's element followed by its number, such as O1, H2, H3."""
     return [f"{symbol}{number}" for number, symbol in enumerate(symbols, start=1)]
 
 
 class Geometry(NamedTuple):
-    """In bohr. `cell` holds lattice vectors as rows, or is None for a molecule."""
+    """A `Geometry` holds the atoms of a molecule or a crystal, in bohr.
+
+    Attributes:
+        symbols: The element of each atom.
+        positions: The Cartesian positions (atom, 3).
+        cell: The lattice vectors as rows (3, 3), or None for a molecule.
+    """
 
     symbols: tuple[str, ...]
     positions: Array
@@ -27,28 +33,36 @@ class Geometry(NamedTuple):
 
     @classmethod
     def of(cls, atoms: Atoms) -> Self:
+        """Return the geometry of ASE's `Atoms`, which are in angstrom. A molecule's box is dropped."""
         cell = atoms.cell.array / BOHR_IN_ANGSTROM if atoms.pbc.any() else None
         return cls(tuple(atoms.get_chemical_symbols()), atoms.positions / BOHR_IN_ANGSTROM, cell)
 
     def to_atoms(self) -> Atoms:
+        """Return the geometry as ASE's `Atoms`, in angstrom."""
         cell = None if self.cell is None else self.cell * BOHR_IN_ANGSTROM
         return Atoms(self.symbols, self.positions * BOHR_IN_ANGSTROM, cell=cell, pbc=cell is not None)
 
     @property
     def volume(self) -> float:
+        """The volume of a crystal's cell, in bohr^3."""
         assert self.cell is not None
         return float(abs(np.linalg.det(self.cell)))
 
     @property
     def names(self) -> list[str]:
+        """The names of the atoms, such as O1, H2, H3."""
         return atom_names(self.symbols)
 
 
 @dataclass(frozen=True)
 class Freedom:
-    """`fixed` counts atoms from 0; in a cell they keep their fractional coordinates.
+    """A `Freedom` says in which ways a structure may move as it relaxes.
 
-    `cell` is one of `CELL_FREEDOMS`, and `pressure` in hartree/bohr^3 is what acts on it from outside.
+    Attributes:
+        fixed: The atoms that do not move, counted from 0. In a crystal they keep their fractional
+            coordinates.
+        cell: Whether the cell is "fixed", may change its "volume" only, or may change in "all" six strains.
+        pressure: The external pressure on the cell, in hartree/bohr^3.
     """
 
     fixed: tuple[int, ...] = ()

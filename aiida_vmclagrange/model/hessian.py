@@ -1,4 +1,4 @@
-"""DFT's picture of the energy surface around one geometry, by which QMC chooses where to sample."""
+"""This module describes DFT's Hessian at one geometry, which tells a study where QMC should sample next."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,14 @@ from aiida_vmclagrange.model.record import Array, Record
 
 @dataclass(frozen=True)
 class HessianParameters(ScfParameters):
-    """With `masses`, the job also chooses the steps along the modes for forces of `force_error`."""
+    """These are the parameters of a Hessian job, besides those of its SCF.
+
+    Attributes:
+        fixed, cell, pressure: The ways in which the structure may move, as in `Freedom`.
+        masses: The mass of each atom, in dalton. If they are given, the job also plans a displacement along
+            each mode, for a study of vibrations.
+        force_error: The error bar of the QMC forces for which it plans those, in hartree/bohr.
+    """
 
     fixed: Sequence[int] = ()
     cell: str = "fixed"
@@ -21,15 +28,23 @@ class HessianParameters(ScfParameters):
 
     @property
     def freedom(self) -> Freedom:
+        """The ways in which the structure may move."""
         return Freedom(tuple(self.fixed), self.cell, self.pressure)
 
 
 @dataclass(frozen=True)
 class Hessian:
-    """The enthalpy's first and second derivatives in a `Chart`, given by offsets.
+    """A `Hessian` holds the first and second derivatives of DFT's enthalpy, in atomic units.
 
-    `freedoms` is the size of that chart. For vibrations, each row of `steps` is the offset along one mode,
-    and that of `anharmonicity` is what half the gradient's change between its two ends has beyond `matrix`.
+    They are taken in the internal coordinates of `analysis.surface`, and stored as *offsets*: the 3N
+    Cartesian displacements, and then a crystal's six strains times the cube root of its volume.
+
+    Attributes:
+        gradient: The first derivatives g (offset,).
+        matrix: The second derivatives H (offset, offset).
+        freedoms: The number of internal coordinates.
+        steps: The displacement s along each mode (mode, offset), or None unless vibrations were planned.
+        anharmonicity: `(g(s) - g(-s)) / 2 - H s` for each of those (mode, offset), or None likewise.
     """
 
     gradient: Array

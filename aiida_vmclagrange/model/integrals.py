@@ -1,4 +1,4 @@
-"""A `System` as PySCF sees it, for integrals."""
+"""This module hands a `System` to PySCF, and computes one-electron integrals in TREXIO's order of the AOs."""
 
 from typing import Any
 
@@ -25,14 +25,17 @@ def _pyscf_ecp(ecp: Ecp) -> list[Any]:
 
 
 def to_mole(system: System, charge: int = 0, spin: int | None = None) -> Any:
-    """A `Mole`, or a `Cell` for a crystal. `ao_order` maps its AOs to ours."""
+    """Return PySCF's `Mole` for a molecule, or its `Cell` for a crystal. `ao_order` maps its AOs to ours.
+
+    `charge` is the net charge, and `spin` the number of unpaired electrons. None means the fewest possible.
+    """
     labels = [f"{symbol}{atom}" for atom, symbol in enumerate(system.symbols)]
     basis: dict[str, list[Any]] = {label: [] for label in labels}
     for index in _pyscf_shell_order(system):
         basis[labels[system.shell_atoms[index]]].append(_pyscf_shell(system.shells[index]))
     mole, positions = gto.Mole(), system.positions
     if system.cell is not None:
-        # Its lattice sums are made for a compact cell that holds its atoms.
+        # PySCF's lattice sums assume a compact cell that contains its atoms.
         mole = periodic_gto.Cell(a=simulation_cell(system.cell), precision=1e-10)
         positions = positions - np.floor(positions @ np.linalg.inv(mole.a)) @ mole.a
     mole.atom = list(zip(labels, positions.tolist(), strict=True))
@@ -52,7 +55,7 @@ def _pyscf_shell_order(system: System) -> list[int]:
 
 
 def ao_order(system: System) -> Array:
-    """For each of our AOs its index in PySCF: `ours = theirs[ao_order(system)]`."""
+    """Return for each of our AOs its index in PySCF, so that `ours = theirs[ao_order(system)]`."""
     starts, start = {}, 0
     for index in _pyscf_shell_order(system):
         starts[index] = start
@@ -66,15 +69,16 @@ def ao_order(system: System) -> Array:
 
 
 def _one_electron(system: System, integral: str) -> Array:
-    """At the Gamma point for a crystal."""
     mole, order = to_mole(system), ao_order(system)
     matrix = mole.intor(integral) if system.cell is None else mole.pbc_intor(integral, hermi=1)
     return np.asarray(matrix)[np.ix_(order, order)]
 
 
 def overlap(system: System) -> Array:
+    """Return the overlap matrix (AO, AO). For a crystal it is that of the Gamma point."""
     return _one_electron(system, "int1e_ovlp")
 
 
 def kinetic(system: System) -> Array:
+    """Return the kinetic energy matrix (AO, AO) in hartree. For a crystal it is that of the Gamma point."""
     return _one_electron(system, "int1e_kin")

@@ -1,4 +1,4 @@
-"""The flat form in which a result is written to a file or a node."""
+"""This module defines the flat form in which a result is written to a file or a node."""
 
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -12,12 +12,13 @@ Json = dict[str, Any]
 
 
 class Record(NamedTuple):
-    """JSON-able attributes and named arrays."""
+    """A `Record` holds `attributes` that can be written as JSON, and named `arrays`."""
 
     attributes: Json
     arrays: dict[str, Array]
 
     def require_finite(self) -> Self:
+        """Return this record, or raise `NotFinite` if one of its arrays holds a NaN or an infinity."""
         for name, array in self.arrays.items():
             if not np.isfinite(array).all():
                 raise NotFinite(f"it is in the array '{name}'")
@@ -25,7 +26,11 @@ class Record(NamedTuple):
 
 
 class Recordable(Protocol):
-    def to_record(self) -> Record: ...
+    """A `Recordable` can be written as a `Record`, and read back from one."""
+
+    def to_record(self) -> Record:
+        """Return the attributes and arrays that hold this object. Their names are part of the format."""
 
     @classmethod
-    def from_record(cls, record: Record) -> Self: ...
+    def from_record(cls, record: Record) -> Self:
+        """Return the object that `to_record` wrote, in this release or an earlier one."""

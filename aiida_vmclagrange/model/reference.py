@@ -1,4 +1,4 @@
-"""Forces from a deterministic method, to measure VMC against."""
+"""This module describes the deterministic methods that QMC forces are compared with, and their results."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,13 +13,13 @@ from aiida_vmclagrange.model.scf_checks import ScfChecks
 
 
 class Method(NamedTuple):
-    """`functional` is PySCF's name for it, or None for a wavefunction method."""
+    """A `Method` has a printed `title`, and PySCF's name for its `functional`, or None if it is not DFT."""
 
     title: str
     functional: str | None = None
 
 
-# Keyed by names that can be link labels. SVWN has the RPA form of VWN, as in Psi4 and Gaussian.
+# The keys can be link labels. SVWN has the RPA form of VWN, as in Psi4 and Gaussian.
 PAPER_METHODS = {
     "hf": Method("HF"),
     "mp2": Method("MP2"),
@@ -40,7 +40,7 @@ _INEXACT = (
 
 
 def method_key(name: str) -> str:
-    """The key in `METHODS` for a key or a title, in any case."""
+    """Return the key in `METHODS` for a key or a title in any case. Raise `InputError` if there is none."""
     for key, method in METHODS.items():
         if name.strip().lower() in (key, method.title.lower()):
             return key
@@ -50,7 +50,15 @@ def method_key(name: str) -> str:
 
 @dataclass(frozen=True)
 class ReferenceParameters(StepParameters):
-    """What one job computes: `methods` are keys of `METHODS`, all in one basis."""
+    """These parameters say what one reference job computes, all in one basis.
+
+    Attributes:
+        methods: The keys in `METHODS` of the methods to run.
+        charge: The net charge of the molecule.
+        spin: The number of unpaired electrons.
+        frozen_core: Whether the correlated methods leave the core orbitals uncorrelated.
+        grid_level: PySCF's level of the DFT integration grid.
+    """
 
     methods: Sequence[str]
     charge: int
@@ -61,7 +69,15 @@ class ReferenceParameters(StepParameters):
 
 @dataclass(frozen=True)
 class Reference:
-    """`diagnostics` holds `t1` and `d1` for closed-shell coupled cluster, and is empty otherwise."""
+    """A `Reference` is the result of one deterministic method at one geometry.
+
+    Attributes:
+        method: Its key in `METHODS`.
+        energy: The total energy, in hartree.
+        forces: The forces (atom, 3), in hartree/bohr.
+        diagnostics: The `t1` and `d1` diagnostics of closed-shell coupled cluster. It is empty otherwise.
+        scf_checks: What the checks of its SCF found, or None if none were stored.
+    """
 
     method: str
     energy: float
@@ -71,6 +87,7 @@ class Reference:
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings for the user that follow from the checks of the SCF."""
         if self.scf_checks is None:
             return []
         correlated = self.method != "hf" and not METHODS[self.method].functional
@@ -91,7 +108,7 @@ class Reference:
 
 
 def composite(large_mp2: Reference, small_mp2: Reference, small_ccsd_t: Reference) -> Reference:
-    """MP2 in a large basis, plus what CCSD(T) adds to it in a small one, whose diagnostics it keeps."""
+    """Return MP2 in a large basis plus CCSD(T) less MP2 in a small one, with the diagnostics of CCSD(T)."""
     return replace(
         small_ccsd_t,
         method="composite",

@@ -1,4 +1,7 @@
-"""How a supercell repeats its cell. Its atoms go cell by cell, with the last lattice vector fastest."""
+"""This module recognises the supercells that `--supercell` makes.
+
+Their atoms are listed cell by cell, and the index of the last lattice vector changes fastest.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,12 +12,12 @@ import numpy as np
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.geometry import Geometry
 
-# In bohr. A supercell that we made repeats its cell but for the rounding of a stored number.
+# Such a supercell repeats its cell to within the rounding of a stored number, in bohr.
 _ROUNDING = 1e-8
 
 
 def is_repeated(geometry: Geometry, repeats: Sequence[int]) -> bool:
-    """Whether the structure is what `--supercell` makes of its first atoms."""
+    """Return whether the structure is its first atoms, repeated so many times along each lattice vector."""
     cells = math.prod(repeats)
     if geometry.cell is None or len(geometry.symbols) % cells:
         return cells == 1
@@ -25,6 +28,7 @@ def is_repeated(geometry: Geometry, repeats: Sequence[int]) -> bool:
 
 
 def check_repeats(geometry: Geometry, repeats: Sequence[int]) -> None:
+    """Raise `InputError` unless `repeats` is three positive integers and the structure repeats so often."""
     if len(repeats) != 3 or not all(isinstance(count, int) and count > 0 for count in repeats):
         raise InputError("A supercell is given by three positive whole numbers.")
     if not is_repeated(geometry, repeats):
@@ -32,7 +36,7 @@ def check_repeats(geometry: Geometry, repeats: Sequence[int]) -> None:
 
 
 def repeats_in(geometry: Geometry) -> list[int]:
-    """Return the most repeats with which `--supercell` could have made the structure."""
+    """Return the three repeats with the most cells with which `--supercell` could have made the structure."""
     count = len(geometry.symbols)
     divisors = [number for number in range(1, count + 1) if count % number == 0]
     possible = (repeats for repeats in product(divisors, repeat=3) if is_repeated(geometry, repeats))

@@ -1,4 +1,4 @@
-"""What was found out about a converged SCF, and the warnings that follow from it."""
+"""This module holds what the checks of a converged SCF have found, and the warnings that follow from it."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -7,7 +7,7 @@ from typing import Self
 from aiida_vmclagrange.errors import NoGap
 from aiida_vmclagrange.model.record import Json
 
-# In hartree, of a crystal. The response grows as its inverse.
+# A crystal needs at least this gap, in hartree, because the response grows as the inverse of the gap.
 SMALLEST_GAP = 0.005
 
 _UNSTABLE = {
@@ -25,6 +25,7 @@ _DROPPED = (
 
 
 def require_gap(gap: float) -> None:
+    """Raise `NoGap` if a crystal's `gap` between occupied and empty levels, in hartree, is too small."""
     if gap < SMALLEST_GAP:
         raise NoGap(
             f"its highest occupied and lowest empty levels are {gap:.4f} hartree apart. One determinant "
@@ -33,15 +34,19 @@ def require_gap(gap: float) -> None:
 
 
 def is_unstable(curvature: float) -> bool:
-    """A curvature nearer to zero, in hartree, is within the precision of its search."""
+    """Return whether an eigenvalue of the orbital Hessian, in hartree, is negative beyond its precision."""
     return curvature < -1e-5
 
 
 @dataclass(frozen=True)
 class ScfChecks:
-    """`curvatures` has the orbital Hessian's lowest eigenvalue for each kind of rotation, in hartree.
+    """An `ScfChecks` holds the results of the stability analysis and of the test for linear dependence.
 
-    `lowered_by` is how far below the first solution the last one lies, once instabilities were followed.
+    Attributes:
+        curvatures: The lowest eigenvalue of the orbital Hessian in hartree, for each kind of rotation that
+            was tested: "internal", "unrestricted" or "complex".
+        lowered_by: The energy that following instabilities has gained over the first solution, in hartree.
+        dropped_functions: The number of linearly dependent combinations that were dropped from the basis.
     """
 
     curvatures: dict[str, float]
@@ -50,19 +55,22 @@ class ScfChecks:
 
     @property
     def instabilities(self) -> list[str]:
+        """The kinds of orbital rotation that would lower the energy."""
         return [kind for kind in _UNSTABLE if is_unstable(self.curvatures.get(kind, 0.0))]
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings for the user about instabilities and dropped functions."""
         dropped = [_DROPPED.format(count=self.dropped_functions)] if self.dropped_functions else []
         return [_UNSTABLE[kind] for kind in self.instabilities] + dropped
 
     def as_json(self) -> Json:
+        """Return the checks in the form that a node stores as its attribute `scf_checks`."""
         return asdict(self)
 
     @classmethod
     def stored_in(cls, attributes: Mapping[str, Json]) -> Self | None:
-        """None for CP2K, and for what an older release has left."""
+        """Return the checks in a node's `attributes`, or None, as for CP2K or an old release."""
         if not (found := attributes.get("scf_checks")):
             return None
         return cls(found["curvatures"], found["lowered_by"], found["dropped_functions"])

@@ -1,4 +1,4 @@
-"""A crystal's space group, as it acts on force constants."""
+"""This module averages force constants over a crystal's space group, which spglib finds."""
 
 from typing import NamedTuple, Self
 
@@ -9,9 +9,9 @@ from scipy import sparse
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.record import Array
 
-# In angstrom. It is ten times phonopy's, so that phonopy finds no symmetry that we have passed over.
+# The tolerance, in angstrom, is ten times phonopy's, so that phonopy finds no symmetry that is missed here.
 _TOLERANCE = 1e-4
-# Averaging changes force constants by less than their noise. So many times as much shows a lower symmetry.
+# Averaging changes force constants by less than their noise. So many times more shows a lower symmetry.
 _BROKEN = 3.0
 
 
@@ -24,9 +24,11 @@ def _averaged(matrices: Array, operations: list[sparse.csr_array]) -> Array:
 
 
 class SpaceGroup(NamedTuple):
-    """Each operation is a matrix that acts on the 3N displacements of the atoms.
+    """A `SpaceGroup` holds symmetry operations as matrices (3N, 3N) that act on the atoms' displacements.
 
-    `rotations` has one operation for each rotation. With the pure `translations` they make up the group.
+    Attributes:
+        translations: The pure translations, of which a supercell has several.
+        rotations: One operation for each distinct rotation. With the translations they make up the group.
     """
 
     translations: list[sparse.csr_array]
@@ -34,6 +36,7 @@ class SpaceGroup(NamedTuple):
 
     @classmethod
     def of(cls, crystal: Geometry) -> Self:
+        """Return the space group of a crystal."""
         assert crystal.cell is not None
         rotations, _, images = prep_symmetry(crystal.to_atoms(), _TOLERANCE)
         cartesian = crystal.cell.T @ rotations @ np.linalg.inv(crystal.cell.T)
@@ -48,16 +51,16 @@ class SpaceGroup(NamedTuple):
         return cls([*map(operation, shifts)], [*map(operation, distinct)])
 
     def periodic(self, constants: Array) -> Array:
-        """Average Cartesian force constants over the translations. They may have further axes in front."""
+        """Return Cartesian force constants (..., 3N, 3N) averaged over the translations."""
         return _averaged(constants, self.translations)
 
     def symmetric(self, constants: Array) -> Array:
-        """Average them over the whole group."""
+        """Return Cartesian force constants (..., 3N, 3N) averaged over the whole group."""
         return _averaged(self.periodic(constants), self.rotations)
 
 
 def breaks_symmetry(constants: Array, averaged: Array, errors: Array) -> bool:
-    """Whether the constants are further from their average than noise makes them.
+    """Return whether force `constants` differ from the `averaged` ones by more than their `errors` explain.
 
     The electronic state then has a lower symmetry than the atoms, as that of an antiferromagnet has.
     """

@@ -1,4 +1,4 @@
-"""On a made-up linear response, whose coarse form has a known flaw."""
+"""These tests use a made-up linear response, whose coarse form has an error of known size."""
 
 import numpy as np
 import pytest
@@ -27,7 +27,7 @@ def solved(blocks, size=0.0):
 
 
 def run(seed, size):
-    """A pilot, a main round and a short one. The provisional forces, the final ones and the flaw."""
+    """Sample three rounds. Return the provisional and final forces, and the coarse solves' error."""
     rng = np.random.default_rng(seed)
     rounds = [sampled(rng, *shape) for shape in ((32, 10), (30, 150), (5, 200))]
     blocks, coarse = joined([(own, solved(own, size)) for own in rounds], 32)
@@ -37,7 +37,7 @@ def run(seed, size):
 
 
 def scatter(results):
-    """The distance from the exact forces, in error bars."""
+    """Return the RMS distance of the results from the exact forces, in error bars."""
     unbiased = [result.forces["unbiased"] for result in results]
     return np.sqrt(np.mean([((found.value - EXACT) / found.error) ** 2 for found in unbiased]))
 

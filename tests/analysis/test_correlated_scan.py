@@ -1,4 +1,4 @@
-"""A Morse curve whose energy differences have the noise of its forces, as correlated sampling gives them."""
+"""These tests scan a Morse curve with noise like that of correlated sampling."""
 
 from collections import Counter
 from dataclasses import replace
@@ -14,12 +14,13 @@ BONDS, REPEATS = np.linspace(3.4, 4.2, 5), 200
 
 
 def noisy_scan(random, noise, flaw=0.0):
-    """`noise` is that of the unbiased force, and that of the correction."""
+    """Return a scan in which the unbiased force and the correction each have the error bar `noise`."""
     (energy, force), means, covariances = morse(0.09, 1.06, 3.76, BONDS), [], []
     for point in range(len(BONDS)):
         others = neighbours_of(point, len(BONDS))
         steps = BONDS[others] - BONDS[point]
-        # By source of noise: the unbiased force, the correction, and what is not linear in the step.
+        # The columns are the sources of noise: the unbiased force, the correction, and what is not linear in
+        # the step.
         factors = noise * np.array([[1, -1, 0], [1, 0, 0], *([-step, 0, step**2] for step in steps)])
         exact = np.array([force[point] + BIAS, force[point] + flaw, *(energy[others] - energy[point])])
         means.append(exact + factors @ random.normal(size=3))

@@ -1,4 +1,4 @@
-"""The optimisation's noise in error bars, covariance and JSON."""
+"""The noise of the optimisation reaches the error bars, the covariance and the JSON."""
 
 from dataclasses import replace
 

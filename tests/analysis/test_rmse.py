@@ -1,4 +1,4 @@
-"""The RMSE and its errors, on differences and noise that are known."""
+"""These tests check the RMSE and its error bars on differences and noise that are known."""
 
 import numpy as np
 import pytest

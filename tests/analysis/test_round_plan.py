@@ -1,4 +1,4 @@
-"""How many samples a round takes, also where no job can be smaller than the engine's smallest."""
+"""These tests plan rounds for an engine whose smallest job is large."""
 
 import math
 
@@ -6,7 +6,7 @@ import pytest
 
 from aiida_vmclagrange.analysis.round_plan import Limits, SmallestJob, plan_first_round, plan_round
 
-# TurboRVB on 1,000 ranks. A sample costs one core-second.
+# The limits are those of TurboRVB on 1,000 ranks. A sample costs one core-second.
 SMALLEST = SmallestJob(256_000, 64_000)
 LIMITS = Limits(
     1000, parallel_jobs=16, job_seconds=60, walltime=None, core_seconds=math.inf, smallest=SMALLEST

@@ -1,4 +1,4 @@
-"""The fit and its verdicts, on a Morse curve with known noise."""
+"""These tests check the fit and its verdicts on a Morse curve with known noise."""
 
 from collections import Counter
 

@@ -1,1 +1,1 @@
-"""Walking on a noisy energy surface: coordinates, the DFT Hessian, relaxation and vibrations."""
+"""This package finds minima and harmonic vibrations from noisy QMC forces, guided by DFT's Hessian."""

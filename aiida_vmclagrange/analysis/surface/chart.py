@@ -1,9 +1,9 @@
-"""Coordinates around one geometry, along which its bonds and their angles change linearly.
+"""This module defines the coordinates in which structures are relaxed and displaced.
 
-A straight Cartesian step along a torsion stretches and bends. Wherever a force acts on those, that gives the
-torsion a false curvature, which can be several times its own. These coordinates are nearly free of it. They
-are delocalised ones, filled up with Cartesians: compare Baker, Kessi and Delley, J. Chem. Phys. 105, 192
-(1996), doi:10.1063/1.471864.
+A straight Cartesian step along a torsion also stretches bonds and bends angles. If a force acts on those, the
+torsion gets a false curvature, which can be several times its own. So steps follow delocalised internal
+coordinates, along which bonds and angles change linearly. Cartesians complete them for the motions that bonds
+and angles miss. Compare Baker, Kessi and Delley, J. Chem. Phys. 105, 192 (1996), doi:10.1063/1.471864.
 """
 
 import numpy as np
@@ -17,9 +17,11 @@ from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.lattice import STRAIN_MATRICES, deformation
 from aiida_vmclagrange.model.record import Array
 
-# Where a bond's is 1. Angles miss the first order of a bend out of a plane or a line, and Cartesians do not.
+# Cartesians have this weight in the metric, and a bond has 1. They are needed because angles do not change in
+# first order when atoms bend out of a plane or a line.
 _CARTESIAN_WEIGHT = 0.02
-# Bohr. Nearer to an axis, a turn about it is a bend of a linear molecule that noise has bent.
+# If all atoms are nearer than this to an axis, in bohr, the molecule counts as linear. A rotation about that
+# axis is then one of its bends.
 _LINEAR = 0.1
 _TOLERANCE, _MOST_ITERATIONS = 1e-11, 8
 _TRACE = np.array([1.0, 1, 1, 0, 0, 0])
@@ -27,7 +29,7 @@ _STRAINS = {"fixed": np.zeros((6, 0)), "volume": _TRACE[:, None] / 3**0.5, "all"
 
 
 def _rigid_motions(geometry: Geometry, fixed: list[int]) -> Array:
-    """Columns: the shifts and turns of the whole that leave the fixed atoms where they are."""
+    """Return as columns the translations and rotations of the whole that leave the fixed atoms in place."""
     centred = geometry.positions - geometry.positions.mean(axis=0)
     motions = [np.broadcast_to(axis, centred.shape) for axis in np.eye(3)]
     if geometry.cell is None:
@@ -39,6 +41,7 @@ def _rigid_motions(geometry: Geometry, fixed: list[int]) -> Array:
 
 
 def _free_directions(geometry: Geometry, freedom: Freedom) -> Array:
+    """Return orthonormal offsets as columns, which span all the allowed motions other than rigid ones."""
     fixed = list(freedom.fixed)
     movable = np.eye(geometry.positions.size)[:, ~np.isin(np.arange(geometry.positions.size) // 3, fixed)]
     rigid = movable.T @ _rigid_motions(geometry, fixed)
@@ -47,11 +50,23 @@ def _free_directions(geometry: Geometry, freedom: Freedom) -> Array:
 
 
 class Chart:
-    """Its coordinates are in bohr, and are 0 at `origin`.
+    """These are delocalised internal coordinates around one geometry. They are in bohr, and 0 at `origin`.
 
-    An offset has the 3N shifts of the atoms, and then a crystal's six strains times the cube root of its
-    volume. `directions` are the free ones among those, as orthonormal columns: one for each coordinate.
-    Derivatives of the energy are by the 3N positions, and then by a crystal's strains.
+    Three kinds of vector appear here and in the modules that use this class:
+
+    - *Coordinates* (size,) give a geometry. A *gradient* is the enthalpy's, with respect to them.
+    - An *offset* has the 3N Cartesian displacements of the atoms. For a crystal, the six Voigt strains
+    follow, times the cube root of the volume, so that they are in bohr too.
+    - *Derivatives* are the energy's, with respect to the 3N positions and then a crystal's six strains.
+
+    Attributes:
+        origin: The geometry at which all coordinates are 0.
+        freedom: The fixed atoms, and how the cell may change. By default all atoms move, and the cell does
+            not.
+        directions: The offset along which each coordinate starts, as orthonormal columns (offset, size).
+        size: The number of coordinates.
+        stretches: The derivatives (bond, size) of the bond lengths with respect to the coordinates.
+        from_stretches: The matrix (size, bond) that takes changes of the bond lengths to coordinates.
     """
 
     def __init__(self, origin: Geometry, freedom: Freedom | None = None) -> None:
@@ -62,7 +77,6 @@ class Chart:
         self._values, self._wilson = self._primitives.values(origin), self._wilson_at(origin)
         metric = self._wilson.T @ self._wilson + _CARTESIAN_WEIGHT * np.eye(self.size)
         self._from_primitives, bonds = np.linalg.solve(metric, self._wilson.T), self._primitives.bond_count
-        # From coordinates to the changes of the bonds, and back.
         self.stretches, self.from_stretches = self._wilson[:bonds], self._from_primitives[:, :bonds]
 
     def _deformation_to(self, geometry: Geometry) -> Array:
@@ -71,7 +85,7 @@ class Chart:
         return np.linalg.solve(self.origin.cell, geometry.cell)
 
     def _by_directions(self, derivatives: Array, geometry: Geometry) -> Array:
-        """Rows of derivatives at `geometry`, along the straight `directions` of the origin."""
+        """Convert rows of derivatives at `geometry` into those along the origin's straight `directions`."""
         matrix, count = self._deformation_to(geometry), self.origin.positions.size
         by_atoms = (derivatives[:, :count].reshape(-1, 3) @ matrix.T).reshape(-1, count)
         if geometry.cell is None:
@@ -81,13 +95,15 @@ class Chart:
         return np.hstack([by_atoms, derivatives[:, count:] @ by_strain / self._edge]) @ self.directions
 
     def _wilson_at(self, geometry: Geometry) -> Array:
-        """Wilson's B matrix: (internal, direction)."""
+        """Return Wilson's B matrix (primitive, size): the primitives' derivatives along `directions`."""
         return self._by_directions(self._primitives.derivatives(geometry), geometry)
 
     def _jacobian(self, geometry: Geometry) -> Array:
+        """Return the derivatives of the coordinates with respect to the distances along `directions`."""
         return np.eye(self.size) + self._from_primitives @ (self._wilson_at(geometry) - self._wilson)
 
     def _displaced(self, distances: Array) -> Geometry:
+        """Return the geometry that lies at these distances along the straight `directions`."""
         shifts, strain = np.split(self.directions @ distances, [self.origin.positions.size])
         positions = self.origin.positions + shifts.reshape(-1, 3)
         if self.origin.cell is None:
@@ -96,11 +112,12 @@ class Chart:
         return self.origin._replace(positions=positions @ matrix, cell=self.origin.cell @ matrix)
 
     def _coordinates(self, distances: Array, geometry: Geometry) -> Array:
-        """The coordinates of a geometry that lies so far along the straight directions."""
+        """Return the coordinates of `geometry`, which lies at `distances` along the straight `directions`."""
         nonlinear = self._primitives.values(geometry) - self._values - self._wilson @ distances
         return distances + self._from_primitives @ nonlinear
 
     def _back_transformed(self, coordinates: Array) -> Geometry | None:
+        """Find the geometry that has these coordinates by Newton's method, or return None if that fails."""
         distances = coordinates
         for _ in range(_MOST_ITERATIONS):
             geometry = self._displaced(distances)
@@ -111,19 +128,23 @@ class Chart:
         return None
 
     def at(self, coordinates: Array) -> Geometry:
-        """They have to be on the chart: see `share_on_chart`."""
+        """Return the geometry that has these coordinates. One must exist, which `valid_fraction` ensures."""
         geometry = self._back_transformed(coordinates)
         assert geometry is not None
         return geometry
 
     def valid_fraction(self, step: Array, start: Array | float = 0.0) -> float:
-        """How much of a step has a geometry. The chart ends a little beyond where a pyramid is flat."""
+        """Return a fraction of `step`, 1 if possible, that leads from `start` to coordinates with a geometry.
+
+        Not all coordinates have one. For example, the angles of a pyramid cannot open much beyond flat.
+        """
         share = 1.0
         while self._back_transformed(start + share * step) is None:
             share *= 0.7
         return share
 
     def coordinates_of(self, geometry: Geometry) -> Array:
+        """Return the coordinates of a geometry that is near the origin and has its orientation."""
         matrix = self._deformation_to(geometry)
         shifts = (geometry.positions @ np.linalg.inv(matrix) - self.origin.positions).ravel()
         strain = full_3x3_to_voigt_6_strain(matrix)
@@ -131,38 +152,39 @@ class Chart:
         return self._coordinates(offset @ self.directions, geometry)
 
     def largest_move(self, coordinates: Array) -> float:
-        """To first order, the longest way that an atom or an edge of the cell goes."""
+        """Return the longest distance in bohr that an atom or an edge of the cell moves, to first order."""
         return float(np.linalg.norm((self.directions @ coordinates).reshape(-1, 3), axis=1).max())
 
     def gradient_transform(self, geometry: Geometry) -> Array:
-        """The matrix that takes derivatives at `geometry` to those by the coordinates."""
+        """Return the matrix (size, offset) that takes the derivatives at `geometry` to the gradient."""
         straight = self._by_directions(np.eye(len(self.directions)), geometry)
         return np.linalg.solve(self._jacobian(geometry).T, straight.T)
 
     def from_gradients_of(self, other: "Chart") -> Array:
-        """The matrix that takes a gradient at this origin from another chart's coordinates to these."""
+        """Return the matrix that takes a gradient at this origin from the `other` coordinates to these."""
         ours, theirs = self.gradient_transform(self.origin), other.gradient_transform(self.origin)
         return np.linalg.inv(theirs @ np.linalg.pinv(ours))
 
     def projected(self, hessian: Hessian) -> tuple[Array, Array]:
+        """Return the gradient (size,) and the matrix (size, size) of a Hessian computed at `origin`."""
         return hessian.gradient @ self.directions, self.directions.T @ hessian.matrix @ self.directions
 
     def gradient(self, derivatives: Array, geometry: Geometry) -> Array:
-        """That of the enthalpy, from the energy's derivatives at `geometry`."""
+        """Return the enthalpy's gradient (size,) in hartree/bohr, from the `derivatives` at `geometry`."""
         if geometry.cell is not None:
             outside = self.freedom.pressure * geometry.volume * _TRACE
             derivatives = derivatives + np.append(np.zeros(geometry.positions.size), outside)
         return self.gradient_transform(geometry) @ derivatives
 
     def measured(self, forces: Forces, geometry: Geometry) -> tuple[Array, Array]:
-        """The gradient and its covariance, from a run at `geometry`."""
+        """Return the gradient (size,) and its covariance, from the unbiased forces of a run at `geometry`."""
         derivatives, covariance = _derivatives(forces, geometry)
         matrix = self.gradient_transform(geometry)
         return self.gradient(derivatives, geometry), matrix @ covariance @ matrix.T
 
 
 def _derivatives(forces: Forces, geometry: Geometry) -> tuple[Array, Array]:
-    """Those of the energy, and their covariance. Without a stress, the pressure stands in for it."""
+    """Return the energy's derivatives and their covariance. The pressure stands in for a missing stress."""
     by_atoms = -forces.forces["unbiased"].value.ravel()
     if geometry.cell is None:
         return by_atoms, forces.covariance

@@ -1,4 +1,4 @@
-"""The Hessian of a surface without noise, from differences of its gradient."""
+"""This module computes the Hessian of a noise-free energy surface, by finite differences of its gradient."""
 
 from collections.abc import Callable
 
@@ -9,25 +9,30 @@ from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.record import Array
 
-# Gives the derivatives of the energy, as a `Chart` takes them.
+# A surface returns the energy's derivatives at a geometry, for the 3N positions and then a crystal's strains.
 Surface = Callable[[Geometry], Array]
 _STEP = 0.01
-# In hartree/bohr^2. DFT's grid leaves the sign of a smaller curvature open.
+# A smaller curvature than this, in hartree/bohr^2, counts as flat, since DFT's grid leaves its sign open.
 FLAT = 3e-4
 
 
 def gradient_at(internals: Chart, surface: Surface, coordinates: Array) -> Array:
+    """Return the gradient of `surface` in the internal coordinates, at the given values of those."""
     geometry = internals.at(coordinates)
     return internals.gradient(surface(geometry), geometry)
 
 
 def central_difference(internals: Chart, surface: Surface, step: Array) -> Array:
-    """Half the gradient's change from one end of a step to the other."""
+    """Return `(g(step) - g(-step)) / 2` for the gradient g, which is `H @ step` on a harmonic surface."""
     return (gradient_at(internals, surface, step) - gradient_at(internals, surface, -step)) / 2
 
 
 def hessian_of(internals: Chart, surface: Surface, central: bool = False) -> Hessian:
-    """Forward differences are good to a per cent, which is enough to precondition a step."""
+    """Return the gradient and the Hessian of `surface` at the origin of the internal coordinates.
+
+    Forward differences are good to a per cent, which is enough for the steps of a relaxation. Setting
+    `central` takes central differences, which cost twice as much.
+    """
     gradient = gradient_at(internals, surface, np.zeros(internals.size))
     steps = _STEP * np.eye(internals.size)
     if central:

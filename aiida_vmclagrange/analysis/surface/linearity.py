@@ -1,6 +1,6 @@
-"""Whether a molecule near a line is linear, or truly bent. See docs/method/minima.md.
+"""This module decides whether a nearly linear molecule is linear or truly bent. See docs/method/minima.md.
 
-By symmetry, no force bends a molecule that is on a line. Noise does, and a bent molecule has one mode less.
+By symmetry, no force bends a linear molecule. Noise does, and a bent molecule has one vibration fewer.
 """
 
 from collections.abc import Sequence
@@ -14,25 +14,31 @@ from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.record import Array
 
-# In degrees at any one atom. The noise of a relaxation's last step bends a molecule by half of this at most.
+# A molecule is nearly linear if it bends by less than this at every atom, in degrees. The noise of a
+# relaxation's last step bends it by half of this at most.
 _LARGEST_BEND = 45.0
-# In bohr. So near to the line, a Hessian is that of the line. Fixed atoms have to be on it but for rounding.
+# Within the first distance of the line, in bohr, a Hessian is that of the linear molecule. Fixed atoms have
+# to be within the second.
 _ON_LINE, _ROUNDING = 0.02, 1e-3
 # Where a bend's energy has a quadratic and a quartic term, Newton's step leaves less than this share of the
 # bend if the line is a minimum, and more if it is a barrier.
 _QUARTIC_REMAINDER = 2 / 3
-# Newton's step goes less of the way to the line than this only near a minimum that is bent.
+# Newton's step covers a smaller fraction of the way to the line only near a bent minimum.
 _LEAST_PROGRESS = 0.1
 # QMC's bend is taken to be at least this share as stiff as DFT's.
 _LEAST_STIFFNESS = 0.5
-# A force stands out of its noise at so many error bars.
+# A force is significant if it is so many error bars from zero.
 _SIGMAS = 4.0
 
 
 class Line(NamedTuple):
-    """A molecule's `straight` form lies along `axis`, and the rows of `way` take its atoms across to that.
+    """A `Line` is the linear form of a nearly linear molecule.
 
-    `angle` is the molecule's largest bend at any atom, in degrees.
+    Attributes:
+        straight: The geometry with all atoms on the line.
+        axis: The unit vector (3,) along the line.
+        to_line: The perpendicular displacement (atom, 3) that takes each atom onto the line, in bohr.
+        angle: The molecule's largest deviation from 180 degrees at any atom, in degrees.
     """
 
     straight: Geometry
@@ -42,9 +48,10 @@ class Line(NamedTuple):
 
     @classmethod
     def near(cls, geometry: Geometry, fixed: Sequence[int] = ()) -> Self | None:
-        """Return the line of a molecule of three or more atoms, or None if it is far from any.
+        """Return the line of a nearly linear molecule of three or more atoms, or else None.
 
-        Fixed atoms stay where they are. Unless there are several, neighbours keep their distances.
+        The `fixed` atoms, counted from 0, stay where they are. Unless there are several of them, neighbours
+        keep their distances.
         """
         positions, held = geometry.positions, list(fixed)
         if geometry.cell is not None or len(positions) < 3:
@@ -71,27 +78,29 @@ class Line(NamedTuple):
 
     @property
     def is_reached(self) -> bool:
+        """Whether all atoms are on the line already."""
         return bool(np.linalg.norm(self.to_line, axis=1).max() < _ON_LINE)
 
     def are_bends(self, offsets: Array) -> Array:
-        """Say for each column, of unit length, whether it moves the atoms mostly across the line."""
+        """Return for each unit column of `offsets` (3N, n) whether it points mostly across the line."""
         return ((self.axis @ offsets.reshape(*self.to_line.shape, -1)) ** 2).sum(axis=0) < 0.5
 
 
 def straightened(geometry: Geometry, fixed: Sequence[int] = ()) -> Geometry:
-    """Put a molecule on its line. One that is far from any stays as it is."""
+    """Return a nearly linear molecule put on its `Line`, and any other structure as it is."""
     line = Line.near(geometry, fixed)
     return geometry if line is None else line.straight
 
 
 class Bend:
-    """What parts the origin of a chart from its line, and how far DFT and QMC would undo that.
+    """A `Bend` tells how far Newton steps with DFT's or QMC's gradient would straighten a bent molecule.
 
-    The `progress` of a step is the share of the way to the line that it goes.
+    The *progress* of a step is the fraction of the way to the line that it covers. The methods take QMC's
+    `gradient` (size,) and its `covariance` in the internal coordinates.
     """
 
     def __init__(self, internals: Chart, line: Line, gradient: Array, matrix: Array) -> None:
-        """The gradient and the matrix are DFT's, in the chart's coordinates."""
+        """Take the `line` of the origin, and DFT's `gradient` and Hessian `matrix` in the coordinates."""
         across = np.kron(np.eye(len(internals.origin.symbols)), np.eye(3) - np.outer(line.axis, line.axis))
         self.line, self._to_line, self._sideways = line, line.to_line.ravel(), across @ internals.directions
         curvatures, modes = np.linalg.eigh(matrix)
@@ -103,6 +112,7 @@ class Bend:
 
     @property
     def dft_progress(self) -> float:
+        """The progress of Newton's step with DFT's gradient."""
         return float(self._progress(self._dft_step))
 
     def _qmc_progress(self, gradient: Array, covariance: Array) -> tuple[float, float]:
@@ -111,7 +121,7 @@ class Bend:
         return float(weights @ gradient), float(np.sqrt(weights @ covariance @ weights))
 
     def leads_to_line(self, gradient: Array, covariance: Array) -> bool:
-        """Whether DFT has its minimum on the line, and QMC's gradient does not speak against that."""
+        """Return whether DFT has its minimum on the line, and QMC's gradient does not contradict that."""
         after_step = self._to_line - self._sideways @ self._dft_step
         remainder = np.linalg.norm(after_step) / np.linalg.norm(self._to_line)
         progress, error = self._qmc_progress(gradient, covariance)
@@ -119,20 +129,24 @@ class Bend:
         return bool(remainder < _QUARTIC_REMAINDER and not is_resisted)
 
     def is_within_noise(self, force_error: float) -> bool:
-        """Whether forces with such error bars cannot tell a minimum here from one on the line."""
+        """Return whether forces with this error bar cannot tell a minimum here from one on the line."""
         error = force_error * np.linalg.norm(self._progress(self._newton))
         return bool(_SIGMAS * error > _LEAST_STIFFNESS * self.dft_progress)
 
     def is_held(self, gradient: Array, covariance: Array) -> bool:
-        """Whether QMC's gradient shows a minimum here. A relaxation leaves as much again as its noise."""
+        """Return whether QMC's gradient shows a minimum at this bent geometry.
+
+        The covariance is doubled, because the relaxation that led here has left as much noise again.
+        """
         progress, error = self._qmc_progress(gradient, 2 * covariance)
         return progress < min(_LEAST_STIFFNESS * self.dft_progress, _SIGMAS * error)
 
 
 def doubtful_bend(internals: Chart, hessian: Hessian) -> Bend | None:
-    """Return the bend of a molecule that has lost a mode to it, if DFT would make it straighter.
+    """Return the `Bend` of a molecule that may be linear although it is given as bent, or else None.
 
-    The Hessian is that of the chart's origin. Only the line's own can tell whether the line is a minimum.
+    That is the case if it has one mode fewer than its linear form, and DFT's `hessian` at the origin would
+    make it straighter. Only a Hessian on the line can then tell whether the line is a minimum.
     """
     line = Line.near(internals.origin)
     if line is None or Chart(line.straight).size == internals.size:
@@ -142,5 +156,5 @@ def doubtful_bend(internals: Chart, hessian: Hessian) -> Bend | None:
 
 
 def is_stable(hessian: Hessian) -> bool:
-    """Whether the energy falls along none of its modes."""
+    """Return whether the Hessian has no clearly negative curvature."""
     return bool(np.linalg.eigvalsh(hessian.matrix)[0] >= -FLAT)

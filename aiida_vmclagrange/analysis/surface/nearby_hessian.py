@@ -1,4 +1,4 @@
-"""A Hessian from a nearby geometry: when it still serves, and what it is in the chart of this one."""
+"""This module decides whether a nearby geometry's Hessian can be reused, and transfers it to this one."""
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.record import Array
 
-# In bohr. Within each, what is carried over is off by about as much as DFT's curvature is anyway.
+# A Hessian can be reused after any move of this length, in bohr. Within this limit and the next ones, the
+# transfer errs by about as much as DFT's curvature does anyway.
 _ANY_MOVE = 0.02
-# A molecule may go further: in its bonds, between the ends of a bend or a hydrogen bond, and along a torsion.
+# A molecule may move further. These limits are for its bonds, for its near contacts such as the ends of an
+# angle or of a hydrogen bond, and for the move of any atom, as along a torsion.
 _BOND_RANGE, _CONTACT_RANGE, _TWIST_RANGE = 0.04, 0.08, 0.25
 _LEAST_OVERLAP = 0.98
-# The share by which a molecule's distance from a line may change.
+# The bend of a nearly linear molecule may change by this fraction.
 _BEND_RANGE = 0.05
 
 
@@ -23,13 +25,13 @@ def _largest_change(bonds: Bonds, before: Geometry, after: Geometry) -> float:
 
 
 def _has_same_directions(internals: Chart, geometry: Geometry) -> bool:
-    """Near a line, what was a turn of the whole soon becomes a bend."""
+    """Return whether both have the same free motions. Near a line, a rotation turns into a bend."""
     overlaps = internals.directions.T @ Chart(geometry, internals.freedom).directions
     return bool(np.linalg.svd(overlaps, compute_uv=False).min() > _LEAST_OVERLAP)
 
 
 def _has_same_bend(internals: Chart, geometry: Geometry) -> bool:
-    """Near a line, the curvature of a soft bend may grow as the square of its angle."""
+    """Return whether both are bent alike. A soft bend's curvature may grow as the square of its angle."""
     here, there = (Line.near(own, internals.freedom.fixed) for own in (internals.origin, geometry))
     if here is None or there is None or (here.is_reached and there.is_reached):
         return True
@@ -37,7 +39,7 @@ def _has_same_bend(internals: Chart, geometry: Geometry) -> bool:
 
 
 def serves(hessian: Hessian, computed_at: Geometry, internals: Chart) -> bool:
-    """Whether it is as good as a new one."""
+    """Return whether a Hessian from the geometry `computed_at` is as good as a new one at the origin."""
     if hessian.freedoms != internals.size:
         return False
     largest_move, here = internals.largest_move(internals.coordinates_of(computed_at)), internals.origin
@@ -52,14 +54,17 @@ def serves(hessian: Hessian, computed_at: Geometry, internals: Chart) -> bool:
 
 
 def _softening(internals: Chart, matrix: Array, move: Array) -> Array:
-    """What a matrix loses on a move, to first order, if each bond is a Morse curve."""
+    """Return what the Hessian `matrix` loses on a `move`, to first order, if each bond is a Morse curve."""
     stiffnesses = np.diag(internals.from_stretches.T @ matrix @ internals.from_stretches)
     losses = 3 * MORSE_EXPONENT * stiffnesses * (internals.stretches @ move)
     return internals.stretches.T * losses @ internals.stretches
 
 
 def transferred(internals: Chart, hessian: Hessian, computed_at: Geometry) -> tuple[Array, Array]:
-    """The gradient and the matrix at the chart's origin. The modes turn with the bonds that they move."""
+    """Estimate DFT's gradient (size,) and Hessian (size, size) at the origin, from those at `computed_at`.
+
+    The modes rotate with the bonds that they move, and each bond softens as a Morse curve does.
+    """
     own = Chart(computed_at, internals.freedom)
     gradient, matrix = own.projected(hessian)
     move = own.coordinates_of(internals.origin)

@@ -1,4 +1,4 @@
-"""Bonds and angles as functions of a geometry, with their derivatives."""
+"""This module evaluates primitive internal coordinates, which are bonds and angles, and their derivatives."""
 
 import numpy as np
 
@@ -7,7 +7,8 @@ from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.lattice import STRAIN_MATRICES
 from aiida_vmclagrange.model.record import Array
 
-# Bohr. An angle is the chord between arms of this length, which stays smooth where they are in line.
+# An angle is measured by the chord between two arms of this length, in bohr. Unlike the angle itself, the
+# chord stays smooth where the arms are in line.
 _ARM = 1.5
 # Beyond 150 degrees an angle describes its bend worse than Cartesians do.
 _LONGEST_CHORD = 2 * _ARM * np.sin(np.radians(75))
@@ -18,7 +19,7 @@ def _unit(vectors: Array) -> Array:
 
 
 def _by_geometry(bonds: Bonds, by_vectors: Array, geometry: Geometry) -> Array:
-    """From derivatives by the bonds' vectors, those by the positions and then by a crystal's strains."""
+    """Convert derivatives with respect to the bond vectors (bond, 3) into those for positions and strains."""
     atoms = np.eye(len(geometry.symbols))
     ends = atoms[bonds.second] - atoms[bonds.first]
     rows = (ends[:, :, None] * by_vectors[:, None]).reshape(len(ends), 3 * len(atoms))
@@ -28,7 +29,10 @@ def _by_geometry(bonds: Bonds, by_vectors: Array, geometry: Geometry) -> Array:
 
 
 class Primitives:
-    """The bonds of one geometry and then its angles, all in bohr."""
+    """A `Primitives` holds the bonds of one geometry, and those of its angles that are below 150 degrees.
+
+    The `bond_count` bonds come first. Each angle is measured by a chord, so all values are in bohr.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         self._bonds = Bonds.of(geometry)
@@ -41,9 +45,11 @@ class Primitives:
         return _ARM * (left - right)
 
     def values(self, geometry: Geometry) -> Array:
+        """Return the value (primitive,) of each bond and angle in `geometry`, in bohr."""
         return np.append(self._bonds.lengths(geometry), np.linalg.norm(self._chords(geometry), axis=1))
 
     def derivatives(self, geometry: Geometry) -> Array:
+        """Return the derivatives of `values` as rows, for the 3N positions and a crystal's six strains."""
         along, bends = _unit(self._chords(geometry)), []
         for arms in self._arms:
             axes = _unit(arms.vectors(geometry))

@@ -1,4 +1,4 @@
-"""A relaxation and vibrations as plain data, with what a user has to be warned of."""
+"""This module turns a relaxation or a vibrational spectrum into JSON, with the warnings for the user."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _SIGNIFICANCE, _SIGMAS = 1e-3, 3
 
 
 def _largest_force(internals: Chart, gradient: Array) -> float:
-    """What a constraint takes up is left out, and a stress counts as the force on a face of the cell."""
+    """Return the largest unconstrained force component. A stress counts as the force on a cell face."""
     return float(np.abs(internals.directions @ gradient).max())
 
 
@@ -57,7 +57,17 @@ def _soft_mode_warnings(internals: Chart, step: Step) -> list[str]:
 
 
 def of_step(internals: Chart, forces: Forces, point: Point, step: Step, target: float) -> Json:
-    """`shape` is where the step has led, and the rest is about where it was taken."""
+    """Return the JSON of one step of a relaxation.
+
+    Its `shape` is the structure at the end of the step. The energy and the forces are those at its start.
+
+    Args:
+        internals: The coordinates around the start of the step.
+        forces: The result of the run there.
+        point: The gradient of that run in the coordinates.
+        step: The step that was taken.
+        target: The error bar that the relaxation's last forces must meet, in hartree/bohr.
+    """
     largest = _largest_force(internals, point.gradient)
     return {
         "energy": forces.energy.as_json(),
@@ -74,6 +84,7 @@ def of_step(internals: Chart, forces: Forces, point: Point, step: Step, target: 
 
 
 def of_relaxation(steps: list[Json], converged: bool) -> Json:
+    """Return the JSON of a whole relaxation, from what `of_step` gave for each of its `steps` in order."""
     shown = "energy", "largest_force", "force_error", "chance", "length"
     warnings = [SADDLE] * any(step["saddle"] for step in steps) + steps[-1]["warnings"]
     unfinished = "The relaxation has not converged, so the structure may be further off than its error bars."
@@ -87,7 +98,10 @@ def of_relaxation(steps: list[Json], converged: bool) -> Json:
 
 
 def force_warnings(internals: Chart, forces: Forces) -> list[str]:
-    """A relaxation with such forces leaves as much again as their noise."""
+    """Return a warning if the `forces` at the origin show that it is not a minimum, or else an empty list.
+
+    The covariance is doubled, because a relaxation with such forces leaves as much noise again.
+    """
     gradient, covariance = internals.measured(forces, internals.origin)
     if p_value_of(gradient, 2 * covariance) > _SIGNIFICANCE:
         return []
@@ -99,6 +113,7 @@ def force_warnings(internals: Chart, forces: Forces) -> list[str]:
 
 
 def straightening_note(given: Geometry) -> str:
+    """Return the warning that the `given` structure, which is nearly linear, was straightened."""
     line = Line.near(given)
     assert line is not None
     return (
@@ -128,6 +143,15 @@ def _curvature_warnings(found: Spectrum, is_stationary: bool) -> list[str]:
 
 
 def of_vibrations(internals: Chart, plan: Hessian, masses: Array, centre: Forces, found: Spectrum) -> Json:
+    """Return the JSON of a study of vibrations.
+
+    Args:
+        internals: The coordinates around the structure.
+        plan: DFT's Hessian, with the displacements that were sampled.
+        masses: The mass of each atom, in dalton.
+        centre: The result of the run at the structure itself.
+        found: The spectrum.
+    """
     assert plan.steps is not None
     origin, of_forces = internals.origin, force_warnings(internals, centre)
     return {

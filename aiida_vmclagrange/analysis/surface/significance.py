@@ -1,4 +1,4 @@
-"""Whether a measured vector differs from zero."""
+"""This module tests whether a noisy vector differs from zero, and splits its noise into independent parts."""
 
 import numpy as np
 from scipy.special import chdtrc
@@ -7,10 +7,11 @@ from aiida_vmclagrange.model.record import Array
 
 
 def p_value_of(values: Array, covariance: Array) -> float:
-    """The probability that noise alone gives so large a sum of squares, each in its own error bars.
+    """Return the probability that noise alone gives so large a chi-squared, `sum((values / errors)**2)`.
 
-    A covariance from few blocks cannot be inverted. So its correlations only lower the degrees of freedom:
-    Satterthwaite, Biometrics Bull. 2, 110 (1946), doi:10.2307/3002019.
+    The `covariance` (n, n) of the `values` (n,) may come from too few blocks to be inverted. So its
+    correlations only lower the degrees of freedom, after Satterthwaite, Biometrics Bull. 2, 110 (1946),
+    doi:10.2307/3002019.
     """
     errors = np.sqrt(np.diag(covariance))
     scale = len(values) / np.sum((covariance / np.outer(errors, errors)) ** 2)
@@ -18,6 +19,6 @@ def p_value_of(values: Array, covariance: Array) -> float:
 
 
 def principal_errors(covariance: Array) -> Array:
-    """Rows: independent deviations of one error bar each, whose outer products add up to the covariance."""
+    """Return rows R of one standard deviation along each principal axis, so that `R.T @ R == covariance`."""
     variances, axes = np.linalg.eigh(covariance)
     return (axes * np.sqrt(np.maximum(variances, 0.0))).T

@@ -1,4 +1,8 @@
-"""Harmonic wavenumbers from noisy gradients along DFT's modes. See docs/method/minima.md."""
+"""This module finds harmonic wavenumbers from noisy QMC gradients at displacements along DFT's modes.
+
+docs/method/minima.md explains the method. Everything is in atomic units, except that masses are in dalton and
+wavenumbers in 1/cm.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,23 +22,32 @@ from aiida_vmclagrange.model.symmetry import SpaceGroup, breaks_symmetry
 
 DALTON = units._amu / units._me  # noqa: SLF001  (ASE's documented names)
 HARTREE_IN_WAVENUMBERS = units.Hartree / units.invcm
-# What QMC's anharmonicity is expected to differ from DFT's by, as a share of it.
+# QMC's anharmonicity is expected to differ from DFT's by this fraction of it.
 _MISMATCH = 0.2
-# In bohr: where DFT's happens to vanish, QMC's curvature is still taken to double this far out. That is
+# Even where DFT's anharmonicity vanishes, QMC's curvature is taken to double at this distance, in bohr. It is
 # the RMS over the bends of water, ammonia, HCN and formaldehyde, for LDA against its bare determinant.
 _HARMONIC_RANGE = 1.25
+# These are the shortest and the longest displacement, in bohr.
 _STEPS = 0.02, 0.5
-# In hartree. A step that costs more might close a gap, or reach another electronic state.
+# A displacement that costs more energy than this, in hartree, might close a gap or change the state.
 _MOST_ENERGY = 0.01
-# The optimum is flat: this costs a fifth in the error bar, and leaves that nearly all noise.
+# A displacement is so long that its systematic error is this fraction of its noise. The error bar is then a
+# fifth larger than at the optimum, but is nearly all noise.
 _BIAS_OVER_NOISE = 1 / 4
 _DEGENERATE, _DRAWS = 1e-3, 2000
 
 
 class Spectrum(NamedTuple):
-    """`wavenumbers` ascend, with imaginary ones as negative. `modes` are (mode, atom, 3), of unit length.
+    """A `Spectrum` holds the harmonic vibrations of a structure.
 
-    A crystal's force constants have its symmetry, unless the measured ones `break_symmetry`.
+    Attributes:
+        wavenumbers: QMC's wavenumbers (mode,) in 1/cm. They ascend, and imaginary ones are given as negative.
+        dft_wavenumbers: DFT's wavenumbers at the same geometry, in the same form.
+        zero_point_energy: The zero-point energy of the real modes, in hartree.
+        modes: The Cartesian displacements (mode, atom, 3) of each mode, normalised to 1.
+        force_constants: The Cartesian force constants (3N, 3N), in hartree/bohr^2.
+        break_symmetry: Whether a crystal's force constants have a lower symmetry than its atoms. If not, they
+            have been averaged over its space group.
     """
 
     wavenumbers: Estimate
@@ -46,32 +59,39 @@ class Spectrum(NamedTuple):
 
 
 def _inverse_masses(internals: Chart, masses: Array) -> Array:
-    """Of each direction's offsets. A strain is none of the directions."""
+    """Return `directions` with each atom's rows divided by its mass, and with zeros for the strains."""
     weights = np.zeros(len(internals.directions))
     weights[: 3 * len(masses)] = np.repeat(1 / (DALTON * masses), 3)
     return weights[:, None] * internals.directions
 
 
 def _kinetic_metric(internals: Chart, masses: Array) -> Array:
-    """The inverse of Wilson's G matrix."""
+    """Return the mass matrix of the coordinates, which is the inverse of Wilson's G matrix."""
     return np.linalg.inv(internals.directions.T @ _inverse_masses(internals, masses))
 
 
 def _quartic_error(step: Array, matrix: Array, anharmonic: Array) -> float:
-    """What DFT may miss of the curvature along a step, over the square of its length."""
+    """Return the uncertainty that anharmonicity gives the curvature along `step`, over its length squared."""
     squared = float(step @ step)
     measured, generic = step @ anharmonic / squared**2, step @ matrix @ step / squared / _HARMONIC_RANGE**2
     return _MISMATCH * float(np.abs([measured, generic]).max())
 
 
 def _step_length(force_error: float, quartic: float, curvature: float) -> float:
-    """Noise falls as one over the step, and the anharmonicity that is left grows as its square."""
+    """Return the length that balances the noise, which falls as 1/length, against the `quartic` error."""
     best = np.cbrt(_BIAS_OVER_NOISE * force_error / (2**0.5 * max(quartic, 1e-12)))
     return float(np.clip(min(best, (2 * _MOST_ENERGY / max(curvature, 1e-12)) ** 0.5), *_STEPS))
 
 
 def plan_displacements(internals: Chart, surface: Surface, masses: Array, force_error: float) -> Hessian:
-    """The Hessian, with a step along each of its modes and the anharmonicity at that step."""
+    """Return DFT's Hessian, with a displacement along each of its modes and the anharmonicity there.
+
+    Args:
+        internals: The coordinates around the structure.
+        surface: DFT's energy surface.
+        masses: The mass of each atom, in dalton.
+        force_error: The error bar that the QMC forces will have, in hartree/bohr.
+    """
     hessian = hessian_of(internals, surface, central=True)
     _, matrix = internals.projected(hessian)
     modes = scipy.linalg.eigh(matrix, _kinetic_metric(internals, masses))[1].T
@@ -98,13 +118,13 @@ def _wavenumbers(eigenvalues: Array) -> Array:
 
 
 def _symmetrized(matrices: Array, variances: Array) -> Array:
-    """Each coupling is measured along both of its modes."""
+    """Average the two measurements of each coupling, one along each of its modes, by inverse variance."""
     weighted = matrices / variances
     return (weighted + weighted.swapaxes(-1, -2)) / (1 / variances + 1 / variances.T)
 
 
 def _join_degenerate(matrix: Array, draws: Array, of_dft: Array) -> None:
-    """Noise would split modes that are degenerate. Those of DFT stay so, unless QMC splits them by more."""
+    """Average, in place, each level that is degenerate in DFT, unless QMC splits it beyond its noise."""
     gaps = np.flatnonzero(np.diff(of_dft) > _DEGENERATE * np.abs(of_dft[1:]))
     for level in np.split(np.arange(len(of_dft)), gaps + 1):
         own, unit = slice(level[0], level[-1] + 1), np.eye(len(level))
@@ -116,9 +136,10 @@ def _join_degenerate(matrix: Array, draws: Array, of_dft: Array) -> None:
 
 
 def _impose_symmetry(crystal: Geometry, cartesian: Array, matrix: Array, draws: Array) -> bool:
-    """Average over the space group as phonopy does, and return True, unless QMC has a lower symmetry.
+    """Average the matrix and the draws of its noise over the space group, in place, as phonopy does.
 
-    `cartesian` takes the matrix and the draws of its noise to Cartesian force constants.
+    `cartesian` takes both to Cartesian force constants. If QMC's have a lower symmetry than the crystal,
+    change nothing and return False.
     """
     group, back = SpaceGroup.of(crystal), np.linalg.pinv(cartesian)
     constants, noise = cartesian.T @ matrix @ cartesian, cartesian.T @ draws @ cartesian
@@ -130,7 +151,7 @@ def _impose_symmetry(crystal: Geometry, cartesian: Array, matrix: Array, draws: 
 
 
 def _spread(matrix: Array, draws: Array) -> Array:
-    """Of each eigenvalue, with the repulsion between close ones."""
+    """Return the RMS shift of each eigenvalue under the draws of noise, with the repulsion of close ones."""
     return np.sqrt(np.mean((np.linalg.eigvalsh(matrix + draws) - np.linalg.eigvalsh(matrix)) ** 2, axis=0))
 
 
@@ -141,11 +162,19 @@ def _zero_point_energy(eigenvalues: Array) -> Array:
 def spectrum(
     internals: Chart, plan: Hessian, masses: Array, gradients: Array, covariances: Array
 ) -> Spectrum:
-    """`gradients` and their `covariances` are by mode, and then for the step and for its opposite."""
+    """Return QMC's vibrations, with error bars from random draws of the noise of the gradients.
+
+    Args:
+        internals: The coordinates around the structure.
+        plan: The result of `plan_displacements`.
+        masses: The mass of each atom, in dalton.
+        gradients: QMC's gradients (mode, 2, size), at each planned step and then at its opposite.
+        covariances: Their covariances (mode, 2, size, size).
+    """
     assert plan.steps is not None and plan.anharmonicity is not None
     steps, anharmonics = plan.steps @ internals.directions, plan.anharmonicity @ internals.directions
     hessian, metric = internals.projected(plan)[1], _kinetic_metric(internals, masses)
-    # From here on, in mass-weighted amplitudes of DFT's modes. Row i is what the step along mode i gave.
+    # The rest is in mass-weighted amplitudes of DFT's modes. Row i comes from the step along mode i.
     amplitudes = np.sqrt(np.einsum("ia,ab,ib->i", steps, metric, steps))[:, None]
     modes = steps / amplitudes
     rows = ((gradients[:, 0] - gradients[:, 1]) / 2 - anharmonics) @ modes.T / amplitudes
@@ -165,7 +194,7 @@ def spectrum(
     is_broken = origin.cell is not None and not _impose_symmetry(origin, cartesian, matrix, draws)
 
     eigenvalues, vectors = np.linalg.eigh(matrix)
-    # Noise has pushed the measured ones apart, so DFT's say better how close they are.
+    # Noise has pushed the measured eigenvalues apart, so DFT's tell better how close they are.
     spread = np.maximum(_spread(matrix, draws), _spread(np.diag(of_dft), draws))
     errors = (_wavenumbers(eigenvalues + spread) - _wavenumbers(eigenvalues - spread)) / 2
     energies = _zero_point_energy(np.linalg.eigvalsh(matrix + draws))

@@ -1,4 +1,4 @@
-"""Force fields that stand for DFT and for QMC, so that a study of many seeds takes a second."""
+"""These force fields stand in for DFT and for QMC, so that a study of many seeds takes a second."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -25,7 +25,7 @@ def _unit(vectors):
 
 @dataclass(frozen=True)
 class Field:
-    """Morse bonds, bends and threefold torsions, whose minimum is `ideal` with each bond `longer`."""
+    """A `Field` has Morse bonds, bends and torsions. Its minimum is `ideal`, with each bond `longer`."""
 
     ideal: Geometry
     longer: float = 0.0
@@ -54,7 +54,7 @@ class Field:
         )
 
     def _energies(self, positions, cells):
-        """Along a first axis, and for complex numbers too."""
+        """Return the energy of each geometry along the first axis. The numbers may be complex."""
 
         def along(bonds):
             return positions[:, bonds.second] - positions[:, bonds.first] + bonds.shifts @ cells
@@ -77,7 +77,7 @@ class Field:
         return total
 
     def __call__(self, geometry):
-        """A `Surface`, by complex steps."""
+        """Return the energy's derivatives, as a `Surface` does, by complex-step differentiation."""
         count, cell = geometry.positions.size, np.eye(3) if geometry.cell is None else geometry.cell
         steps = 1e-20j * np.eye(count + 6 * (geometry.cell is not None), count + 6)
         strains = np.eye(3) + np.tensordot(
@@ -87,11 +87,11 @@ class Field:
         return self._energies(positions @ strains, cell @ strains).imag * 1e20
 
     def as_dft(self):
-        """About as far from this one as LDA is from Hartree-Fock."""
+        """Return a force field that is about as far from this one as LDA is from Hartree-Fock."""
         return replace(self, longer=0.05, exponent=1.2, stretch=0.44, bend=0.135, barrier=1.2 * self.barrier)
 
     def run(self, geometry, error, random):
-        """The `Forces` of a run. As in a real one, they add up to zero, and hydrogen's are the quietest."""
+        """Return noisy `Forces`. As in a real run, they add up to zero, and hydrogen's are least noisy."""
         atoms, exact = len(geometry.symbols), self(geometry)
         sizes = np.repeat([0.6 if symbol == "H" else 1.0 for symbol in geometry.symbols], 3)
         mixing = np.kron(np.eye(atoms) - 1 / atoms, np.eye(3)) * sizes
@@ -130,7 +130,7 @@ def field_of(name):
 
 
 def relax(field, start, target, random, freedom=None, dft=None):
-    """As `RelaxWorkChain` does. Gives the last chart and step, and the error bar of each run."""
+    """Relax as `RelaxWorkChain` does. Return the last coordinates and step, and each run's error bar."""
     geometry, before, errors = start, None, [relaxation.first_force_error(target)]
     hessian = computed_at = None
     for _ in range(20):

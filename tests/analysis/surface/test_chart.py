@@ -1,4 +1,4 @@
-"""Coordinates along which bonds and angles change linearly."""
+"""These tests check the internal coordinates, along which bonds and angles change linearly."""
 
 from dataclasses import replace
 

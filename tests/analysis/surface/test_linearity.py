@@ -18,7 +18,7 @@ from tests.analysis.surface.test_vibrations import exact, rms_score, spectra
 
 
 def li2o(angle=180.0, bond=1.62):
-    """Its axis is none of the Cartesian ones."""
+    """Return a triatomic molecule whose axis is none of the Cartesian ones."""
     across, along = bond * np.cos(np.radians(angle / 2)), bond * np.sin(np.radians(angle / 2))
     atoms = Atoms("LiOLi", [[across, 0, -along], [0, 0, 0], [across, 0, along]])
     atoms.rotate(40, (1, 2, 3))
@@ -26,7 +26,7 @@ def li2o(angle=180.0, bond=1.62):
 
 
 def soft(angle=180.0, bend=0.01):
-    """The linear one bends at about 120 per cm, as Li2O does."""
+    """Return a soft force field. The linear one bends at about 120 per cm, as Li2O does."""
     return Field(li2o(angle), stretch=0.13, bend=bend)
 
 
@@ -35,7 +35,7 @@ def dft_of(field):
 
 
 def relaxed(field, start, seeds, target=3e-3, freedom=None, dft=None):
-    """The last chart and step of each seed."""
+    """Return the last coordinates and the last step of each seed's relaxation."""
     random = np.random.default_rng(0)
     return [relax(field, start, target, random, freedom, dft or dft_of(field))[:2] for _ in range(seeds)]
 
@@ -121,7 +121,7 @@ def test_a_step_from_a_bend_to_the_line_is_never_the_last():
 
 
 def verdict(field, geometry, error, random, dft=None):
-    """What `VibrationsWorkChain` does with a structure."""
+    """Return what `VibrationsWorkChain` would do with a structure."""
     internals, dft = Chart(geometry), dft or dft_of(field)
     bend = linearity.doubtful_bend(internals, hessian_of(internals, dft, central=True))
     if bend is None or not linearity.is_stable(hessian_of(Chart(bend.line.straight), dft, central=True)):

@@ -1,4 +1,4 @@
-"""A Hessian that is used away from where it was computed."""
+"""These tests use a Hessian away from the geometry at which it was computed."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ METHANOL = field_of("CH3OH")
 
 
 def methanol(twist=0.0, bend=0.0, stretch=0.0):
-    """With its hydroxyl's hydrogen moved by so many degrees and bohr."""
+    """Return methanol with the hydrogen of its hydroxyl moved by so many degrees and bohr."""
     atoms = METHANOL.ideal.to_atoms()
     atoms.rotate_dihedral(2, 0, 1, 3, twist, indices=[3])
     atoms.set_angle(0, 1, 3, bend, add=True)
@@ -43,7 +43,7 @@ def test_a_crystals_is_renewed_though_its_bonds_have_hardly_changed():
 
 
 def miss_after_a_twist(freedom=None):
-    """In bohr: what it puts into the bonds, of a step of 0.1 bohr along the torsion."""
+    """Return the error in the bonds, in bohr, of a step of 0.1 bohr along the torsion."""
     internals = Chart(methanol(twist=7), freedom)
     before = hessian_of(Chart(METHANOL.ideal, freedom), METHANOL, central=True)
     exact = (
@@ -67,7 +67,7 @@ def test_modes_that_do_not_turn_would_show(monkeypatch):
 
 
 def miss_after_a_stretch():
-    """The largest share by which a curvature is off."""
+    """Return the largest relative error of a curvature."""
     internals = Chart(stretched := methanol(stretch=0.04))
     exact, found = (
         transferred(internals, hessian_of(Chart(at), METHANOL, central=True), at)[1]

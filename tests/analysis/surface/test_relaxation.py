@@ -1,4 +1,4 @@
-"""Relaxations on force fields with noise, where the minimum is known."""
+"""These tests relax on force fields with noise, whose minimum is known."""
 
 from dataclasses import replace
 
@@ -23,7 +23,7 @@ def disturbed(geometry, random):
 
 
 def scores(field, internals, step):
-    """Bonds and angles less the exact ones, in their error bars. A linear molecule's angles are exact."""
+    """Return the bonds and angles less the exact ones, in error bars. Linear angles must be exact."""
     exact, found = (
         BondsAndAngles(field.ideal).measured(field.ideal),
         relaxation.estimated_geometry(internals, step)[1],
@@ -71,7 +71,7 @@ def test_noise_alone_in_the_error_bars_would_show():
 
 
 def score_after_closing_an_angle():
-    """With a bend that DFT has a fifth too soft, as it has water's beside its bare determinant."""
+    """Relax with a DFT bend that is a fifth too soft, as water's is beside its bare determinant."""
     field = field_of("H2O")
     atoms, dft = field.ideal.to_atoms(), replace(field, bend=0.8 * field.bend)
     atoms.set_angle(1, 0, 2, 1.0, add=True)
@@ -88,7 +88,7 @@ def test_a_bend_that_is_trusted_like_a_bond_would_show(monkeypatch):
 
 
 def throw_of_a_coarse_step():
-    """How far from their sites it leaves the atoms of a crystal, which were on them."""
+    """Return how far the atoms of a crystal, which start on their sites, are moved off them."""
     field, random = field_of("BN"), np.random.default_rng(0)
     internals = Chart(field.ideal)
     hessian, reaches = hessian_of(internals, field.as_dft()), []

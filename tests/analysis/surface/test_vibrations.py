@@ -1,4 +1,4 @@
-"""Wavenumbers on force fields with noise, against PySCF's analysis of their exact Hessians."""
+"""These tests compare wavenumbers from noisy force fields with PySCF's analysis of the exact Hessians."""
 
 from dataclasses import replace
 
