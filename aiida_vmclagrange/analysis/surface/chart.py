@@ -1,23 +1,27 @@
-"""Coordinates around one geometry, along which its bonds and their angles change linearly.
+"""This module defines the coordinates in which structures are relaxed and displaced.
 
-A straight Cartesian step along a torsion stretches and bends. Wherever a force acts on those, that gives the
-torsion a false curvature, which can be several times its own. These coordinates are nearly free of it. They
-are delocalised ones, filled up with Cartesians: compare Baker, Kessi and Delley, J. Chem. Phys. 105, 192
-(1996), doi:10.1063/1.471864.
+A straight Cartesian step along a torsion also stretches bonds and bends angles. If a force acts on those, the
+torsion gets a false curvature, which can be several times its own. So steps follow delocalised internal
+coordinates, along which bonds and angles change linearly. Cartesians complete them for the motions that bonds
+and angles miss. Compare Baker, Kessi and Delley, J. Chem. Phys. 105, 192 (1996), doi:10.1063/1.471864.
 """
 
 import numpy as np
 import scipy.linalg
+from ase.stress import full_3x3_to_voigt_6_strain
 
-from aiida_vmclagrange.analysis.surface.internals import Internals
+from aiida_vmclagrange.analysis.surface.primitives import Primitives
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
+from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.lattice import STRAIN_MATRICES, deformation
 from aiida_vmclagrange.model.record import Array
 
-# Where a bond's is 1. Angles miss the first order of a bend out of a plane or a line, and Cartesians do not.
+# Cartesians have this weight in the metric, and a bond has 1. They are needed because angles do not change in
+# first order when atoms bend out of a plane or a line.
 _CARTESIAN_WEIGHT = 0.02
-# Bohr. Nearer to an axis, a turn about it is a bend of a linear molecule that noise has bent.
+# If all atoms are nearer than this to an axis, in bohr, the molecule counts as linear. A rotation about that
+# axis is then one of its bends.
 _LINEAR = 0.1
 _TOLERANCE, _MOST_ITERATIONS = 1e-11, 8
 _TRACE = np.array([1.0, 1, 1, 0, 0, 0])
@@ -25,18 +29,19 @@ _STRAINS = {"fixed": np.zeros((6, 0)), "volume": _TRACE[:, None] / 3**0.5, "all"
 
 
 def _rigid_motions(geometry: Geometry, fixed: list[int]) -> Array:
-    """Columns: the shifts and turns of the whole that leave the fixed atoms where they are."""
+    """Return as columns the translations and rotations of the whole that leave the fixed atoms in place."""
     centred = geometry.positions - geometry.positions.mean(axis=0)
     motions = [np.broadcast_to(axis, centred.shape) for axis in np.eye(3)]
     if geometry.cell is None:
-        turns = (np.cross(axis, centred) for axis in np.linalg.eigh(centred.T @ centred)[1].T)
-        motions += [turn for turn in turns if np.linalg.norm(turn, axis=1).max() > _LINEAR]
+        rotations = (np.cross(axis, centred) for axis in np.linalg.eigh(centred.T @ centred)[1].T)
+        motions += [rotation for rotation in rotations if np.linalg.norm(rotation, axis=1).max() > _LINEAR]
     by_atom = np.stack(motions, axis=-1)
     columns = by_atom.reshape(-1, len(motions))
     return columns @ scipy.linalg.null_space(np.vstack(by_atom[fixed]), 1e-6) if fixed else columns
 
 
 def _free_directions(geometry: Geometry, freedom: Freedom) -> Array:
+    """Return orthonormal offsets as columns, which span all the allowed motions other than rigid ones."""
     fixed = list(freedom.fixed)
     movable = np.eye(geometry.positions.size)[:, ~np.isin(np.arange(geometry.positions.size) // 3, fixed)]
     rigid = movable.T @ _rigid_motions(geometry, fixed)
@@ -45,23 +50,34 @@ def _free_directions(geometry: Geometry, freedom: Freedom) -> Array:
 
 
 class Chart:
-    """Its coordinates are in bohr, and are 0 at `origin`.
+    """These are delocalised internal coordinates around one geometry. They are in bohr, and 0 at `origin`.
 
-    An offset has the 3N shifts of the atoms, and then a crystal's six strains times the cube root of its
-    volume. `directions` are the free ones among those, as orthonormal columns: one for each coordinate.
-    Derivatives of the energy are by the 3N positions, and then by a crystal's strains.
+    Three kinds of vector appear here and in the modules that use this class:
+
+    - *Coordinates* (size,) give a geometry. A *gradient* is the enthalpy's, with respect to them.
+    - An *offset* has the 3N Cartesian displacements of the atoms. For a crystal, the six Voigt strains
+    follow, times the cube root of the volume, so that they are in bohr too.
+    - *Derivatives* are the energy's, with respect to the 3N positions and then a crystal's six strains.
+
+    Attributes:
+        origin: The geometry at which all coordinates are 0.
+        freedom: The fixed atoms, and how the cell may change. By default all atoms move, and the cell does
+            not.
+        directions: The offset along which each coordinate starts, as orthonormal columns (offset, size).
+        size: The number of coordinates.
+        stretches: The derivatives (bond, size) of the bond lengths with respect to the coordinates.
+        from_stretches: The matrix (size, bond) that takes changes of the bond lengths to coordinates.
     """
 
     def __init__(self, origin: Geometry, freedom: Freedom | None = None) -> None:
-        self.origin, self.freedom, self._internals = origin, freedom or Freedom(), Internals(origin)
+        self.origin, self.freedom, self._primitives = origin, freedom or Freedom(), Primitives(origin)
         self._edge = 1.0 if origin.cell is None else origin.volume ** (1 / 3)
         self.directions = _free_directions(origin, self.freedom)
         self.size = self.directions.shape[1]
-        self._values, self._wilson = self._internals.values(origin), self._wilson_at(origin)
+        self._values, self._wilson = self._primitives.values(origin), self._wilson_at(origin)
         metric = self._wilson.T @ self._wilson + _CARTESIAN_WEIGHT * np.eye(self.size)
-        self._from_internals, bonds = np.linalg.solve(metric, self._wilson.T), self._internals.bond_count
-        # From coordinates to the changes of the bonds, and back.
-        self.stretches, self.from_stretches = self._wilson[:bonds], self._from_internals[:, :bonds]
+        self._from_primitives, bonds = np.linalg.solve(metric, self._wilson.T), self._primitives.bond_count
+        self.stretches, self.from_stretches = self._wilson[:bonds], self._from_primitives[:, :bonds]
 
     def _deformation_to(self, geometry: Geometry) -> Array:
         if self.origin.cell is None or geometry.cell is None:
@@ -69,24 +85,25 @@ class Chart:
         return np.linalg.solve(self.origin.cell, geometry.cell)
 
     def _by_directions(self, derivatives: Array, geometry: Geometry) -> Array:
-        """Rows of derivatives at `geometry`, along the straight `directions` of the origin."""
+        """Convert rows of derivatives at `geometry` into those along the origin's straight `directions`."""
         matrix, count = self._deformation_to(geometry), self.origin.positions.size
         by_atoms = (derivatives[:, :count].reshape(-1, 3) @ matrix.T).reshape(-1, count)
         if geometry.cell is None:
             return by_atoms @ self.directions
-        felt = np.einsum(
-            "sij,vij->sv", STRAIN_MATRICES * (2 - np.eye(3)), np.linalg.inv(matrix) @ STRAIN_MATRICES
-        )
-        return np.hstack([by_atoms, derivatives[:, count:] @ felt / self._edge]) @ self.directions
+        local_strains = np.linalg.inv(matrix) @ STRAIN_MATRICES
+        by_strain = np.einsum("sij,vij->sv", STRAIN_MATRICES * (2 - np.eye(3)), local_strains)
+        return np.hstack([by_atoms, derivatives[:, count:] @ by_strain / self._edge]) @ self.directions
 
     def _wilson_at(self, geometry: Geometry) -> Array:
-        """Wilson's B matrix: (internal, direction)."""
-        return self._by_directions(self._internals.derivatives(geometry), geometry)
+        """Return Wilson's B matrix (primitive, size): the primitives' derivatives along `directions`."""
+        return self._by_directions(self._primitives.derivatives(geometry), geometry)
 
     def _jacobian(self, geometry: Geometry) -> Array:
-        return np.eye(self.size) + self._from_internals @ (self._wilson_at(geometry) - self._wilson)
+        """Return the derivatives of the coordinates with respect to the distances along `directions`."""
+        return np.eye(self.size) + self._from_primitives @ (self._wilson_at(geometry) - self._wilson)
 
-    def _straight(self, distances: Array) -> Geometry:
+    def _displaced(self, distances: Array) -> Geometry:
+        """Return the geometry that lies at these distances along the straight `directions`."""
         shifts, strain = np.split(self.directions @ distances, [self.origin.positions.size])
         positions = self.origin.positions + shifts.reshape(-1, 3)
         if self.origin.cell is None:
@@ -94,70 +111,80 @@ class Chart:
         matrix = deformation(strain / self._edge)
         return self.origin._replace(positions=positions @ matrix, cell=self.origin.cell @ matrix)
 
-    def _curved(self, distances: Array, geometry: Geometry) -> Array:
-        """The coordinates of a geometry that lies so far along the straight directions."""
-        excess = self._internals.values(geometry) - self._values - self._wilson @ distances
-        return distances + self._from_internals @ excess
+    def _coordinates(self, distances: Array, geometry: Geometry) -> Array:
+        """Return the coordinates of `geometry`, which lies at `distances` along the straight `directions`."""
+        nonlinear = self._primitives.values(geometry) - self._values - self._wilson @ distances
+        return distances + self._from_primitives @ nonlinear
 
-    def _solved(self, coordinates: Array) -> Geometry | None:
+    def _back_transformed(self, coordinates: Array) -> Geometry | None:
+        """Find the geometry that has these coordinates by Newton's method, or return None if that fails."""
         distances = coordinates
         for _ in range(_MOST_ITERATIONS):
-            geometry = self._straight(distances)
-            miss = self._curved(distances, geometry) - coordinates
+            geometry = self._displaced(distances)
+            miss = self._coordinates(distances, geometry) - coordinates
             if np.abs(miss).max() < _TOLERANCE:
                 return geometry
             distances = distances - np.linalg.solve(self._jacobian(geometry), miss)
         return None
 
     def at(self, coordinates: Array) -> Geometry:
-        """They have to be on the chart: see `share_on_chart`."""
-        geometry = self._solved(coordinates)
+        """Return the geometry that has these coordinates. One must exist, which `valid_fraction` ensures."""
+        geometry = self._back_transformed(coordinates)
         assert geometry is not None
         return geometry
 
-    def share_on_chart(self, step: Array, start: Array | float = 0.0) -> float:
-        """How much of a step has a geometry. The chart ends a little beyond where a pyramid is flat."""
+    def valid_fraction(self, step: Array, start: Array | float = 0.0) -> float:
+        """Return a fraction of `step`, 1 if possible, that leads from `start` to coordinates with a geometry.
+
+        Not all coordinates have one. For example, the angles of a pyramid cannot open much beyond flat.
+        """
         share = 1.0
-        while self._solved(start + share * step) is None:
+        while self._back_transformed(start + share * step) is None:
             share *= 0.7
         return share
 
     def coordinates_of(self, geometry: Geometry) -> Array:
+        """Return the coordinates of a geometry that is near the origin and has its orientation."""
         matrix = self._deformation_to(geometry)
         shifts = (geometry.positions @ np.linalg.inv(matrix) - self.origin.positions).ravel()
-        strain = np.einsum("vij,ij->v", STRAIN_MATRICES * (2 - np.eye(3)), matrix - np.eye(3))
+        strain = full_3x3_to_voigt_6_strain(matrix)
         offset = shifts if geometry.cell is None else np.append(shifts, self._edge * strain)
-        return self._curved(offset @ self.directions, geometry)
+        return self._coordinates(offset @ self.directions, geometry)
 
-    def reach(self, coordinates: Array) -> float:
-        """To first order, the longest way that an atom or an edge of the cell goes."""
+    def largest_move(self, coordinates: Array) -> float:
+        """Return the longest distance in bohr that an atom or an edge of the cell moves, to first order."""
         return float(np.linalg.norm((self.directions @ coordinates).reshape(-1, 3), axis=1).max())
 
-    def pull_back(self, geometry: Geometry) -> Array:
-        """The matrix that takes derivatives at `geometry` to those by the coordinates."""
+    def gradient_transform(self, geometry: Geometry) -> Array:
+        """Return the matrix (size, offset) that takes the derivatives at `geometry` to the gradient."""
         straight = self._by_directions(np.eye(len(self.directions)), geometry)
         return np.linalg.solve(self._jacobian(geometry).T, straight.T)
 
     def from_gradients_of(self, other: "Chart") -> Array:
-        """The matrix that takes a gradient at this origin from another chart's coordinates to these."""
-        return np.linalg.inv(other.pull_back(self.origin) @ np.linalg.pinv(self.pull_back(self.origin)))
+        """Return the matrix that takes a gradient at this origin from the `other` coordinates to these."""
+        ours, theirs = self.gradient_transform(self.origin), other.gradient_transform(self.origin)
+        return np.linalg.inv(theirs @ np.linalg.pinv(ours))
+
+    def projected(self, hessian: Hessian) -> tuple[Array, Array]:
+        """Return the gradient (size,) and the matrix (size, size) of a Hessian computed at `origin`."""
+        return hessian.gradient @ self.directions, self.directions.T @ hessian.matrix @ self.directions
 
     def gradient(self, derivatives: Array, geometry: Geometry) -> Array:
-        """That of the enthalpy, from the energy's derivatives at `geometry`."""
+        """Return the enthalpy's gradient (size,) in hartree/bohr, from the `derivatives` at `geometry`."""
         if geometry.cell is not None:
             outside = self.freedom.pressure * geometry.volume * _TRACE
             derivatives = derivatives + np.append(np.zeros(geometry.positions.size), outside)
-        return self.pull_back(geometry) @ derivatives
+        return self.gradient_transform(geometry) @ derivatives
 
     def measured(self, forces: Forces, geometry: Geometry) -> tuple[Array, Array]:
-        """The gradient and its covariance, from a run at `geometry`."""
+        """Return the gradient (size,) and its covariance, from the unbiased forces of a run at `geometry`."""
         derivatives, covariance = _derivatives(forces, geometry)
-        matrix = self.pull_back(geometry)
+        matrix = self.gradient_transform(geometry)
         return self.gradient(derivatives, geometry), matrix @ covariance @ matrix.T
 
 
 def _derivatives(forces: Forces, geometry: Geometry) -> tuple[Array, Array]:
-    """Those of the energy, and their covariance. Without a stress, the pressure stands in for it."""
+    """Return the energy's derivatives and their covariance. The pressure stands in for a missing stress."""
     by_atoms = -forces.forces["unbiased"].value.ravel()
     if geometry.cell is None:
         return by_atoms, forces.covariance

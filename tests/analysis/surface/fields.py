@@ -1,4 +1,4 @@
-"""Force fields that stand for DFT and for QMC, so that a study of many seeds takes a second."""
+"""These force fields stand in for DFT and for QMC, so that a study of many seeds takes a second."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -7,7 +7,7 @@ import numpy as np
 from ase.build import bulk, molecule
 
 from aiida_vmclagrange.analysis.surface import nearby_hessian, relaxation, vibrations
-from aiida_vmclagrange.analysis.surface.bonds import Shape
+from aiida_vmclagrange.analysis.surface.bonds import BondsAndAngles
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
 from aiida_vmclagrange.model.forces import Estimate, Forces
@@ -25,7 +25,7 @@ def _unit(vectors):
 
 @dataclass(frozen=True)
 class Field:
-    """Morse bonds, bends and threefold torsions, whose minimum is `ideal` with each bond `longer`."""
+    """A `Field` has Morse bonds, bends and torsions. Its minimum is `ideal`, with each bond `longer`."""
 
     ideal: Geometry
     longer: float = 0.0
@@ -35,7 +35,7 @@ class Field:
     barrier: float = 1.7e-3
 
     def __post_init__(self):
-        shape = Shape(self.ideal)
+        shape = BondsAndAngles(self.ideal)
         bonded = [tuple(np.subtract(pair, 1)) for pair in shape.labels["bonds"]] * (self.ideal.cell is None)
         ends = {
             atom: [sum(pair) - atom for pair in bonded if atom in pair] for pair in bonded for atom in pair
@@ -54,14 +54,14 @@ class Field:
         )
 
     def _energies(self, positions, cells):
-        """Along a first axis, and for complex numbers too."""
+        """Return the energy of each geometry along the first axis. The numbers may be complex."""
 
         def along(bonds):
             return positions[:, bonds.second] - positions[:, bonds.first] + bonds.shifts @ cells
 
         vectors = along(self.shape._bonds)
-        excess = np.sqrt(_dot(vectors, vectors)) - self.best["bonds"] - self.longer
-        total = (self.stretch / 2 * (1 - np.exp(-self.exponent * excess)) ** 2).sum(axis=1) / self.exponent**2
+        strain = np.sqrt(_dot(vectors, vectors)) - self.best["bonds"] - self.longer
+        total = (self.stretch / 2 * (1 - np.exp(-self.exponent * strain)) ** 2).sum(axis=1) / self.exponent**2
         cosines = _dot(*(_unit(along(arms)) for arms in self.shape._arms))
         wanted = np.cos(np.radians(self.best["angles"]))
         bends = np.where(wanted < -0.99, 1 + cosines, (cosines - wanted) ** 2 / 2)
@@ -77,7 +77,7 @@ class Field:
         return total
 
     def __call__(self, geometry):
-        """A `Surface`, by complex steps."""
+        """Return the energy's derivatives, as a `Surface` does, by complex-step differentiation."""
         count, cell = geometry.positions.size, np.eye(3) if geometry.cell is None else geometry.cell
         steps = 1e-20j * np.eye(count + 6 * (geometry.cell is not None), count + 6)
         strains = np.eye(3) + np.tensordot(
@@ -87,11 +87,11 @@ class Field:
         return self._energies(positions @ strains, cell @ strains).imag * 1e20
 
     def as_dft(self):
-        """About as far from this one as LDA is from Hartree-Fock."""
+        """Return a force field that is about as far from this one as LDA is from Hartree-Fock."""
         return replace(self, longer=0.05, exponent=1.2, stretch=0.44, bend=0.135, barrier=1.2 * self.barrier)
 
     def run(self, geometry, error, random):
-        """The `Forces` of a run. As in a real one, they add up to zero, and hydrogen's are the quietest."""
+        """Return noisy `Forces`. As in a real run, they add up to zero, and hydrogen's are least noisy."""
         atoms, exact = len(geometry.symbols), self(geometry)
         sizes = np.repeat([0.6 if symbol == "H" else 1.0 for symbol in geometry.symbols], 3)
         mixing = np.kron(np.eye(atoms) - 1 / atoms, np.eye(3)) * sizes
@@ -130,31 +130,31 @@ def field_of(name):
 
 
 def relax(field, start, target, random, freedom=None, dft=None):
-    """As `RelaxWorkChain` does. Gives the last chart and step, and the error bar of each run."""
+    """Relax as `RelaxWorkChain` does. Return the last coordinates and step, and each run's error bar."""
     geometry, before, errors = start, None, [relaxation.first_force_error(target)]
     hessian = computed_at = None
     for _ in range(20):
-        chart = Chart(geometry, freedom)
-        if hessian is None or not nearby_hessian.serves(hessian, computed_at, chart):
-            hessian, computed_at = hessian_of(chart, dft or field.as_dft()), geometry
+        internals = Chart(geometry, freedom)
+        if hessian is None or not nearby_hessian.serves(hessian, computed_at, internals):
+            hessian, computed_at = hessian_of(internals, dft or field.as_dft()), geometry
         forces, may_end = field.run(geometry, errors[-1], random), errors[-1] <= target
-        point = relaxation.Point(*chart.measured(forces, geometry))
-        placing = before and relaxation.Placing.of(chart, *before)
-        step = relaxation.next_step(chart, hessian, computed_at, point, placing, may_end)
+        point = relaxation.Point(*internals.measured(forces, geometry))
+        previous = before and relaxation.Placing.of(internals, *before)
+        step = relaxation.next_step(internals, hessian, computed_at, point, previous, may_end)
         if step.is_stationary and may_end:
-            return chart, step, errors
-        largest = np.abs(chart.directions @ point.gradient).max()
+            return internals, step, errors
+        largest = np.abs(internals.directions @ point.gradient).max()
         errors.append(relaxation.next_force_error(target, errors[-1], largest, step))
-        geometry, before = step.end(chart), (forces, geometry)
+        geometry, before = step.end(internals), (forces, geometry)
     raise AssertionError("it has not converged")
 
 
-def spectrum(field, chart, plan, masses, error, random):
-    ends = [chart.at(sign * step) for step in plan.steps @ chart.directions for sign in (1, -1)]
+def spectrum(field, internals, plan, masses, error, random):
+    ends = [internals.at(sign * step) for step in plan.steps @ internals.directions for sign in (1, -1)]
     gradients, covariances = zip(
-        *(chart.measured(field.run(at, error, random), at) for at in ends), strict=True
+        *(internals.measured(field.run(at, error, random), at) for at in ends), strict=True
     )
-    shape = chart.size, 2, chart.size
+    shape = internals.size, 2, internals.size
     return vibrations.spectrum(
-        chart, plan, masses, np.reshape(gradients, shape), np.reshape(covariances, (*shape, -1))
+        internals, plan, masses, np.reshape(gradients, shape), np.reshape(covariances, (*shape, -1))
     )
