@@ -57,14 +57,14 @@ def test_only_its_own_release_goes_on_from_a_checkpoint(aiida_profile, is_upgrad
 
 
 def test_refine_goes_on_from_the_job_that_was_running_at_the_upgrade(aiida_profile, monkeypatch):
-    start_job = SampleWorkChain.run_process
+    start_job = SampleWorkChain.submit
 
-    def upgrade_after_starting(self):
+    def upgrade_after_starting(self, *arguments, **inputs):
         patch.setattr(lean.LeanWorkChain, "_is_outdated", True)
-        return start_job(self)
+        return start_job(self, *arguments, **inputs)
 
     with monkeypatch.context() as patch:
-        patch.setattr(SampleWorkChain, "run_process", upgrade_after_starting)
+        patch.setattr(SampleWorkChain, "submit", upgrade_after_starting)
         run = run_forces(overrides={"sample": {"samples": 2000}})
     assert run.exit_status == 399 and "refine" in run.exit_message
     assert {node.exit_status for node in run.called_descendants if isinstance(node, orm.CalcJobNode)} == {0}
