@@ -7,7 +7,7 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry import other
 from aiida_vmclagrange.formats.geometry.xyz.frames import starts_like_xyz
 from aiida_vmclagrange.formats.text import limits
-from aiida_vmclagrange.formats.text.decoding import read_start
+from aiida_vmclagrange.formats.text.decoding import read_text
 
 _SUFFIXES = {
     **dict.fromkeys(("xyz", "extxyz"), "extxyz"),
@@ -52,7 +52,7 @@ def kind_of(path: Path) -> str:
         return "vasp"
     if (guess := other.format_of(path)) not in _UNSURE:
         return str(guess)
-    text = read_start(path, limits.MEBIBYTE)
+    text = read_text(path, limits.MAX_STRUCTURE_BYTES)[: limits.MEBIBYTE]
     for kind, signature in _SIGNATURES.items():
         if re.search(signature, text, re.IGNORECASE | re.MULTILINE):
             return kind
