@@ -19,16 +19,10 @@ from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
 
-def _record(count: int) -> np.dtype:
-    return np.dtype([("length", "<i4"), ("weights", "<f8", 2), ("values", "<f8", count), ("end", "<i4")])
-
-
 def _read_parameters(path: Path, start: Jastrow) -> Array:
     """The parameters after each iteration that the file holds in full."""
-    content = path.read_bytes() if path.is_file() else b""
-    record = _record(len(start.vector()))  # a job of release 0.1 has moved the exponents too
-    if int.from_bytes(content[:4], "little") != record.itemsize - 8:
-        record = _record(len(start.free_vector()))
+    content, count = path.read_bytes() if path.is_file() else b"", len(start.free_vector())
+    record = np.dtype([("length", "<i4"), ("weights", "<f8", 2), ("values", "<f8", count), ("end", "<i4")])
     records = np.frombuffer(content, record, len(content) // record.itemsize)
     if (records["length"] != record.itemsize - 8).any():
         raise OutputInconsistent("TurboRVB optimised other parameters than those it was given")

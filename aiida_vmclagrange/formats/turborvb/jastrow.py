@@ -35,15 +35,9 @@ def matrix_values(jastrow: Jastrow, electrons: int) -> Array:
 
 
 def with_parameters(jastrow: Jastrow, parameters: Array, electrons: int) -> Jastrow:
-    """`jastrow` with the parameters of one iteration: any exponents, the two-body one, then the matrix."""
-    moved = len(parameters) - len(jastrow.free_vector())
-    exponents, (two_body,), one_body, free = np.split(
-        parameters, np.cumsum([moved, 1, len(jastrow.one_body)])
-    )
-    exponents = exponents if moved else jastrow.exponents
+    """`jastrow` with the parameters of one iteration: the two-body one, then the matrix."""
+    (two_body,), one_body, free = np.split(parameters, [1, 1 + len(jastrow.one_body)])
     rows, columns = jastrow.pair_indices()
     pair = np.zeros_like(jastrow.pair)
     pair[rows, columns] = pair[columns, rows] = free
-    return replace(
-        jastrow, two_body=float(two_body), exponents=exponents, one_body=one_body * (electrons - 1), pair=pair
-    )
+    return replace(jastrow, two_body=float(two_body), one_body=one_body * (electrons - 1), pair=pair)

@@ -1,23 +1,33 @@
-"""An optimisation that release 0.1 submitted, and which moved the exponents, can still be read."""
+"""The reader of an optimisation gives the Jastrow factor that TurboRVB's records hold."""
 
 import gzip
-from pathlib import Path
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
+from aiida_vmclagrange.errors import OutputInconsistent
 from aiida_vmclagrange.formats.turborvb.iterations import read_optimization
 from aiida_vmclagrange.model.jastrow import Jastrow
+from tests.scenarios import RECORDINGS
 
-DATA = Path(__file__).parents[2] / "data"
+START = Jastrow.initial(("H", "H"), "small", "pade", True)
 
 
-@pytest.mark.parametrize(
-    ("job", "moved"), [("turborvb-with-exponents", True), ("recorded/jastrow/1/out", False)]
-)
-def test_exponents_are_those_that_the_job_had(tmp_path, job, moved):
-    for path in (DATA / job).iterdir():
+@pytest.fixture
+def job(tmp_path):
+    for path in (RECORDINGS / "jastrow" / "1" / "out").iterdir():
         (tmp_path / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
-    start = Jastrow.initial(("H", "H"), "small", "pade", True)
-    found = read_optimization(tmp_path, start, 2)
-    assert (found.exponents != start.exponents).any() == moved
+    return tmp_path
+
+
+def test_the_coefficients_change_and_the_exponents_stay_those_of_the_start(job):
+    start = replace(START, exponents=1.5 * START.exponents)
+    found = read_optimization(job, start, 2)
+    np.testing.assert_array_equal(found.exponents, start.exponents)
     assert 0.1 < found.two_body < 1 and found.pair.any()
+
+
+def test_records_with_another_number_of_parameters_are_refused(job):
+    with pytest.raises(OutputInconsistent, match="other parameters"):
+        read_optimization(job, replace(START, four_body=False), 2)
