@@ -9,7 +9,12 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.text.decoding import read_text
 
 UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-TEMPLATES = ("seed: 1{}", "seed: 1\n# {}\n", "1\n{}\nH 0 0 0\n", "{} cell\n" + "  0.125  -1.500  2.0e-3\n" * 200)
+TEMPLATES = (
+    "seed: 1{}",
+    "seed: 1\n# {}\n",
+    "1\n{}\nH 0 0 0\n",
+    "{} cell\n" + "  0.125  -1.500  2.0e-3\n" * 200,
+)
 WESTERN = ("", "Å", "é", "µ", "°", "50 meV/Å", "Å² ± 5 µm, 25 °C", "coding: latin-1 Å")
 
 

@@ -9,13 +9,13 @@ from ase.data import atomic_masses
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
-from aiida_vmclagrange.formats.results.destinations import replacing, require_replaceable
+from aiida_vmclagrange.formats.results.destinations import replacing, require_writable
 from aiida_vmclagrange.formats.results.extxyz import writable
 
 
 def format_for(path: Path, atoms: Atoms) -> str:
     """ASE's name for the file's format. Raises an `InputError` unless that can hold the structure."""
-    require_replaceable(path)
+    require_writable(path)
     suffix, is_poscar = path.suffix.lower(), path.name.upper().startswith(("POSCAR", "CONTCAR"))
     if suffix in (".xyz", ".extxyz"):
         return "extxyz"

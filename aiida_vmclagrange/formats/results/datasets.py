@@ -16,7 +16,7 @@ from ase.constraints import FixAtoms, FixCartesian
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import meaning_of
 from aiida_vmclagrange.formats.metadata import Metadata, metadata_of, set_aside, with_metadata
-from aiida_vmclagrange.formats.results.destinations import back_up, replacing, require_replaceable
+from aiida_vmclagrange.formats.results.destinations import back_up, replacing, require_writable
 from aiida_vmclagrange.formats.results.extxyz import writable
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.record import Array
@@ -84,7 +84,7 @@ def check_destination(path: Path, frames: Sequence[Atoms]) -> None:
     """Raise an `InputError` if these frames could not be written there."""
     if path.suffix.lower() not in (*_XYZ_SUFFIXES, ".npz"):
         raise InputError(f"The name of {path} must end in .extxyz, .xyz or .npz.")
-    require_replaceable(path)
+    require_writable(path)
     if path.suffix.lower() == ".npz" and len({len(atoms) for atoms in frames}) > 1:
         raise InputError("An .npz file needs the same number of atoms in every frame: write .extxyz instead.")
 

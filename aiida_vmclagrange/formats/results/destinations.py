@@ -10,14 +10,26 @@ from pathlib import Path
 from aiida_vmclagrange.errors import InputError
 
 
-def require_replaceable(path: Path) -> None:
-    if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
-        raise InputError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
+def _is_device(path: Path) -> bool:
+    return path.exists() and not path.is_file()
+
+
+def require_writable(path: Path | None) -> None:
+    """Raise `InputError` if no result could be written to `path`. None stands for no file, and passes."""
+    if path is None:
+        return
+    if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
+        raise InputError(f"{path} cannot be written: it is a folder, or it is read-only.")
+    if not _is_device(path) and not os.access(path.resolve().parent, os.W_OK):
+        raise InputError(f"{path} cannot be written: its folder is missing or read-only.")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Gives a file to write in its place, so that an older one stays whole until the new one is."""
+    if _is_device(path):
+        yield path
+        return
     target = path.resolve()
     draft = target.with_name(f".{os.getpid()}.partial")
     try:

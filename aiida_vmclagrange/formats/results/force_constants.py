@@ -9,7 +9,7 @@ import yaml
 from ase import units
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.results.destinations import replacing, require_replaceable
+from aiida_vmclagrange.formats.results.destinations import replacing, require_writable
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array, Json
@@ -18,7 +18,7 @@ from aiida_vmclagrange.model.symmetry import SpaceGroup, breaks_symmetry
 
 
 def check_force_constants_file(path: Path, periodic: bool) -> None:
-    require_replaceable(path)
+    require_writable(path)
     if not periodic:
         raise InputError(
             "phonopy's force constants are those of a crystal, and the structure is not periodic."

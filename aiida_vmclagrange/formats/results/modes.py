@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.results.destinations import replacing, require_replaceable
+from aiida_vmclagrange.formats.results.destinations import replacing, require_writable
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array, Json
 
@@ -46,7 +46,7 @@ _MODE_WRITERS = {".molden": _molden, ".xyz": _xyz_with_vectors, ".extxyz": _xyz_
 
 
 def check_modes_file(path: Path) -> None:
-    require_replaceable(path)
+    require_writable(path)
     if path.suffix.lower() not in _MODE_WRITERS:
         raise InputError(f"The name of {path} must end in .molden, .xyz or .extxyz.")
 
