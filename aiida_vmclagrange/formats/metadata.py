@@ -36,7 +36,7 @@ class Metadata(NamedTuple):
 def metadata_of(atoms: Atoms) -> Metadata:
     """The file's own keys and columns, with the energy, forces and stress that ASE keeps in a calculator."""
     keys = {str(name): value for name, value in atoms.info.items() if name not in _BOOKKEEPING}
-    columns = {name: own for name, own in atoms.arrays.items() if name not in _BUILT_IN + _CONSTRAINTS}
+    columns = {name: column for name, column in atoms.arrays.items() if name not in _BUILT_IN + _CONSTRAINTS}
     if isinstance(atoms.calc, SinglePointCalculator) and not atoms.calc.check_state(atoms):
         for name, value in atoms.calc.results.items():
             (columns if name in per_atom_properties else keys).setdefault(name, value)
@@ -51,12 +51,12 @@ def with_metadata(atoms: Atoms, metadata: Metadata) -> Atoms:
     return copy
 
 
-def set_aside(own: Mapping[str, Any], taken: Collection[str], prefix: str = PREFIX) -> dict[str, Any]:
+def set_aside(entries: Mapping[str, Any], taken: Collection[str], prefix: str = PREFIX) -> dict[str, Any]:
     """Give each name that is `taken` the prefix, as often as it takes to make it unique."""
     renamed: dict[str, Any] = {}
-    for name, value in own.items():
+    for name, value in entries.items():
         free = name
-        while free in taken or free in renamed or (free != name and free in own):
+        while free in taken or free in renamed or (free != name and free in entries):
             free = prefix + free
         renamed[free] = value
     return renamed
@@ -95,7 +95,7 @@ def moved_to(atoms: Atoms, geometry: Geometry) -> Atoms:
 
     The charge and spin have to be settled by `with_state`, since magnetic moments are such quantities too.
     """
-    kept = ({name: x for name, x in own.items() if not is_measured(x)} for own in metadata_of(atoms))
+    kept = ({name: x for name, x in entries.items() if not is_measured(x)} for entries in metadata_of(atoms))
     moved, place = with_metadata(atoms, Metadata(*kept)), geometry.to_atoms()
     moved.positions, moved.cell = place.positions, place.cell if atoms.pbc.any() else atoms.cell
     return moved

@@ -30,7 +30,7 @@ def test_a_read_only_file_is_refused(tmp_path):
 
 def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
-    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+    with os.fdopen(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
         with replacing(pipe) as draft:
             draft.write_text("result")
         assert pipe.is_fifo() and reader.read() == "result"

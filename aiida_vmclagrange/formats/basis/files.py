@@ -13,7 +13,7 @@ from ase.data import atomic_numbers
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.text.decoding import read_text
 from aiida_vmclagrange.formats.text.limits import MAX_BASIS_BYTES
-from aiida_vmclagrange.formats.text.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text.lines import Line, nonblank_lines
 from aiida_vmclagrange.formats.text.numerals import to_real
 from aiida_vmclagrange.model.basis import BasisSet, Ecp, EcpSet, EcpTerm, Shell
 
@@ -64,7 +64,7 @@ class _Block:
 
 
 def _blocks(path: Path) -> list[_Block]:
-    lines = filled_lines(path, read_text(path, MAX_BASIS_BYTES).lower(), "#!")
+    lines = nonblank_lines(path, read_text(path, MAX_BASIS_BYTES).lower(), "#!")
     blocks: list[_Block] = []
     part, section, current = "basis", 0, None
     for line, following in zip(lines, [*lines[1:], None], strict=False):
@@ -219,7 +219,7 @@ def read_ecp_file(path: Path | str, elements: Iterable[str]) -> EcpSet:
     blocks = [block for block in _blocks(Path(path)) if block.part == "ecp"]
     ecps = {}
     for element in elements:
-        if not (own := [block for block in blocks if block.element == element]):
+        if not (found := [block for block in blocks if block.element == element]):
             raise InputError(f"{path} has no semilocal ECP for {element} (GTH potentials cannot be used).")
-        ecps[element] = _ecp(own)
+        ecps[element] = _ecp(found)
     return ecps

@@ -50,6 +50,15 @@ def ecp_from_pyscf(entry: list[Any]) -> Ecp:
     return Ecp(core_electrons, terms.get(-1, ()), projected).trimmed()
 
 
+def load_shells(name: str, element: str, title: str) -> tuple[Shell, ...]:
+    """Return an element's shells in the basis that PySCF calls `name`. `title` names it in an error."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return shells_from_pyscf(pyscf_basis.load(name, element))
+    except BasisNotFoundError:
+        raise InputError(f"The {title} has no functions for {element}.") from None
+
+
 def _molopt_shells(name: str, element: str) -> tuple[Shell, ...]:
     if shells := read_named_basis(_MOLOPT_FILE, element, name):
         return shells
@@ -93,14 +102,8 @@ def library_basis(name: str, elements: Iterable[str]) -> BasisSet:
         return {element: _molopt_shells(name, element) for element in dict.fromkeys(elements)}
     if name.lower() == _CRYSTAL_MIXTURE:
         return {element: _crystal_shells(element) for element in dict.fromkeys(elements)}
-    basis = {}
-    for element in elements:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                basis[element] = shells_from_pyscf(pyscf_basis.load(f"ccecp-{name.lower()}", element))
-        except BasisNotFoundError:
-            raise InputError(f"The ccECP basis {name} has no functions for {element}.") from None
-    return basis
+    full_name = f"ccecp-{name.lower()}"
+    return {element: load_shells(full_name, element, f"ccECP basis {name}") for element in elements}
 
 
 def library_ecp(name: str, elements: Iterable[str]) -> EcpSet:

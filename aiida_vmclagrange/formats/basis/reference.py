@@ -1,11 +1,9 @@
 """The basis sets of the reference methods, each with the core that it was made for."""
 
 import re
-import warnings
 from collections.abc import Iterable
 
 from pyscf.gto import basis as pyscf_basis
-from pyscf.lib.exceptions import BasisNotFoundError
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.basis import library
@@ -28,11 +26,7 @@ def reference_basis(name: str, elements: Iterable[str]) -> tuple[BasisSet, EcpSe
         return valence, library.library_ecp("ccecp", elements)
     basis, ecps = {}, {}
     for element in elements:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                basis[element] = library.shells_from_pyscf(pyscf_basis.load(name, element))
-        except BasisNotFoundError:
-            raise InputError(f"The reference basis {name} has no functions for {element}.") from None
+        basis[element] = library.load_shells(name, element, f"reference basis {name}")
         core = pyscf_basis.load_ecp("def2-svp", element) if name.startswith("def2") else None
         ecps[element] = library.ecp_from_pyscf(core) if core else Ecp(0, (), ())
     return basis, ecps

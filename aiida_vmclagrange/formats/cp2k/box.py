@@ -16,7 +16,7 @@ class Box(NamedTuple):
     shift: Array
 
 
-def enclose(system: System, padding: float) -> Box:
+def simulation_box(system: System, padding: float) -> Box:
     """A molecule sits in the middle of a cube, as CP2K's wavelet Poisson solver needs."""
     if system.cell is not None:
         # With a vector along a negative axis CP2K's grid holds no density.

@@ -19,7 +19,7 @@ def atom_shells(system: System, atom: int) -> tuple[Shell, ...]:
     return tuple(s for s, owner in zip(system.shells, system.shell_atoms, strict=True) if owner == atom)
 
 
-def _sets(system: System, atom: int) -> list[list[Shell]]:
+def _shell_sets(system: System, atom: int) -> list[list[Shell]]:
     """An atom's shells in their order, with neighbours that share exponents in one set.
 
     CP2K computes integrals once per pair of sets, which makes a MOLOPT basis many times cheaper.
@@ -41,7 +41,7 @@ def number_row(numbers: Sequence[float]) -> str:
 def basis_text(system: System) -> str:
     lines = []
     for symbol, atom in first_atoms(system).items():
-        sets = _sets(system, atom)
+        sets = _shell_sets(system, atom)
         lines += [f"{symbol} {names.ENTRY}", str(len(sets))]
         for shells in sets:
             momenta, exponents = [shell.momentum for shell in shells], shells[0].exponents
@@ -62,17 +62,18 @@ def _cp2k_ao_order(system: System) -> list[int]:
 
 def wavefunction_bytes(system: System, orbitals: Orbitals) -> bytes:
     """A restart file, in Fortran's unformatted records, that holds closed-shell orbitals."""
-    sets = [_sets(system, atom) for atom in range(len(system.symbols))]
-    most_sets, most_shells = max(map(len, sets)), max(len(shells) for own in sets for shells in own)
+    sets = [_shell_sets(system, atom) for atom in range(len(system.symbols))]
+    most_sets = max(map(len, sets))
+    most_shells = max(len(shells) for atom_sets in sets for shells in atom_sets)
     sizes = np.zeros((len(sets), most_sets, most_shells), dtype=int)
-    for atom, own in enumerate(sets):
-        for index, shells in enumerate(own):
+    for atom, atom_sets in enumerate(sets):
+        for index, shells in enumerate(atom_sets):
             sizes[atom, index, : len(shells)] = [shell.size for shell in shells]
     (occupied,) = orbitals.occupied
     count = occupied.shape[1]
     integers: list[Sequence[int] | Array] = [
         [len(sets), 1, system.ao_count, most_sets, most_shells],
-        [len(own) for own in sets],
+        [len(atom_sets) for atom_sets in sets],
         np.count_nonzero(sizes, axis=2),
         sizes,
         [count, count, count + 1, 2 * count],

@@ -9,7 +9,7 @@ import numpy as np
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.cp2k import names, potentials
-from aiida_vmclagrange.formats.cp2k.box import enclose
+from aiida_vmclagrange.formats.cp2k.box import simulation_box
 from aiida_vmclagrange.formats.cp2k.keywords import Section, apply_overrides
 from aiida_vmclagrange.formats.cp2k.sources import SOURCE_NORM
 from aiida_vmclagrange.model.lattice import simulation_cell
@@ -43,7 +43,7 @@ def _vector(values: Array) -> str:
 
 
 def _subsystem(system: System, parameters: ScfParameters) -> Section:
-    cell, shift = enclose(system, parameters.padding)
+    cell, shift = simulation_box(system, parameters.padding)
     form = "GTH" if potentials.is_separable(system, parameters) else "ECP"
     return {
         "CELL": {
@@ -70,7 +70,7 @@ def _pair_radius(system: System) -> int:
     return math.ceil(np.linalg.norm(corners, axis=1).max()) + 1
 
 
-def _coarsest_tail(system: System) -> float:
+def _gaussian_threshold(system: System) -> float:
     """Where a Gaussian may be cut off. In a crystal this decides the cost.
 
     The overlap matrix is wrong by some tens of the square of it, and has to stay positive.
@@ -126,7 +126,7 @@ def _plain_deck(system: System, parameters: ScfParameters, seconds: int | None) 
     }
     if parameters.coarse:
         dft["MGRID"]["REL_CUTOFF"] = 20
-        dft["QS"] |= {"EPS_DEFAULT": 1e-5, "EPS_PGF_ORB": _coarsest_tail(system)}
+        dft["QS"] |= {"EPS_DEFAULT": 1e-5, "EPS_PGF_ORB": _gaussian_threshold(system)}
     limit = {} if seconds is None else {"WALLTIME": seconds}
     eigensolver = {} if system.ao_count < _ELPA_FROM else {"PREFERRED_DIAG_LIBRARY": "SCALAPACK"}
     return {

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_vmclagrange.errors import OutputInconsistent
-from aiida_vmclagrange.formats.cp2k.box import enclose
+from aiida_vmclagrange.formats.cp2k.box import simulation_box
 from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies, read_trexio, write_trexio
 from aiida_vmclagrange.model.lattice import same_lattice
 from aiida_vmclagrange.model.orbitals import Orbitals, System
@@ -16,7 +16,7 @@ _STATE_TOLERANCE = 1e-4
 
 
 def _same_geometry(found: System, system: System, padding: float) -> bool:
-    cell, shift = enclose(system, padding)
+    cell, shift = simulation_box(system, padding)
     if found.symbols != system.symbols or (found.cell is None) != (system.cell is None):
         return False
     if found.cell is not None and not same_lattice(found.cell, cell):
@@ -33,7 +33,9 @@ def read_orbitals(path: Path, system: System, parameters: ScfParameters) -> Orbi
         raise OutputInconsistent("CP2K's orbitals are in another basis than it was given")
     up, down = found.electrons
     if (up + down, up - down) != (system.charges.sum() - parameters.charge, parameters.spin):
-        raise OutputInconsistent(f"CP2K's orbitals hold {up} + {down} electrons, against the charge and spin")
+        raise OutputInconsistent(
+            f"CP2K's orbitals hold {up} + {down} electrons, which do not fit the charge and spin"
+        )
     return Orbitals(system, found.occupied)
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erf
 
-from aiida_vmclagrange.model.basis import Ecp, EcpTerm, Shell
+from aiida_vmclagrange.model.basis import Ecp, EcpTerm, Shell, ecp_curve
 from aiida_vmclagrange.model.record import Array
 
 # The exponent of the Gaussian charge that CP2K puts on its grid for the tail -Z/r.
@@ -53,20 +53,16 @@ def _normalised(functions: Array) -> Array:
     return functions / np.sqrt(functions**2 @ _WEIGHTS)[:, None]
 
 
-def _potential(terms: tuple[EcpTerm, ...]) -> Array:
-    return sum((c * _RADII**power * np.exp(-a * _RADII**2) for c, power, a in terms), 0 * _RADII)
-
-
 def _probes(shells: tuple[Shell, ...], momentum: int) -> Array:
     """The radial functions between which the expansion has to be right."""
-    own = [shell for shell in shells if shell.momentum == momentum]
-    own += [Shell(momentum, (exponent,), (1.0,)) for exponent in _SMOOTH_EXPONENTS]
-    radial = [s.radial_coefficients() @ np.exp(-np.outer(s.exponents, _RADII**2)) for s in own]
+    chosen = [shell for shell in shells if shell.momentum == momentum]
+    chosen += [Shell(momentum, (exponent,), (1.0,)) for exponent in _SMOOTH_EXPONENTS]
+    radial = [s.radial_coefficients() @ np.exp(-np.outer(s.exponents, _RADII**2)) for s in chosen]
     return _normalised(np.array(radial) * _RADII**momentum)
 
 
 def _fit_local(ecp: Ecp, charge: int, shells: tuple[Shell, ...]) -> tuple[list[tuple[float, float]], float]:
-    target = _potential(ecp.local) - charge * (1 - erf(math.sqrt(CORE_EXPONENT) * _RADII)) / _RADII
+    target = ecp_curve(ecp.local, _RADII) - charge * (1 - erf(math.sqrt(CORE_EXPONENT) * _RADII)) / _RADII
     scales = [CORE_EXPONENT, *(exponent for _, _, exponent in ecp.local)]
     exponents = _rounded(np.geomspace(min(scales), 8 * max(scales), _LOCAL_TERMS))
     gaussians = np.exp(-np.outer(exponents, _RADII**2))
@@ -83,7 +79,7 @@ def _fit_channel(
 ) -> tuple[Projectors, float]:
     if not terms:
         return Projectors(1.0, np.zeros((1, 1))), 0.0
-    probes, potential = _probes(shells, momentum), _potential(terms) * _WEIGHTS
+    probes, potential = _probes(shells, momentum), ecp_curve(terms, _RADII) * _WEIGHTS
     exact = probes * potential @ probes.T
     powers = _RADII ** (momentum + 2 * np.arange(_PROJECTORS))[:, None]
 

@@ -3,6 +3,7 @@
 import io
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,9 @@ from ase.io.cif_unicode import format_unicode
 from ase.spacegroup.spacegroup import Spacegroup, SpacegroupError
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.geometry.ase_readers import catch_ase_errors
 from aiida_vmclagrange.formats.geometry.electrons import unclear
-from aiida_vmclagrange.formats.geometry.nuclei import weigh
-from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.geometry.nuclei import set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import line_error
 from aiida_vmclagrange.formats.text.elements import atomic_number, isotope_mass
@@ -31,22 +32,22 @@ _WATER_OR_GHOST = re.compile(r"^wat|[_-](gh|bq)", re.IGNORECASE)
 _ORIGINS = {"1": 1, "s": 1, "2": 2, "z": 2}
 
 
-class _Fault(Exception):
+class _CifError(Exception):
     """A cause, and the words by which to find its line."""
 
 
 def read_cif(path: Path, text: str) -> list[Atoms]:
-    with failures_of_ase(path, "CIF") as warnings:
+    with catch_ase_errors(path, "CIF") as warnings:
         try:
             blocks = list(parse_cif(io.StringIO(re.sub(r"(?m)^[ \t]+$", "", text))))
             for warning in warnings:
                 # ASE drops such a row, and with it an atom.
                 if str(warning.message).startswith("Wrong number"):
                     words = re.findall(r"'([\w.()+-]+)'", str(warning.message))
-                    raise _Fault("the row does not have one value for each column of its loop", *words)
+                    raise _CifError("the row does not have one value for each column of its loop", *words)
             tags = [{tag.replace(".", "_"): value for tag, value in block.items()} for block in blocks]
-            return [_atoms(path, own) for own in tags if {_SYMBOLS, "_atom_site_label"} & own.keys()]
-        except _Fault as fault:
+            return [_atoms(path, data) for data in tags if {_SYMBOLS, "_atom_site_label"} & data.keys()]
+        except _CifError as fault:
             cause, *words = map(str, fault.args)
             for number, line in enumerate(format_unicode(text).lower().split("\n"), start=1):
                 if words and {word.lower() for word in words} <= {word.strip("'\"") for word in line.split()}:
@@ -56,12 +57,12 @@ def read_cif(path: Path, text: str) -> list[Atoms]:
 
 def _column(tags: dict[str, Any], name: str) -> list[Any]:
     """A structure of one atom needs no loop."""
-    return tags[name] if isinstance(tags[name], list) else [tags[name]]
+    return values if isinstance(values := tags.get(name, []), list) else [values]
 
 
 def _real(value: Any) -> float:
     if (number := to_real(re.sub(r"\(\d+\)$", "", str(value)))) is None:
-        raise _Fault(f"'{value}' is not a number", value)
+        raise _CifError(f"'{value}' is not a number", value)
     return number
 
 
@@ -69,21 +70,19 @@ def _atoms(path: Path, tags: dict[str, Any]) -> Atoms:
     labels = _column(tags, _SYMBOLS if _SYMBOLS in tags else "_atom_site_label")
     limits.check_atoms(path, len(labels))
     formula = _formula(str(tags.get("_chemical_formula_sum", "")))
-    listed = _column(tags, "_atom_type_symbol") if "_atom_type_symbol" in tags else []
-    known = {*formula, *(atomic_number(str(symbol)) for symbol in listed)}
+    known = {*formula, *(atomic_number(str(symbol)) for symbol in _column(tags, "_atom_type_symbol"))}
     numbers = [_element(str(label), known, is_site=_SYMBOLS not in tags) for label in labels]
     clean: dict[str, Any] = {_SYMBOLS: [chemical_symbols[number] for number in numbers]}
     sites = _column(tags, "_atom_site_label") if "_atom_site_label" in tags else labels
-    shares = _column(tags, "_atom_site_occupancy") if "_atom_site_occupancy" in tags else []
-    for site, share in zip(sites, shares, strict=False):
+    for site, share in zip(sites, _column(tags, "_atom_site_occupancy"), strict=False):
         if share not in (".", "?") and abs(_real(share) - 1) > 1e-3:
-            raise _Fault(f"{site} has a partial occupancy of {share}", site)
+            raise _CifError(f"{site} has a partial occupancy of {share}", site)
     kind = "fract" if "_atom_site_fract_x" in tags else "cartn"
     needed = [f"_atom_site_{kind}_{axis}" for axis in "xyz"]
     has_cell = kind == "fract" or any(tag in tags for tag in CIFBlock.cell_tags)
     for tag in needed + CIFBlock.cell_tags * has_cell:
         if tag not in tags:
-            raise _Fault(f"{tag} is missing")
+            raise _CifError(f"{tag} is missing")
         clean[tag] = [_real(value) for value in _column(tags, tag)] if tag in needed else _real(tags[tag])
     if has_cell:
         clean |= _symmetry(tags, clean["_cell_angle_gamma"])
@@ -101,7 +100,7 @@ def _atoms(path: Path, tags: dict[str, Any]) -> Atoms:
     ]
     kinds = atoms.arrays.get("spacegroup_kinds", range(len(atoms)))
     atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=has_cell, info=info)
-    return weigh(atoms, [masses[kind] for kind in kinds])
+    return set_masses(atoms, [masses[kind] for kind in kinds])
 
 
 def _element(label: str, known: set[int | None], is_site: bool) -> int:
@@ -121,9 +120,9 @@ def _element(label: str, known: set[int | None], is_site: bool) -> int:
         return fitting[0]
     if len(fitting) > 1:
         choices = " or ".join(chemical_symbols[number] for number in fitting)
-        raise _Fault(f"'{label}' may be {choices}, so add the column {_SYMBOLS}", label)
+        raise _CifError(f"'{label}' may be {choices}, so add the column {_SYMBOLS}", label)
     if not fitting and not whole:
-        raise _Fault(f"'{label}' is not an element{' of the formula' * bool(known and readings)}", label)
+        raise _CifError(f"'{label}' is not an element{' of the formula' * bool(known and readings)}", label)
     return fitting[0] if fitting else whole or 0
 
 
@@ -137,28 +136,22 @@ def _symmetry(tags: dict[str, Any], gamma: float) -> dict[str, Any]:
         return {_NUMBERS[0]: 1, _OPERATIONS[0]: [str(row).lower() for row in _column(tags, listed)]}
     if not (tag := _first(tags, _NAMES + _NUMBERS)):
         if _first(tags, ("_space_group_name_hall", "_symmetry_space_group_name_hall")):
-            raise _Fault("a Hall symbol alone is not read, so list the symmetry operations")
+            raise _CifError("a Hall symbol alone is not read, so list the symmetry operations")
         return {}
     name, origin = re.split(r"\s*:\s*|\s+(?=[SZHR]$)|$", str(tags[tag]).upper(), maxsplit=1)
-    unclear = _Fault(f"the space group '{tags[tag]}' has several settings, so list its operations", tag)
+    ambiguous = _CifError(f"the space group '{tags[tag]}' has several settings, so list its operations", tag)
     try:
         group = Spacegroup(int(name) if tag in _NUMBERS else name.capitalize())
     except SpacegroupError:
-        raise unclear from None
+        raise ambiguous from None
     setting = int(tags.get(_SETTING, _ORIGINS.get(origin.lower(), 0)))
     if group.symbol.startswith("R"):
         setting = 1 if abs(gamma - 120) < 1e-3 else 2
-    if not setting and _has_second_setting(group.no):
-        raise unclear
+    if not setting:
+        with suppress(SpacegroupError):
+            Spacegroup(group.no, 2)  # This fails for a group that has only one setting.
+            raise ambiguous
     return {_NUMBERS[0]: group.no, _SETTING: setting or 1}
-
-
-def _has_second_setting(number: int) -> bool:
-    try:
-        Spacegroup(number, 2)
-    except SpacegroupError:
-        return False
-    return True
 
 
 def _formula(text: str) -> Counter[int | None]:
@@ -170,9 +163,9 @@ def _formula(text: str) -> Counter[int | None]:
     return Counter() if None in counts else counts
 
 
-def _check_formula(atoms: Atoms, stated: Counter[int | None], formula: Any) -> None:
+def _check_formula(atoms: Atoms, expected: Counter[int | None], formula: Any) -> None:
     """Diffraction often leaves hydrogen out, and a file may be cut between two rows."""
     found = Counter(atoms.numbers.tolist())
-    if any(found[z] * stated.total() != stated[z] * len(atoms) for z in found):
-        cause = f"the sites make {atoms.get_chemical_formula()}, against the formula {formula}"
-        raise _Fault(cause, "_chemical_formula_sum")
+    if any(found[z] * expected.total() != expected[z] * len(atoms) for z in found):
+        cause = f"the sites make {atoms.get_chemical_formula()}, but the formula is {formula}"
+        raise _CifError(cause, "_chemical_formula_sum")

@@ -47,7 +47,7 @@ def unclear(name: str, cause: str) -> dict[str, Any]:
     return {f"unclear_{name}": cause}
 
 
-def stated(statements: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+def state_info(statements: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """The `info` for a file's keys and values. A key that is not in `SPELLINGS` is passed over."""
     values: dict[str, list[int]] = {}
     info: dict[str, Any] = {}
@@ -123,9 +123,9 @@ def _spin(atoms: Atoms, info: Mapping[str, Any], charge: int) -> int | str | Non
     return spin - bool(spin > 0 and (atoms.numbers.sum() - charge - spin) % 2)
 
 
-def _findings(atoms: Atoms) -> dict[str, int | str | None]:
+def _read_state(atoms: Atoms) -> dict[str, int | str | None]:
     """For the charge and the spin: a number, or why it is unclear, or None if nothing is said."""
-    info = stated((str(key), value) for key, value in atoms.info.items() if key != "uhf")
+    info = state_info((str(key), value) for key, value in atoms.info.items() if key != "uhf")
     info |= {key: atoms.info[key] for key in ("unclear_charge", "unclear_spin") if key in atoms.info}
     charge = _charge(atoms, info)
     return {"charge": charge, "spin": _spin(atoms, info, charge if isinstance(charge, int) else 0)}
@@ -133,23 +133,18 @@ def _findings(atoms: Atoms) -> dict[str, int | str | None]:
 
 def mark_magnetic(atoms: Atoms, sign: str) -> None:
     """The file shows by `sign` that it is no closed shell, so it must state a spin other than 0."""
-    if not _findings(atoms)["spin"]:
+    if not _read_state(atoms)["spin"]:
         atoms.info |= unclear("spin", f"{sign}, but a spin of 0 is computed as a closed shell")
-
-
-def _settled(findings: Mapping[str, int | str | None]) -> dict[str, int]:
-    return {name: found for name, found in findings.items() if isinstance(found, int)}
 
 
 def electronic_state(atoms: Atoms) -> dict[str, int]:
     """The `charge` and the `spin`, as far as the structure settles them."""
-    return _settled(_findings(atoms))
+    return {name: found for name, found in _read_state(atoms).items() if isinstance(found, int)}
 
 
 def chosen_state(atoms: Atoms, given: Mapping[str, int]) -> dict[str, int]:
     """The user's word, else the structure's. What the structure leaves unclear, the user has to say."""
-    findings = _findings(atoms)
-    for name, found in findings.items():
+    for name, found in _read_state(atoms).items():
         if isinstance(found, str) and name not in given:
             raise InputError(f"The {name} of the structure is unclear: {found}. Give it with --{name}.")
-    return _settled(findings) | dict(given)
+    return electronic_state(atoms) | dict(given)

@@ -39,7 +39,7 @@ def _scale(atoms: Atoms, factor: float) -> None:
     atoms.calc = SinglePointCalculator(atoms, **labels) if labels else None
 
 
-def from_unit(atoms: Atoms, unit: str) -> Atoms:
+def to_angstrom(atoms: Atoms, unit: str) -> Atoms:
     """For a reader: `atoms` holds the numbers of the file, which are in `unit`."""
     if unit != "angstrom":
         _scale(atoms, IN_ANGSTROM[unit])
@@ -50,13 +50,12 @@ def from_unit(atoms: Atoms, unit: str) -> Atoms:
 def with_users_unit(atoms: Atoms, place: str, unit: str | None) -> Atoms:
     if unit not in (None, *UNITS):
         raise InputError(f"Unknown unit '{unit}': choose from {', '.join(UNITS)}.")
-    stated = atoms.info.get("length_unit")
-    if stated not in (*IN_ANGSTROM, OWN_UNIT):
+    declared = atoms.info.get("length_unit")
+    if declared not in (*IN_ANGSTROM, OWN_UNIT):
         if unit == "bohr":
             _scale(atoms, BOHR_IN_ANGSTROM)
-        return atoms
-    if unit not in (None, stated) and (stated, unit) != (OWN_UNIT, "angstrom"):
-        raise InputError(f"{place}: the file gives its lengths in {stated}, so leave out --unit {unit}.")
+    elif unit not in (None, declared) and (declared, unit) != (OWN_UNIT, "angstrom"):
+        raise InputError(f"{place}: the file gives its lengths in {declared}, so leave out --unit {unit}.")
     return atoms
 
 

@@ -11,20 +11,18 @@ from ase import Atoms
 from ase.data import atomic_masses_common
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.geometry.ase_readers import catch_ase_errors
 from aiida_vmclagrange.formats.geometry.decks.gaussian import BROKEN_SYMMETRY
 from aiida_vmclagrange.formats.geometry.decks.orca import add_settings
-from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated, unclear
+from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, state_info, unclear
 from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
-from aiida_vmclagrange.formats.geometry.nuclei import constrain, unless_standard, weigh
-from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.geometry.nuclei import add_constraints, nonstandard_mass, set_masses
 from aiida_vmclagrange.formats.text.lines import Line
 
 _GAUSSIAN_STATE = re.compile(r"Charge\s*=\s*(\S+)\s+Multiplicity\s*=\s*(\S+)")
 _GAUSSIAN_FROZEN = re.compile(r"(?m)^ ! .* (?:Frozen|Scan) |^ \w\S* +-1(?: +-?\d+\.\d*){3}")
 _ORCA_GEOMETRY = re.compile(r"CARTESIAN COORDINATES \(ANGSTROEM\)\s+-+ *\n((?:.*\S.*\n)*)")
-_ORCA_STATE = re.compile(
-    r"^\s*(?:Total )?(Charge|Multiplicity)\s+(?:Charge|Mult)\s+\.+\s+(\S+)", re.MULTILINE
-)
+_ORCA_STATE = re.compile(r"(?m)^\s*(?:Total )?(Charge|Multiplicity)\s+(?:Charge|Mult)\s+\.+\s+(\S+)")
 # The nuclear charge and the mass in the table in atomic units. A ghost has no charge.
 _ORCA_NUCLEUS = re.compile(r"(?m)^ *\d+ +[A-Za-z]{1,2}:? +(\d+\.\d+)\*? +\d+ +(\d+\.\d+)(?: +\S+){3} *$")
 _NOT_PRINTED = unclear("charge", "the log does not print it") | unclear("spin", "the log does not print it")
@@ -56,19 +54,19 @@ def read_gaussian_log(path: Path, text: str) -> list[Atoms]:
     """ASE stops at the end of the first job, so it is given one at a time."""
     frames: list[Atoms] = []
     for job, following in pairwise([*re.split(r"Normal termination of Gaussian.*", text), ""]):
-        with failures_of_ase(path, "a log of Gaussian"):
-            own = list(ase.io.iread(io.StringIO(job), format="gaussian-out"))
+        with catch_ase_errors(path, "a log of Gaussian"):
+            images = list(ase.io.iread(io.StringIO(job), format="gaussian-out"))
         # Any later statements are about fragments.
         state = _GAUSSIAN_STATE.search(job)
-        info = stated([("charge", state[1]), ("multiplicity", state[2])]) if state else _NOT_PRINTED
+        info = state_info([("charge", state[1]), ("multiplicity", state[2])]) if state else _NOT_PRINTED
         frozen, is_broken = _GAUSSIAN_FROZEN.findall(job), BROKEN_SYMMETRY.search(job)
-        masses = _gaussian_masses(path, own[0], job, following) if own else []
-        for atoms in own:
+        masses = _gaussian_masses(path, images[0], job, following) if images else []
+        for atoms in images:
             atoms.info |= info | {"length_unit": OWN_UNIT}
-            constrain(weigh(atoms, masses), frozen)
+            add_constraints(set_masses(atoms, masses), frozen)
             if is_broken:
                 mark_magnetic(atoms, "the job breaks the symmetry of the spins")
-        frames += own[1:] if own and frames and _is_repeat(own[0], frames[-1]) else own
+        frames += images[1:] if images and frames and _is_repeat(images[0], frames[-1]) else images
     return frames
 
 
@@ -87,12 +85,13 @@ def read_orca_log(path: Path, text: str) -> list[Atoms]:
             raise InputError(f"{path} is cut short in a table of coordinates.")
         # The later steps of an optimisation do not repeat the settings.
         if statements := _ORCA_STATE.findall(text, table.end(), end)[:2]:
-            info = stated(statements) if len(statements) == 2 else _NOT_PRINTED
+            info = state_info(statements) if len(statements) == 2 else _NOT_PRINTED
         atoms = Atoms([row.element(row.words[0]) for row in rows], [row.reals(1, 3) for row in rows] or None)
         atoms.info |= info | {"length_unit": OWN_UNIT}
         add_settings(atoms, deck)
         masses = [float(mass) for _, mass in _ORCA_NUCLEUS.findall(text, table.end(), end)]
-        weigh(atoms, list(map(unless_standard, atoms.numbers, masses)) if masses[len(rows) - 1 :] else [])
+        if len(masses) >= len(rows):
+            set_masses(atoms, list(map(nonstandard_mass, atoms.numbers, masses)))
         if not frames or not _is_repeat(atoms, frames[-1]):
             frames.append(atoms)
     return frames

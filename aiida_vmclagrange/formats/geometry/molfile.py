@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from aiida_vmclagrange.formats.geometry.electrons import meaning_of, stated, unclear
-from aiida_vmclagrange.formats.geometry.nuclei import nuclide_mass, weigh
+from aiida_vmclagrange.formats.geometry.electrons import meaning_of, state_info, unclear
+from aiida_vmclagrange.formats.geometry.nuclei import nuclide_mass, set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import line_error
 
@@ -81,7 +81,7 @@ def _molecule(table: list[str]) -> Any:
     return molecule
 
 
-def _check_is_whole(molecule: Any, program_line: str, positions: Any) -> None:
+def _require_complete(molecule: Any, program_line: str, positions: Any) -> None:
     atoms = list(molecule.GetAtoms())
     # A file that does not say is a drawing if it shows a tetrahedral carbon flat.
     is_drawn = re.search(r"2D\b|\d2D", program_line) or (
@@ -126,20 +126,17 @@ def _atoms(path: Path, program_line: str, lines: list[str]) -> Atoms:
     molecule = _molecule(table)
     limits.check_atoms(path, molecule.GetNumAtoms())
     positions = np.array(molecule.GetConformer().GetPositions())
-    _check_is_whole(molecule, program_line, positions)
+    _require_complete(molecule, program_line, positions)
     fields = _FIELD.findall("\n".join(lines[end:]))
     charge = sum(atom.GetFormalCharge() for atom in molecule.GetAtoms())
     # Programs that know no formal charges, such as xtb, may give the total in a field alone.
-    info = {"charge": charge} | stated([*fields, *[("charge", charge)] * bool(charge)])
+    info = {"charge": charge} | state_info([*fields, *[("charge", charge)] * bool(charge)])
     if (radicals := _radicals(molecule, table)) and not {"multiplicity", "spin"} & info.keys():
         cause = f"the spins of its {len(radicals)} radical centres may add or cancel"
-        info |= (
-            unclear("spin", cause) if np.count_nonzero(radicals) > 1 else {"multiplicity": sum(radicals) + 1}
-        )
+        is_ambiguous = np.count_nonzero(radicals) > 1
+        info |= unclear("spin", cause) if is_ambiguous else {"multiplicity": sum(radicals) + 1}
     numbers = [atom.GetAtomicNum() for atom in molecule.GetAtoms()]
     isotopes = [atom.GetIsotope() for atom in molecule.GetAtoms()]
-    masses = [
-        nuclide_mass(*nuclide) if nuclide[1] else None for nuclide in zip(numbers, isotopes, strict=True)
-    ]
-    own = {key: value for key, value in fields if not meaning_of(key)}
-    return weigh(Atoms(numbers, positions, info=own | info | {"length_unit": "angstrom"}), masses)
+    masses = [nuclide_mass(z, a) if a else None for z, a in zip(numbers, isotopes, strict=True)]
+    others = {key: value for key, value in fields if not meaning_of(key)}
+    return set_masses(Atoms(numbers, positions, info=others | info | {"length_unit": "angstrom"}), masses)

@@ -13,8 +13,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import chemical_symbols
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.electrons import meaning_of, stated, unclear
-from aiida_vmclagrange.formats.geometry.lengths import from_unit, unit_named
+from aiida_vmclagrange.formats.geometry.electrons import meaning_of, state_info, unclear
+from aiida_vmclagrange.formats.geometry.lengths import to_angstrom, unit_named
 from aiida_vmclagrange.formats.text import limits
 
 
@@ -117,7 +117,7 @@ class NpzFrames:
         if "r_unit" not in self._arrays:
             return unit_named(_text(self._arrays["units"])) if "units" in self._arrays else None
         if (unit := unit_named(word := _text(self._arrays["r_unit"]))) is None:
-            raise InputError(f"{self._path} has the r_unit {word[:40]}, which is no unit of length.")
+            raise InputError(f"{self._path} has the r_unit {word[:40]}, which is not a unit of length.")
         return unit
 
     def _cell_arrays(self) -> tuple[Any, Any] | None:
@@ -135,22 +135,21 @@ class NpzFrames:
             raise InputError(f"{self._path} has {found}, but a cell must be one array of three vectors.")
         # sGDML keeps its `lattice` in columns, and others in rows.
         if "cell" not in given and not np.allclose(cells[0], cells[0].swapaxes(1, 2)):
-            raise InputError(
-                f"{self._path} has a {next(iter(given))} of rows or of columns: save its rows as `cell`."
-            )
+            cause = f"the vectors of its {next(iter(given))} may be rows or columns"
+            raise InputError(f"{self._path} is ambiguous, as {cause}: save them as the rows of `cell`.")
         flags = cells[0].any(axis=2) if pbc is None else self._by_frame(pbc, (3,))
         if flags is None and (flags := self._by_frame(pbc, (1,))) is None:
             raise InputError(f"{self._path} has a pbc that does not match its {len(self)} frames.")
         return cells[0], np.broadcast_to(flags, (len(self), 3))
 
-    def _add_others(self, frame: int, atoms: Atoms, real: Any) -> None:
+    def _add_others(self, frame: int, atoms: Atoms, present: Any) -> None:
         statements = []
         for name, array in self._others.items():
-            totals, shares = self._by_frame(array, (1,)), self._by_frame(array, real.shape)
+            totals, shares = self._by_frame(array, (1,)), self._by_frame(array, present.shape)
             if meaning_of(name) and totals is not None:
                 statements.append((name, totals[frame, 0]))
             elif name in (*_PER_ATOM, "charge") and shares is not None and array.dtype.kind in "iuf":
-                atoms.arrays[name] = shares[frame][real]
+                atoms.arrays[name] = shares[frame][present]
             elif name in ("masses", "occupancy"):
                 raise InputError(f"{self._path} has {name}, but not one for each atom.")
             elif meaning_of(name) or name in _PER_ATOM:
@@ -158,24 +157,24 @@ class NpzFrames:
                 atoms.info |= unclear(about, f"the array {name} does not match the frames or the atoms")
             elif name == "S" and totals is not None and totals[frame, 0]:
                 atoms.info |= unclear("spin", f"S = {totals[frame, 0]} may be S or 2S")
-            elif array.shape[:2] == (len(self), len(real)):
-                atoms.arrays.setdefault(name, array[frame][real])
+            elif array.shape[:2] == (len(self), len(present)):
+                atoms.arrays.setdefault(name, array[frame][present])
             elif array.shape[:1] == (len(self),) or not array.ndim:
                 atoms.info[name] = array[frame] if array.ndim else array[()]
-        atoms.info |= stated(statements)
+        atoms.info |= state_info(statements)
 
     def __getitem__(self, frame: int) -> Atoms:
-        real = self._numbers[frame] > 0
+        present = self._numbers[frame] > 0
         if "N" in self._arrays and (counts := self._by_frame(self._arrays["N"], (1,))) is not None:
-            real &= np.arange(len(real)) < counts[frame, 0]
-        atoms = Atoms(self._numbers[frame][real], self._positions[frame][real])
+            present &= np.arange(len(present)) < counts[frame, 0]
+        atoms = Atoms(self._numbers[frame][present], self._positions[frame][present])
         if self._cells:
             atoms.cell, atoms.pbc = (array[frame] for array in self._cells)
-        self._add_others(frame, atoms, real)
+        self._add_others(frame, atoms, present)
         labels: dict[str, Any] = {} if self._energies is None else {"energy": float(self._energies[frame])}
-        labels |= {} if self._forces is None else {"forces": self._forces[frame][real].astype(float)}
+        labels |= {} if self._forces is None else {"forces": self._forces[frame][present].astype(float)}
         if labels and self._to_ev:
             atoms.calc = SinglePointCalculator(atoms, **{name: x * self._to_ev for name, x in labels.items()})
         elif "forces" in labels:
             atoms.arrays[FORCES_WITHOUT_UNIT] = labels["forces"]
-        return from_unit(atoms, self._unit) if self._unit else atoms
+        return to_angstrom(atoms, self._unit) if self._unit else atoms

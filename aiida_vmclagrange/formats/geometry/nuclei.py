@@ -24,15 +24,15 @@ def nuclide_mass(number: int, nucleons: int, error: Callable[[str], Exception] =
     return mass
 
 
-def unless_standard(number: int, mass: float) -> float | None:
+def nonstandard_mass(number: int, mass: float) -> float | None:
     """None for the standard weight, rounded or from an older table, and for a mass that is not positive."""
     rounding = max(0.01, mass * (0.001 if mass % 1 else 0.005))
     return None if mass <= 0 or abs(mass - atomic_masses[number]) < rounding else mass
 
 
-def unless_dummy(number: int, mass: float, error: Callable[[str], Exception] = ValueError) -> float | None:
+def intended_mass(number: int, mass: float, error: Callable[[str], Exception] = ValueError) -> float | None:
     """Some programs demand a mass that most runs never use, so only that of an isotope counts."""
-    if mass == 1 or unless_standard(number, mass) is None:
+    if mass == 1 or nonstandard_mass(number, mass) is None:
         return None
     nuclide = int(number), round(min(mass, 999))
     is_radioactive = nuclide in ((1, 3), (6, 14)) or number in (43, 61) or number > 83
@@ -47,14 +47,14 @@ def unless_dummy(number: int, mass: float, error: Callable[[str], Exception] = V
     )
 
 
-def weigh(atoms: Atoms, masses: Sequence[float | None]) -> Atoms:
+def set_masses(atoms: Atoms, masses: Sequence[float | None]) -> Atoms:
     """An atom whose mass is None has its standard weight."""
     if any(masses):
         atoms.set_masses(masses)
     return atoms
 
 
-def hold(atoms: Atoms, held: Any) -> None:
+def fix_atoms(atoms: Atoms, held: Any) -> None:
     """`held` says whether each atom is fixed, or each of its three coordinates."""
     if np.any(held):
         held = np.reshape(held, (len(atoms), -1))
@@ -62,7 +62,7 @@ def hold(atoms: Atoms, held: Any) -> None:
         atoms.constraints += [FixAtoms(mask=whole), *(FixCartesian(atom, held[atom]) for atom in partly)]
 
 
-def constrain(atoms: Atoms, statements: Sequence[str], fixing: str = "", first: int = 1) -> None:
+def add_constraints(atoms: Atoms, statements: Sequence[str], fixing: str = "", first: int = 1) -> None:
     """Statements that match `fixing` list fixed atoms in its `ATOM_LIST`, counted from `first`.
 
     Any other constraint becomes a FixCartesian without axes, so that `relax` asks for --fix.
@@ -71,6 +71,6 @@ def constrain(atoms: Atoms, statements: Sequence[str], fixing: str = "", first: 
     spans = re.findall(r"(\d+)(?:[-:.]+(\d+))?", " ".join(match[1] for match in matches if match))
     limits = [(int(start) - first, int(end or start) - first) for start, end in spans]
     if all(matches) and all(0 <= start <= end < len(atoms) for start, end in limits):
-        hold(atoms, [any(start <= atom <= end for start, end in limits) for atom in range(len(atoms))])
+        fix_atoms(atoms, [any(start <= atom <= end for start, end in limits) for atom in range(len(atoms))])
     else:
         atoms.constraints += [FixCartesian(range(len(atoms)), mask=[False] * 3)]

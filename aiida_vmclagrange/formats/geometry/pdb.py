@@ -7,7 +7,7 @@ from ase import Atoms
 
 from aiida_vmclagrange.formats.geometry.electrons import whole_number
 from aiida_vmclagrange.formats.geometry.lengths import cell_from_parameters
-from aiida_vmclagrange.formats.geometry.nuclei import weigh
+from aiida_vmclagrange.formats.geometry.nuclei import set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import line_error
 from aiida_vmclagrange.formats.text.elements import atomic_number, isotope_mass
@@ -36,11 +36,9 @@ def read_pdb(path: Path, text: str) -> list[Atoms]:
             raise line_error(path, number, error) from None
         limits.check_atoms(path, len(rows))
         if rows and line.startswith(("END", "MODEL")):
-            info = {"charge": charge} if charge else {}
             numbers, positions, masses = zip(*rows, strict=True)
-            frames.append(
-                weigh(Atoms(numbers, positions, cell=cell, pbc=cell is not None, info=info), masses)
-            )
+            frames.append(set_masses(Atoms(numbers, positions, cell=cell, pbc=cell is not None), masses))
+            frames[-1].info |= {"charge": charge} if charge else {}
             limits.check_frames(path, len(frames))
             rows, charge = [], 0
     return frames

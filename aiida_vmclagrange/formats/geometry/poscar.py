@@ -10,20 +10,20 @@ from ase.data import chemical_symbols
 from ase.io.vasp import read_vasp
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.nuclei import weigh
-from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.geometry.ase_readers import catch_ase_errors
+from aiida_vmclagrange.formats.geometry.nuclei import set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import line_error
 from aiida_vmclagrange.formats.text.elements import atomic_number, isotope_mass
+from aiida_vmclagrange.formats.text.lines import nonblank_lines
 from aiida_vmclagrange.formats.text.numerals import real, to_real
 
 
 class _Lines:
     """The words of each line that has any. `number` is that of the last line taken."""
 
-    def __init__(self, text: str) -> None:
-        rows = [re.split("[!#]", line)[0].replace(", ", " ").split() for line in text.split("\n")]
-        self._rows = [(number, words) for number, words in enumerate(rows, start=1) if words][::-1]
+    def __init__(self, path: Path, text: str) -> None:
+        self._rows = [line[1:] for line in reversed(nonblank_lines(path, text.replace(", ", " "), "!#"))]
         self.number = 1
 
     def peek(self) -> tuple[int, list[str]]:
@@ -49,22 +49,21 @@ class _Lines:
         words = self.take(wanted)
         if len(words) < 3:
             raise ValueError(f"three numbers are expected for {wanted}")
-        flags = [
-            "F" if re.fullmatch(r"(?i)\.?f(alse)?\.?", word) else "T" for word in [*words[3:], *"TTT"][:3]
-        ]
+        given = [*words[3:], *"TTT"][:3]
+        flags = ["F" if re.fullmatch(r"(?i)\.?f(alse)?\.?", word) else "T" for word in given]
         return " ".join([*(repr(real(word)) for word in words[:3]), *flags * flagged])
 
 
 def read_poscar(path: Path, text: str) -> list[Atoms]:
-    lines = _Lines(text)
+    lines = _Lines(path, text)
     try:
         clean, masses = _clean(path, lines)
     except InputError:
         raise
     except ValueError as error:
         raise line_error(path, lines.number, error) from None
-    with failures_of_ase(path, "POSCAR"):
-        return [weigh(read_vasp(io.StringIO("\n".join(clean) + "\n")), masses)]
+    with catch_ase_errors(path, "POSCAR"):
+        return [set_masses(read_vasp(io.StringIO("\n".join(clean) + "\n")), masses)]
 
 
 def _clean(path: Path, lines: _Lines) -> tuple[list[str], list[float | None]]:
@@ -104,8 +103,6 @@ def _clean(path: Path, lines: _Lines) -> tuple[list[str], list[float | None]]:
     if lines.holds_another():
         raise ValueError("a second structure follows here, and a POSCAR holds one")
     symbols = [chemical_symbols[atomic_number(name) or 0] for name in names]
-    masses = [
-        isotope_mass(name) for name, count in zip(names, counts, strict=True) for _ in range(int(count))
-    ]
+    masses = [isotope_mass(name) for name, n in zip(names, counts, strict=True) for _ in range(int(n))]
     heading = ["", " ".join(map(repr, scale)), *cell, " ".join(symbols), " ".join(counts)]
     return [*heading, *["Selective dynamics"] * flagged, mode, *positions], masses

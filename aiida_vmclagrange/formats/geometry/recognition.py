@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry import other
+from aiida_vmclagrange.formats.geometry import ase_readers
 from aiida_vmclagrange.formats.geometry.xyz.frames import starts_like_xyz
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import read_text
@@ -43,14 +43,14 @@ _SIGNATURES = {
 _UNSURE = (None, *_SIGNATURES, "extxyz", "gamess-us-punch", "mol", "octopus-in", "runnerdata", "xsf")
 
 
-def kind_of(path: Path) -> str:
+def detect_format(path: Path) -> str:
     """By the file's name in any case, else by what it holds."""
     name = re.sub(r"\.(gz|bz2|xz)$|\.bak-\d+$", "", path.name.lower())
     if kind := _SUFFIXES.get(name.rpartition(".")[2]):
         return kind
     if re.search("poscar|contcar", name):
         return "vasp"
-    if (guess := other.format_of(path)) not in _UNSURE:
+    if (guess := ase_readers.guess_format(path)) not in _UNSURE:
         return str(guess)
     text = read_text(path, limits.MAX_STRUCTURE_BYTES)[: limits.MEBIBYTE]
     for kind, signature in _SIGNATURES.items():

@@ -9,7 +9,7 @@ _INDEX = r"(-?[0-9]{1,12})"
 _RANGE = re.compile(f"{_INDEX}?:{_INDEX}?(?::{_INDEX}?)?")
 
 
-def select(selection: str | None, count: int, path: Path) -> list[int]:
+def select_frames(selection: str | None, count: int, path: Path) -> list[int]:
     """Indices and Python slices such as "3,7,20:25", in the order given and each frame once."""
     chosen: list[int] = []
     for part in (":" if selection is None else selection).split(","):

@@ -10,23 +10,12 @@ from ase.neighborlist import neighbor_list
 from scipy.spatial import KDTree
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry import other
-from aiida_vmclagrange.formats.geometry.cif import read_cif
-from aiida_vmclagrange.formats.geometry.decks.cp2k import read_cp2k_input
-from aiida_vmclagrange.formats.geometry.decks.espresso import read_espresso_input
-from aiida_vmclagrange.formats.geometry.decks.gaussian import read_gaussian_input
-from aiida_vmclagrange.formats.geometry.decks.nwchem import read_nwchem_input
-from aiida_vmclagrange.formats.geometry.decks.orca import read_orca_input
-from aiida_vmclagrange.formats.geometry.decks.turbomole import read_turbomole
+from aiida_vmclagrange.formats.geometry import ase_readers, cif, logs, molfile, npz, pdb, poscar
+from aiida_vmclagrange.formats.geometry.decks import cp2k, espresso, gaussian, nwchem, orca, turbomole
 from aiida_vmclagrange.formats.geometry.electrons import has_moments, mark_magnetic
 from aiida_vmclagrange.formats.geometry.lengths import with_users_unit
-from aiida_vmclagrange.formats.geometry.logs import read_gaussian_log, read_orca_log
-from aiida_vmclagrange.formats.geometry.molfile import MolfileFrames
-from aiida_vmclagrange.formats.geometry.npz import NpzFrames
-from aiida_vmclagrange.formats.geometry.pdb import read_pdb
-from aiida_vmclagrange.formats.geometry.poscar import read_poscar
-from aiida_vmclagrange.formats.geometry.recognition import kind_of
-from aiida_vmclagrange.formats.geometry.selection import select
+from aiida_vmclagrange.formats.geometry.recognition import detect_format
+from aiida_vmclagrange.formats.geometry.selection import select_frames
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
 from aiida_vmclagrange.formats.metadata import set_aside
 from aiida_vmclagrange.formats.text import limits
@@ -40,21 +29,21 @@ _NOBLE_GASES = (2, 10, 18, 36, 54)
 # In Å³ for each atom. Atomic hydrogen takes less, though it has no bonds, unless it is given in bohr.
 _CONDENSED_VOLUME = 7.0
 
-_Frames = list[Atoms] | XyzFrames | MolfileFrames | NpzFrames
+_Frames = list[Atoms] | XyzFrames | molfile.MolfileFrames | npz.NpzFrames
 _TEXT_READERS: dict[str, Callable[[Path, str], _Frames]] = {
-    "cif": read_cif,
-    "cp2k-restart": read_cp2k_input,
-    "espresso-in": read_espresso_input,
+    "cif": cif.read_cif,
+    "cp2k-restart": cp2k.read_cp2k_input,
+    "espresso-in": espresso.read_espresso_input,
     "extxyz": XyzFrames,
-    "gaussian-in": read_gaussian_input,
-    "gaussian-out": read_gaussian_log,
-    "nwchem-in": read_nwchem_input,
-    "orca-input": read_orca_input,
-    "orca-output": read_orca_log,
-    "proteindatabank": read_pdb,
-    "sdf": MolfileFrames,
-    "turbomole": read_turbomole,
-    "vasp": read_poscar,
+    "gaussian-in": gaussian.read_gaussian_input,
+    "gaussian-out": logs.read_gaussian_log,
+    "nwchem-in": nwchem.read_nwchem_input,
+    "orca-input": orca.read_orca_input,
+    "orca-output": logs.read_orca_log,
+    "proteindatabank": pdb.read_pdb,
+    "sdf": molfile.MolfileFrames,
+    "turbomole": turbomole.read_turbomole,
+    "vasp": poscar.read_poscar,
 }
 
 
@@ -75,7 +64,7 @@ def read_frames(path: Path, selection: str | None = None, unit: str | None = Non
     frames = _open(path, at_most=limits.MAX_FRAMES + 1)
     limits.check_frames(path, len(frames))
     chosen = []
-    for index in select(selection, len(frames), path):
+    for index in select_frames(selection, len(frames), path):
         chosen.append(atoms := _checked(frames[index], f"{path}, frame {index}", unit))
         atoms.info = set_aside(atoms.info, ["frame"]) | {"frame": index}
     return chosen
@@ -86,13 +75,13 @@ def _open(path: Path, at_most: int) -> _Frames:
         raise InputError(f"There is no file {path}.")
     limits.check_bytes(path, path.stat().st_size, limits.MAX_STRUCTURE_BYTES)
     frames: _Frames
-    if (kind := kind_of(path)) == "npz":
-        frames = NpzFrames(path)
+    if (kind := detect_format(path)) == "npz":
+        frames = npz.NpzFrames(path)
     elif kind in _TEXT_READERS:
         text = read_text(path, limits.MAX_STRUCTURE_BYTES)
         frames = _TEXT_READERS[kind](path, text) if text.strip() else []
     else:
-        frames = other.read_with_ase(path, kind, at_most)
+        frames = ase_readers.read_with_ase(path, kind, at_most)
     if not len(frames):
         raise InputError(f"{path} holds no structure.")
     return frames
@@ -100,7 +89,7 @@ def _open(path: Path, at_most: int) -> _Frames:
 
 def leaves_unit_open(path: Path) -> bool:
     """False for a format that is in Å by its definition, or that names its unit."""
-    return kind_of(path) in ("extxyz", "npz", *other.WITHOUT_UNIT)
+    return detect_format(path) in ("extxyz", "npz", *ase_readers.WITHOUT_UNIT)
 
 
 def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
@@ -115,10 +104,7 @@ def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
         (not len(atoms), "there are no atoms"),
         (np.any((atoms.numbers < 1) | (atoms.numbers > 118)), "an atom is not an element"),
         (not np.all(atoms.arrays.get("masses", 1) > 0), "a mass is not positive"),
-        (
-            not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()),
-            "a coordinate is not a finite number",
-        ),
+        (not np.isfinite([*atoms.positions, *atoms.cell]).all(), "a coordinate is not a finite number"),
         (atoms.pbc.any() and not atoms.pbc.all(), "the cell is periodic in only some directions"),
         (atoms.pbc.any() and atoms.cell.volume < 1e-3, "the cell has no volume"),
         (any(isinstance(s, float) and abs(s - 1) > 1e-3 for s in shares), "there are partial occupancies"),

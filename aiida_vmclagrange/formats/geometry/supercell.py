@@ -8,8 +8,7 @@ from ase import Atoms
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state, meaning_of
 from aiida_vmclagrange.formats.metadata import is_measured, metadata_of, set_aside, with_metadata
-
-_MOST_ATOMS = 10_000
+from aiida_vmclagrange.formats.text.limits import MAX_ATOMS
 
 
 def supercell(atoms: Atoms, repeats: Sequence[int]) -> Atoms:
@@ -17,14 +16,14 @@ def supercell(atoms: Atoms, repeats: Sequence[int]) -> Atoms:
     if not atoms.pbc.all():
         raise InputError("A supercell needs a crystal, and the structure is not periodic.")
     cells = math.prod(repeats)
-    if cells * len(atoms) > _MOST_ATOMS:
+    if cells * len(atoms) > MAX_ATOMS:
         raise InputError(f"The supercell would have {cells * len(atoms)} atoms, which no engine can sample.")
-    own, state = metadata_of(atoms), electronic_state(atoms)
-    larger = with_metadata(atoms, own).repeat(tuple(repeats))
+    metadata, state = metadata_of(atoms), electronic_state(atoms)
+    larger = with_metadata(atoms, metadata).repeat(tuple(repeats))
     # Nothing tells whether a number of the file grows with the cell, as an energy does.
-    of_cell = [key for key, value in own.keys.items() if is_measured(value) or meaning_of(key)]
-    larger.info = {key: value for key, value in atoms.info.items() if key not in own.keys}
-    larger.info |= set_aside(own.keys, of_cell, "primitive_")
+    of_cell = [key for key, value in metadata.keys.items() if is_measured(value) or meaning_of(key)]
+    larger.info = {key: value for key, value in atoms.info.items() if key not in metadata.keys}
+    larger.info |= set_aside(metadata.keys, of_cell, "primitive_")
     larger.info |= {"charge": cells * state["charge"]} if "charge" in state else {}
     larger.info |= {"multiplicity": cells * state["spin"] + 1} if "spin" in state else {}
     return larger

@@ -10,7 +10,7 @@ from ase.data import atomic_masses
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.results.destinations import replacing, require_writable
-from aiida_vmclagrange.formats.results.extxyz import writable
+from aiida_vmclagrange.formats.results.extxyz import for_extxyz
 
 
 def format_for(path: Path, atoms: Atoms) -> str:
@@ -33,4 +33,4 @@ def format_for(path: Path, atoms: Atoms) -> str:
 def write_structure(path: Path, atoms: Atoms) -> None:
     kind = format_for(path, atoms)
     with replacing(path) as draft:
-        ase.io.write(draft, writable(atoms), format=kind)
+        ase.io.write(draft, for_extxyz(atoms), format=kind)

@@ -17,7 +17,7 @@ from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import meaning_of
 from aiida_vmclagrange.formats.metadata import Metadata, metadata_of, set_aside, with_metadata
 from aiida_vmclagrange.formats.results.destinations import back_up, replacing, require_writable
-from aiida_vmclagrange.formats.results.extxyz import writable
+from aiida_vmclagrange.formats.results.extxyz import for_extxyz
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.record import Array
 
@@ -92,9 +92,9 @@ def check_destination(path: Path, frames: Sequence[Atoms]) -> None:
 def _move_mask(atoms: Atoms) -> Array:
     """Whether each atom may move; for each axis, if some atom is held along only some."""
     mask = np.ones((len(atoms), 3), dtype=bool)
-    for own in atoms.constraints:
-        if isinstance(own, FixAtoms | FixCartesian):
-            mask[own.index] &= ~np.asarray(getattr(own, "mask", True))
+    for constraint in atoms.constraints:
+        if isinstance(constraint, FixAtoms | FixCartesian):
+            mask[constraint.index] &= ~np.asarray(getattr(constraint, "mask", True))
     return mask[:, 0] if (mask == mask[:, :1]).all() else mask
 
 
@@ -118,16 +118,16 @@ def _write_xyz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
     images = []
     for frame, (keys, columns) in zip(frames, contents, strict=True):
         results = {
-            name: own.pop(name)
-            for own in (keys, columns)
+            name: entries.pop(name)
+            for entries in (keys, columns)
             for name in ("energy", "forces", "stress")
-            if name in own
+            if name in entries
         }
         # ASE hides these three in a calculator, so MACE looks for them under other names.
         columns["REF_forces"] = results["forces"]
         keys |= {f"REF_{name}": value for name, value in results.items() if name != "forces"}
         keys |= {"format_version": FORMAT_VERSION, "units": UNITS}
-        atoms = writable(with_metadata(frame.atoms, Metadata(keys, columns)))
+        atoms = for_extxyz(with_metadata(frame.atoms, Metadata(keys, columns)))
         atoms.constraints = []
         atoms.calc = SinglePointCalculator(atoms, **results)
         images.append(atoms)
@@ -137,15 +137,12 @@ def _write_xyz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
 
 def _stacked(values: list[Any], blank: float) -> Array:
     """One array over the frames, of which some may have None. What fits no array of numbers becomes text."""
-    arrays = [
-        np.asarray(own if not isinstance(own, list | tuple) else None) for own in values if own is not None
-    ]
-    if len({own.shape for own in arrays}) == 1:
-        if all(own.dtype.kind in "biuf" for own in arrays):
-            return np.array([np.full(arrays[0].shape, blank) if own is None else own for own in values])
-        if all(own.dtype.kind == "U" for own in arrays):
-            return np.array([np.full(arrays[0].shape, "") if own is None else own for own in values])
-    return np.array(["" if own is None else json.dumps(own, default=lambda x: x.tolist()) for own in values])
+    arrays = [np.asarray(None if isinstance(x, list | tuple) else x) for x in values if x is not None]
+    if len({array.shape for array in arrays}) == 1:
+        for kinds, filler in (("biuf", blank), ("U", "")):
+            if all(array.dtype.kind in kinds for array in arrays):
+                return np.array([np.full(arrays[0].shape, filler) if x is None else x for x in values])
+    return np.array(["" if x is None else json.dumps(x, default=lambda item: item.tolist()) for x in values])
 
 
 def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metadata]) -> None:
@@ -159,8 +156,8 @@ def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
         }
         row |= {"masses": atoms.get_masses()} if has_masses else {}
         # Another spelling of the state only repeats ours, and would contradict it in a frame that lacks it.
-        own = {name: value for name, value in keys.items() if name in _STATE or not meaning_of(name)}
-        row |= set_aside(own, _RESERVED_IN_NPZ)
+        kept = {name: value for name, value in keys.items() if name in _STATE or not meaning_of(name)}
+        row |= set_aside(kept, _RESERVED_IN_NPZ)
         rows.append(row | set_aside(columns, row.keys() | _RESERVED_IN_NPZ))
     arrays: dict[str, Any] = {
         name: _stacked([row.get(name) for row in rows], -1 if name == "frame" else np.nan)
@@ -188,7 +185,7 @@ def _read_stored(path: Path) -> list[_Stored]:
         else:
             with path.open(encoding="utf-8") as stream:
                 images = ase.io.iread(stream, format="extxyz")
-                rows = [(own.info["uuid"], own.info["method"], own.numbers, own.positions) for own in images]
+                rows = [(one.info["uuid"], one.info["method"], one.numbers, one.positions) for one in images]
     except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile):
         return []
     return [_Stored(str(uuid), str(method), *geometry) for uuid, method, *geometry in rows]
@@ -196,7 +193,7 @@ def _read_stored(path: Path) -> list[_Stored]:
 
 def read_uuids(path: Path) -> list[str]:
     """The runs behind the frames of a file that `write_dataset` wrote; none for any other file."""
-    return [own.uuid for own in _read_stored(path)]
+    return [frame.uuid for frame in _read_stored(path)]
 
 
 def would_lose_labels(path: Path, frames: Sequence[LabelledFrame]) -> bool:

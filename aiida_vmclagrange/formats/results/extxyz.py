@@ -21,25 +21,22 @@ def _word(name: Any) -> str:
 def _value(value: Any) -> Any:
     """ASE escapes quotation marks in a header, but neither line breaks nor backslashes."""
     if isinstance(value, dict | list | tuple) or (isinstance(value, np.ndarray) and value.dtype.kind in "OU"):
-        value = "_JSON " + json.dumps(value, default=lambda own: np.asarray(own).tolist())
+        value = "_JSON " + json.dumps(value, default=lambda item: np.asarray(item).tolist())
     return " ".join(value.split()).replace("\\", "\\\\") if isinstance(value, str) else value
 
 
 def _column(values: Any) -> Any:
     rows = values.reshape(len(values), -1) if values.ndim > 2 else values
-    return (
-        rows
-        if rows.dtype.kind in "fib"
-        else np.vectorize(lambda own: "_".join(str(own).split()) or "_")(rows)
-    )
+    as_words = np.vectorize(lambda value: "_".join(str(value).split()) or "_")
+    return rows if rows.dtype.kind in "fib" else as_words(rows)
 
 
-def writable(atoms: Atoms) -> Atoms:
+def for_extxyz(atoms: Atoms) -> Atoms:
     """A copy without its calculator. An empty value is left out, since it would swallow the next key."""
     copy = atoms.copy()
     keys = {_word(name): _value(value) for name, value in atoms.info.items()}
     keys = {name: value for name, value in keys.items() if np.size(value) and str(value)}
     misshapen = [name for name in SPECIAL_3_3_KEYS if np.shape(keys.get(name, ())) != (3, 3)]
     copy.info = set_aside(keys, (*_KEYS, *misshapen))
-    copy.arrays = set_aside({_word(name): _column(own) for name, own in atoms.arrays.items()}, _COLUMNS)
+    copy.arrays = set_aside({_word(name): _column(column) for name, column in atoms.arrays.items()}, _COLUMNS)
     return copy

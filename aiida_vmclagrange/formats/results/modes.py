@@ -14,15 +14,14 @@ def _row(values: Array | list[float]) -> str:
     return "".join(f"{value:18.10f}" for value in values)
 
 
+def _atom_rows(symbols: list[str], rows: Array) -> list[str]:
+    return [f"{symbol:<2}{_row(row)}" for symbol, row in zip(symbols, rows, strict=True)]
+
+
 def _molden(result: Json) -> list[str]:
     """Its lengths are in bohr."""
-    atoms = zip(result["symbols"], result["positions"], strict=True)
     lines = ["[Molden Format]", "[FREQ]", *(f"{value:12.4f}" for value in result["wavenumbers"]["value"])]
-    lines += [
-        "[FR-COORD]",
-        *(f"{symbol:<2}{_row(position)}" for symbol, position in atoms),
-        "[FR-NORM-COORD]",
-    ]
+    lines += ["[FR-COORD]", *_atom_rows(result["symbols"], result["positions"]), "[FR-NORM-COORD]"]
     for number, mode in enumerate(result["modes"], start=1):
         lines += [f"vibration {number}", *map(_row, mode)]
     return lines
@@ -36,9 +35,7 @@ def _xyz_with_vectors(result: Json) -> list[str]:
     wavenumbers = result["wavenumbers"]
     for mode, value, error in zip(result["modes"], wavenumbers["value"], wavenumbers["error"], strict=True):
         lines += [str(len(positions)), f"wavenumber={value:.2f} wavenumber_error={error:.2f} {columns}"]
-        lines += [
-            f"{s:<2}{_row(r)}{_row(v)}" for s, r, v in zip(result["symbols"], positions, mode, strict=True)
-        ]
+        lines += _atom_rows(result["symbols"], np.hstack([positions, mode]))
     return lines
 
 

@@ -24,7 +24,7 @@ def _in_atomic_units(unit: str) -> float:
     try:
         return in_unit(f"1 {unit}", "hartree/bohr")
     except ValueError:
-        raise InputError(f"'{unit}' is no unit of force, as are {', '.join(_USUAL_UNITS)}.") from None
+        raise InputError(f"'{unit}' is no unit of force: choose from {', '.join(_USUAL_UNITS)}.") from None
 
 
 def _forces(atoms: Atoms) -> Array | None:
@@ -73,13 +73,13 @@ class ReferenceForces(NamedTuple):
     def require_plausible(self, given: Sequence[Array], computed: Sequence[Array]) -> None:
         """A wrong unit or sign would else come out as a large RMSE of every method."""
         theirs, ours = np.concatenate(given) / _in_atomic_units(self.unit), np.concatenate(computed)
-        misses = {
+        deviations = {
             (unit, sign): np.linalg.norm(sign * _in_atomic_units(unit) * theirs - ours)
             for unit in (self.unit, *_USUAL_UNITS)
             for sign in (1, -1)
         }
-        unit, sign = min(misses, key=misses.__getitem__)
-        if _CLEARLY_BETTER * misses[unit, sign] < misses[self.unit, 1]:
+        unit, sign = min(deviations, key=deviations.__getitem__)
+        if _CLEARLY_BETTER * deviations[unit, sign] < deviations[self.unit, 1]:
             raise InputError(
                 f"The forces in {self.path} look like {unit}, not {self.unit}: give --reference-unit {unit}."
                 if sign > 0

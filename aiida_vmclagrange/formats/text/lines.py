@@ -24,6 +24,10 @@ class Line(NamedTuple):
     def text(self) -> str:
         return " ".join(self.words)
 
+    def split_at(self, separator: str) -> "Line":
+        """Return the line with `separator` dividing words, as a blank does."""
+        return self._replace(words=self.text.replace(separator, " ").split())
+
     def error(self, cause: str) -> InputError:
         return line_error(self.path, self.number, cause)
 
@@ -53,7 +57,7 @@ class Line(NamedTuple):
         return path, read_text(path, limits.MAX_STRUCTURE_BYTES)
 
 
-def filled_lines(path: Path, text: str, comment: str) -> list[Line]:
+def nonblank_lines(path: Path, text: str, comment: str) -> list[Line]:
     """Those that hold words before any of the characters in `comment`."""
     rows = (re.split(f"[{comment}]", row)[0].split() for row in text.split("\n"))
     return [Line(path, number, words) for number, words in enumerate(rows, start=1) if words]

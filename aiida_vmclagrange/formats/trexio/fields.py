@@ -50,7 +50,7 @@ def _read_k_points(path: Path) -> Fields:
     TREXIO stored one vector up to 2.5, and stores a list of them since 2.6. Each release of the library
     refuses the other's shape, so this field is read without it.
     """
-    import h5py  # It is slow to import, and only the process of `read_fields_apart` needs it.
+    import h5py  # It is slow to import, and only the process of `read_in_subprocess` needs it.
 
     if path.is_dir():
         text = (path / "pbc.txt").read_text() if (path / "pbc.txt").exists() else ""
@@ -62,7 +62,7 @@ def _read_k_points(path: Path) -> Fields:
     return {"pbc_k_point": values.reshape(-1, 3)} if values.size else {}
 
 
-def read_fields_apart(path: Path) -> Fields | None:
+def read_in_subprocess(path: Path) -> Fields | None:
     """Read another program's file, with its k-points, in a process of its own.
 
     The result is None for a damaged file, on which TREXIO's C library may print a stack or end the process.

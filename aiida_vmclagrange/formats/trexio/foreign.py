@@ -12,7 +12,7 @@ from ase.data import chemical_symbols
 from aiida_vmclagrange.errors import InputError, OutputInconsistent
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.elements import atomic_number
-from aiida_vmclagrange.formats.trexio.fields import Fields, read_fields_apart
+from aiida_vmclagrange.formats.trexio.fields import Fields, read_in_subprocess
 from aiida_vmclagrange.formats.trexio.system import read_system, require_orthonormal
 from aiida_vmclagrange.model.orbitals import Orbitals, System
 from aiida_vmclagrange.model.record import Array
@@ -67,7 +67,7 @@ def read_foreign_trexio(path: Path) -> ForeignFile:
         deviation = require_orthonormal(system, by_spin, str(path))
     except OutputInconsistent as error:
         raise InputError(f"The order or norm of the functions is not as declared: {error}.") from None
-    orbitals = _tidy(system, [coefficients[:, indices] for indices in columns], fields)
+    orbitals = _in_our_order(system, [coefficients[:, indices] for indices in columns], fields)
     return ForeignFile(orbitals, _facts(path, fields, deviation), _notes(fields, orbitals.system))
 
 
@@ -83,9 +83,9 @@ def _fields(path: Path) -> Fields:
                 shutil.copyfile(member, Path(copy) / member.name)
                 if member.suffix == ".txt" and member.read_bytes()[-1:] not in (b"", b"\n"):
                     raise InputError(f"{member} is cut short.")
-            fields = read_fields_apart(Path(copy))
+            fields = read_in_subprocess(Path(copy))
     else:
-        fields = read_fields_apart(path)
+        fields = read_in_subprocess(path)
     if not fields:
         raise InputError(f"{path} is not a TREXIO file, or it is damaged.")
     limits.check_atoms(path, len(fields.get("nucleus_label", ())))
@@ -159,7 +159,7 @@ def _occupied_columns(fields: Fields, spins: Array) -> list[Array]:
     return columns[:1] if np.array_equal(columns[0], columns[1]) else sorted(columns, key=len, reverse=True)
 
 
-def _tidy(system: System, occupied: list[Array], fields: Fields) -> Orbitals:
+def _in_our_order(system: System, occupied: list[Array], fields: Fields) -> Orbitals:
     """Shells by atom and momentum, as in our own files, without the empty parts of Cartesian shells."""
     rows = np.split(np.arange(system.ao_count), np.cumsum([shell.size for shell in system.shells[:-1]]))
     parts = fields["basis_shell_ang_mom"] // 2 * bool(fields["ao_cartesian"]) + 1

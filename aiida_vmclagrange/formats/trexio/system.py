@@ -17,10 +17,10 @@ def read_system(fields: Fields) -> tuple[System, Array]:
     shells, atoms, blocks, file_shells = [], [], [], []
     for index, momentum in enumerate(fields["basis_shell_ang_mom"].tolist()):
         parts = spherical_parts(momentum) if fields["ao_cartesian"] else [np.eye(2 * momentum + 1)]
-        own = [_shell(fields, index, momentum - 2 * k, k) for k in range(len(parts))]
-        shells += own
-        atoms += [int(fields["basis_nucleus_index"][index])] * len(own)
-        blocks.append(np.vstack([shell.norm * part for shell, part in zip(own, parts, strict=True)]))
+        group = [_shell(fields, index, momentum - 2 * k, k) for k in range(len(parts))]
+        shells += group
+        atoms += [int(fields["basis_nucleus_index"][index])] * len(group)
+        blocks.append(np.vstack([shell.norm * part for shell, part in zip(group, parts, strict=True)]))
         file_shells += [index] * parts[0].shape[1]
     if sorted(fields["ao_shell"].tolist()) != file_shells:
         raise OutputInconsistent("the atomic orbitals do not match the shells of the basis")
@@ -35,14 +35,14 @@ def read_system(fields: Fields) -> tuple[System, Array]:
         shell_atoms=tuple(atoms),
     )
     rows = np.split((fields["mo_coefficient"] * scales).T[by_shell], np.cumsum(np.bincount(file_shells))[:-1])
-    return system, np.vstack([block @ own for block, own in zip(blocks, rows, strict=True)])
+    return system, np.vstack([block @ group for block, group in zip(blocks, rows, strict=True)])
 
 
 def _shell(fields: Fields, index: int, momentum: int, r_squares: int) -> Shell:
     weights = fields["basis_coefficient"] * fields["basis_prim_factor"]
-    own = (fields["basis_shell_index"] == index) & (weights != 0)
+    used = (fields["basis_shell_index"] == index) & (weights != 0)
     r_squares += int(fields["basis_r_power"][index]) // 2 if "basis_r_power" in fields else 0
-    exponents, weights = times_r_squared(fields["basis_exponent"][own], weights[own], r_squares)
+    exponents, weights = times_r_squared(fields["basis_exponent"][used], weights[used], r_squares)
     coefficients = weights / primitive_norms(momentum, exponents)
     return Shell(momentum, tuple(exponents.tolist()), tuple(coefficients.tolist()))
 

@@ -40,7 +40,7 @@ def require_stable(trace: dict[str, Array]) -> None:
         raise OptimizationDiverged(f"the energy rose from {energy[best]:.4f} to {last:.4f} hartree")
 
 
-def unsettled(trace: dict[str, Array], parameters: int) -> str | None:
+def why_unconverged(trace: dict[str, Array], parameters: int) -> str | None:
     """Why the tail of the trace is not converged, or None if it is."""
     iterations = len(trace["energy"])
     tail = tail_length(iterations)

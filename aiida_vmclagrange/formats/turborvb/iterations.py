@@ -50,8 +50,8 @@ def read_optimization(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
         raise
     parameters = _read_parameters(folder / names.RECORDS, start)[:iterations]
     if len(parameters) < iterations:
-        raise OutputCutShort(f"{names.RECORDS} lacks iterations")
-    if reason := convergence.unsettled(trace, count):
+        raise OutputCutShort(f"{names.RECORDS} holds fewer iterations than the log")
+    if reason := convergence.why_unconverged(trace, count):
         raise OptimizationNotConverged(reason)
     return _averaged(start, parameters[-convergence.tail_length(iterations) :], trace, electrons)
 

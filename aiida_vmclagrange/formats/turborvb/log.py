@@ -19,7 +19,7 @@ from aiida_vmclagrange.model.record import Array
 
 _FINISHED = "All files written correctly"
 # It takes about a dozen to find the cutoff, during the warm-up.
-_MOST_GUIDE_CHANGES = 40
+_MOST_CUTOFF_CHANGES = 40
 _ERROR = re.compile(r"^.*\bERROR\b.*$", re.MULTILINE)
 _CRASH = re.compile(
     r"^.*(Fortran runtime error|forrtl: severe|Program received signal SIG(SEGV|ILL|FPE|BUS|ABRT)"
@@ -50,9 +50,9 @@ def require_finished(log: str) -> None:
     raise OutputCutShort(f"TurboRVB did not print '{_FINISHED}'")
 
 
-def require_settled_guide(log: str) -> None:
+def require_stable_cutoff(log: str) -> None:
     """After each change of the reweighting's cutoff the walkers lag behind, which biases a few samples."""
-    if (changes := log.count("Warning changing epscut/reweight")) > _MOST_GUIDE_CHANGES:
+    if (changes := log.count("Warning changing epscut/reweight")) > _MOST_CUTOFF_CHANGES:
         raise OutputInconsistent(
             f"TurboRVB changed the cutoff of its reweighting {changes} times, so fix it with the keywords "
             "epscut and change_epscut"

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from aiida_vmclagrange.model.basis import Ecp
+from aiida_vmclagrange.model.basis import Ecp, ecp_curve
 from aiida_vmclagrange.model.lattice import simulation_cell
 from aiida_vmclagrange.model.orbitals import System
 
@@ -16,10 +16,7 @@ _NO_POTENTIAL = ((0.0, 0, 1.0),)
 
 def core_radius(ecp: Ecp) -> float:
     """The radius in bohr beyond which every channel is negligible."""
-    sizes = [
-        np.abs(sum((c * _RADII**power * np.exp(-a * _RADII**2) for c, power, a in terms), 0 * _RADII))
-        for terms in (ecp.local, *ecp.channels)
-    ]
+    sizes = np.abs([ecp_curve(terms, _RADII) for terms in (ecp.local, *ecp.channels)])
     return float(_RADII[np.max(sizes, axis=0) > _NEGLIGIBLE].max(initial=_RADII[0]))
 
 

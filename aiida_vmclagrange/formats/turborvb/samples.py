@@ -13,14 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from aiida_vmclagrange.errors import NotFinite, OutputCutShort, OutputInconsistent
-from aiida_vmclagrange.formats.turborvb import names
+from aiida_vmclagrange.formats.turborvb import log, names
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
-from aiida_vmclagrange.formats.turborvb.log import (
-    core_seconds_per_rank,
-    read_log,
-    require_finished,
-    require_settled_guide,
-)
 from aiida_vmclagrange.formats.turborvb.primitives import Primitives
 from aiida_vmclagrange.formats.turborvb.wavefunction import orbital_order
 from aiida_vmclagrange.model.blocks import Blocks
@@ -57,25 +51,24 @@ def _check_orbital_derivatives(orbitals: Orbitals, blocks: Blocks) -> None:
     """On every sample `Cᵀ O` is the number of electrons per orbital; a misread record cannot give that."""
     filling = 2 if orbitals.restricted else 1
     means = blocks.sums["orbitals_log"] / blocks.sums["weight"][:, None, None]
-    for occupied, log in zip(orbitals.occupied, orbitals.split(means), strict=True):
-        deviation = np.abs(occupied.T @ log - filling * np.eye(occupied.shape[1])).max()
+    for occupied, derivatives in zip(orbitals.occupied, orbitals.split(means), strict=True):
+        deviation = np.abs(occupied.T @ derivatives - filling * np.eye(occupied.shape[1])).max()
         if not deviation < _IDENTITY_TOLERANCE:
             raise OutputInconsistent(f"TurboRVB's orbital derivatives miss their sum rule by {deviation:.1e}")
 
 
 def read_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> Blocks:
     """The result of a sampling job whose files are in `folder`."""
-    log = read_log(folder / names.LOG)
-    require_finished(log)
+    log.require_finished(text := log.read_log(folder / names.LOG))
     blocks, share = read_finished_blocks(folder, orbitals, ranks)
     if share < 1:
         raise OutputCutShort(f"{names.BLOCKS} holds only {share:.0%} of the samples")
-    return replace(blocks, core_seconds=ranks * core_seconds_per_rank(log))
+    return replace(blocks, core_seconds=ranks * log.core_seconds_per_rank(text))
 
 
 def read_finished_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> tuple[Blocks, float]:
     """The blocks that a job has left, however it ended, and their share of those that it should have."""
-    require_settled_guide(read_log(folder / names.LOG))
+    log.require_stable_cutoff(log.read_log(folder / names.LOG))
     system, order = orbitals.system, orbital_order(orbitals)
     contraction = Primitives.of(system).contraction
     parameters, components, walkers = _read_layout(folder / names.LAYOUT)

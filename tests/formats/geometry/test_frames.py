@@ -159,7 +159,7 @@ def test_npz_with_a_cell_in_bohr(tmp_path):
         ({"coords": np.array([None])}, "cannot be read as an .npz"),
         ({"r_unit": "furlong"}, "has the r_unit furlong"),
         ({"box": [9.0, 9.0, 9.0]}, "has box, but a cell must be one array of three vectors"),
-        ({"lattice": np.tri(3)}, "lattice of rows or of columns"),
+        ({"lattice": np.tri(3)}, "lattice may be rows or columns"),
     ],
 )
 def test_faults_of_an_npz_file(tmp_path, rmd17, change, message):

@@ -375,7 +375,7 @@ def test_cp2k_restart_file(read):
         ("a.cif", CIF.replace("Cl1", "Q1"), "line 17: 'Q1' is not an element"),
         ("a.cif", CIF.replace("Cl Na", "?").replace("Cl1", "SIT"), "line 17: 'SIT' may be Si or S"),
         ("a.cif", CIF.replace("Cl Na", "?").replace("Cl1", "Wat1"), "line 17: 'Wat1' is not an element"),
-        ("a.cif", CIF.split("Cl1")[0], "line 2: the sites make Na, against the formula"),
+        ("a.cif", CIF.split("Cl1")[0], "line 2: the sites make Na, but the formula is"),
         ("a.cif", CIF.replace("_cell_length_b 5.0", ""), "_cell_length_b is missing"),
         ("a.cif", silicon("F d -3 m", 0), "line 9: the space group .* has several settings"),
         ("a.cif", CIF + CIF, "several structures"),

@@ -13,9 +13,9 @@ from ase.cell import Cell
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.cif import read_cif
 from aiida_vmclagrange.formats.geometry.decks.cp2k_sections import read_sections
-from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
+from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, state_info
 from aiida_vmclagrange.formats.geometry.lengths import IN_ANGSTROM, OWN_UNIT, cell_from_parameters, unit_named
-from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, constrain, unless_standard, weigh
+from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, add_constraints, nonstandard_mass, set_masses
 from aiida_vmclagrange.formats.geometry.pdb import read_pdb
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
 from aiida_vmclagrange.formats.text import limits
@@ -24,8 +24,8 @@ from aiida_vmclagrange.formats.text.lines import Line
 from aiida_vmclagrange.model.record import Array
 
 _TRUE = ("T", "TRUE", ".TRUE.", "Y", "YES", "ON", "1")
-_SUBSYS = "FORCE_EVAL/SUBSYS"
-_KIND = f"{_SUBSYS}/KIND "
+_CELL, _COORD, _TOPOLOGY = (f"FORCE_EVAL/SUBSYS/{name}" for name in ("CELL", "COORD", "TOPOLOGY"))
+_KIND = "FORCE_EVAL/SUBSYS/KIND "
 _MASS = ("mass", "atomic_mass", "atomic_weight", "weight")
 _FILE_READERS: dict[str, Any] = {"XYZ": XyzFrames, "EXTXYZ": XyzFrames, "CIF": read_cif, "PDB": read_pdb}
 # The edges and angles under each SYMMETRY. Those with the same letter are equal.
@@ -134,9 +134,7 @@ class _Deck:
 
     def below(self, start: str) -> list[tuple[str, Line]]:
         """The lines of all sections whose path has this start, each with that path."""
-        return [
-            (name, line) for name, lines in self.sections.items() if name.startswith(start) for line in lines
-        ]
+        return [(name, row) for name, rows in self.sections.items() if name.startswith(start) for row in rows]
 
     def check_source(self) -> None:
         for section, line in self.below(""):
@@ -159,18 +157,16 @@ class _Deck:
         for atom, symbol, label in zip(atoms, symbols, labels or symbols, strict=True):
             line = given.get(label.upper(), given.get(symbol))
             mass = line.real(line.words[-1]) if line else atom.number == 1 and isotope_mass(label)
-            masses.append(unless_standard(atom.number, mass or atom.mass))
+            masses.append(nonstandard_mass(atom.number, mass or atom.mass))
         return masses
 
     def atoms(self, cell: Array) -> Atoms:
-        topology, coord = self.keywords(f"{_SUBSYS}/TOPOLOGY"), self.keywords(f"{_SUBSYS}/COORD")
-        rows = [
-            row for row in self.sections.get(f"{_SUBSYS}/COORD", []) if row.keyword not in ("unit", "scaled")
-        ]
+        topology, coord = self.keywords(_TOPOLOGY), self.keywords(_COORD)
+        rows = [row for row in self.sections.get(_COORD, []) if row.keyword not in ("unit", "scaled")]
         # A restart file still names the file that the run began with.
         if not rows and "coord_file_name" in topology:
             named = _from_file(topology, "coord")
-            return weigh(Atoms(named.numbers, named.positions), self.masses(named, None))
+            return set_masses(Atoms(named.numbers, named.positions), self.masses(named, None))
         if not rows:
             raise InputError(f"{self.path} has no atoms in &COORD, and no COORD_FILE_NAME.")
         limits.check_atoms(self.path, len(rows))
@@ -178,13 +174,13 @@ class _Deck:
         unit = _unit(coord["unit"], _value(coord["unit"])) if "unit" in coord else "angstrom"
         is_scaled = "scaled" in coord and _value(coord["scaled"]) in _TRUE
         atoms.positions = atoms.positions @ cell if is_scaled else atoms.positions * IN_ANGSTROM[unit]
-        return weigh(atoms, self.masses(atoms, [row.words[0] for row in rows]))
+        return set_masses(atoms, self.masses(atoms, [row.words[0] for row in rows]))
 
     def state(self) -> dict[str, Any]:
         lines = self.sections.get("FORCE_EVAL/DFT", [])
         named = [({"multip": "multiplicity"}.get(line.keyword, line.keyword), _value(line)) for line in lines]
         # A multiplicity of 0 asks CP2K for its default.
-        return stated(pair for pair in named if pair != ("multiplicity", "0"))
+        return state_info(pair for pair in named if pair != ("multiplicity", "0"))
 
     def is_magnetic(self) -> bool:
         return any(
@@ -196,22 +192,22 @@ class _Deck:
 def read_cp2k_input(path: Path, text: str) -> list[Atoms]:
     deck = _Deck(path, text)
     deck.check_source()
-    box = deck.keywords(f"{_SUBSYS}/CELL")
+    box = deck.keywords(_CELL)
     periodic = _is_periodic(box, deck.keywords("FORCE_EVAL/DFT/POISSON"))
     cell = _cell(path, box)
     _check_symmetry(box, cell)
     atoms = deck.atoms(cell)
-    repeats = _repeats(box, deck.keywords(f"{_SUBSYS}/TOPOLOGY"))
+    repeats = _repeats(box, deck.keywords(_TOPOLOGY))
     limits.check_atoms(path, len(atoms) * repeats[0] * repeats[1] * repeats[2])
     atoms.cell = cell
     # One axis at a time gives CP2K's order of the atoms, in which a runs fastest.
     for factors in np.diag(repeats) + 1 - np.eye(3, dtype=int):
         atoms = atoms.repeat(factors)
     atoms.cell, atoms.pbc = atoms.cell * periodic, periodic
-    unit = deck.keywords(f"{_SUBSYS}/COORD").get("unit")
+    unit = deck.keywords(_COORD).get("unit")
     atoms.info = deck.state() | {"length_unit": _unit(unit, _value(unit)) if unit else OWN_UNIT}
     rules = [line.text for _, line in deck.below("MOTION/CONSTRAINT/") if _value(line) != "XYZ"]
-    constrain(atoms, rules, f"list {ATOM_LIST}")
+    add_constraints(atoms, rules, f"list {ATOM_LIST}")
     if deck.is_magnetic():
         mark_magnetic(atoms, "a &KIND has a MAGNETIZATION or &BS")
     return [atoms]

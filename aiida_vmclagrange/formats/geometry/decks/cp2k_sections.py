@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.text.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text.lines import Line, nonblank_lines
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?:-([^}]*))?\}|\$(\w+)")
 _DEEPEST_INCLUDE = 5
@@ -30,7 +30,7 @@ def _holds(condition: str) -> bool:
 
 def _preprocessed(path: Path, text: str, variables: dict[str, str], depth: int = 0) -> Iterator[Line]:
     skipping = False
-    for written in filled_lines(path, text, "#!"):
+    for written in nonblank_lines(path, text, "#!"):
         if skipping or written.keyword == "@endif":
             skipping = written.keyword != "@endif"
             continue

@@ -8,14 +8,14 @@ from ase import Atoms
 from ase.io.espresso import get_atomic_positions, get_cell_parameters, label_to_symbol
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.geometry.ase_readers import catch_ase_errors
 from aiida_vmclagrange.formats.geometry.decks.bravais import lattice_vectors
-from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
+from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, state_info
 from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
-from aiida_vmclagrange.formats.geometry.nuclei import constrain, hold, unless_dummy, weigh
-from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.geometry.nuclei import add_constraints, fix_atoms, intended_mass, set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.elements import isotope_mass
-from aiida_vmclagrange.formats.text.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text.lines import Line, nonblank_lines
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 
@@ -81,10 +81,10 @@ def _cell(path: Path, system: _System, card: list[Line]) -> tuple[Array, float]:
 
 
 def _add_state(atoms: Atoms, system: _System) -> None:
-    atoms.info |= stated([("charge", system.word("tot_charge"))] if "tot_charge" in system else [])
+    atoms.info |= state_info([("charge", system.word("tot_charge"))] if "tot_charge" in system else [])
     # pw.x takes -1 and -10000 for "not given".
     if system.number("tot_magnetization", -1) not in (-1, -10000):
-        atoms.info |= stated([("unpaired", system.word("tot_magnetization"))])
+        atoms.info |= state_info([("unpaired", system.word("tot_magnetization"))])
     moments = [name for name in system if name.startswith("starting_magnetization") and system.number(name)]
     if moments and (system.number("nspin", 1) > 1 or system.word("noncolin").lstrip(".").startswith("t")):
         mark_magnetic(atoms, "there is a starting_magnetization, and no tot_magnetization other than 0")
@@ -92,32 +92,31 @@ def _add_state(atoms: Atoms, system: _System) -> None:
 
 def _mass(label: str, number: int, species: dict[str, Line]) -> float | None:
     row = species.get(label.lower())
-    return (unless_dummy(number, row.reals(1, 1)[0], row.error) if row else None) or isotope_mass(label)
+    return (intended_mass(number, row.reals(1, 1)[0], row.error) if row else None) or isotope_mass(label)
 
 
 def read_espresso_input(path: Path, text: str) -> list[Atoms]:
-    lines = filled_lines(path, text, "!#")
+    lines = nonblank_lines(path, text, "!#")
     system, positions = _System(lines), _card(lines, "atomic_positions")
     if system.number("space_group"):
         raise system["space_group"].error("the other atoms of a space_group are not generated, so list all")
     if (isolation := system.word("assume_isolated") or "none") not in ("none", *_ISOLATED):
-        raise system["assume_isolated"].error(
-            f"'{isolation}' makes the cell periodic in only some directions"
-        )
+        cause = f"'{isolation}' makes the cell periodic in only some directions"
+        raise system["assume_isolated"].error(cause)
     if not {"ibrav", "nat"} <= system.keys() or not positions:
         raise InputError(f"{path} lacks ibrav or nat in &SYSTEM, or the card ATOMIC_POSITIONS.")
     limits.check_atoms(path, count := len(positions) - 1)
     if count != system.number("nat"):
         raise system["nat"].error(f"it says {system.word('nat')} atoms, but ATOMIC_POSITIONS has {count}")
-    with failures_of_ase(path, "an input of pw.x"):
+    with catch_ase_errors(path, "an input of pw.x"):
         cell, alat = _cell(path, system, _card(lines, "cell_parameters"))
         labels, places, free = zip(*get_atomic_positions(_for_ase(positions), count, cell, alat), strict=True)
         symbols = ["H" if isotope_mass(label) else label_to_symbol(label) for label in labels]
     periodic, unit = isolation == "none", "bohr" if "bohr" in positions[0].text.lower() else OWN_UNIT
     atoms = Atoms(symbols, places, cell=cell if periodic else None, pbc=periodic, info={"length_unit": unit})
     _add_state(atoms, system)
-    hold(atoms, np.array([flags or (1, 1, 1) for flags in free]) == 0)
-    constrain(atoms, [row.text for row in _card(lines, "constraints")])
-    rows = [row._replace(words=row.text.replace(",", " ").split()) for row in _card(lines, "atomic_species")]
+    fix_atoms(atoms, np.array([flags or (1, 1, 1) for flags in free]) == 0)
+    add_constraints(atoms, [row.text for row in _card(lines, "constraints")])
+    rows = [row.split_at(",") for row in _card(lines, "atomic_species")]
     species = {row.keyword: row for row in rows}
-    return [weigh(atoms, [_mass(*atom, species) for atom in zip(labels, atoms.numbers, strict=True)])]
+    return [set_masses(atoms, [_mass(*atom, species) for atom in zip(labels, atoms.numbers, strict=True)])]

@@ -7,10 +7,10 @@ from pathlib import Path
 from ase import Atoms
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in, variables_in
-from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
-from aiida_vmclagrange.formats.geometry.lengths import from_unit
-from aiida_vmclagrange.formats.geometry.nuclei import constrain
+from aiida_vmclagrange.formats.geometry.decks.zmatrix import parse_atoms, parse_variables
+from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, state_info
+from aiida_vmclagrange.formats.geometry.lengths import to_angstrom
+from aiida_vmclagrange.formats.geometry.nuclei import add_constraints
 from aiida_vmclagrange.formats.text.lines import Line
 
 # The whole molecule's charge and multiplicity, then those of any fragments.
@@ -62,22 +62,22 @@ def _molecule(lines: list[Line], route: str) -> Atoms:
     rest = itertools.takewhile(lambda line: not _STATE.fullmatch(line.text), lines[len(rows) :])
     # Variables and constants may each have a section; a basis set, further down, looks like them.
     sections = [list(some) for filled, some in itertools.groupby(rest, lambda x: bool(x.words)) if filled]
-    variables = variables_in([line for section in sections[1::-1] for line in section])
+    variables = parse_variables([line for section in sections[1::-1] for line in section])
     units = " ".join(itertools.chain(*_UNITS.findall(route))).split()
-    if not (real := [row for row in rows if row.keyword != "tv"]):
+    if not (nuclei := [row for row in rows if row.keyword != "tv"]):
         raise lines[0].error("an atom is expected")
     angles = "radians" if any(unit.startswith("rad") for unit in units) else "degrees"
-    atoms = atoms_in([_plain_atom(row) for row in real], real, variables, angles)
+    atoms = parse_atoms([_plain_atom(row) for row in nuclei], nuclei, variables, angles)
     frozen = [line.text for section in sections for line in section if _FROZEN.match(line.text)]
-    constants = variables_in(sections[1] if sections[1:] else [])
-    frozen += [word for row in real for word in row.words[1:] if word.lower().lstrip("-") in constants]
+    constants = parse_variables(sections[1] if sections[1:] else [])
+    frozen += [word for row in nuclei for word in row.words[1:] if word.lower().lstrip("-") in constants]
     frozen += re.findall(r"\bread(?:opt|freeze)", route)
-    constrain(atoms, frozen, r"(?:x )?(\d+) f")
+    add_constraints(atoms, frozen, r"(?:x )?(\d+) f")
     if vectors:
         if len(vectors) != 3:
             raise rows[-1].error(f"the cell is periodic along {len(vectors)} vector(s), and 3 are needed")
         atoms.cell, atoms.pbc = vectors, True
-    return from_unit(atoms, "bohr" if {"au", "bohr", "bohrs"} & set(units) else "angstrom")
+    return to_angstrom(atoms, "bohr" if {"au", "bohr", "bohrs"} & set(units) else "angstrom")
 
 
 def _state(line: Line) -> list[tuple[str, str]]:
@@ -105,7 +105,7 @@ def read_gaussian_input(path: Path, text: str) -> list[Atoms]:
     if not molecules and _FROM_CHECKPOINT.search(text.lower()):
         raise InputError(f"{path} takes its geometry from a checkpoint file: give the log instead.")
     for atoms, statements in molecules:
-        atoms.info |= stated(statements)
+        atoms.info |= state_info(statements)
         if BROKEN_SYMMETRY.search(text):
             mark_magnetic(atoms, "the guess breaks the symmetry of the spins")
     return [atoms for atoms, _ in molecules]

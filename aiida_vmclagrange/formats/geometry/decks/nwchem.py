@@ -7,11 +7,11 @@ from pathlib import Path
 
 from ase import Atoms
 
-from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in, variables_in
-from aiida_vmclagrange.formats.geometry.electrons import MULTIPLICITIES, stated
-from aiida_vmclagrange.formats.geometry.lengths import from_unit, unit_named
-from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, constrain
-from aiida_vmclagrange.formats.text.lines import Line, filled_lines
+from aiida_vmclagrange.formats.geometry.decks.zmatrix import parse_atoms, parse_variables
+from aiida_vmclagrange.formats.geometry.electrons import MULTIPLICITIES, state_info
+from aiida_vmclagrange.formats.geometry.lengths import to_angstrom, unit_named
+from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, add_constraints
+from aiida_vmclagrange.formats.text.lines import Line, nonblank_lines
 
 _UNREAD = re.compile(
     r"(?i)^(simulation_cell|system(?! molecule)|load|symmetry(?! (group )?c1))\b|^bq|\d charge "
@@ -35,21 +35,22 @@ def _geometry(heading: Line, lines: Iterator[Line]) -> Atoms:
     for line in _block(heading, lines):
         if line.keyword in ("zmatrix", "zmat", "zmt"):
             body = list(_block(line, lines))
-            own = list(takewhile(lambda row: row.keyword not in ("variables", "constants"), body))
-            rows, plain, values = rows + own, plain + own, body[len(own) :]
+            zmatrix = list(takewhile(lambda row: row.keyword not in ("variables", "constants"), body))
+            rows, plain, values = rows + zmatrix, plain + zmatrix, body[len(zmatrix) :]
         elif line.keyword in ("zcoord", "system"):
             held += _block(line, lines)
         elif line.keyword != "symmetry":
             rows, plain = [*rows, line], [*plain, line._replace(words=line.words[:4])]
-    atoms = atoms_in(plain, rows, variables_in(values)) if rows else Atoms()
-    constrain(atoms, [line.text for line in held + values if "constant" in line.text.lower()])
-    return from_unit(atoms, unit)
+    atoms = parse_atoms(plain, rows, parse_variables(values)) if rows else Atoms()
+    add_constraints(atoms, [line.text for line in held + values if "constant" in line.text.lower()])
+    return to_angstrom(atoms, unit)
 
 
 def read_nwchem_input(path: Path, text: str) -> list[Atoms]:
     """NWChem keeps a charge or a spin until it is changed, and so must each later geometry."""
-    parts = ((line, re.sub(r'"[^"]*"', '""', line.text).split(";")) for line in filled_lines(path, text, "#"))
-    every = [line._replace(words=part.split()) for line, own in parts for part in own if part.strip()]
+    written = nonblank_lines(path, text, "#")
+    parts = ((line, re.sub(r'"[^"]*"', '""', line.text).split(";")) for line in written)
+    every = [line._replace(words=part.split()) for line, pieces in parts for part in pieces if part.strip()]
     for line in filter(lambda line: _UNREAD.search(line.text), every):
         raise line.error("cells, images, ghosts and other files are not read: save all atoms as extended XYZ")
     frames, statements, block, lines = [], [], "", iter(every)
@@ -64,6 +65,6 @@ def read_nwchem_input(path: Path, text: str) -> list[Atoms]:
             statements += [(words[0].lower().replace("nopen", "unpaired"), value) for value in words[1:2]]
     rules = [line.text for line in every if re.match(r"(?i)fix |spring |set \S*actlist", line.text)]
     for atoms in frames:
-        atoms.info |= stated(statements)
-        constrain(atoms, rules, f"fix atom {ATOM_LIST}")
+        atoms.info |= state_info(statements)
+        add_constraints(atoms, rules, f"fix atom {ATOM_LIST}")
     return frames

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from ase import Atoms
 
-from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in
-from aiida_vmclagrange.formats.geometry.electrons import stated, unclear
-from aiida_vmclagrange.formats.geometry.lengths import from_unit
-from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, constrain
+from aiida_vmclagrange.formats.geometry.decks.zmatrix import parse_atoms
+from aiida_vmclagrange.formats.geometry.electrons import state_info, unclear
+from aiida_vmclagrange.formats.geometry.lengths import to_angstrom
+from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, add_constraints
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
-from aiida_vmclagrange.formats.text.lines import Line, filled_lines
+from aiida_vmclagrange.formats.text.lines import Line, nonblank_lines
 
 _OWN_BASIS = re.compile(r"\b(new|add)(aux\w*)?gto\b|\b(new|del)ecp\b", re.IGNORECASE)
 _CONSTRAINT = re.compile(
@@ -45,13 +45,13 @@ def _atom_lines(heading: Line, lines: list[Line], last: str) -> list[Line]:
     raise heading.error(f"the file is cut short: these coordinates do not end with '{last}'")
 
 
-def _placed(heading: Line, rows: list[Line], kind: str) -> Atoms:
+def _atoms_of(heading: Line, rows: list[Line], kind: str) -> Atoms:
     if not rows or not kind.startswith(("xyz", "cart", "int", "gzmt")):
         raise heading.error("coordinates of the type xyz, int or gzmt are expected")
-    return atoms_in([_plain_atom(row, kind, index) for index, row in enumerate(rows)], rows, {})
+    return parse_atoms([_plain_atom(row, kind, index) for index, row in enumerate(rows)], rows, {})
 
 
-def _starred(lines: list[Line], unit: str) -> list[Atoms]:
+def _star_block(lines: list[Line], unit: str) -> list[Atoms]:
     """`* xyz 0 1` and the atoms below it, or `* xyzfile 0 1 name`."""
     heading, words = lines[0], lines[0].text.lstrip("*").replace(",", " ").split()
     if len(words) < 3:
@@ -61,27 +61,24 @@ def _starred(lines: list[Line], unit: str) -> list[Atoms]:
             raise heading.error("only an XYZ file that is named here is read")
         named = XyzFrames(*heading.named_file(words[3]))
         if unit == "bohr":
-            raise heading.error(
-                "it is unclear whether Bohrs holds for the XYZ file, so give that file itself"
-            )
+            cause = "it is unclear whether Bohrs holds for the XYZ file, so give that file itself"
+            raise heading.error(cause)
         parsed = (named[index] for index in range(len(named)))
-        frames = [
-            Atoms(frame.numbers, frame.positions, masses=frame.arrays.get("masses")) for frame in parsed
-        ]
+        frames = [Atoms(one.numbers, one.positions, masses=one.arrays.get("masses")) for one in parsed]
     else:
-        frames = [_placed(heading, _atom_lines(heading, lines[1:], "*"), kind)]
+        frames = [_atoms_of(heading, _atom_lines(heading, lines[1:], "*"), kind)]
     for atoms in frames:
-        atoms.info |= stated([("charge", words[1]), ("multiplicity", words[2])])
-        from_unit(atoms, unit)
+        atoms.info |= state_info([("charge", words[1]), ("multiplicity", words[2])])
+        to_angstrom(atoms, unit)
     return frames
 
 
 def _coords_block(lines: list[Line], unit: str) -> Atoms:
     start = next((index for index, line in enumerate(lines) if line.keyword == "coords"), len(lines))
     keys = dict(itertools.pairwise(" ".join(x.text for x in lines[:start]).lower().replace("=", " ").split()))
-    atoms = _placed(lines[0], _atom_lines(lines[0], lines[start + 1 :], "end"), keys.get("ctyp", "xyz"))
-    atoms.info |= stated(keys.items())
-    return from_unit(atoms, "bohr" if keys.get("units", unit).startswith("bohr") else "angstrom")
+    atoms = _atoms_of(lines[0], _atom_lines(lines[0], lines[start + 1 :], "end"), keys.get("ctyp", "xyz"))
+    atoms.info |= state_info(keys.items())
+    return to_angstrom(atoms, "bohr" if keys.get("units", unit).startswith("bohr") else "angstrom")
 
 
 def _job(lines: list[Line]) -> list[Atoms]:
@@ -90,7 +87,7 @@ def _job(lines: list[Line]) -> list[Atoms]:
     frames = []
     for index, line in enumerate(lines):
         if re.match(r"\* ?[a-z]", line.text.lower()):
-            frames += _starred(lines[index:], unit)
+            frames += _star_block(lines[index:], unit)
         elif re.match(r"% ?coords\b", line.text.lower()):
             frames.append(_coords_block(lines[index:], unit))
     for atoms in frames:
@@ -100,11 +97,11 @@ def _job(lines: list[Line]) -> list[Atoms]:
 
 def add_settings(atoms: Atoms, deck: str) -> None:
     """Add the constraints of a job, and mark one whose multiplicity is only that of its starting state."""
-    constrain(atoms, _CONSTRAINT.findall(deck), rf"\{{ ?c {ATOM_LIST} c ?\}}", first=0)
+    add_constraints(atoms, _CONSTRAINT.findall(deck), rf"\{{ ?c {ATOM_LIST} c ?\}}", first=0)
     if flip := re.search(r"\b(brokensym|flipspin|finalms|guessmix)\b", deck, re.IGNORECASE):
         atoms.info |= unclear("spin", f"{flip[1]} flips spins of the multiplicity that is given")
 
 
 def read_orca_input(path: Path, text: str) -> list[Atoms]:
-    jobs = itertools.groupby(filled_lines(path, text, "#"), lambda line: line.keyword == "$new_job")
+    jobs = itertools.groupby(nonblank_lines(path, text, "#"), lambda line: line.keyword == "$new_job")
     return [atoms for is_divider, job in jobs if not is_divider for atoms in _job(list(job))]

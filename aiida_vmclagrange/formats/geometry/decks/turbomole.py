@@ -7,10 +7,10 @@ import numpy as np
 from ase import Atoms
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.electrons import stated
+from aiida_vmclagrange.formats.geometry.electrons import state_info
 from aiida_vmclagrange.formats.geometry.lengths import IN_ANGSTROM, cell_from_parameters, unit_named
-from aiida_vmclagrange.formats.geometry.nuclei import constrain, hold
-from aiida_vmclagrange.formats.text.lines import Line, filled_lines
+from aiida_vmclagrange.formats.geometry.nuclei import add_constraints, fix_atoms
+from aiida_vmclagrange.formats.text.lines import Line, nonblank_lines
 from aiida_vmclagrange.model.record import Array
 
 _UNREAD = re.compile(r"(?i)^\$(closed|alpha|open|isosub|periodic [12]|coord file)|\b(mass|isotope)\b")
@@ -34,7 +34,7 @@ def _cell(heading: Line, *rows: Line) -> Array:
 def read_turbomole(path: Path, text: str) -> list[Atoms]:
     groups: dict[str, list[Line]] = {}
     current: list[Line] = []
-    for line in (lines := filled_lines(path, text, "#")):
+    for line in (lines := nonblank_lines(path, text, "#")):
         if _UNREAD.search(line.text) or line.keyword == "$coord" in groups:
             raise line.error("this is not read: give a file of one $coord, and the rest as options")
         current = groups.setdefault(line.keyword, []) if line.keyword.startswith("$") else current
@@ -49,17 +49,13 @@ def read_turbomole(path: Path, text: str) -> list[Atoms]:
         raise heading.error("fractional coordinates need $periodic 3 and a cell")
     positions = np.reshape([row.reals(0, 3) for row in rows], (-1, 3))
     positions = positions @ cell if unit == "frac" else positions * IN_ANGSTROM[unit]
-    atoms = Atoms(
-        [row.element("".join(row.words[3:4])) for row in rows], positions, cell=cell, pbc=bool(cells)
-    )
-    plain = (
-        " ".join(line.text for line in lines)
-        .lower()
-        .replace("$spin ", "unpaired=")
-        .replace("$chrg ", "charge=")
-    )
-    atoms.info = stated(re.findall(r"\b(charge|unpaired) ?= ?(\S+)", plain))
+    numbers = [row.element("".join(row.words[3:4])) for row in rows]
+    atoms = Atoms(numbers, positions, cell=cell, pbc=bool(cells))
+    plain = " ".join(line.text.lower() for line in lines)
+    plain = plain.replace("$spin ", "unpaired=").replace("$chrg ", "charge=")
+    atoms.info = state_info(re.findall(r"\b(charge|unpaired) ?= ?(\S+)", plain))
     atoms.info["length_unit"] = _unit(cells[0][0]) if unit == "frac" else unit
-    hold(atoms, [[bool({"f", axis} & {*"".join(row.words[4:]).lower()}) for axis in "xyz"] for row in rows])
-    constrain(atoms, re.findall(r"\$(?:fix|constrain|intdef)\b", plain))
+    flags = ["".join(row.words[4:]).lower() for row in rows]
+    fix_atoms(atoms, [["f" in letters or axis in letters for axis in "xyz"] for letters in flags])
+    add_constraints(atoms, re.findall(r"\$(?:fix|constrain|intdef)\b", plain))
     return [atoms]

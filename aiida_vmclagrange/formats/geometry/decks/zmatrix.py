@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.io.zmatrix import parse_zmatrix
 
-from aiida_vmclagrange.formats.geometry.nuclei import hold, nuclide_mass, weigh
+from aiida_vmclagrange.formats.geometry.nuclei import fix_atoms, nuclide_mass, set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.elements import isotope_mass
 from aiida_vmclagrange.formats.text.lines import Line
@@ -18,9 +18,9 @@ _FROZEN_OR_FREE = ("0", "-1")
 _MASS = re.compile(r"\b(iso|m|mass)(?: ?= ?|(?<=mass) )([^\s,)]+)", re.IGNORECASE)
 
 
-def variables_in(lines: Sequence[Line]) -> dict[str, Line]:
+def parse_variables(lines: Sequence[Line]) -> dict[str, Line]:
     """The lines `name=value` or `name value`, each without its name."""
-    rows = (line._replace(words=line.text.replace("=", " ").split()) for line in lines)
+    rows = (line.split_at("=") for line in lines)
     return {
         row.keyword: row._replace(words=row.words[1:])
         for row in rows
@@ -73,7 +73,7 @@ def _mass(line: Line, written: Line) -> float | None:
     return line.real(given[2])
 
 
-def atoms_in(
+def parse_atoms(
     lines: Sequence[Line], written: Sequence[Line], variables: Mapping[str, Line], angles: str = "degrees"
 ) -> Atoms:
     """In the file's unit of length, and without dummy atoms. The rows as `written` may give masses."""
@@ -94,7 +94,7 @@ def atoms_in(
     for line, position in zip(lines, positions, strict=True):
         if not np.isfinite(position).all():
             raise line.error("the dihedral angle is measured from three atoms on a line")
-    real = [index for index, label in enumerate(labels) if not _DUMMY.fullmatch(label)]
-    atoms = Atoms([lines[index].element(lines[index].words[0]) for index in real], positions[real])
-    hold(atoms, [len(lines[index].words) == 5 and lines[index].words[1] == "-1" for index in real])
-    return weigh(atoms, [_mass(lines[index], written[index]) for index in real])
+    genuine = [index for index, label in enumerate(labels) if not _DUMMY.fullmatch(label)]
+    atoms = Atoms([lines[index].element(lines[index].words[0]) for index in genuine], positions[genuine])
+    fix_atoms(atoms, [len(lines[index].words) == 5 and lines[index].words[1] == "-1" for index in genuine])
+    return set_masses(atoms, [_mass(lines[index], written[index]) for index in genuine])

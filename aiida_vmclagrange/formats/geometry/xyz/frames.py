@@ -9,8 +9,8 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from aiida_vmclagrange.formats.geometry.lengths import from_unit
-from aiida_vmclagrange.formats.geometry.nuclei import hold, weigh
+from aiida_vmclagrange.formats.geometry.lengths import to_angstrom
+from aiida_vmclagrange.formats.geometry.nuclei import fix_atoms, set_masses
 from aiida_vmclagrange.formats.geometry.xyz.header import read_header
 from aiida_vmclagrange.formats.geometry.xyz.rows import looks_like_atom, plain_columns, read_row, split_row
 from aiida_vmclagrange.formats.text import limits
@@ -40,7 +40,7 @@ class XyzFrames:
     def __init__(self, path: Path, text: str) -> None:
         self._path, self._lines = path, text.split("\n")
         self._extents: list[_Extent] = []
-        start = self._next_filled(0)
+        start = self._next_nonblank(0)
         if start < len(self._lines):
             # Frames mostly have one size, and counting those that repeat the first line takes no time.
             limits.check_frames(path, f"\n{text}".count(f"\n{self._lines[start]}\n"))
@@ -52,7 +52,7 @@ class XyzFrames:
     def __len__(self) -> int:
         return len(self._extents)
 
-    def _next_filled(self, index: int) -> int:
+    def _next_nonblank(self, index: int) -> int:
         while index < len(self._lines) and _BLANK.fullmatch(self._lines[index]):
             index += 1
         return index
@@ -88,9 +88,7 @@ class XyzFrames:
             return None, end
         words = split_row(self._lines[index])
         # Right after the count, a row of bare numbers is more often a step, a time and energies than an atom.
-        is_atom = looks_like_atom(words) and (
-            index > start + 1 or bool(re.fullmatch(r"[A-Za-z]{1,2}\d*", words[0]))
-        )
+        is_atom = looks_like_atom(words) and (index > start + 1 or re.match(r"[A-Za-z]{1,2}\d*$", words[0]))
         return (None, index) if is_atom else (index, index + 1)
 
     def _rows(self, first: int, end: int) -> list[int]:
@@ -112,7 +110,7 @@ class XyzFrames:
             index = min(rows)
             columns = header.columns or plain_columns(list(rows.values()))
             table = []
-            for index in rows:
+            for index in rows:  # The error below names the line by this index.
                 table.append(read_row(rows[index], columns, declared=header.columns is not None))
         except ValueError as error:
             raise line_error(self._path, index + 1, error) from None
@@ -122,9 +120,9 @@ class XyzFrames:
         }
         atoms = Atoms(arrays.pop("species"), arrays.pop("pos"), cell=header.cell, pbc=header.periodic)
         element = next(column.start for column in columns if column.name == "species")
-        weigh(atoms, [isotope_mass(words[element]) for words in rows.values()])
+        set_masses(atoms, [isotope_mass(words[element]) for words in rows.values()])
         _attach(atoms, arrays, header.info)
-        return from_unit(atoms, header.info["length_unit"]) if "length_unit" in header.info else atoms
+        return to_angstrom(atoms, header.info["length_unit"]) if "length_unit" in header.info else atoms
 
 
 def _attach(atoms: Atoms, arrays: dict[str, Any], info: dict[str, Any]) -> None:
@@ -139,7 +137,7 @@ def _attach(atoms: Atoms, arrays: dict[str, Any], info: dict[str, Any]) -> None:
     if np.shape(arrays.get("forces", ())) == (len(atoms), 3) and arrays["forces"].dtype.kind == "f":
         results["forces"] = arrays.pop("forces")
     if (movable := arrays.get("move_mask", arrays.get("selective_dynamics"))) is not None:
-        hold(atoms, movable == 0)
+        fix_atoms(atoms, movable == 0)
     if "masses" in arrays:
         atoms.set_masses(arrays.pop("masses"))
     atoms.info = info

@@ -6,20 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.io.extxyz import key_val_str_to_dict
 
-from aiida_vmclagrange.formats.geometry.electrons import (
-    MULTIPLICITIES,
-    SPELLINGS,
-    meaning_of,
-    stated,
-    unclear,
-)
+from aiida_vmclagrange.formats.geometry import electrons
+from aiida_vmclagrange.formats.geometry.electrons import meaning_of, state_info, unclear
 from aiida_vmclagrange.formats.geometry.lengths import unit_named
 from aiida_vmclagrange.formats.geometry.xyz.rows import Column
 from aiida_vmclagrange.formats.text.numerals import to_real
 
 _VALUE = r"""("[^"]*"|'[^']*'|\[\s*\[.*?\]\s*\]|\[[^\]]*\]|\{[^}]*\}|\S*)"""
 _GEOMETRY = re.compile(rf"(?<![\w-])(lattice|pbc|properties)\s*=\s*{_VALUE}", re.IGNORECASE)
-_KEY = "|".join(SPELLINGS.values())
+_KEY = "|".join(electrons.SPELLINGS.values())
 # In prose, only a whole number tells that "charge" is a key.
 _ELECTRONIC = re.compile(
     rf"(?<![\w-])({_KEY})(?:\s*[=:]\s*[\"']?([^\s\"',;)]+)|\s+([+-]?\d\d?[+-]?)(?![^\s,;)]))", re.IGNORECASE
@@ -35,13 +30,7 @@ _UNIT = re.compile(
 # ASE rejects a whole line for a stress of six components, so it does not see these keys.
 _TENSOR = re.compile(r'(?<!\S)(?=(stress|virial) *=[^"]*("[^"]*"[^"]*)*$)')
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
-_ALIASES = {
-    "element": "species",
-    "symbols": "species",
-    "positions": "pos",
-    "force": "forces",
-    "mass": "masses",
-}
+_NAMES = {"element": "species", "symbols": "species", "positions": "pos", "force": "forces", "mass": "masses"}
 
 
 class Header(NamedTuple):
@@ -64,7 +53,7 @@ def read_header(comment: str) -> Header:
     state = {key: pairs.pop(key) for key in list(pairs) if meaning_of(key)}
     # Where keys settle the state, prose such as a quoted warning has no say.
     is_settled = {"charge", "multiplicity"} <= state.keys()
-    info = pairs | (stated(state.items()) if is_settled else _electronic(rest))
+    info = pairs | (state_info(state.items()) if is_settled else _electronic(rest))
     info.pop("length_unit", None)
     if unit := next(filter(None, (unit_named(word.rstrip(".")) for word in _UNIT.findall(rest))), None):
         info["length_unit"] = unit
@@ -98,7 +87,7 @@ def _columns(properties: str) -> list[Column]:
         raise ValueError("Properties must be a series of name:type:width")
     fields, columns, start = properties.split(":"), [], 0
     for name, kind, width in zip(fields[::3], fields[1::3], map(int, fields[2::3]), strict=True):
-        name = name.lower() if name.lower() in _ALIASES.values() else _ALIASES.get(name.lower(), name)
+        name = name.lower() if name.lower() in _NAMES.values() else _NAMES.get(name.lower(), name)
         columns.append(Column(name, kind.upper(), start, width))
         start += width
     shapes = {column.name: (column.kind, column.width) for column in columns}
@@ -131,8 +120,8 @@ def _electronic(comment: str) -> dict[str, Any]:
         name, word = meaning_of(key), assigned or bare
         if key.lower() == "uhf" and not word.isdecimal():
             continue  # the method's energy, not xtb's count of unpaired electrons
-        found = stated([("multiplicity" if word.lower() in MULTIPLICITIES else key, word)])
-        if not found.keys() <= SPELLINGS.keys():
+        found = state_info([("multiplicity" if word.lower() in electrons.MULTIPLICITIES else key, word)])
+        if not found.keys() <= electrons.SPELLINGS.keys():
             raise ValueError(f"the {name} '{word}' is not a whole number")
         for name, value in found.items():
             if state.setdefault(name, value) != value:
@@ -141,7 +130,6 @@ def _electronic(comment: str) -> dict[str, Any]:
         return state | unclear("spin", f"the comment line speaks of a {named[1].lower()}")
     if (pair := _BARE_STATE.fullmatch(comment)) and (int(pair[1]), int(pair[2])) != (0, 1):
         cause = f"the comment line '{comment.strip()}' may be a charge and a multiplicity"
-        return (unclear("charge", cause) if int(pair[1]) else {}) | (
-            unclear("spin", cause) if pair[2] != "1" else {}
-        )
+        doubts = unclear("charge", cause) if int(pair[1]) else {}
+        return doubts | (unclear("spin", cause) if pair[2] != "1" else {})
     return state

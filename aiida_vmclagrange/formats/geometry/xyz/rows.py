@@ -44,22 +44,19 @@ def looks_like_atom(words: list[str]) -> bool:
 def plain_columns(rows: list[list[str]]) -> list[Column]:
     """Element and position, past any column that only counts the atoms or repeats their atomic numbers."""
     element, position = 0, 1
-    if min(map(len, rows)) > 4:
-        if _counts(rows, 0) and all(atomic_number(row[1]) and "." not in row[1] for row in rows):
-            element, position = 1, 2
-        if min(map(len, rows)) > position + 3:
-            position += _has_spacer(rows, element)
+    if (width := min(map(len, rows))) > 4 and _is_running_number(rows):
+        element, position = 1, 2
+    position += width > position + 3 and _has_charge_column(rows, element)
     return [Column("species", "E", element, 1), Column("pos", "R", position, 3)]
 
 
-def _counts(rows: list[list[str]], column: int) -> bool:
-    return any(
-        all(row[column] == str(index) for index, row in enumerate(rows, first))
-        for first in ((0, 1) if len(rows) > 1 else (1,))
-    )
+def _is_running_number(rows: list[list[str]]) -> bool:
+    found, starts = [row[0] for row in rows], (0, 1) if len(rows) > 1 else (1,)
+    counts = any(found == [str(first + index) for index in range(len(rows))] for first in starts)
+    return counts and all(atomic_number(row[1]) and "." not in row[1] for row in rows)
 
 
-def _has_spacer(rows: list[list[str]], element: int) -> bool:
+def _has_charge_column(rows: list[list[str]], element: int) -> bool:
     column = element + 1
     if all(to_real(row[column]) == atomic_number(row[element]) for row in rows):
         return True
@@ -71,16 +68,15 @@ def _has_spacer(rows: list[list[str]], element: int) -> bool:
 def _value(word: str, kind: str) -> Any:
     if kind == "S":
         return word
+    value: float | None
     if kind == "E":
         value, noun = atomic_number(word), "an element"
     elif kind == "L":
         value, noun = _LOGICALS.get(word.lower()), "T or F"
     elif kind == "I":
         value, noun = int(word) if re.fullmatch(r"[+-]?[0-9]{1,18}", word) else None, "a whole number"
-    elif (real := to_real(word)) is not None:
-        return real
     else:
-        value, noun = None, "a number"
+        value, noun = to_real(word), "a number"
     if value is None:
         raise ValueError(f"'{word[:40]}' is not {noun}")
     return value
@@ -93,6 +89,4 @@ def read_row(words: list[str], columns: list[Column], declared: bool) -> list[li
         raise ValueError(f"Properties declares {wanted} columns, but there are {len(words)}")
     if len(words) < wanted:
         raise ValueError("an element and three coordinates are expected")
-    return [
-        [_value(word, kind) for word in words[start : start + width]] for _, kind, start, width in columns
-    ]
+    return [[_value(word, c.kind) for word in words[c.start : c.start + c.width]] for c in columns]

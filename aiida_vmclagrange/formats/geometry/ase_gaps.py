@@ -4,8 +4,8 @@ import re
 
 from ase import Atoms
 
-from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
-from aiida_vmclagrange.formats.geometry.nuclei import unless_dummy, weigh
+from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, state_info
+from aiida_vmclagrange.formats.geometry.nuclei import intended_mass, set_masses
 
 # ASE would pass over these words, or misread the file for them.
 _UNREAD = {
@@ -30,7 +30,7 @@ _MAGNETIC = {
 }
 
 
-def fault_in(kind: str, text: str) -> str | None:
+def refusal_reason(kind: str, text: str) -> str | None:
     """Why ASE would return another structure than the file holds."""
     if kind in _HEADINGS and len(re.findall(f"(?im)^ *{_HEADINGS[kind]}", text)) > 1:
         return "it holds several structures, of which only one would be read"
@@ -57,22 +57,22 @@ def _species(kind: str, text: str) -> list[tuple[float, float]]:
         rows = re.findall(r"<rc><c> *(\d+)</c><c>[^<]*</c><c> *([\d.]+)</c><c> *([\d.]+)</c>", text)
         counts, masses, valences = ([float(row[column]) for row in rows] for column in range(3))
         masses = _last('"POMASS">', text) or masses
-    return [own[1:] for own in zip(counts, masses, valences, strict=True) for _ in range(int(own[0]))]
+    return [entry[1:] for entry in zip(counts, masses, valences, strict=True) for _ in range(int(entry[0]))]
 
 
-def complete(kind: str, text: str, frames: list[Atoms]) -> None:
+def fill_gaps(kind: str, text: str, frames: list[Atoms]) -> None:
     """Add the masses, the charge and the spin, which hold for the whole file."""
     if kind in ("espresso-out", "vasp-out", "vasp-xml"):
         species = _species(kind, text)[: len(frames[0])]
-        masses = [unless_dummy(z, mass) for z, (mass, _) in zip(frames[0].numbers, species, strict=True)]
+        masses = [intended_mass(z, mass) for z, (mass, _) in zip(frames[0].numbers, species, strict=True)]
         ions = sum(valence for _, valence in species)
         electrons = re.findall(r'(?:NELECT(?: +=|">)|number of electrons +=) *([\d.]+)', text)
         fixed = [("unpaired", count) for count in _last('NUPDOWN(?: *=|">)', text) if count >= 0]
-        info = stated([*(("charge", round(ions - float(count), 3)) for count in electrons), *fixed])
+        info = state_info([*(("charge", round(ions - float(count), 3)) for count in electrons), *fixed])
         if len(moment := _last("total magnetization +=", text)) == 1:
             info["magmom"] = moment[0]
         for atoms in frames:
-            weigh(atoms, masses)
+            set_masses(atoms, masses)
             atoms.info |= info
             # pw.x marks the fixed atoms only from its second geometry on.
             atoms.constraints = frames[-1].constraints

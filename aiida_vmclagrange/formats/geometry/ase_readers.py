@@ -1,4 +1,4 @@
-"""The formats that ASE reads whole, or whose gaps `passed_over` fills. Any other is refused."""
+"""The formats that ASE reads whole, or whose gaps `ase_gaps` fills. Any other is refused."""
 
 import itertools
 import tempfile
@@ -15,7 +15,7 @@ from ase.constraints import FixAtoms, FixCartesian
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry import passed_over
+from aiida_vmclagrange.formats.geometry import ase_gaps
 from aiida_vmclagrange.formats.geometry.lengths import OWN_UNIT
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import read_text
@@ -33,7 +33,7 @@ _DAMAGED = "it is damaged, or ASE does not know its layout, so save it as extend
 
 
 @contextmanager
-def failures_of_ase(path: Path, kind: str) -> Iterator[list[warnings.WarningMessage]]:
+def catch_ase_errors(path: Path, kind: str) -> Iterator[list[warnings.WarningMessage]]:
     """Turn a failure into one sentence, and collect the warnings."""
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -45,7 +45,7 @@ def failures_of_ase(path: Path, kind: str) -> Iterator[list[warnings.WarningMess
         raise InputError(f"{path} cannot be read as {kind}: {cause or _DAMAGED}.") from None
 
 
-def format_of(path: Path) -> str | None:
+def guess_format(path: Path) -> str | None:
     try:
         kind = filetype(str(path.absolute()))
     except (UnknownFileTypeError, OSError, EOFError):
@@ -53,7 +53,7 @@ def format_of(path: Path) -> str | None:
     return kind if kind in ioformats and ioformats[kind].can_read else None
 
 
-def _keep_state(atoms: Atoms) -> None:
+def _copy_state_from_calculator(atoms: Atoms) -> None:
     """Move what may tell the charge and the spin to where it outlasts a copy."""
     results = atoms.calc.results if atoms.calc else {}
     for name in ("charges", "magmoms"):
@@ -79,23 +79,23 @@ def _frames(path: Path, kind: str) -> Iterator[Atoms]:
 def read_with_ase(path: Path, kind: str, at_most: int) -> list[Atoms]:
     is_known = kind in _UNITS
     text = read_text(path, limits.MAX_STRUCTURE_BYTES) if is_known and kind not in _OWN_TO_ASE else ""
-    if fault := passed_over.fault_in(kind, text) if is_known else f"ASE may misread the format {kind}":
+    if fault := ase_gaps.refusal_reason(kind, text) if is_known else f"ASE may misread the format {kind}":
         tool = "`prtposcar 1`" if "abinit" in kind else "its own program or `ase convert`"
         raise InputError(
             f"{path} is not read, as {fault}. Save the structure as extended XYZ, CIF or POSCAR with {tool}, "
             "check the result, and give any charge, spin, masses and fixed atoms as options."
         )
-    with failures_of_ase(path, kind), tempfile.TemporaryDirectory() as folder:
+    with catch_ase_errors(path, kind), tempfile.TemporaryDirectory() as folder:
         # ASE gets a text in UTF-8, and with no file beside it that it would read too.
         (copy := Path(folder, "structure")).write_text(text, "utf-8")
         frames = list(itertools.islice(_frames(copy if text else path, kind), at_most))
         for atoms in frames:
-            _keep_state(atoms)
+            _copy_state_from_calculator(atoms)
             atoms.info |= {"length_unit": _UNITS[kind]} if _UNITS[kind] else {}
             atoms.constraints = [
-                FixAtoms(own.index) if isinstance(own, FixCartesian) and own.mask.all() else own
-                for own in atoms.constraints
+                FixAtoms(rule.index) if isinstance(rule, FixCartesian) and rule.mask.all() else rule
+                for rule in atoms.constraints
             ]
         if frames:
-            passed_over.complete(kind, text, frames)
+            ase_gaps.fill_gaps(kind, text, frames)
     return frames
