@@ -1,1 +1,1 @@
-"""Readers and writers of files."""
+"""This package reads and writes files: those of users, and those of CP2K, TurboRVB and TREXIO."""

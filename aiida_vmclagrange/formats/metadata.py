@@ -1,4 +1,4 @@
-"""What a structure carries beside its geometry.
+"""This module handles what a structure carries beside its geometry.
 
 A structure is one ASE `Atoms`. It holds its masses, its constraints, its charge and spin, and the keys and
 columns of the user's file. This module says which of those are the user's own, and what becomes of them
@@ -27,14 +27,19 @@ _CONSTRAINTS = ("move_mask", "selective_dynamics")
 
 
 class Metadata(NamedTuple):
-    """`keys` has one value for the whole structure, and each array of `columns` has a row for each atom."""
+    """`Metadata` holds the data that a structure file gives beside the geometry.
+
+    Attributes:
+        keys: Values for the whole structure, by name.
+        columns: Arrays with one row for each atom, by name.
+    """
 
     keys: dict[str, Any]
     columns: dict[str, Any]
 
 
 def metadata_of(atoms: Atoms) -> Metadata:
-    """The file's own keys and columns, with the energy, forces and stress that ASE keeps in a calculator."""
+    """Return the file's keys and columns, with any energy, forces and stress from ASE's calculator."""
     keys = {str(name): value for name, value in atoms.info.items() if name not in _BOOKKEEPING}
     columns = {name: column for name, column in atoms.arrays.items() if name not in _BUILT_IN + _CONSTRAINTS}
     if isinstance(atoms.calc, SinglePointCalculator) and not atoms.calc.check_state(atoms):
@@ -44,7 +49,7 @@ def metadata_of(atoms: Atoms) -> Metadata:
 
 
 def with_metadata(atoms: Atoms, metadata: Metadata) -> Atoms:
-    """A copy with the same geometry, masses and constraints, and with other keys and columns."""
+    """Return a copy with the same geometry, masses and constraints, and with the given keys and columns."""
     copy = atoms.copy()
     copy.info = dict(metadata.keys)
     copy.arrays = {name: copy.arrays[name] for name in _BUILT_IN if name in copy.arrays} | metadata.columns
@@ -52,7 +57,7 @@ def with_metadata(atoms: Atoms, metadata: Metadata) -> Atoms:
 
 
 def set_aside(entries: Mapping[str, Any], taken: Collection[str], prefix: str = PREFIX) -> dict[str, Any]:
-    """Give each name that is `taken` the prefix, as often as it takes to make it unique."""
+    """Return `entries` with each name in `taken` renamed, by adding `prefix` until the name is unique."""
     renamed: dict[str, Any] = {}
     for name, value in entries.items():
         free = name
@@ -63,7 +68,10 @@ def set_aside(entries: Mapping[str, Any], taken: Collection[str], prefix: str = 
 
 
 def with_state(atoms: Atoms, charge: int, spin: int) -> Atoms:
-    """A copy that states this charge and spin. What the file says against them is set aside."""
+    """Return a copy that states this charge and this spin, which is up minus down electrons.
+
+    A key of the file that contradicts them is kept under a name with `PREFIX`.
+    """
     keys, columns = metadata_of(atoms)
     # Data sets mean the multiplicity by `spin`, and no other reading of that key is safe beside ours.
     agreeing = {"charge": charge, "multiplicity": spin + 1, "spin": spin + 1}
@@ -77,23 +85,24 @@ def with_state(atoms: Atoms, charge: int, spin: int) -> Atoms:
 
 
 def is_measured(value: Any) -> bool:
-    """Whether a value may be a quantity that depends on the geometry, unlike a name, a count or a flag."""
+    """Return whether a value is real, and so may depend on the geometry, unlike a name, a count or a flag."""
     return isinstance(value, float | np.floating) or (
         isinstance(value, np.ndarray) and value.dtype.kind == "f"
     )
 
 
 def with_fixed(atoms: Atoms, fixed: Sequence[int]) -> Atoms:
-    """A copy whose only constraint is on the atoms that a relaxation holds, counted from 0."""
+    """Return a copy whose only constraint fixes the atoms with the indices `fixed`, counted from 0."""
     held = atoms.copy()
     held.constraints = [FixAtoms(fixed)] if fixed else []
     return held
 
 
 def moved_to(atoms: Atoms, geometry: Geometry) -> Atoms:
-    """The same structure at another geometry, where quantities such as the file's forces would be stale.
+    """Return the structure at another geometry, without real-valued data such as the file's forces.
 
-    The charge and spin have to be settled by `with_state`, since magnetic moments are such quantities too.
+    Call `with_state` first, since the magnetic moments and atomic charges that may give the state are
+    dropped too.
     """
     kept = ({name: x for name, x in entries.items() if not is_measured(x)} for entries in metadata_of(atoms))
     moved, place = with_metadata(atoms, Metadata(*kept)), geometry.to_atoms()

@@ -1,4 +1,4 @@
-"""Basis and ECP files. The numbers are made up; the layouts are those of the public libraries."""
+"""Basis and ECP files are read in the layouts of the public libraries. The numbers here are made up."""
 
 from pathlib import Path
 

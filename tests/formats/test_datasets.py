@@ -1,4 +1,4 @@
-"""Exported files, as ASE, NumPy and our own reader see them."""
+"""Exported data sets read back rightly in ASE, in NumPy and in our own reader."""
 
 import json
 

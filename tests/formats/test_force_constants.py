@@ -1,4 +1,4 @@
-"""Noisy force constants, read back by phonopy with its defaults."""
+"""phonopy, with its defaults, reads back the noisy force constants that we write."""
 
 import subprocess
 import sys
@@ -39,7 +39,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 def result_of(cell, repeats, **changes):
-    """It also writes the user's POSCAR. The masses are phonopy's, since that file has none."""
+    """Return a noisy result, and write the user's POSCAR. The masses are phonopy's, as that file has none."""
     ase.io.write("POSCAR", cell, direct=True)
     field = Field(Geometry.of(supercell(cell, repeats)))
     masses = np.tile(phonopy.load(unitcell_filename="POSCAR").unitcell.masses, np.prod(repeats))
@@ -49,7 +49,7 @@ def result_of(cell, repeats, **changes):
 
 
 def wavenumbers_of(phonons):
-    """At all the wave vectors that fit into phonopy's supercell."""
+    """Return the wavenumbers at all the wave vectors that fit into phonopy's supercell."""
     matrix = np.rint(np.linalg.inv(phonons.primitive.primitive_matrix))
     cells = round(abs(np.linalg.det(matrix)))
     points = np.array(list(np.ndindex(cells, cells, cells))) @ np.linalg.inv(matrix)

@@ -1,4 +1,4 @@
-"""The files of vibrations, read back by the programs that they are for."""
+"""The files of vibrations read back in the programs that they are for."""
 
 import ase.io
 import numpy as np

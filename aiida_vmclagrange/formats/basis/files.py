@@ -1,4 +1,4 @@
-"""A user's own basis sets and ECPs, in CP2K's or NWChem's format.
+"""This module reads a user's own basis sets and ECPs, in CP2K's or NWChem's format.
 
 Both formats are a series of blocks: a heading that starts with an element, then rows of numbers.
 """
@@ -44,9 +44,11 @@ def _count(line: Line, index: int) -> int:
 
 @dataclass
 class _Block:
-    """`part` is what the surrounding lines say it is: "basis", "cartesian", "ecp" or "so".
+    """A `_Block` is a heading with the rows of numbers below it.
 
-    `section` counts the BASIS lines before it.
+    Attributes:
+        part: The part of the file that it stands in: "basis", "cartesian", "ecp" or "so" (spin-orbit).
+        section: The number of BASIS lines before it, which tells two basis sets of one file apart.
     """
 
     heading: Line
@@ -88,7 +90,7 @@ def _blocks(path: Path) -> list[_Block]:
 
 
 def _contractions(heading: Line, rows: list[Line], momenta: list[int]) -> list[Shell]:
-    """One shell for each column of coefficients."""
+    """Return one shell for each column of coefficients. `momenta` gives the l of each column."""
     for row in rows:
         if len(row.words) != len(momenta) + 1:
             raise row.error(f"{len(momenta) + 1} numbers are expected, not {len(row.words)}")
@@ -136,12 +138,12 @@ def _cp2k_shells(block: _Block) -> list[Shell]:
 
 
 def _is_cp2k(block: _Block) -> bool:
-    """CP2K's entries start with the number of their sets."""
+    """Return whether the block is in CP2K's format, whose first row is the number of sets alone."""
     return bool(block.rows) and len(block.rows[0].words) == 1 and block.label not in (*_MOMENTA, "sp")
 
 
 def _shells(blocks: list[_Block]) -> tuple[Shell, ...]:
-    """The shells in the blocks of one element."""
+    """Return the shells in the blocks of one element, sorted by angular momentum."""
     for block in blocks[1:]:
         if _is_cp2k(block) or _is_cp2k(blocks[0]) or block.section != blocks[0].section:
             raise block.heading.error(f"this is a second basis for {block.element}, so keep only one")
@@ -157,11 +159,12 @@ def _shells(blocks: list[_Block]) -> tuple[Shell, ...]:
 
 
 def read_named_basis(path: Path, element: str, name: str) -> tuple[Shell, ...]:
-    """One entry of a CP2K library that holds several for each element; empty if there is none."""
+    """Return an element's shells in the basis `name` of a CP2K library, or none if it lacks that entry."""
     return _shells([b for b in _blocks(path) if b.element == element and name.lower() in b.heading.words[1:]])
 
 
 def read_basis_file(path: Path | str, elements: Iterable[str]) -> BasisSet:
+    """Return the shells of each element. Raise `InputError` if the file is malformed or lacks an element."""
     blocks = [block for block in _blocks(Path(path)) if block.part in ("basis", "cartesian")]
     basis = {}
     for element in elements:
@@ -172,7 +175,11 @@ def read_basis_file(path: Path | str, elements: Iterable[str]) -> BasisSet:
 
 
 def cores_of_basis(path: Path, name: str | None = None) -> dict[str, int]:
-    """The cores that a file's basis is made for, where it says so: by an ECP, or by CP2K's `-q` in a name."""
+    """Return the number of core electrons that the file's basis is made for, by element.
+
+    An element is listed only if the file says so, by an ECP or by CP2K's suffix `-q` in a basis name.
+    If `name` is given, only the suffix of the basis with that name counts.
+    """
     cores: dict[str, int] = {}
     for block in _blocks(path):
         names = block.heading.words[1:]
@@ -194,7 +201,7 @@ def _ecp_term(row: Line) -> EcpTerm:
 
 
 def _ecp(blocks: list[_Block]) -> Ecp:
-    """The potential in the blocks of one element."""
+    """Return the potential in the blocks of one element."""
     first, element = blocks[0], blocks[0].element
     if first.label != "nelec" or first.rows:
         raise first.heading.error(f"'{element} nelec' with the number of core electrons is expected")
@@ -215,7 +222,7 @@ def _ecp(blocks: list[_Block]) -> Ecp:
 
 
 def read_ecp_file(path: Path | str, elements: Iterable[str]) -> EcpSet:
-    """Semilocal potentials, without any spin-orbit part."""
+    """Return the semilocal ECP of each element, without any spin-orbit part, or raise `InputError`."""
     blocks = [block for block in _blocks(Path(path)) if block.part == "ecp"]
     ecps = {}
     for element in elements:

@@ -1,4 +1,4 @@
-"""The ccECP potentials, their basis sets and the MOLOPT sets, from the copies that PySCF ships.
+"""This module loads the ccECP potentials, their basis sets and the MOLOPT sets from PySCF's copies.
 
 ccECP: Bennett et al., J. Chem. Phys. 147, 224106 (2017), doi:10.1063/1.4995643, and its sequels.
 MOLOPT: VandeVondele and Hutter, J. Chem. Phys. 127, 114105 (2007), doi:10.1063/1.2770708.
@@ -24,13 +24,13 @@ _MOLOPT_NAMES = (
 )
 _MOLOPT_FILE = Path(pyscf.__file__).parent / "pbc" / "gto" / "basis" / "BASIS_MOLOPT"
 _CRYSTAL_MOLOPT, _CRYSTAL_MIXTURE = "dzvp-molopt-sr-gth", "crystal-dz"
-# Among the neighbours in a crystal, a wider Gaussian adds little but linear dependence.
+# The smallest exponent in a crystal, in 1/bohr². A wider Gaussian adds little but linear dependence.
 _WIDEST_IN_CRYSTAL = 0.1
 BASIS_NAMES = (*_CCECP_NAMES, *_MOLOPT_NAMES, _CRYSTAL_MIXTURE)
 
 
 def shells_from_pyscf(entries: list[Any]) -> tuple[Shell, ...]:
-    """One `Shell` per contraction of a basis in PySCF's nested lists."""
+    """Return one `Shell` for each contraction in PySCF's nested lists, sorted by angular momentum."""
     shells = []
     for momentum, *rows in entries:
         for column in range(1, len(rows[0])):
@@ -40,7 +40,7 @@ def shells_from_pyscf(entries: list[Any]) -> tuple[Shell, ...]:
 
 
 def ecp_from_pyscf(entry: list[Any]) -> Ecp:
-    """An `Ecp` from PySCF's nested lists, without any spin-orbit part."""
+    """Return the `Ecp` in PySCF's nested lists, without any spin-orbit part."""
     core_electrons, channels = entry
     terms = {
         momentum: tuple((row[1], slot - 2, row[0]) for slot, rows in enumerate(by_power) for row in rows)
@@ -66,12 +66,13 @@ def _molopt_shells(name: str, element: str) -> tuple[Shell, ...]:
 
 
 def _molopt_fits(element: str) -> bool:
-    """Whether the MOLOPT set for crystals is made for the core of ccECP."""
+    """Return whether the element's MOLOPT set for crystals is made for the same core as its ccECP."""
     core = library_ecp("ccecp", [element])[element].core_electrons
     return cores_of_basis(_MOLOPT_FILE, _CRYSTAL_MOLOPT).get(element) == core
 
 
 def _crystal_shells(element: str) -> tuple[Shell, ...]:
+    """Return the element's MOLOPT set if it fits ccECP, and otherwise cc-pVDZ without diffuse Gaussians."""
     if _molopt_fits(element):
         return _molopt_shells(_CRYSTAL_MOLOPT, element)
     shells = []
@@ -84,18 +85,22 @@ def _crystal_shells(element: str) -> tuple[Shell, ...]:
 
 
 def crystal_basis_name(elements: Iterable[str]) -> str:
-    """The default for a crystal."""
+    """Return the name of the default basis for a crystal of these elements."""
     return _CRYSTAL_MOLOPT if all(map(_molopt_fits, set(elements))) else _CRYSTAL_MIXTURE
 
 
 def library_cores(name: str, elements: Iterable[str]) -> dict[str, int]:
-    """The cores that a basis is made for. MOLOPT's are those of GTH potentials, and not always ccECP's."""
+    """Return the number of core electrons that the basis `name` is made for, by element.
+
+    The cores of MOLOPT are those of GTH potentials, which are not always those of ccECP.
+    """
     if name.lower() in _MOLOPT_NAMES:
         return cores_of_basis(_MOLOPT_FILE, name)
     return {element: ecp.core_electrons for element, ecp in library_ecp("ccecp", elements).items()}
 
 
 def library_basis(name: str, elements: Iterable[str]) -> BasisSet:
+    """Return each element's shells in one of `BASIS_NAMES`, or raise `InputError` if there are none."""
     if name.lower() not in BASIS_NAMES:
         raise InputError(f"Unknown basis '{name}': choose from {', '.join(BASIS_NAMES)}.")
     if name.lower() in _MOLOPT_NAMES:
@@ -107,6 +112,7 @@ def library_basis(name: str, elements: Iterable[str]) -> BasisSet:
 
 
 def library_ecp(name: str, elements: Iterable[str]) -> EcpSet:
+    """Return each element's potential, or raise `InputError` if there is none. `name` must be "ccecp"."""
     if name.lower() != "ccecp":
         raise InputError(f"Unknown ECP '{name}': the library holds ccecp.")
     ecps = {}

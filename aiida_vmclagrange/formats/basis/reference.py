@@ -1,4 +1,4 @@
-"""The basis sets of the reference methods, each with the core that it was made for."""
+"""This module loads the basis sets of the reference methods, each with the core that it was made for."""
 
 import re
 from collections.abc import Iterable
@@ -14,7 +14,11 @@ _NAMES = re.compile(r"(ccecp-)?(aug-)?cc-pv[dtq5]z|def2-(svp|[tq]zvpp?)d?")
 
 
 def reference_basis(name: str, elements: Iterable[str]) -> tuple[BasisSet, EcpSet]:
-    """All electrons, except with a `ccecp-` name and for the def2 sets beyond krypton."""
+    """Return each element's shells and ECP in the basis `name`, or raise `InputError` if there are none.
+
+    The ECPs are empty, so that all electrons are treated, except with a name that starts with `ccecp-`
+    and for the def2 sets beyond krypton.
+    """
     name, elements = name.lower(), list(dict.fromkeys(elements))
     if not _NAMES.fullmatch(name):
         raise InputError(

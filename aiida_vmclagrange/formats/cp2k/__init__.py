@@ -1,1 +1,1 @@
-"""What CP2K reads and writes."""
+"""This package writes the input files of CP2K and reads its output."""

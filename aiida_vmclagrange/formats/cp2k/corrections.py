@@ -1,4 +1,4 @@
-"""The corrections, from the result file and the log of a response run."""
+"""This module reads the corrections to the forces and the pressure from the output of a response run."""
 
 import re
 from pathlib import Path
@@ -12,9 +12,9 @@ from aiida_vmclagrange.model.blocks import Corrections
 from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA, System
 from aiida_vmclagrange.model.record import Array
 
-# Per atom, for a B of unit norm. The corrections of such a B are near 1e-2.
+# The largest net force per atom, for a B of unit norm. The corrections of such a B are near 1e-2.
 _NET_FORCE_TOLERANCE = 2e-3
-# Of coarse solves, against their forces: about the share of their noise that the grid gets wrong.
+# The largest net force of coarse solves, relative to their forces. It measures the grid's error in the noise.
 _COARSE_NET_FORCE = 0.4
 # The lines of DEBUG_STRESS that add up to a solve's pressure, in GPa. The Hartree terms are printed halved.
 _PRESSURE_TERMS = {
@@ -37,7 +37,7 @@ def _require_converged(log: str, count: int) -> None:
 
 
 def _energy_gradients(result: str, count: int, atoms: int) -> Array:
-    """What CP2K calls response forces, for the main right-hand side and then for each sample."""
+    """Return the gradients that CP2K calls response forces, with the shape (solves, atoms, 3)."""
     rows = result.partition("error sampling [Hartree/Bohr]\n")[2].splitlines()
     if len(rows) != count * (atoms + 1) or not result.endswith("\n"):
         raise OutputCutShort("CP2K's file of response forces is incomplete")
@@ -47,7 +47,7 @@ def _energy_gradients(result: str, count: int, atoms: int) -> Array:
 
 
 def _without_net_force(forces: Array, coarse: bool) -> Array:
-    """Remove the small net force that comes from holding the grid still."""
+    """Remove the net force that arises because the grid does not move with the atoms, if it is small."""
     net = forces.mean(axis=1, keepdims=True)
     if coarse:
         # A lone atom has nothing but its net force.
@@ -62,7 +62,10 @@ def _without_net_force(forces: Array, coarse: bool) -> Array:
 
 
 def _pressures(log: str, result: str, count: int) -> Array:
-    """CP2K writes the stress of the main right-hand side only, which here checks the sum of terms."""
+    """Return the pressure of each solve in hartree/bohr³, as the sum of the terms in the log.
+
+    CP2K writes the whole stress only for the first right-hand side, which serves to check that sum.
+    """
     pressures = np.zeros(count)
     for term, weight in _PRESSURE_TERMS.items():
         values = re.findall(rf"^ STRESS\| {re.escape(term)} +(\S+) +\S+$", log, re.MULTILINE)
@@ -87,7 +90,14 @@ def _pressures(log: str, result: str, count: int) -> Array:
 def read_corrections(
     log: str, path: Path, system: System, gradients: Array, coarse: bool = False
 ) -> Corrections:
-    """The response to each B in `gradients`, from the text of the log and the result file at `path`."""
+    """Return the correction that each block's orbital gradient B gives, or raise a `StepFailure`.
+
+    Args:
+        log: The text of CP2K's log.
+        path: CP2K's file of response forces.
+        gradients: The B of each block, with the shape (blocks, AOs, occupied orbitals).
+        coarse: Whether the solves were coarse, and so may have a larger net force.
+    """
     count, scales = len(gradients), source_scales(gradients)
     _require_converged(log, count)
     result = path.read_text(errors="replace") if path.is_file() else ""

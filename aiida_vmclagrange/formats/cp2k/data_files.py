@@ -1,4 +1,4 @@
-"""A system's basis and orbitals as files for CP2K."""
+"""This module writes a system's basis and orbitals as files for CP2K."""
 
 from collections.abc import Sequence
 
@@ -11,16 +11,17 @@ from aiida_vmclagrange.model.record import Array
 
 
 def first_atoms(system: System) -> dict[str, int]:
-    """The atom that stands for each element."""
+    """Return the index of the first atom of each element, whose basis and ECP stand for all its atoms."""
     return {symbol: system.symbols.index(symbol) for symbol in system.symbols}
 
 
 def atom_shells(system: System, atom: int) -> tuple[Shell, ...]:
+    """Return the shells on the atom with that index."""
     return tuple(s for s, owner in zip(system.shells, system.shell_atoms, strict=True) if owner == atom)
 
 
 def _shell_sets(system: System, atom: int) -> list[list[Shell]]:
-    """An atom's shells in their order, with neighbours that share exponents in one set.
+    """Return an atom's shells in their order, with consecutive shells that share exponents in one set.
 
     CP2K computes integrals once per pair of sets, which makes a MOLOPT basis many times cheaper.
     """
@@ -35,10 +36,12 @@ def _shell_sets(system: System, atom: int) -> list[list[Shell]]:
 
 
 def number_row(numbers: Sequence[float]) -> str:
+    """Return the numbers as one line of text, with 16 digits each."""
     return " ".join(f"{number:.15e}" for number in numbers)
 
 
 def basis_text(system: System) -> str:
+    """Return the text of CP2K's basis set file."""
     lines = []
     for symbol, atom in first_atoms(system).items():
         sets = _shell_sets(system, atom)
@@ -52,7 +55,7 @@ def basis_text(system: System) -> str:
 
 
 def _cp2k_ao_order(system: System) -> list[int]:
-    """For each of CP2K's AOs, which run from m = -l to l, its index in ours."""
+    """Return our index of each of CP2K's AOs, which run from m = -l to l."""
     order: list[int] = []
     for shell in system.shells:
         start = len(order)
@@ -61,7 +64,7 @@ def _cp2k_ao_order(system: System) -> list[int]:
 
 
 def wavefunction_bytes(system: System, orbitals: Orbitals) -> bytes:
-    """A restart file, in Fortran's unformatted records, that holds closed-shell orbitals."""
+    """Return a restart file with these closed-shell orbitals, as Fortran's unformatted records."""
     sets = [_shell_sets(system, atom) for atom in range(len(system.symbols))]
     most_sets = max(map(len, sets))
     most_shells = max(len(shells) for atom_sets in sets for shells in atom_sets)

@@ -1,4 +1,4 @@
-"""Input decks, as nested dictionaries that mirror CP2K's sections."""
+"""This module builds CP2K's input decks, as nested dictionaries that mirror its sections."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from aiida_vmclagrange.model.record import Array
 
-# The semilocal terms and the fraction of exact exchange. None needs libxc.
+# Each functional's semilocal terms and its fraction of exact exchange. No functional here needs libxc.
 FUNCTIONALS: dict[str, tuple[Section, float]] = {
     "lda": ({"XALPHA": {}, "PZ81": {}}, 0.0),
     "pbe": ({"PBE": {}}, 0.0),
@@ -63,7 +63,7 @@ def _subsystem(system: System, parameters: ScfParameters) -> Section:
 
 
 def _pair_radius(system: System) -> int:
-    """A distance within which every atom has every other, or an image of it."""
+    """Return a distance in bohr within which every atom finds every other, or an image of it."""
     if system.cell is None:
         return math.ceil(np.linalg.norm(np.ptp(system.positions, axis=0))) + 1
     corners = np.array(list(itertools.product((-0.5, 0.5), repeat=3))) @ simulation_cell(system.cell)
@@ -71,9 +71,10 @@ def _pair_radius(system: System) -> int:
 
 
 def _gaussian_threshold(system: System) -> float:
-    """Where a Gaussian may be cut off. In a crystal this decides the cost.
+    """Return the largest safe EPS_PGF_ORB, the value at which CP2K cuts off a Gaussian.
 
-    The overlap matrix is wrong by some tens of the square of it, and has to stay positive.
+    In a crystal it decides the cost. The overlap matrix errs by some tens of times its square, and has to
+    stay positive definite.
     """
     from aiida_vmclagrange.model.integrals import overlap  # PySCF is slow to import
 
@@ -143,12 +144,17 @@ def _plain_deck(system: System, parameters: ScfParameters, seconds: int | None) 
 
 
 def needs_gap(system: System, parameters: ScfParameters) -> bool:
-    """Say whether the SCF has to show a gap. That of a crystal does, unless its basis has no empty level."""
+    """Return whether the SCF has to show a gap. That of a crystal does, unless no level is empty."""
     electrons_up = (system.charges.sum() - parameters.charge + parameters.spin) / 2
     return system.cell is not None and system.ao_count > electrons_up
 
 
 def scf_deck(system: System, parameters: ScfParameters, seconds: int | None = None) -> Section:
+    """Return the deck of an SCF, with the user's keywords. `seconds` is the wall time, or None for no limit.
+
+    Raises:
+        InputError: One of the user's keywords is refused.
+    """
     deck = _plain_deck(system, parameters, seconds)
     apply_overrides(deck, parameters.keywords, "scf")
     if needs_gap(system, parameters):
@@ -166,7 +172,11 @@ def scf_deck(system: System, parameters: ScfParameters, seconds: int | None = No
 
 
 def scf_of_response(scf_parameters: ScfParameters, parameters: ResponseParameters) -> ScfParameters:
-    """The noise of a correction hardly depends on the functional, so LDA stands in for all."""
+    """Return the SCF settings of a response job: those of the SCF itself, unless the solves are coarse.
+
+    Coarse solves only estimate the noise of a correction. That hardly depends on the functional or the grid,
+    so they use LDA on a cheaper grid.
+    """
     if not parameters.coarse:
         return scf_parameters
     cutoff, padding = scf_parameters.cutoff / 2, 0.65 * scf_parameters.padding
@@ -176,11 +186,11 @@ def scf_of_response(scf_parameters: ScfParameters, parameters: ResponseParameter
 def response_deck(
     system: System, scf_parameters: ScfParameters, parameters: ResponseParameters, seconds: int | None = None
 ) -> Section:
-    """The SCF again, started from the sampled orbitals, and then one solve per block.
+    """Return the deck that repeats the SCF from the sampled orbitals, and then solves once for each block.
 
-    The response reads the TREXIO file that this very run has just written. CP2K's error sampling
-    aborts on orbitals that are rotated against the file's, as degenerate ones from another run are,
-    while D does not depend on such rotations.
+    The response reads the TREXIO file that this same run has just written. CP2K's error sampling aborts
+    if its orbitals are rotated against the file's, as degenerate ones from another run may be. The
+    right-hand sides D do not depend on such rotations. `seconds` is the wall time, or None for no limit.
     """
     deck = _plain_deck(system, scf_parameters, seconds)
     apply_overrides(deck, scf_parameters.keywords, "scf")
@@ -205,7 +215,7 @@ def response_deck(
     }
     if system.cell is not None:
         deck["FORCE_EVAL"]["STRESS_TENSOR"] = "ANALYTICAL"
-        # The only place where CP2K gives the pressure of an error sample.
+        # Only this output gives the pressure of an error sample.
         dft["ENERGY_CORRECTION"]["DEBUG_STRESS"] = True
     apply_overrides(deck, parameters.keywords, "response")
     return deck

@@ -1,4 +1,4 @@
-"""The expert's overrides: a nested dictionary that mirrors CP2K's sections."""
+"""This module checks a user's own CP2K keywords, and merges them into a deck."""
 
 import math
 import re
@@ -12,7 +12,7 @@ from aiida_vmclagrange.errors import InputError
 Section = dict[str, Any]
 
 _NAME = re.compile(r"_|[A-Z][A-Z0-9_]*")
-# Left out: line ends, and the characters that start a section, a directive, a variable, a comment,
+# A value may not hold line ends, or a character that starts a section, a directive, a variable, a comment,
 # a quotation or a continuation line.
 _TEXT = re.compile(r"[A-Za-z0-9 _.,:+*/^=()\[\]-]*")
 
@@ -45,7 +45,7 @@ _ALIASES = {
     "KIND": {"ELEMENT_SYMBOL": "ELEMENT", "POT": "POTENTIAL"},
 }
 
-# Reason -> section -> names in it. A refused section takes everything inside with it.
+# The refused names, by the reason and then by their section. A refused section includes all that is in it.
 _REFUSED = {
     "the job's files and what is read from them depend on it": {
         "": "EXT_RESTART FARMING MULTIPLE_FORCE_EVALS",
@@ -136,7 +136,7 @@ def _checked_section(entries: Mapping[Any, Any], section: str, step: str) -> Sec
 
 
 def _merge_kinds(kinds: list[Section], overrides: Any, path: str) -> None:
-    """An override without the section parameter `_` is for every element."""
+    """Merge overrides into the KIND sections. One without the section parameter `_` is for every element."""
     for override in overrides if isinstance(overrides, list) else [overrides]:
         if not isinstance(override, dict):
             raise _refuse(path, "it is a section")

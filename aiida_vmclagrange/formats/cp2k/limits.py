@@ -1,4 +1,4 @@
-"""What CP2K cannot do on this path, refused before any job."""
+"""This module refuses, before any job runs, what CP2K cannot do in this workflow."""
 
 import numpy as np
 
@@ -33,6 +33,7 @@ def _check_ecp(symbol: str, ecp: Ecp) -> None:
 
 
 def check_scf(system: System, parameters: ScfSettings) -> None:
+    """Raise `InputError` if CP2K cannot run the SCF with this functional, charge, ECP or keywords."""
     xc = parameters.xc
     if xc not in deck.FUNCTIONALS:
         raise InputError(f"Unknown functional '{xc}': choose from {', '.join(deck.FUNCTIONALS)}.")
@@ -48,6 +49,7 @@ def check_scf(system: System, parameters: ScfSettings) -> None:
 
 
 def check_response(system: System, scf_parameters: ScfSettings, parameters: ResponseSettings) -> None:
+    """Raise `InputError` if CP2K cannot run the response, or the SCF that it repeats."""
     if scf_parameters.spin:
         raise InputError(
             "CP2K cannot give the correction for an open shell, because it aborts on reading unrestricted "
@@ -58,7 +60,7 @@ def check_response(system: System, scf_parameters: ScfSettings, parameters: Resp
 
 
 def check_sources(system: System, orbitals: Orbitals, gradients: Array) -> None:
-    """The orbitals and each B have to belong to this system."""
+    """Raise `InputError` unless the orbitals and the blocks' orbital gradients B belong to this system."""
     theirs = orbitals.system
     if (
         (theirs.symbols, theirs.ao_count) != (system.symbols, system.ao_count)

@@ -1,4 +1,4 @@
-"""CP2K's standard output: why a run failed, or its SCF energy."""
+"""This module reads CP2K's standard output: why a run failed, or its SCF energy and gap."""
 
 import math
 import re
@@ -19,11 +19,11 @@ from aiida_vmclagrange.errors import (
 from aiida_vmclagrange.formats.text.numerals import printed
 from aiida_vmclagrange.jobs.ending import failed_allocation, programs_own
 
-# The first release that answers many right-hand sides in one run.
+# This is the first release that solves for many right-hand sides in one run.
 OLDEST_VERSION = (2026, 2)
 
 _NEEDED = "{}.{} or later is needed".format(*OLDEST_VERSION)
-# What our decks use and older releases reject, before they have printed their version.
+# Older releases reject these keywords of our decks before they have printed their version.
 _NEWER_INPUT = re.compile(
     r"unknown (?:keyword|subsection) (TREXIO|CARTESIAN|MIN_PAIR_LIST_RADIUS|ERROR_ESTIMATION\w*"
     r"|EXTERNAL_RES\w+)\b|invalid value for enumeration: ?(EXTERNAL)\b"
@@ -33,13 +33,14 @@ _LOST_CHARGE_TOLERANCE = 1e-3
 
 
 def number(word: str) -> float:
+    """Return the value of a number that CP2K printed, or raise `NotFinite` for NaN, stars and the like."""
     if math.isnan(value := printed(word)):
         raise NotFinite(f"CP2K printed '{word}' for a number")
     return value
 
 
 def _abort_message(text: str) -> str | None:
-    """The words beside the drawing in CP2K's box."""
+    """Return the message in the box that CP2K prints when it aborts, or None if there is no such box."""
     box = re.search(r"^ \*{70,}\n((?: \*.*\*\n){0,4} \* \[ABORT\].*\n(?: \* .*\n)*)", text, re.MULTILINE)
     if not box:
         return None
@@ -65,7 +66,7 @@ def _check_program(text: str, prose: str, abort: str | None) -> None:
 
 
 def read_log(path: Path) -> str:
-    """The text of a run that came to its end with a converged SCF. Any other is a `StepFailure`."""
+    """Return the log of a run that ended well with a converged SCF, and otherwise raise a `StepFailure`."""
     text = programs_own(path.read_text(errors="replace")) if path.is_file() else ""
     if not text.strip():
         raise OutputCutShort("CP2K printed nothing")
@@ -93,7 +94,7 @@ def read_log(path: Path) -> str:
 
 
 def _last(label: str, text: str) -> list[float]:
-    """The numbers of the last such line. It is found by its label alone, since stars join two fields."""
+    """Return the numbers after the last `label`. Only the label is matched, as stars may join two fields."""
     found = re.findall(rf"^ +{label}:(.*)\n", text, re.MULTILINE)
     if not (found and found[-1].split()):
         raise OutputCutShort(f"CP2K printed no '{label}'")
@@ -101,7 +102,7 @@ def _last(label: str, text: str) -> list[float]:
 
 
 def scf_energy(text: str) -> float:
-    """The energy of a converged SCF, if grid and box held its density."""
+    """Return the SCF energy in hartree. Raise `OutputInconsistent` if the grid or the box lost density."""
     electrons = abs(_last("Core density on regular grids", text)[0])
     lost = _last("Electronic density on regular grids", text)[-1]
     if abs(lost) > _LOST_CHARGE_TOLERANCE * electrons:

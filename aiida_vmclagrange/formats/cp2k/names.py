@@ -1,4 +1,4 @@
-"""The files of a job."""
+"""This module names the files of a CP2K job."""
 
 LOG = "aiida.out"
 BASIS = "basis.txt"
@@ -10,5 +10,5 @@ FIRST_MATRIX = f"{TREXIO_STEM}.dEdP.dat"
 OTHER_MATRICES = "samples.dat"
 RESULT = "response.txt"
 
-# What basis and ECP are called inside their files.
+# The name that the basis and the ECP have inside their files.
 ENTRY = "STORED"

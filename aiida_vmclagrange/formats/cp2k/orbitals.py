@@ -1,4 +1,4 @@
-"""The orbitals in CP2K's TREXIO file, brought back to the user's system."""
+"""This module reads the orbitals in CP2K's TREXIO file, and attaches them to the user's system."""
 
 from pathlib import Path
 
@@ -25,7 +25,10 @@ def _same_geometry(found: System, system: System, padding: float) -> bool:
 
 
 def read_orbitals(path: Path, system: System, parameters: ScfParameters) -> Orbitals:
-    """CP2K's own file has the atoms moved into the box, and lacks an ECP that was expanded."""
+    """Return CP2K's occupied orbitals with `system`, or raise `OutputInconsistent` if they do not fit it.
+
+    The system in CP2K's own file has its atoms shifted into the box, and lacks an ECP in separable form.
+    """
     found = read_trexio(path)
     if not _same_geometry(found.system, system, parameters.padding):
         raise OutputInconsistent("CP2K's orbitals are for other atoms or another cell than it was given")
@@ -40,14 +43,18 @@ def read_orbitals(path: Path, system: System, parameters: ScfParameters) -> Orbi
 
 
 def convert_orbitals(source: Path, target: Path, system: System, parameters: ScfParameters) -> None:
-    """Write the orbitals of CP2K's file with the user's positions, basis and ECPs."""
+    """Write the orbitals of CP2K's file `source` to `target`, with the user's positions, basis and ECPs."""
     orbitals, energies = read_orbitals(source, system, parameters), read_occupied_energies(source)
     occupations = [np.full(len(values), 2.0 if orbitals.restricted else 1.0) for values in energies]
     write_trexio(target, system, list(orbitals.occupied), energies, occupations)
 
 
 def require_same_state(sampled: Orbitals, found: Orbitals, scf_tolerance: float) -> None:
-    """Compare the occupied spaces, which rotations and signs of orbitals leave alone."""
+    """Raise `OutputInconsistent` unless the two closed-shell determinants span the same occupied space.
+
+    The measure is the sine of the largest angle between the spaces, which rotations and signs of orbitals
+    do not change. It may be up to ten times `scf_tolerance`, or 1e-4 if that is more.
+    """
     from aiida_vmclagrange.model.integrals import overlap  # PySCF is slow to import
 
     metric, (ours,), (theirs,) = overlap(sampled.system), sampled.occupied, found.occupied

@@ -1,4 +1,4 @@
-"""The file of core potentials."""
+"""This module writes CP2K's file of ECPs, in semilocal or in separable form."""
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -37,9 +37,10 @@ def _expansion(system: System, atom: int) -> SeparableEcp:
 
 
 def is_separable(system: System, parameters: ScfParameters) -> bool:
-    """Whether CP2K gets the expansions: for a coarse response, or in a crystal if they are wanted.
+    """Return whether CP2K gets the ECPs in separable form, which is much cheaper than the semilocal one.
 
-    All of them must be close. The derivatives of the semilocal integrals cost as much as a whole solve.
+    It does in a coarse response, and in a crystal with `separable_ecp`, provided that the expansion of
+    every element is accurate enough.
     """
     wanted = parameters.coarse or (system.cell is not None and parameters.separable_ecp)
     tolerance = _COARSE_TOLERANCE if parameters.coarse else _SEPARABLE_TOLERANCE
@@ -76,6 +77,7 @@ def _separable_lines(symbol: str, core_electrons: int, expansion: SeparableEcp) 
 
 
 def potentials_text(system: System, parameters: ScfParameters) -> str:
+    """Return the text of CP2K's file of potentials, in the form that `is_separable` chooses."""
     separable = is_separable(system, parameters)
     lines = []
     for symbol, atom in first_atoms(system).items():

@@ -1,11 +1,12 @@
-"""A semilocal ECP expanded in the Gaussians and projectors of CP2K's GTH form.
+"""This module expands a semilocal ECP in the Gaussians and projectors of CP2K's separable GTH form.
 
 CP2K integrates a semilocal ECP numerically for every triple of centres, and again for the forces of
 every block. In a crystal that takes nearly all the time, while the expansion has analytic integrals.
 It only shapes the orbitals: the sampling uses the ECP itself, and the SCF and the response share the
 expansion, so the forces stay unbiased.
 
-The form: Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58, 3641 (1998), doi:10.1103/PhysRevB.58.3641.
+The form is that of Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58, 3641 (1998),
+doi:10.1103/PhysRevB.58.3641.
 """
 
 import functools
@@ -30,14 +31,24 @@ _SMOOTH_EXPONENTS = (0.1, 0.25, 0.6, 1.5)
 
 
 class Projectors(NamedTuple):
-    """`sum_ij |p_i> coupling_ij <p_j|`, with p_i the normalised `r^(l + 2i) exp(-exponent r^2)`."""
+    """`Projectors` holds one channel of a separable potential, `sum_ij |p_i> coupling_ij <p_j|`.
+
+    The projector p_i is the normalised `r^(l + 2i) exp(-exponent r^2)`, with i from 0. The unit of
+    `coupling` is hartree.
+    """
 
     exponent: float
     coupling: Array
 
 
 class SeparableEcp(NamedTuple):
-    """`local` holds (exponent, coefficient). `error` is the largest in a matrix element, in hartree."""
+    """A `SeparableEcp` is the expansion of one element's ECP.
+
+    Attributes:
+        local: The exponent and the coefficient of each Gaussian of the local part.
+        channels: The projectors of each angular momentum, from l = 0 on.
+        error: The largest error of a matrix element in the local part plus that in a channel, in hartree.
+    """
 
     local: list[tuple[float, float]]
     channels: list[Projectors]
@@ -45,7 +56,7 @@ class SeparableEcp(NamedTuple):
 
 
 def _rounded(values: Array) -> Array:
-    """Seven digits, so that the file does not depend on the last bits of a BLAS."""
+    """Round to seven digits, so that the file does not depend on the last bits of a BLAS."""
     return np.array([float(f"{value:.6e}") for value in values.flat]).reshape(values.shape)
 
 
@@ -54,7 +65,7 @@ def _normalised(functions: Array) -> Array:
 
 
 def _probes(shells: tuple[Shell, ...], momentum: int) -> Array:
-    """The radial functions between which the expansion has to be right."""
+    """Return the radial functions whose matrix elements must be right, with the shape (functions, radii)."""
     chosen = [shell for shell in shells if shell.momentum == momentum]
     chosen += [Shell(momentum, (exponent,), (1.0,)) for exponent in _SMOOTH_EXPONENTS]
     radial = [s.radial_coefficients() @ np.exp(-np.outer(s.exponents, _RADII**2)) for s in chosen]
@@ -97,7 +108,7 @@ def _fit_channel(
 
 @functools.cache
 def expand(ecp: Ecp, charge: int, shells: tuple[Shell, ...]) -> SeparableEcp:
-    """The expansion for an atom with this valence charge and these shells."""
+    """Return the separable expansion of the ECP of an atom with this valence charge and these shells."""
     local, local_error = _fit_local(ecp, charge, shells)
     fits = [_fit_channel(terms, momentum, shells) for momentum, terms in enumerate(ecp.channels)]
     return SeparableEcp(local, [fit for fit, _ in fits], local_error + max((e for _, e in fits), default=0.0))

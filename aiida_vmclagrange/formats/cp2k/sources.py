@@ -1,4 +1,8 @@
-"""The right-hand sides of the response, as the matrices D that CP2K reads."""
+"""This module writes the source terms, or right-hand sides, of the response as the matrices that CP2K reads.
+
+`gradients` always holds each block's B, the gradient of the QMC energy by the coefficients C of the
+occupied orbitals. Its shape is (blocks, AOs, occupied orbitals).
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,12 +20,12 @@ SOURCE_NORM = 1000.0
 
 
 def source_scales(gradients: Array) -> Array:
-    """For each B the factor that turns CP2K's answer into the response to that B."""
+    """Return, for each B, the factor that turns CP2K's answer for the scaled B into that for B itself."""
     return np.linalg.norm(gradients, axis=(1, 2)) / SOURCE_NORM
 
 
 def source_matrices(orbitals: Orbitals, gradients: Array) -> Iterator[Array]:
-    """The symmetric D with `4 D C = B`, for each scaled B."""
+    """Yield, for each B scaled to `SOURCE_NORM`, the symmetric matrix D over the AOs with `4 D C = B`."""
     from aiida_vmclagrange.model.integrals import overlap  # PySCF is slow to import
 
     (occupied,) = orbitals.occupied
@@ -38,7 +42,7 @@ def _write_matrix(stream: TextIO, matrix: Array) -> None:
 
 
 def write_sources(folder: Path, orbitals: Orbitals, gradients: Array) -> None:
-    """The first B is CP2K's main right-hand side, and the others are its error samples."""
+    """Write the matrices into `folder`: the first as CP2K's main right-hand side, the rest as samples."""
     matrices = source_matrices(orbitals, gradients)
     with (folder / names.FIRST_MATRIX).open("w") as stream:
         _write_matrix(stream, next(matrices))

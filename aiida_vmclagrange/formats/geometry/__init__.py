@@ -1,1 +1,1 @@
-"""Structure files: one reader for each kind, and `structures.py`, which chooses among them."""
+"""This package reads and writes structure files. `structures.py` chooses the reader of each format."""

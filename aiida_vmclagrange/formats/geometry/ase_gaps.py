@@ -1,4 +1,4 @@
-"""What ASE's readers pass over in the files of other programs, by ASE's names of the formats."""
+"""This module finds what ASE's readers overlook in the files of other programs. `kind` is ASE's format."""
 
 import re
 
@@ -17,7 +17,7 @@ _UNREAD = {
     "lammps-dump-text": r"^ITEM: (ATOMS(?!.*\belement\b).*|ATOMS.* (mass|spx)|UNITS\s+(?!metal|real)\w+)",
     **dict.fromkeys(("vasp-out", "vasp-xml"), r'VCA( +=|">).* 0\.\d+'),
 }
-# What a file of one structure has once.
+# A file of one structure has each of these headings only once.
 _HEADINGS = {
     "castep-cell": r"%block +positions_(abs|frac)\b",
     "gen": r"\d+ +[CSFH] *$",
@@ -31,7 +31,7 @@ _MAGNETIC = {
 
 
 def refusal_reason(kind: str, text: str) -> str | None:
-    """Why ASE would return another structure than the file holds."""
+    """Return why ASE would give another structure than `text` holds, or None if it would not."""
     if kind in _HEADINGS and len(re.findall(f"(?im)^ *{_HEADINGS[kind]}", text)) > 1:
         return "it holds several structures, of which only one would be read"
     found = re.search(f"(?im){_UNREAD[kind]}", text) if kind in _UNREAD else None
@@ -39,13 +39,13 @@ def refusal_reason(kind: str, text: str) -> str | None:
 
 
 def _last(before: str, text: str, number: str = r"-?\d+\.?\d*") -> list[float]:
-    """The numbers on the rest of the last line that has `before`."""
+    """Return the numbers that follow the last match of the pattern `before` on its line."""
     lines = re.findall(rf"{before}([-\d. ]+)", text)
     return [float(word) for word in re.findall(number, lines[-1])] if lines else []
 
 
 def _species(kind: str, text: str) -> list[tuple[float, float]]:
-    """The mass and the valence of each atom in the output of pw.x or VASP."""
+    """Return the mass and the valence of each atom in the output of pw.x or VASP."""
     if kind == "espresso-out":
         rows = re.findall(r"(?m)^ +(\S+) +(\d+\.\d\d) +(\d+\.\d{5}) +\S", text)
         table = {label: (float(mass), float(valence)) for label, valence, mass in rows}
@@ -61,7 +61,7 @@ def _species(kind: str, text: str) -> list[tuple[float, float]]:
 
 
 def fill_gaps(kind: str, text: str, frames: list[Atoms]) -> None:
-    """Add the masses, the charge and the spin, which hold for the whole file."""
+    """Add the masses, the charge and the spin, which hold for the whole file, to each frame in place."""
     if kind in ("espresso-out", "vasp-out", "vasp-xml"):
         species = _species(kind, text)[: len(frames[0])]
         masses = [intended_mass(z, mass) for z, (mass, _) in zip(frames[0].numbers, species, strict=True)]

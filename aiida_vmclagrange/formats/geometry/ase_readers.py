@@ -1,4 +1,4 @@
-"""The formats that ASE reads whole, or whose gaps `ase_gaps` fills. Any other is refused."""
+"""This module reads the formats that ASE reads whole, or whose gaps `ase_gaps` fills. It refuses the rest."""
 
 import itertools
 import tempfile
@@ -34,7 +34,7 @@ _DAMAGED = "it is damaged, or ASE does not know its layout, so save it as extend
 
 @contextmanager
 def catch_ase_errors(path: Path, kind: str) -> Iterator[list[warnings.WarningMessage]]:
-    """Turn a failure into one sentence, and collect the warnings."""
+    """Turn a failure of ASE into an `InputError` that names the format `kind`, and yield ASE's warnings."""
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
             yield caught
@@ -46,6 +46,7 @@ def catch_ase_errors(path: Path, kind: str) -> Iterator[list[warnings.WarningMes
 
 
 def guess_format(path: Path) -> str | None:
+    """Return ASE's guess at the file's format, or None if it has no reader for the file."""
     try:
         kind = filetype(str(path.absolute()))
     except (UnknownFileTypeError, OSError, EOFError):
@@ -54,7 +55,7 @@ def guess_format(path: Path) -> str | None:
 
 
 def _copy_state_from_calculator(atoms: Atoms) -> None:
-    """Move what may tell the charge and the spin to where it outlasts a copy."""
+    """Copy the computed charges and magnetic moments to `arrays` and `info`, which survive a copy."""
     results = atoms.calc.results if atoms.calc else {}
     for name in ("charges", "magmoms"):
         if results.get(name) is not None and len(results[name]) == len(atoms):
@@ -77,6 +78,7 @@ def _frames(path: Path, kind: str) -> Iterator[Atoms]:
 
 
 def read_with_ase(path: Path, kind: str, at_most: int) -> list[Atoms]:
+    """Return the first `at_most` frames of a file in ASE's format `kind`, or raise `InputError`."""
     is_known = kind in _UNITS
     text = read_text(path, limits.MAX_STRUCTURE_BYTES) if is_known and kind not in _OWN_TO_ASE else ""
     if fault := ase_gaps.refusal_reason(kind, text) if is_known else f"ASE may misread the format {kind}":

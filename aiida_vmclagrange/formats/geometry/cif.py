@@ -1,4 +1,4 @@
-"""CIF files. ASE parses them; here its guesses are checked, or made needless."""
+"""This module reads CIF files. ASE parses them, and its guesses are checked or avoided here."""
 
 import io
 import re
@@ -33,10 +33,11 @@ _ORIGINS = {"1": 1, "s": 1, "2": 2, "z": 2}
 
 
 class _CifError(Exception):
-    """A cause, and the words by which to find its line."""
+    """The arguments of a `_CifError` are the cause, and then the words by which its line can be found."""
 
 
 def read_cif(path: Path, text: str) -> list[Atoms]:
+    """Return the structure of each data block that has atoms, with its symmetry operations applied."""
     with catch_ase_errors(path, "CIF") as warnings:
         try:
             blocks = list(parse_cif(io.StringIO(re.sub(r"(?m)^[ \t]+$", "", text))))
@@ -56,7 +57,7 @@ def read_cif(path: Path, text: str) -> list[Atoms]:
 
 
 def _column(tags: dict[str, Any], name: str) -> list[Any]:
-    """A structure of one atom needs no loop."""
+    """Return a tag's values as a list, also if it is absent, or outside a loop as for a single atom."""
     return values if isinstance(values := tags.get(name, []), list) else [values]
 
 
@@ -104,7 +105,7 @@ def _atoms(path: Path, tags: dict[str, Any]) -> Atoms:
 
 
 def _element(label: str, known: set[int | None], is_site: bool) -> int:
-    """A site's label is its element and then anything, as in `MgM`, `Oa` and `OH1`.
+    """Return the atomic number of a type symbol, or of a site's label such as `MgM`, `Oa` or `OH1`.
 
     `known` are the elements that the file names elsewhere, which decide whether `CA` is carbon.
     """
@@ -131,7 +132,7 @@ def _first(tags: dict[str, Any], names: tuple[str, ...]) -> str | None:
 
 
 def _symmetry(tags: dict[str, Any], gamma: float) -> dict[str, Any]:
-    """The operations, if they are listed; else the group, if it has one meaning."""
+    """Return the tags for ASE: the operations if they are listed, else the group if it is unambiguous."""
     if listed := _first(tags, _OPERATIONS):
         return {_NUMBERS[0]: 1, _OPERATIONS[0]: [str(row).lower() for row in _column(tags, listed)]}
     if not (tag := _first(tags, _NAMES + _NUMBERS)):
@@ -155,7 +156,7 @@ def _symmetry(tags: dict[str, Any], gamma: float) -> dict[str, Any]:
 
 
 def _formula(text: str) -> Counter[int | None]:
-    """Empty unless it is a plain list of elements and whole numbers."""
+    """Return the count of each element, or no counts unless the formula is plain symbols and integers."""
     counts: Counter[int | None] = Counter()
     if re.fullmatch(r"\s*([A-Z][a-z]?\d*\s*)+", text):
         for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*)", text):
@@ -164,7 +165,7 @@ def _formula(text: str) -> Counter[int | None]:
 
 
 def _check_formula(atoms: Atoms, expected: Counter[int | None], formula: Any) -> None:
-    """Diffraction often leaves hydrogen out, and a file may be cut between two rows."""
+    """Refuse sites that contradict the formula, as when hydrogen is left out or the file is cut short."""
     found = Counter(atoms.numbers.tolist())
     if any(found[z] * expected.total() != expected[z] * len(atoms) for z in found):
         cause = f"the sites make {atoms.get_chemical_formula()}, but the formula is {formula}"

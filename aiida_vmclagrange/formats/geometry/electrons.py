@@ -1,7 +1,7 @@
-"""What a structure says of its charge and its spin, which is up minus down electrons.
+"""This module finds a structure's charge and its spin, which is up minus down electrons.
 
-Readers leave it in `atoms.info`: as `charge`, `multiplicity` or `spin`, or as `unclear_charge` or
-`unclear_spin`, which say why the file does not settle it.
+Readers leave what a file says in `atoms.info`: as `charge`, `multiplicity` or `spin`, or as
+`unclear_charge` or `unclear_spin`, which say why the file does not settle it.
 """
 
 import re
@@ -31,24 +31,25 @@ _ORDERED_MOMENT = 0.1
 
 
 def whole_number(value: Any) -> int | None:
-    """Also from an ion's `2-`."""
+    """Return the integer that a value stands for, also in an ion's notation `2-`, or None."""
     number = to_real(re.sub(r"^([0-9]+)([+-])$", r"\2\1", str(value).strip()))
     return int(number) if number is not None and number.is_integer() else None
 
 
 @lru_cache(maxsize=1024)
 def meaning_of(key: str) -> str | None:
-    """The name in `SPELLINGS` that a file's key stands for."""
+    """Return the name in `SPELLINGS` that a file's key stands for, or None."""
     plain = re.sub(r"[\s-]+", "_", key.strip().lower())
     return next((name for name, form in SPELLINGS.items() if re.fullmatch(form, plain)), None)
 
 
 def unclear(name: str, cause: str) -> dict[str, Any]:
+    """Return the entry of `info` that says why the file does not settle its "charge" or its "spin"."""
     return {f"unclear_{name}": cause}
 
 
 def state_info(statements: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    """The `info` for a file's keys and values. A key that is not in `SPELLINGS` is passed over."""
+    """Return the entries of `info` for a file's (key, value) pairs. Keys outside `SPELLINGS` are ignored."""
     values: dict[str, list[int]] = {}
     info: dict[str, Any] = {}
     for key, value in statements:
@@ -73,6 +74,7 @@ def state_info(statements: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _total(values: Any, noun: str) -> int | str | None:
+    """Return the sum as an integer, None if that is 0, or the reason why it is not an integer."""
     total = float(np.sum(values))
     if not np.isfinite(total) or abs(total - round(total)) > _SUM_TOLERANCE:
         return f"the {noun} add up to {total:.2f}"
@@ -92,6 +94,7 @@ def _charge(atoms: Atoms, info: Mapping[str, Any]) -> int | str | None:
 
 
 def has_moments(atoms: Atoms) -> bool:
+    """Return whether an atom has a magnetic moment above `_ORDERED_MOMENT` Bohr magnetons."""
     moments = _column(atoms, _MOMENTS)
     return moments is not None and np.abs(moments).max() > _ORDERED_MOMENT
 
@@ -124,7 +127,7 @@ def _spin(atoms: Atoms, info: Mapping[str, Any], charge: int) -> int | str | Non
 
 
 def _read_state(atoms: Atoms) -> dict[str, int | str | None]:
-    """For the charge and the spin: a number, or why it is unclear, or None if nothing is said."""
+    """Return the charge and the spin, each as a number, as the reason why it is unclear, or as None."""
     info = state_info((str(key), value) for key, value in atoms.info.items() if key != "uhf")
     info |= {key: atoms.info[key] for key in ("unclear_charge", "unclear_spin") if key in atoms.info}
     charge = _charge(atoms, info)
@@ -132,18 +135,21 @@ def _read_state(atoms: Atoms) -> dict[str, int | str | None]:
 
 
 def mark_magnetic(atoms: Atoms, sign: str) -> None:
-    """The file shows by `sign` that it is no closed shell, so it must state a spin other than 0."""
+    """Mark the spin as unclear unless a nonzero one is stated. `sign` says why this is no closed shell."""
     if not _read_state(atoms)["spin"]:
         atoms.info |= unclear("spin", f"{sign}, but a spin of 0 is computed as a closed shell")
 
 
 def electronic_state(atoms: Atoms) -> dict[str, int]:
-    """The `charge` and the `spin`, as far as the structure settles them."""
+    """Return the `charge` and the `spin`, leaving out one that the structure does not settle."""
     return {name: found for name, found in _read_state(atoms).items() if isinstance(found, int)}
 
 
 def chosen_state(atoms: Atoms, given: Mapping[str, int]) -> dict[str, int]:
-    """The user's word, else the structure's. What the structure leaves unclear, the user has to say."""
+    """Return the `charge` and the `spin`: the user's `given` values, and otherwise the structure's.
+
+    Raise `InputError` if the structure leaves one unclear and the user has not given it.
+    """
     for name, found in _read_state(atoms).items():
         if isinstance(found, str) and name not in given:
             raise InputError(f"The {name} of the structure is unclear: {found}. Give it with --{name}.")

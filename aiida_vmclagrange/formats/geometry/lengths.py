@@ -1,4 +1,4 @@
-"""A structure's lengths: their unit, and lattice vectors from edges and angles.
+"""This module converts a structure's lengths to Å, and builds a cell from edges and angles.
 
 A reader returns Å. If the file states its unit, or its program has a default, the reader names it in
 `info["length_unit"]`, so that the user's `--unit` is checked against it and not applied a second time.
@@ -16,7 +16,7 @@ from aiida_vmclagrange.model.record import Array
 
 UNITS = ("angstrom", "bohr")
 IN_ANGSTROM = {"angstrom": 1.0, "bohr": BOHR_IN_ANGSTROM, "nm": 10.0, "pm": 0.01}
-# For a file that was converted without saying from what.
+# This stands for the unit if a reader has converted the lengths, and does not know from what.
 OWN_UNIT = "a unit that it states itself"
 _SPELLINGS = {
     **dict.fromkeys(("angstrom", "angstroem", "ångström", "ang", "an", "å"), "angstrom"),
@@ -27,7 +27,7 @@ _SPELLINGS = {
 
 
 def unit_named(word: str) -> str | None:
-    """A key of `IN_ANGSTROM`."""
+    """Return the key of `IN_ANGSTROM` that a word spells, or None."""
     return _SPELLINGS.get(word.lower().removesuffix("s"))
 
 
@@ -40,7 +40,7 @@ def _scale(atoms: Atoms, factor: float) -> None:
 
 
 def to_angstrom(atoms: Atoms, unit: str) -> Atoms:
-    """For a reader: `atoms` holds the numbers of the file, which are in `unit`."""
+    """Convert `atoms` in place from the file's `unit` to Å, note that unit in `info`, and return them."""
     if unit != "angstrom":
         _scale(atoms, IN_ANGSTROM[unit])
     atoms.info["length_unit"] = unit
@@ -48,6 +48,7 @@ def to_angstrom(atoms: Atoms, unit: str) -> Atoms:
 
 
 def with_users_unit(atoms: Atoms, place: str, unit: str | None) -> Atoms:
+    """Apply the user's `unit` if the file names none, and raise `InputError` if it names another."""
     if unit not in (None, *UNITS):
         raise InputError(f"Unknown unit '{unit}': choose from {', '.join(UNITS)}.")
     declared = atoms.info.get("length_unit")
@@ -60,7 +61,10 @@ def with_users_unit(atoms: Atoms, place: str, unit: str | None) -> Atoms:
 
 
 def cell_from_parameters(parameters: Sequence[float], error: Callable[[str], Exception]) -> Array:
-    """From three lengths and three angles in degrees, with a along x and b in the xy plane."""
+    """Return the lattice vectors as rows, from three edges and three angles in degrees.
+
+    The vector a lies along x, and b in the xy plane. `error` turns a cause into the exception to raise.
+    """
     angles = parameters[3:]
     if not 2 * max(angles) < sum(angles) < 360:
         raise error("no cell has these angles")

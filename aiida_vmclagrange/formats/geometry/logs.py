@@ -1,4 +1,7 @@
-"""The logs of Gaussian and ORCA. Each geometry is a frame, with the charge and spin of its own job."""
+"""This module reads the logs of Gaussian and ORCA.
+
+Each geometry is a frame, with the charge and the spin of its own job.
+"""
 
 import io
 import re
@@ -29,7 +32,7 @@ _NOT_PRINTED = unclear("charge", "the log does not print it") | unclear("spin", 
 
 
 def _is_repeat(atoms: Atoms, before: Atoms) -> bool:
-    """A job such as the frequencies after an optimisation starts from the last geometry, perhaps turned."""
+    """Return whether a frame repeats the one before, perhaps rotated, as a job for frequencies does."""
     return (
         atoms.get_masses().tolist() == before.get_masses().tolist()
         and atoms.info == before.info
@@ -38,7 +41,7 @@ def _is_repeat(atoms: Atoms, before: Atoms) -> bool:
 
 
 def _gaussian_masses(path: Path, atoms: Atoms, job: str, following: str) -> list[float]:
-    """Gaussian prints them under #P, or in the job for the frequencies, which may follow."""
+    """Return the masses that the user chose. Gaussian prints them under #P, or in a job for frequencies."""
     has_isotopes = re.search(r"(?i)[(,]iso=", job)
     text = job + following if has_isotopes else job
     printed = re.findall(r"has atomic number +\d+ and mass(.*)", text) or re.findall("AtmWgt=(.*)", text)
@@ -51,7 +54,7 @@ def _gaussian_masses(path: Path, atoms: Atoms, job: str, following: str) -> list
 
 
 def read_gaussian_log(path: Path, text: str) -> list[Atoms]:
-    """ASE stops at the end of the first job, so it is given one at a time."""
+    """Return the frames of all jobs. ASE stops at the end of the first, so it is given one at a time."""
     frames: list[Atoms] = []
     for job, following in pairwise([*re.split(r"Normal termination of Gaussian.*", text), ""]):
         with catch_ase_errors(path, "a log of Gaussian"):
@@ -71,7 +74,7 @@ def read_gaussian_log(path: Path, text: str) -> list[Atoms]:
 
 
 def read_orca_log(path: Path, text: str) -> list[Atoms]:
-    """ASE keeps only the last geometry of a scan or of several jobs, and takes ghosts for atoms."""
+    """Return all frames. ASE would keep only the last of a scan, and would take ghosts for atoms."""
     if any(charge == "0.0000" for charge, _ in _ORCA_NUCLEUS.findall(text)):
         raise InputError(f"{path} has ghost or dummy atoms, which are not supported.")
     tables = list(_ORCA_GEOMETRY.finditer(text))

@@ -1,4 +1,4 @@
-"""MDL's MOL and SDF files, V2000 and V3000. RDKit reads each record, and knows the valences."""
+"""This module reads MDL's MOL and SDF files, V2000 and V3000, through RDKit, which knows the valences."""
 
 import re
 from pathlib import Path
@@ -17,13 +17,13 @@ _BETWEEN_RECORDS = re.compile(r"(?m)(^[ \t]*\${4}.*\n?|(?<=^M  END\n)(?=(?:.*\n)
 _COUNTS = re.compile(r"\s*\d[\s\d]+(V[23]000\s*)?")
 _ATOM = re.compile(r"\s*(-?\d*\.\d++|-?\d+\.?(?=\s))" * 3 + r"\s+(?!V[23]000)([A-Za-z*]\S*)(.*)")
 _FIELD = re.compile(r"^>.*<([^>]+)>.*\n(.+)", re.MULTILINE)
-# Where a drawing leaves hydrogens to be understood. Beside a metal, an open valence means nothing.
+# A drawing implies hydrogens on the open valences of these elements, but not on those of a metal.
 _WITH_IMPLIED_HYDROGENS = ("B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "As", "Se", "Br", "I")
 _DOUBLET_IN_CHARGE_COLUMN = "4"
 
 
 def _in_columns(line: str) -> str:
-    """RDKit counts columns, which tabs or a web page may have lost."""
+    """Return the line in the fixed columns that RDKit needs, which tabs or a web page may have lost."""
     if atom := _ATOM.fullmatch(line):
         codes = "".join(f"{word:>3}" for word in atom[5].split())
         return "".join(f"{word[:10]:>10}" for word in atom.groups()[:3]) + f" {atom[4].title():<3}{codes[1:]}"
@@ -36,7 +36,7 @@ def _in_columns(line: str) -> str:
 
 
 class MolfileFrames:
-    """Each record is parsed only when it is asked for."""
+    """`MolfileFrames` is the sequence of a file's records, each parsed only when it is asked for."""
 
     def __init__(self, path: Path, text: str) -> None:
         self._path = path
@@ -101,7 +101,7 @@ def _require_complete(molecule: Any, program_line: str, positions: Any) -> None:
 
 
 def _radicals(molecule: Any, table: list[str]) -> list[int]:
-    """The unpaired electrons of each radical centre. RDKit gives a singlet carbene the two of a triplet."""
+    """Return the unpaired electrons of each radical centre. RDKit would give a singlet carbene two."""
     text = "\n".join(table)
     listed = [line.split()[3:] for line in table if line.startswith("M  RAD")]
     singlets = sum(words[1::2].count("1") for words in listed) + len(re.findall(r"\bRAD=1\b", text))
@@ -110,7 +110,7 @@ def _radicals(molecule: Any, table: list[str]) -> list[int]:
 
 
 def _with_radicals_listed(table: list[str]) -> list[str]:
-    """RDKit passes over the old code for a radical, which any `M  CHG` or `M  RAD` supersedes."""
+    """Add `M  RAD` lines for radicals in the charge column, which RDKit ignores, unless the file has some."""
     if any(line.startswith(("M  CHG", "M  RAD", "M  V30")) for line in table):
         return table
     codes = [line[36:39].strip() for line in table[1:]]

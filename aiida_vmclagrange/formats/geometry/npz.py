@@ -1,4 +1,4 @@
-"""NumPy's `.npz` data sets: those of rMD17, MD17, sGDML and PhysNet, and those that `export` writes."""
+"""This module reads `.npz` data sets: those of rMD17, MD17, sGDML and PhysNet, and those of `export`."""
 
 import re
 import zipfile
@@ -19,7 +19,7 @@ from aiida_vmclagrange.formats.text import limits
 
 
 class _Layout(NamedTuple):
-    """The names of the arrays. Without an `energy_unit`, the labels have none that is known."""
+    """A `_Layout` names the arrays of one kind of data set. `energy_unit` is None if it is not known."""
 
     numbers: str
     positions: str
@@ -44,7 +44,7 @@ _PER_ATOM = ("charges", "initial_charges", "magmoms", "initial_magmoms", "masses
 
 
 def _load(path: Path) -> tuple[_Layout, dict[str, Any]]:
-    """Pickled arrays are left out, unless they are needed."""
+    """Return the layout and the arrays. A pickled array is left out, or refused if it is needed."""
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -72,7 +72,7 @@ def _text(array: Any) -> str:
 
 
 class NpzFrames:
-    """Energies and forces come out in eV and eV/Å, as everywhere in ASE, if their unit is known."""
+    """`NpzFrames` is the sequence of a file's frames. Labels of a known unit come out in eV and eV/Å."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -107,7 +107,7 @@ class NpzFrames:
         return len(self._positions)
 
     def _by_frame(self, array: Any, shape: tuple[int, ...]) -> Any:
-        """From one value for all frames, or one for each; None if it is neither."""
+        """Return a value of `shape` for each frame, from one for all or one for each, and otherwise None."""
         size = int(np.prod(shape))
         if array.size not in (size, size * len(self)) or not size:
             return None
@@ -121,7 +121,7 @@ class NpzFrames:
         return unit
 
     def _cell_arrays(self) -> tuple[Any, Any] | None:
-        """The vectors as rows, and whether each is periodic."""
+        """Return each frame's lattice vectors as rows and its three `pbc` flags, or None for molecules."""
         names = ("cell", "pbc") if {"format_version", "cell", "pbc"} <= self._arrays.keys() else self._arrays
         given = {name: self._arrays[name] for name in names if _ABOUT_THE_CELL.search(name)}
         pbc = given.pop("pbc", None)
@@ -143,6 +143,7 @@ class NpzFrames:
         return cells[0], np.broadcast_to(flags, (len(self), 3))
 
     def _add_others(self, frame: int, atoms: Atoms, present: Any) -> None:
+        """Attach the frame's part of every other array. `present` is false for the atoms that are padding."""
         statements = []
         for name, array in self._others.items():
             totals, shares = self._by_frame(array, (1,)), self._by_frame(array, present.shape)

@@ -1,4 +1,4 @@
-"""The masses and the constraints that a file states, in `arrays["masses"]` and `constraints`."""
+"""This module gives a structure the masses, in dalton, and the constraints that its file states."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -19,19 +19,23 @@ def _nuclides() -> Any:
 
 
 def nuclide_mass(number: int, nucleons: int, error: Callable[[str], Exception] = ValueError) -> float:
+    """Return the mass of an isotope of the element `number`, or raise `error(cause)` if there is none."""
     if not (0 < nucleons < 999 and (mass := _nuclides().GetMassForIsotope(int(number), nucleons))):
         raise error(f"{chemical_symbols[number]} has no isotope {nucleons}")
     return mass
 
 
 def nonstandard_mass(number: int, mass: float) -> float | None:
-    """None for the standard weight, rounded or from an older table, and for a mass that is not positive."""
+    """Return the mass, or None if it is not positive or is the element's standard weight, even rounded."""
     rounding = max(0.01, mass * (0.001 if mass % 1 else 0.005))
     return None if mass <= 0 or abs(mass - atomic_masses[number]) < rounding else mass
 
 
 def intended_mass(number: int, mass: float, error: Callable[[str], Exception] = ValueError) -> float | None:
-    """Some programs demand a mass that most runs never use, so only that of an isotope counts."""
+    """Return a mass that is an isotope's, return None for a standard weight or 1, and refuse any other.
+
+    pw.x and VASP demand a mass that most runs never use, so it may be a placeholder.
+    """
     if mass == 1 or nonstandard_mass(number, mass) is None:
         return None
     nuclide = int(number), round(min(mass, 999))
@@ -48,14 +52,14 @@ def intended_mass(number: int, mass: float, error: Callable[[str], Exception] = 
 
 
 def set_masses(atoms: Atoms, masses: Sequence[float | None]) -> Atoms:
-    """An atom whose mass is None has its standard weight."""
+    """Set the masses in place and return `atoms`. An atom whose mass is None has its standard weight."""
     if any(masses):
         atoms.set_masses(masses)
     return atoms
 
 
 def fix_atoms(atoms: Atoms, held: Any) -> None:
-    """`held` says whether each atom is fixed, or each of its three coordinates."""
+    """Add the constraints for `held`, which is true where fixed and has the shape (atoms,) or (atoms, 3)."""
     if np.any(held):
         held = np.reshape(held, (len(atoms), -1))
         whole, partly = held.all(axis=1), np.flatnonzero(held.any(axis=1) & ~held.all(axis=1))
@@ -63,9 +67,10 @@ def fix_atoms(atoms: Atoms, held: Any) -> None:
 
 
 def add_constraints(atoms: Atoms, statements: Sequence[str], fixing: str = "", first: int = 1) -> None:
-    """Statements that match `fixing` list fixed atoms in its `ATOM_LIST`, counted from `first`.
+    """Fix the atoms that a file's constraints list, or mark that it has constraints of another kind.
 
-    Any other constraint becomes a FixCartesian without axes, so that `relax` asks for --fix.
+    `fixing` is the pattern of a statement that fixes atoms. Its first group lists them, counted from `first`.
+    Any other statement becomes a `FixCartesian` without axes, so that `relax` asks for --fix.
     """
     matches = [re.fullmatch(fixing, statement, re.IGNORECASE) for statement in statements]
     spans = re.findall(r"(\d+)(?:[-:.]+(\d+))?", " ".join(match[1] for match in matches if match))

@@ -1,4 +1,7 @@
-"""PDB files. ASE's reader takes an alpha carbon for calcium, and the cell of no crystal for one of 1 Å."""
+"""This module reads PDB files.
+
+ASE's reader takes an alpha carbon for calcium, and the placeholder cell of 1 Å for a crystal.
+"""
 
 import re
 from pathlib import Path
@@ -19,6 +22,7 @@ _CELL_COLUMNS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
 
 
 def read_pdb(path: Path, text: str) -> list[Atoms]:
+    """Return one structure for each model, whose charge is the sum of its formal charges."""
     frames: list[Atoms] = []
     rows: list[tuple[int, list[float], float | None]] = []
     cell, charge = None, 0

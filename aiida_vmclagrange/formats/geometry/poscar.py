@@ -1,4 +1,7 @@
-"""VASP's POSCAR. The lines are checked here, as ASE reads past a wrong count; it then applies the scales."""
+"""This module reads VASP's POSCAR.
+
+ASE reads past a wrong count, so the lines are checked here. ASE then builds the cell and the positions.
+"""
 
 import io
 import itertools
@@ -20,23 +23,25 @@ from aiida_vmclagrange.formats.text.numerals import real, to_real
 
 
 class _Lines:
-    """The words of each line that has any. `number` is that of the last line taken."""
+    """`_Lines` hands out the words of each nonblank line in turn. `number` is that of the last one taken."""
 
     def __init__(self, path: Path, text: str) -> None:
         self._rows = [line[1:] for line in reversed(nonblank_lines(path, text.replace(", ", " "), "!#"))]
         self.number = 1
 
     def peek(self) -> tuple[int, list[str]]:
+        """Return the number and the words of the next line without taking it, or (0, []) at the end."""
         return self._rows[-1] if self._rows else (0, [])
 
     def take(self, wanted: str) -> list[str]:
+        """Return the next line's words. `wanted` names them in the error if the file has ended."""
         if not self._rows:
             raise ValueError(f"the file ends here, before {wanted}")
         self.number, words = self._rows.pop()
         return words
 
     def holds_another(self) -> bool:
-        """Whether a later line heads positions: after counts of atoms, or as in an XDATCAR."""
+        """Return whether a later line starts more positions, after counts of atoms or as in an XDATCAR."""
         for (_, before), (number, words) in itertools.pairwise([(0, ["."]), *self._rows[::-1]]):
             after_counts = all(map(str.isdecimal, before)) and re.match("(?i)dir|cart|sel", words[0])
             if after_counts or "configuration" in " ".join(words).lower():
@@ -45,7 +50,7 @@ class _Lines:
         return False
 
     def vector(self, wanted: str, flagged: bool = False) -> str:
-        """With the `flagged` of selective dynamics, of which a missing one leaves its coordinate free."""
+        """Take three numbers and, if `flagged`, the flags of selective dynamics. A missing flag is T."""
         words = self.take(wanted)
         if len(words) < 3:
             raise ValueError(f"three numbers are expected for {wanted}")
@@ -55,6 +60,7 @@ class _Lines:
 
 
 def read_poscar(path: Path, text: str) -> list[Atoms]:
+    """Return a list of the file's one structure."""
     lines = _Lines(path, text)
     try:
         clean, masses = _clean(path, lines)

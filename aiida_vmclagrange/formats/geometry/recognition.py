@@ -1,4 +1,4 @@
-"""Which format a file is in. The names are ASE's, where it has one."""
+"""This module recognises the format of a structure file, and gives it ASE's name where there is one."""
 
 import re
 from pathlib import Path
@@ -44,7 +44,7 @@ _UNSURE = (None, *_SIGNATURES, "extxyz", "gamess-us-punch", "mol", "octopus-in",
 
 
 def detect_format(path: Path) -> str:
-    """By the file's name in any case, else by what it holds."""
+    """Return the format that the file's name shows, or else its content, or raise `InputError`."""
     name = re.sub(r"\.(gz|bz2|xz)$|\.bak-\d+$", "", path.name.lower())
     if kind := _SUFFIXES.get(name.rpartition(".")[2]):
         return kind

@@ -1,4 +1,4 @@
-"""Which frames of a file are meant."""
+"""This module parses a user's selection of frames."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ _RANGE = re.compile(f"{_INDEX}?:{_INDEX}?(?::{_INDEX}?)?")
 
 
 def select_frames(selection: str | None, count: int, path: Path) -> list[int]:
-    """Indices and Python slices such as "3,7,20:25", in the order given and each frame once."""
+    """Return the indices that "3,7,20:25" selects of `count` frames, in order and once each. None is all."""
     chosen: list[int] = []
     for part in (":" if selection is None else selection).split(","):
         part = re.sub(r"\s*:\s*", ":", part.strip())

@@ -1,4 +1,4 @@
-"""Structures and trajectories from a user's file, in Å."""
+"""This module reads structures and trajectories from a user's file, in Å."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -23,10 +23,11 @@ from aiida_vmclagrange.formats.text.decoding import read_text
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 
-# The shortest bond over the sum of covalent radii is 0.77 in N2 and 1.19 in H2; in bohr, 1.46 and 2.26.
+# Bounds on the shortest distance over the sum of radii. It is 0.77 in N2 and 1.19 in H2, but 1.46 and 2.26
+# if their lengths in bohr are read as Å.
 _STRETCH_OF_BOHR = (1.4, 2.5, 4.5)
 _NOBLE_GASES = (2, 10, 18, 36, 54)
-# In Å³ for each atom. Atomic hydrogen takes less, though it has no bonds, unless it is given in bohr.
+# A crystal with fewer Å³ for each atom is too dense to be in bohr, even if it has no bonds.
 _CONDENSED_VOLUME = 7.0
 
 _Frames = list[Atoms] | XyzFrames | molfile.MolfileFrames | npz.NpzFrames
@@ -48,7 +49,10 @@ _TEXT_READERS: dict[str, Callable[[Path, str], _Frames]] = {
 
 
 def read_structure(path: Path, unit: str | None = None) -> Atoms:
-    """The one structure of a file. `unit` is that of its lengths; by default Å, or what the file declares."""
+    """Return the one structure of a file, in Å, or raise `InputError`.
+
+    `unit` is "angstrom" or "bohr", for a file that does not state its unit of length. None means Å.
+    """
     frames = _open(path, at_most=2)
     if len(frames) > 1:
         raise InputError(f"{path} holds several structures, but one is wanted; `label` takes several.")
@@ -56,10 +60,10 @@ def read_structure(path: Path, unit: str | None = None) -> Atoms:
 
 
 def read_frames(path: Path, selection: str | None = None, unit: str | None = None) -> list[Atoms]:
-    """The frames that `selection` names, such as "0:100:10" or "3,7,20:25", counted from 0; by default all.
+    """Return the frames that `selection` names, such as "0:100:10" or "3,7,20:25", counted from 0.
 
-    `info["frame"]` is a frame's index in the file. Energies and forces in the file are kept, where
-    `get_potential_energy` and `get_forces` find them.
+    None selects all, and `unit` is as in `read_structure`. `info["frame"]` is a frame's index in the file.
+    Energies and forces in the file are kept where `get_potential_energy` and `get_forces` find them.
     """
     frames = _open(path, at_most=limits.MAX_FRAMES + 1)
     limits.check_frames(path, len(frames))
@@ -88,11 +92,12 @@ def _open(path: Path, at_most: int) -> _Frames:
 
 
 def leaves_unit_open(path: Path) -> bool:
-    """False for a format that is in Å by its definition, or that names its unit."""
+    """Return whether the file's format allows any unit of length, and so may need --unit."""
     return detect_format(path) in ("extxyz", "npz", *ase_readers.WITHOUT_UNIT)
 
 
 def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
+    """Refuse a frame that cannot be computed, and return it with the user's `unit` applied."""
     limits.check_atoms(place, len(atoms))
     sites = atoms.info["occupancy"].values() if isinstance(atoms.info.get("occupancy"), dict) else []
     shares = [share for site in sites if isinstance(site, dict) for share in site.values()]
@@ -118,7 +123,7 @@ def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
 
 
 def close_pairs(atoms: Atoms, cutoff: float) -> tuple[Array, Array, Array]:
-    """The two indices and the distance of each pair within `cutoff`."""
+    """Return the first atom, the second atom and the distance of each pair within `cutoff`, in Å."""
     if atoms.pbc.any():
         return neighbor_list("ijd", atoms, cutoff)
     # Without a cell to divide, ASE's search takes memory for all pairs.
@@ -127,7 +132,7 @@ def close_pairs(atoms: Atoms, cutoff: float) -> tuple[Array, Array, Array]:
 
 
 def looks_like_bohr(atoms: Atoms) -> bool:
-    """True if no two atoms are bonded, but in bohr some would be, or a crystal would be dense."""
+    """Return whether no two atoms are bonded, although some would be if the lengths were in bohr."""
     volume = atoms.cell.volume / len(atoms) if atoms.pbc.any() else np.inf
     if volume < _CONDENSED_VOLUME:
         return False

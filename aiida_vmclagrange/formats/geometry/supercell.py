@@ -1,4 +1,4 @@
-"""A crystal repeated along its lattice vectors."""
+"""This module repeats a crystal along its lattice vectors."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,10 @@ from aiida_vmclagrange.formats.text.limits import MAX_ATOMS
 
 
 def supercell(atoms: Atoms, repeats: Sequence[int]) -> Atoms:
-    """The atoms of the first cell keep their numbers. A charge or a spin that it states is for each cell."""
+    """Return the crystal repeated along a, b and c. The atoms of the first cell keep their indices.
+
+    A charge or a spin that `atoms` states is multiplied by the number of cells.
+    """
     if not atoms.pbc.all():
         raise InputError("A supercell needs a crystal, and the structure is not periodic.")
     cells = math.prod(repeats)

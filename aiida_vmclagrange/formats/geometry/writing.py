@@ -1,4 +1,4 @@
-"""A structure, in a file that this package and others read."""
+"""This module writes a structure to a file that this package and others can read."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from aiida_vmclagrange.formats.results.extxyz import for_extxyz
 
 
 def format_for(path: Path, atoms: Atoms) -> str:
-    """ASE's name for the file's format. Raises an `InputError` unless that can hold the structure."""
+    """Return ASE's name for the format of `path`. Raise `InputError` unless that can hold the structure."""
     require_writable(path)
     suffix, is_poscar = path.suffix.lower(), path.name.upper().startswith(("POSCAR", "CONTCAR"))
     if suffix in (".xyz", ".extxyz"):
@@ -31,6 +31,7 @@ def format_for(path: Path, atoms: Atoms) -> str:
 
 
 def write_structure(path: Path, atoms: Atoms) -> None:
+    """Write the structure as extended XYZ, CIF or POSCAR, as the name of `path` asks."""
     kind = format_for(path, atoms)
     with replacing(path) as draft:
         ase.io.write(draft, for_extxyz(atoms), format=kind)

@@ -1,4 +1,4 @@
-"""Labelled frames as extended XYZ and `.npz`, in ASE's units."""
+"""This module writes labelled frames as extended XYZ or `.npz`, in ASE's units of eV and Å."""
 
 import json
 import zipfile
@@ -31,7 +31,7 @@ UNITS = {
 }
 
 _XYZ_SUFFIXES = (".extxyz", ".xyz")
-# In angstrom. Extended XYZ has eight decimals.
+# Positions within this many Å are the same, since extended XYZ has eight decimals.
 _SAME_POSITION = 1e-7
 _PER_ATOM = ("forces", "forces_error", "biased_forces", "biased_forces_error")
 _MEASURED = ("energy", "forces", "biased_forces", "pressure", "stress", "biased_stress")
@@ -52,7 +52,13 @@ _RESERVED_IN_NPZ = ("numbers", "positions", "cell", "pbc", "masses", "file", "al
 
 
 class LabelledFrame(NamedTuple):
-    """`atoms` state their charge and multiplicity, and `info` says where the labels come from."""
+    """A `LabelledFrame` is a structure with the QMC result that labels it.
+
+    Attributes:
+        atoms: The structure, which must state its charge and multiplicity.
+        result: The energy, forces, pressure and stress, in atomic units.
+        info: The keys that say where the labels come from, such as `uuid` and `method`.
+    """
 
     atoms: Atoms
     result: Forces
@@ -60,7 +66,10 @@ class LabelledFrame(NamedTuple):
 
 
 def in_ase_units(result: Forces) -> dict[str, Any]:
-    """`forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes outwards."""
+    """Return the result's values, errors and covariances in eV and Å, by their names in a data set.
+
+    `forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes outwards.
+    """
     force, pressure = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
     estimates = {
         "energy": (result.energy, units.Hartree),
@@ -81,7 +90,7 @@ def in_ase_units(result: Forces) -> dict[str, Any]:
 
 
 def check_destination(path: Path, frames: Sequence[Atoms]) -> None:
-    """Raise an `InputError` if these frames could not be written there."""
+    """Raise `InputError` if these frames could not be written to `path`."""
     if path.suffix.lower() not in (*_XYZ_SUFFIXES, ".npz"):
         raise InputError(f"The name of {path} must end in .extxyz, .xyz or .npz.")
     require_writable(path)
@@ -90,7 +99,7 @@ def check_destination(path: Path, frames: Sequence[Atoms]) -> None:
 
 
 def _move_mask(atoms: Atoms) -> Array:
-    """Whether each atom may move; for each axis, if some atom is held along only some."""
+    """Return whether each atom may move: shape (atoms,), or (atoms, 3) if one is fixed along some axes."""
     mask = np.ones((len(atoms), 3), dtype=bool)
     for constraint in atoms.constraints:
         if isinstance(constraint, FixAtoms | FixCartesian):
@@ -99,7 +108,7 @@ def _move_mask(atoms: Atoms) -> Array:
 
 
 def _contents(frame: LabelledFrame, covariance: bool) -> Metadata:
-    """Our labels, and all the frame's own keys and columns."""
+    """Return our labels together with all the frame's own keys and columns."""
     labels = {
         name: value
         for name, value in in_ase_units(frame.result).items()
@@ -136,7 +145,10 @@ def _write_xyz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
 
 
 def _stacked(values: list[Any], blank: float) -> Array:
-    """One array over the frames, of which some may have None. What fits no array of numbers becomes text."""
+    """Return the frames' values as one array, with `blank` for a number that is None.
+
+    Values that fit no common array of numbers or strings become JSON text.
+    """
     arrays = [np.asarray(None if isinstance(x, list | tuple) else x) for x in values if x is not None]
     if len({array.shape for array in arrays}) == 1:
         for kinds, filler in (("biuf", blank), ("U", "")):
@@ -155,7 +167,7 @@ def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
             "pbc": atoms.pbc,
         }
         row |= {"masses": atoms.get_masses()} if has_masses else {}
-        # Another spelling of the state only repeats ours, and would contradict it in a frame that lacks it.
+        # Another key for the charge or spin only repeats ours, and would be blank in a frame that lacks it.
         kept = {name: value for name, value in keys.items() if name in _STATE or not meaning_of(name)}
         row |= set_aside(kept, _RESERVED_IN_NPZ)
         rows.append(row | set_aside(columns, row.keys() | _RESERVED_IN_NPZ))
@@ -168,7 +180,7 @@ def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
 
 
 class _Stored(NamedTuple):
-    """What tells one labelled frame of a file from another."""
+    """A `_Stored` identifies one labelled frame of an existing file. Its positions are in Å."""
 
     uuid: str
     method: str
@@ -177,7 +189,7 @@ class _Stored(NamedTuple):
 
 
 def _read_stored(path: Path) -> list[_Stored]:
-    """The frames of a file that `write_dataset` wrote, and none of any other file."""
+    """Return the frames of a file that `write_dataset` wrote, and no frames for any other file."""
     try:
         if path.suffix.lower() == ".npz":
             with np.load(path, allow_pickle=False) as file:
@@ -192,12 +204,12 @@ def _read_stored(path: Path) -> list[_Stored]:
 
 
 def read_uuids(path: Path) -> list[str]:
-    """The runs behind the frames of a file that `write_dataset` wrote; none for any other file."""
+    """Return the UUID of the run behind each frame, or none unless `write_dataset` wrote the file."""
     return [frame.uuid for frame in _read_stored(path)]
 
 
 def would_lose_labels(path: Path, frames: Sequence[LabelledFrame]) -> bool:
-    """Whether there is a file that holds anything but labels of these frames by the same method."""
+    """Return whether `path` holds anything but labels of these frames by the same method."""
     if not path.is_file() or not path.stat().st_size:
         return False
     renewed = defaultdict(list)
@@ -214,9 +226,14 @@ def would_lose_labels(path: Path, frames: Sequence[LabelledFrame]) -> bool:
 
 
 def write_dataset(path: Path, frames: Sequence[LabelledFrame], covariance: bool = False) -> Path | None:
-    """Write the format that the suffix names. An older file stays whole until the new one is.
+    """Write the frames in the format that the suffix names. An older file stays whole until the new one is.
 
-    If that file has labels which these frames do not renew, it is kept as a backup, whose path is returned.
+    Args:
+        covariance: Whether to write the covariance matrices of the forces and the stress too.
+
+    Returns:
+        The path of a backup of the older file, if that held labels which these frames do not renew.
+        Otherwise None.
     """
     if not frames:
         raise InputError("There is no finished run to export.")

@@ -1,4 +1,4 @@
-"""Writing a result to the file that a user has named."""
+"""This module checks, replaces and backs up the file that a user has named for a result."""
 
 import itertools
 import os
@@ -26,7 +26,10 @@ def require_writable(path: Path | None) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Gives a file to write in its place, so that an older one stays whole until the new one is."""
+    """Yield a temporary path to write to, and move it to `path` once the block ends without an error.
+
+    An older file thus stays whole until the new one is. A device or a pipe is written to directly.
+    """
     if _is_device(path):
         yield path
         return
@@ -40,6 +43,6 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def back_up(path: Path) -> Path:
-    """Copy a file to the first free name with `.~1~`, `.~2~` and so on added, as `cp --backup` does."""
+    """Copy a file to the first free name with `.~1~`, `.~2~` and so on added, and return that path."""
     names = (path.with_name(f"{path.name}.~{number}~") for number in itertools.count(1))
     return Path(shutil.copy2(path, next(name for name in names if not os.path.lexists(name))))

@@ -1,4 +1,4 @@
-"""A user's keys and columns, made fit for ASE's writer of extended XYZ, so that text stays text."""
+"""This module prepares a user's keys and columns for ASE's writer of extended XYZ, so that they read back."""
 
 import json
 import re
@@ -19,7 +19,7 @@ def _word(name: Any) -> str:
 
 
 def _value(value: Any) -> Any:
-    """ASE escapes quotation marks in a header, but neither line breaks nor backslashes."""
+    """Return a value that is safe in a header, where ASE escapes neither line breaks nor backslashes."""
     if isinstance(value, dict | list | tuple) or (isinstance(value, np.ndarray) and value.dtype.kind in "OU"):
         value = "_JSON " + json.dumps(value, default=lambda item: np.asarray(item).tolist())
     return " ".join(value.split()).replace("\\", "\\\\") if isinstance(value, str) else value
@@ -32,7 +32,10 @@ def _column(values: Any) -> Any:
 
 
 def for_extxyz(atoms: Atoms) -> Atoms:
-    """A copy without its calculator. An empty value is left out, since it would swallow the next key."""
+    """Return a copy that ASE can write as extended XYZ, without its calculator.
+
+    A key with an empty value is left out, since a reader would take the next key for its value.
+    """
     copy = atoms.copy()
     keys = {_word(name): _value(value) for name, value in atoms.info.items()}
     keys = {name: value for name, value in keys.items() if np.size(value) and str(value)}

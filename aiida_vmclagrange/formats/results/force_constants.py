@@ -1,4 +1,7 @@
-"""A crystal's force constants, as `--json` writes them, in the files of phonopy."""
+"""This module writes a crystal's force constants in the formats of phonopy.
+
+`result` is always the summary of a study of vibrations, as `--json` writes it, in atomic units.
+"""
 
 import math
 from itertools import product
@@ -18,6 +21,7 @@ from aiida_vmclagrange.model.symmetry import SpaceGroup, breaks_symmetry
 
 
 def check_force_constants_file(path: Path, periodic: bool) -> None:
+    """Raise `InputError` unless `path` can be written and the structure is periodic."""
     require_writable(path)
     if not periodic:
         raise InputError(
@@ -26,7 +30,7 @@ def check_force_constants_file(path: Path, periodic: bool) -> None:
 
 
 def holds_cell(path: Path) -> bool:
-    """Whether the file has phonopy's YAML format, and not that of `FORCE_CONSTANTS`."""
+    """Return whether the name asks for phonopy's YAML format, which holds the cell, or `FORCE_CONSTANTS`."""
     return path.suffix.lower() in (".yaml", ".yml")
 
 
@@ -40,7 +44,7 @@ def _repeats(result: Json) -> list[int]:
 
 
 def usage(result: Json) -> str:
-    """Say what phonopy needs beside `FORCE_CONSTANTS`, which holds no structure."""
+    """Return a sentence on what phonopy needs beside `FORCE_CONSTANTS`, which holds no structure."""
     repeats = _repeats(result)
     return (
         f"Give phonopy a POSCAR of the cell of {len(result['symbols']) // math.prod(repeats)} atom(s), "
@@ -55,7 +59,7 @@ def _blocks(constants: Array) -> Array:
 
 
 def _phonopy_yaml(result: Json) -> str:
-    """The whole cell that was sampled is the primitive one, so that phonopy has all our modes at Gamma."""
+    """Return the YAML text. The sampled cell is called primitive, so that all our modes are at Gamma."""
     cell, blocks = np.array(result["cell"]), _blocks(np.array(result["force_constants"]["value"]))
     atoms = zip(result["symbols"], result["positions"] @ np.linalg.inv(cell), result["masses"], strict=True)
     content = {
@@ -76,7 +80,7 @@ def _phonopy_yaml(result: Json) -> str:
 
 
 def _periodic_constants(result: Json) -> Array:
-    """phonopy reads only the rows of one primitive cell, and takes those of the others to be the same."""
+    """Return the force constants averaged over the primitive cells, as phonopy reads those of only one."""
     constants, errors = (np.array(result["force_constants"][part]) for part in ("value", "error"))
     averaged = SpaceGroup.of(_crystal(result)).periodic(constants)
     if breaks_symmetry(constants, averaged, errors):
@@ -89,7 +93,7 @@ def _periodic_constants(result: Json) -> Array:
 
 def _force_constants(result: Json) -> str:
     count = len(result["symbols"])
-    # We go cell by cell, with c fastest. phonopy goes atom by atom of the cell, and then has a fastest.
+    # Our atoms go cell by cell, with the index along c fastest. phonopy's go site by site, with a fastest.
     order = np.arange(count).reshape(*_repeats(result), -1).T.ravel()
     blocks, lines = _blocks(_periodic_constants(result))[np.ix_(order, order)], [f"{count} {count}"]
     for first, second in product(range(count), repeat=2):
@@ -99,7 +103,7 @@ def _force_constants(result: Json) -> str:
 
 
 def write_force_constants(path: Path, result: Json) -> None:
-    """Write them with the cell if the name ends in `.yaml`, and else as `FORCE_CONSTANTS`."""
+    """Write the force constants: with the cell if the name ends in `.yaml`, else as `FORCE_CONSTANTS`."""
     check_force_constants_file(path, "cell" in result)
     text = _phonopy_yaml(result) if holds_cell(path) else _force_constants(result)
     with replacing(path) as draft:

@@ -1,4 +1,7 @@
-"""Vibrations, as `--json` writes them, in the files of viewers."""
+"""This module writes normal modes in the formats that viewers read.
+
+`result` is always the summary of a study of vibrations, as `--json` writes it, with positions in bohr.
+"""
 
 from pathlib import Path
 
@@ -19,7 +22,7 @@ def _atom_rows(symbols: list[str], rows: Array) -> list[str]:
 
 
 def _molden(result: Json) -> list[str]:
-    """Its lengths are in bohr."""
+    """Return the lines of a Molden file, whose lengths are in bohr."""
     lines = ["[Molden Format]", "[FREQ]", *(f"{value:12.4f}" for value in result["wavenumbers"]["value"])]
     lines += ["[FR-COORD]", *_atom_rows(result["symbols"], result["positions"]), "[FR-NORM-COORD]"]
     for number, mode in enumerate(result["modes"], start=1):
@@ -28,7 +31,7 @@ def _molden(result: Json) -> list[str]:
 
 
 def _xyz_with_vectors(result: Json) -> list[str]:
-    """A frame for each mode. Jmol takes the three columns after a position for its motion."""
+    """Return one XYZ frame for each mode. Jmol animates the three columns that follow a position."""
     positions, lines = BOHR_IN_ANGSTROM * np.array(result["positions"]), []
     lattice = " ".join(f"{BOHR_IN_ANGSTROM * value:.10f}" for value in np.ravel(result.get("cell", ())))
     columns = f'Lattice="{lattice}" ' * bool(lattice) + "Properties=species:S:1:pos:R:3:mode:R:3"
@@ -43,12 +46,14 @@ _MODE_WRITERS = {".molden": _molden, ".xyz": _xyz_with_vectors, ".extxyz": _xyz_
 
 
 def check_modes_file(path: Path) -> None:
+    """Raise `InputError` unless `path` can be written and its suffix names a format for modes."""
     require_writable(path)
     if path.suffix.lower() not in _MODE_WRITERS:
         raise InputError(f"The name of {path} must end in .molden, .xyz or .extxyz.")
 
 
 def write_modes(path: Path, result: Json) -> None:
+    """Write the wavenumbers and the modes in the format that the suffix of `path` names."""
     check_modes_file(path)
     with replacing(path) as draft:
         draft.write_text("\n".join(_MODE_WRITERS[path.suffix.lower()](result)) + "\n")

@@ -1,4 +1,4 @@
-"""Frames that bring their own reference forces, such as a published data set."""
+"""This module reads reference forces from a file of frames, such as a published data set."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,9 +14,9 @@ from aiida_vmclagrange.formats.text.quantities import in_unit
 from aiida_vmclagrange.model.record import Array
 
 _USUAL_UNITS = "eV/Å", "kcal/mol/Å", "kJ/mol/Å", "hartree/bohr", "hartree/Å"
-# In angstrom: a file in single precision, or with five decimals, still has the same frame.
+# Positions within this many Å are the same, so that single precision or five decimals will do.
 _SAME_POSITION = 2e-5
-# So much smaller an RMSE in another unit is no chance.
+# An RMSE that is smaller by this factor in another unit shows that the unit is wrong.
 _CLEARLY_BETTER = 3
 
 
@@ -28,7 +28,7 @@ def _in_atomic_units(unit: str) -> float:
 
 
 def _forces(atoms: Atoms) -> Array | None:
-    """MACE's files have them under another name."""
+    """Return the frame's forces in the file's unit, or None. MACE's files call them `REF_forces`."""
     found = atoms.calc.results.get("forces") if atoms.calc else None
     for name in FORCES_WITHOUT_UNIT, "REF_forces":
         found = atoms.arrays.get(name) if found is None else found
@@ -46,7 +46,7 @@ def _is_same(first: Atoms, second: Atoms) -> bool:
 
 
 class ReferenceForces(NamedTuple):
-    """`unit` is that of the numbers in `frames`."""
+    """`ReferenceForces` holds the frames of a file that have forces. Those forces are in `unit`."""
 
     path: Path
     frames: list[Atoms]
@@ -54,7 +54,7 @@ class ReferenceForces(NamedTuple):
 
     @classmethod
     def read(cls, path: Path, unit: str | None = None) -> "ReferenceForces":
-        """`unit` is for a file that does not say. By default it is eV/Å, as in ASE and PhysNet."""
+        """Read the file. `unit` is that of its forces, unless the file says; None means eV/Å, as in ASE."""
         frames = [atoms for atoms in read_frames(path) if _forces(atoms) is not None]
         if not frames:
             raise InputError(f"{path} holds no forces to compare with.")
@@ -64,14 +64,21 @@ class ReferenceForces(NamedTuple):
         return cls(path, frames, _USUAL_UNITS[0] if unit is None or is_converted else unit)
 
     def on(self, atoms: Atoms) -> Array | None:
-        """In hartree/bohr, or None if no frame has these atoms in these places."""
+        """Return the forces on `atoms` in hartree/bohr, shape (atoms, 3), or None if no frame matches."""
         found = next((_forces(frame) for frame in self.frames if _is_same(frame, atoms)), None)
         if found is not None and not np.isfinite(found).all():
             raise InputError(f"{self.path} has a force that is not a finite number.")
         return None if found is None else found * _in_atomic_units(self.unit)
 
     def require_plausible(self, given: Sequence[Array], computed: Sequence[Array]) -> None:
-        """A wrong unit or sign would else come out as a large RMSE of every method."""
+        """Raise `InputError` if the file's forces fit much better in another unit or with the other sign.
+
+        Such a slip would otherwise show as a large RMSE of every method.
+
+        Args:
+            given: The file's forces on each structure, as `on` returns them.
+            computed: The forces that were computed for the same structures, in hartree/bohr.
+        """
         theirs, ours = np.concatenate(given) / _in_atomic_units(self.unit), np.concatenate(computed)
         deviations = {
             (unit, sign): np.linalg.norm(sign * _in_atomic_units(unit) * theirs - ours)

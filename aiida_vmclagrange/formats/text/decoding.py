@@ -1,4 +1,4 @@
-"""Text files, however an editor saved them."""
+"""This module reads a text file, whatever its encoding, line ends and compression."""
 
 import bz2
 import gzip
@@ -32,6 +32,7 @@ _LOOKALIKES = {
 
 
 def line_error(path: Path, number: int, cause: object) -> InputError:
+    """Return the `InputError` that names a file, a line counted from 1, and the cause."""
     return InputError(f"{path}, line {number}: {cause}.")
 
 

@@ -1,4 +1,4 @@
-"""Elements as people and programs spell them."""
+"""This module recognises elements as people and programs spell them."""
 
 import re
 from functools import lru_cache
@@ -15,7 +15,10 @@ _LABEL = re.compile(r"([a-z]+)(?:[\d_(+'-][\w()+'-]*)?", re.ASCII)
 
 @lru_cache(maxsize=1024)
 def atomic_number(word: str) -> int | None:
-    """From `Cl`, `CL`, `chlorine`, `17` or a label such as `Cl2`, `Cl_a` and `Cl-`; None for a ghost atom."""
+    """Return the atomic number for `Cl`, `CL`, `chlorine`, `17` or a label such as `Cl2`, `Cl_a` or `Cl-`.
+
+    The result is None for a ghost atom, and for any other word that names no element.
+    """
     word = word.lower()
     if match := re.fullmatch(r"([0-9]{1,3})(\.0*)?", word):
         return int(match[1]) if 0 < int(match[1]) < len(chemical_symbols) else None
@@ -25,6 +28,6 @@ def atomic_number(word: str) -> int | None:
 
 @lru_cache(maxsize=1024)
 def isotope_mass(word: str) -> float | None:
-    """In dalton, if the word stands for deuterium or tritium."""
+    """Return the mass in dalton if the word stands for deuterium or tritium, and otherwise None."""
     match = _LABEL.fullmatch(word.lower())
     return {"d": 2.014102, "t": 3.016049}.get(match[1]) if match else None

@@ -1,4 +1,4 @@
-"""Real numbers as people, Fortran and Mathematica write them."""
+"""This module reads real numbers as people, Fortran and Mathematica write them."""
 
 import math
 import re
@@ -11,7 +11,7 @@ _REAL = re.compile(
 
 
 def to_real(word: str) -> float | None:
-    """None unless the whole word is a finite number: `float` also takes "nan", "inf" and "1_0"."""
+    """Return the word's value, or None unless it is a finite number. `float` would accept "nan" and "1_0"."""
     if not (match := _REAL.fullmatch(word)):
         return None
     value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
@@ -19,13 +19,13 @@ def to_real(word: str) -> float | None:
 
 
 def real(word: str) -> float:
-    """As `to_real`, but raises a ValueError that can be shown to the user."""
+    """Return the word's value, or raise a `ValueError` whose message can be shown to the user."""
     if (value := to_real(word)) is None:
         raise ValueError(f"'{word[:40]}' is not a number")
     return value
 
 
 def printed(word: str) -> float:
-    """A number from Fortran, or NaN if it outgrew its field, which shows as stars or as a lost E."""
+    """Return a number that Fortran printed, or NaN if it overflowed, as stars or a lost E show."""
     value = None if re.search(r"\d[+-]", word) else to_real(word)
     return math.nan if value is None else value

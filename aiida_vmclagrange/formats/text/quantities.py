@@ -1,4 +1,4 @@
-"""Numbers that may carry a unit, such as "50 meV/Å"."""
+"""This module converts numbers that may carry a unit, such as "50 meV/Å"."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from ase import units
 
 from aiida_vmclagrange.formats.text.numerals import to_real
 
-# In atomic units, pascal, seconds and kB. Case does not matter: nobody asks for an error bar in MeV.
+# The size of each unit, in atomic units, pascal, seconds or kB. Case is ignored: no error bar is in MeV.
 _ENERGIES = {
     **dict.fromkeys(("hartree", "ha", "eh"), 1.0),
     **dict.fromkeys(("mhartree", "mha", "meh"), 1e-3),
@@ -47,13 +47,17 @@ _KINDS = {
 
 
 def _plain(unit: str) -> str:
-    """Lower case, with no accents, blanks, dots or plurals."""
+    """Return the unit in lower case, without accents, blanks, dots or a plural s."""
     letters = unicodedata.normalize("NFKD", unit.lower())
     return re.sub(r"(?<=[a-z]{3})s\b", "", re.sub(r"[\u0300-\u036f\s._]", "", letters))
 
 
 def in_unit(text: str, unit: str) -> float:
-    """The quantity in `unit`, which a bare number has. A ValueError says what is wanted."""
+    """Return the quantity that `text` gives, converted to `unit`. A bare number is taken to be in `unit`.
+
+    Raises:
+        ValueError: The text is not such a quantity. The message describes what is expected, as a phrase.
+    """
     choices, sizes = next((name, sizes) for name, sizes in _KINDS.items() if _plain(unit) in sizes)
     if (number := to_real(text := text.strip())) is not None:
         return number

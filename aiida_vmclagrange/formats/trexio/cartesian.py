@@ -1,4 +1,4 @@
-"""Cartesian Gaussians in terms of spherical ones."""
+"""This module expresses Cartesian Gaussians in terms of spherical ones."""
 
 import math
 from functools import cache
@@ -13,7 +13,7 @@ _NODES, _HALF_WIDTH = 17, 0.25
 
 
 def _solid_harmonics(momentum: int, points: Array) -> list[Array]:
-    """S_lm at `points` (3, n), in TREXIO's order of m."""
+    """Return the real solid harmonics S_lm at `points`, of shape (3, n), in TREXIO's order of m."""
     x, y, z = points
     r = np.linalg.norm(points, axis=0)
     values = []
@@ -27,9 +27,10 @@ def _solid_harmonics(momentum: int, points: Array) -> list[Array]:
 
 @cache
 def spherical_parts(momentum: int) -> list[Array]:
-    """Entry k is the matrix (m, monomial) that gives each monomial's share of `r^2k S_(l-2k),m`.
+    """Return the expansion of the Cartesian monomials of degree l in real solid harmonics S.
 
-    The monomials are in alphabetical order. The identity is exact, so a fit at any points finds it.
+    Entry k has the shape (m, monomials), and holds each monomial's coefficient of `r^2k S_(l-2k),m`. The
+    monomials are in alphabetical order. The identity is exact, so a fit at any points finds it.
     """
     x, y, z = points = (p := np.random.default_rng(0).normal(size=(3, 400))) / np.linalg.norm(p, axis=0)
     monomials = [x ** (momentum - n) * y ** (n - k) * z**k for n in range(momentum + 1) for k in range(n + 1)]
@@ -39,9 +40,10 @@ def spherical_parts(momentum: int) -> list[Array]:
 
 
 def times_r_squared(exponents: Array, weights: Array, times: int) -> tuple[Array, Array]:
-    """Exponents and weights of plain Gaussians that add up to `r^(2 times) sum_k w_k exp(-a_k r^2)`.
+    """Return the exponents and weights of plain Gaussians that sum to `r^(2 times) sum_k w_k exp(-a_k r^2)`.
 
-    A factor r^2 is minus a derivative by the exponent, which interpolation between nearby exponents gives.
+    The a_k are `exponents` and the w_k are `weights`. A factor r^2 is minus a derivative by the exponent,
+    which Chebyshev interpolation between nearby exponents gives.
     """
     if not times:
         return exponents, weights

@@ -1,4 +1,4 @@
-"""The fields of a TREXIO file that make up a determinant, as a dictionary."""
+"""This module reads the fields of a TREXIO file that make up a determinant into a dictionary."""
 
 import pickle
 import re

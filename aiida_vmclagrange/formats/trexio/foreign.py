@@ -1,4 +1,4 @@
-"""The determinant in a TREXIO file that another program wrote."""
+"""This module reads and checks the determinant in a TREXIO file that another program wrote."""
 
 import shutil
 import tempfile
@@ -35,7 +35,13 @@ _UNSUPPORTED = {
 
 
 class ForeignFile(NamedTuple):
-    """`facts` describe the file, and `notes` say what was assumed or left out in reading it."""
+    """A `ForeignFile` is what was read from another program's TREXIO file.
+
+    Attributes:
+        orbitals: The system and its occupied orbitals, over spherical AOs of unit norm.
+        facts: A description of the file for the user, as headings with their text.
+        notes: Sentences on what was assumed or left out in reading it.
+    """
 
     orbitals: Orbitals
     facts: dict[str, str]
@@ -43,7 +49,7 @@ class ForeignFile(NamedTuple):
 
 
 def read_foreign_trexio(path: Path) -> ForeignFile:
-    """`path` is an HDF5 file or the folder of the text back end."""
+    """Read an HDF5 file or a folder of the text back end, or raise `InputError` if it cannot be sampled."""
     fields = _fields(path)
     try:
         _require_supported(fields)
@@ -125,7 +131,7 @@ def _check_system(system: System, charges: Array) -> None:
     for symbol, ecp, valence, charge in zip(
         system.symbols, system.ecps, system.charges, charges, strict=True
     ):
-        # Writers differ on whether the core is taken off.
+        # Programs differ on whether the charge includes the core.
         if charge not in (valence, valence + ecp.core_electrons):
             raise OutputInconsistent(
                 f"{symbol} has a charge of {charge:g}, but the file's ECP, if any, leaves it {valence:g}"
@@ -139,7 +145,7 @@ def _check_system(system: System, charges: Array) -> None:
 
 
 def _occupied_columns(fields: Fields, spins: Array) -> list[Array]:
-    """One list of orbitals if both spins fill the same, else the fuller spin's and then the other's."""
+    """Return the occupied orbitals' indices: one array if the spins share them, else the majority first."""
     counts = [fields["electron_up_num"], fields["electron_dn_num"]]
     pools = [np.flatnonzero(spins == (spin if spins.any() else 0)) for spin in (0, 1)]
     if "determinant" in fields and not spins.any():
@@ -160,7 +166,7 @@ def _occupied_columns(fields: Fields, spins: Array) -> list[Array]:
 
 
 def _in_our_order(system: System, occupied: list[Array], fields: Fields) -> Orbitals:
-    """Shells by atom and momentum, as in our own files, without the empty parts of Cartesian shells."""
+    """Return the orbitals with shells sorted by atom and l, less the unoccupied parts of Cartesian shells."""
     rows = np.split(np.arange(system.ao_count), np.cumsum([shell.size for shell in system.shells[:-1]]))
     parts = fields["basis_shell_ang_mom"] // 2 * bool(fields["ao_cartesian"]) + 1
     leading, weights = set(np.cumsum(parts) - parts), np.abs(np.hstack(occupied)).max(axis=1)

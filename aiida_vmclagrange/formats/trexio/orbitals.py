@@ -1,4 +1,4 @@
-"""The TREXIO files that pass between the steps."""
+"""This module writes and reads the TREXIO files that pass between the steps."""
 
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,15 @@ from aiida_vmclagrange.model.record import Array
 def write_trexio(
     path: Path, system: System, coefficients: list[Array], energies: list[Array], occupations: list[Array]
 ) -> None:
-    """Write the given orbitals. The lists have one entry if restricted, else up then down."""
+    """Write a system and its orbitals to an HDF5 file, which replaces any file at `path`.
+
+    Each list has one entry for restricted orbitals, and otherwise one for up and one for down.
+
+    Args:
+        coefficients: The orbitals, with the shape (AOs, orbitals).
+        energies: The energy of each orbital, in hartree.
+        occupations: The number of electrons in each orbital.
+    """
     counts = [int((occupation > 0).sum()) for occupation in occupations]
     fields = {
         "metadata_code_num": 1,
@@ -99,7 +107,11 @@ def _ecp_fields(system: System) -> dict[str, Any]:
 
 
 def read_trexio(path: Path) -> Orbitals:
-    """The occupied orbitals of a job's file, over AOs of unit norm, and checked to be orthonormal."""
+    """Return the occupied orbitals in a job's file, over AOs of unit norm.
+
+    Raises:
+        StepFailure: The file is incomplete, or its orbitals are not finite and orthonormal.
+    """
     try:
         fields = read_fields(path)
         system, coefficients = read_system(fields)
@@ -116,7 +128,7 @@ def read_trexio(path: Path) -> Orbitals:
 
 
 def read_occupied_energies(path: Path) -> list[Array]:
-    """The energies of the orbitals that `read_trexio` gives for the same file."""
+    """Return the energies in hartree of the orbitals that `read_trexio` gives, one array for each matrix."""
     fields = read_fields(path)
     return [fields["mo_energy"][mask] for mask in _occupied_masks(fields)]
 

@@ -1,4 +1,4 @@
-"""The `System` that the fields of a TREXIO file describe."""
+"""This module builds the `System` that the fields of a TREXIO file describe."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _ORTHONORMALITY_TOLERANCE = 1e-5
 
 
 def read_system(fields: Fields) -> tuple[System, Array]:
-    """The system, and every orbital of the file over that system's AOs (AO, orbital)."""
+    """Return the system, and all the file's orbitals over its AOs with the shape (AOs, orbitals)."""
     shells, atoms, blocks, file_shells = [], [], [], []
     for index, momentum in enumerate(fields["basis_shell_ang_mom"].tolist()):
         parts = spherical_parts(momentum) if fields["ao_cartesian"] else [np.eye(2 * momentum + 1)]
@@ -66,7 +66,11 @@ def _ecps(fields: Fields) -> tuple[Ecp, ...]:
 
 
 def require_orthonormal(system: System, matrices: list[Array], name: str) -> float:
-    """The largest deviation. The overlap matrix is computed here, so a misread convention cannot pass."""
+    """Return the largest deviation of `C^T S C` from the identity, or raise `OutputInconsistent` if large.
+
+    The overlap matrix S is computed here, so a misread convention cannot pass. Each of `matrices` is a C of
+    the shape (AOs, orbitals), and `name` names the file in the error.
+    """
     from aiida_vmclagrange.model.integrals import overlap  # PySCF is slow to import
 
     metric = overlap(system)

@@ -1,1 +1,1 @@
-"""The files that TurboRVB reads and writes."""
+"""This package writes the input files of TurboRVB and reads its output."""

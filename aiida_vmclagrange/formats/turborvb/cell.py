@@ -1,4 +1,4 @@
-"""What the shape of a cell means to TurboRVB."""
+"""This module says what TurboRVB can do in a cell of a given shape."""
 
 import numpy as np
 
@@ -8,14 +8,18 @@ from aiida_vmclagrange.model.record import Array
 
 
 def inscribed_radius(cell: Array) -> float:
-    """Within this distance of an atom TurboRVB finds the nearest image, and there is only one."""
+    """Return the radius in bohr of the largest sphere that fits into the simulation cell.
+
+    Within this distance of an atom there is only one image, and TurboRVB finds it. `cell` holds the
+    lattice vectors as rows, in bohr.
+    """
     return float(0.5 / np.linalg.norm(np.linalg.inv(simulation_cell(cell)), axis=0).max())
 
 
 def measures_pressure(system: System) -> bool:
-    """Whether TurboRVB's derivative by the volume is right.
+    """Return whether the system is a crystal for which TurboRVB's derivative by the volume is right.
 
-    It multiplies Cartesian gradients by coordinates along the lattice vectors, which agree only in a
-    box along the axes. Forces and B are right in any cell.
+    TurboRVB multiplies Cartesian gradients by coordinates along the lattice vectors, which agree only in a
+    box along the axes. The forces and the orbital gradient B are right in any cell.
     """
     return system.cell is not None and along_axes(simulation_cell(system.cell))

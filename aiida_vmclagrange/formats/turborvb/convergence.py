@@ -1,4 +1,8 @@
-"""The verdict on an optimisation, from its trace."""
+"""This module judges whether TurboRVB's optimisation has converged or diverged.
+
+A trace holds `energy`, `energy_error` and `devmax` for each iteration. devmax is the largest component of
+the energy's gradient by the parameters, in units of its own error bar.
+"""
 
 import math
 
@@ -17,17 +21,20 @@ _RISE_IN_ERRORS = 8
 
 
 def devmax_threshold(parameters: int) -> float:
-    """One more than the largest of that many standard normals, which noise alone reaches."""
+    """Return the devmax below which the gradient by that many parameters counts as noise.
+
+    The largest of n standard normal deviates is about sqrt(2 ln 2n). The threshold is 1 more, and at least 4.
+    """
     return max(4.0, 1 + math.sqrt(2 * math.log(2 * parameters)))
 
 
 def tail_length(iterations: int) -> int:
-    """How many of the last iterations are judged, and averaged if they pass."""
+    """Return how many of the last iterations are judged, and averaged if they pass."""
     return max(1, min(_LONGEST_TAIL, iterations // 2))
 
 
 def require_stable(trace: dict[str, Array]) -> None:
-    """Raise `OptimizationDiverged` if the run ended far above the best that it had reached."""
+    """Raise `OptimizationDiverged` if the trace is not finite, or if its energy or error has risen far."""
     if not all(np.isfinite(values).all() for values in trace.values()):
         raise OptimizationDiverged("the energy or its gradient is no longer a number")
     energy, error = trace["energy"], trace["energy_error"]
@@ -41,7 +48,7 @@ def require_stable(trace: dict[str, Array]) -> None:
 
 
 def why_unconverged(trace: dict[str, Array], parameters: int) -> str | None:
-    """Why the tail of the trace is not converged, or None if it is."""
+    """Return why the last iterations are not converged, or None if they are. `parameters` is a count."""
     iterations = len(trace["energy"])
     tail = tail_length(iterations)
     if tail < _SHORTEST_TAIL:

@@ -1,15 +1,21 @@
-# Follows TurboRVB's records as they are written and sums them over blocks, so that a job that is killed
-# leaves its finished blocks. One record is in memory at a time, and at most $most_bytes of those that
-# have been read stay on the disk.
-# The output starts with the number of generations that the blocks should hold. Then each row is:
-# seconds since the start, generations, sum of w, and the sums of w times every further field.
-# No module is loaded, so the smallest Perl that a distribution ships will do.
+# This script reads TurboRVB's records as they are written and sums them into blocks, so that a job that is
+# killed leaves its finished blocks. It keeps one record in memory at a time, and frees the disk after every
+# $most_bytes that it has read.
+#
+# It skips $warm_up records, and divides the next $generations into at most $most blocks of at least
+# $shortest records. The file $over_name tells it that TurboRVB has ended.
+#
+# The output starts with the number of generations that the blocks should hold. Each row then holds the
+# seconds since the start, the generations, the sum of the weights w, and the sum of w times each further
+# field. All are little-endian doubles.
+#
+# The script loads no module, so the smallest Perl that a distribution ships will do.
 
 my ($records_name, $blocks_name, $over_name, $warm_up, $generations, $shortest, $most, $most_bytes) = @ARGV;
 
 my $job = getppid();
 
-# Wait until the records have so many bytes. False if they never will.
+# Wait until the file of records has that many bytes. Return false if it never will.
 sub await_size {
     my ($size) = @_;
     until (-s $records_name >= $size) {
@@ -33,13 +39,13 @@ while ($stride == 8) {
 sysseek($records, 0, 0);
 my ($read, $freed) = (0, 0);
 
-# Undefined if there will be no more.
+# Return the next record, or undef if there will be no more.
 sub next_record {
     await_size($read + $stride) or return undef;
     sysread($records, my $record, $stride) == $stride or die "$records_name ends within a record\n";
     $read += $stride;
-    # TurboRVB goes on at its offset, behind a hole that takes no space. Should it write between this test and
-    # the cut, that record reads as zeros and so has no weight.
+    # After the truncation TurboRVB writes on at its old offset, behind a hole that takes no space. If it writes
+    # between this test and the truncation, that record reads as zeros and so has no weight.
     if ($read - $freed >= $most_bytes && -s $records_name == $read) {
         truncate($records_name, 0);
         $freed = $read;

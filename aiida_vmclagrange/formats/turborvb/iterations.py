@@ -1,4 +1,4 @@
-"""The Jastrow factor that an optimisation job leaves."""
+"""This module reads the Jastrow factor that an optimisation job leaves."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +20,7 @@ from aiida_vmclagrange.model.record import Array
 
 
 def _read_parameters(path: Path, start: Jastrow) -> Array:
-    """The parameters after each iteration that the file holds in full."""
+    """Return the parameters after each complete iteration, with the shape (iterations, parameters)."""
     content, count = path.read_bytes() if path.is_file() else b"", len(start.free_vector())
     record = np.dtype([("length", "<i4"), ("weights", "<f8", 2), ("values", "<f8", count), ("end", "<i4")])
     records = np.frombuffer(content, record, len(content) // record.itemsize)
@@ -37,7 +37,16 @@ def _averaged(start: Jastrow, parameters: Array, trace: dict[str, Array], electr
 
 
 def read_optimization(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
-    """The factor averaged over the converged tail. Its trace goes on from that of `start`."""
+    """Return the Jastrow factor, with its parameters averaged over the last, converged iterations.
+
+    Args:
+        folder: The folder with the job's log and records.
+        start: The factor that the job began with. The result keeps its exponents and continues its trace.
+        electrons: The total number of electrons.
+
+    Raises:
+        StepFailure: The job failed, diverged, or has not converged.
+    """
     log = read_log(folder / names.LOG)
     trace = read_trace(log)
     convergence.require_stable(trace)
@@ -57,7 +66,7 @@ def read_optimization(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
 
 
 def read_last_iteration(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
-    """Where a job that has not converged got to."""
+    """Return the factor after the last complete iteration, with the arguments of `read_optimization`."""
     trace = read_trace(read_log(folder / names.LOG))
     parameters = _read_parameters(folder / names.RECORDS, start)[: len(trace["energy"])]
     if not len(parameters):

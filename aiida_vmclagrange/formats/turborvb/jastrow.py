@@ -1,4 +1,4 @@
-"""A `Jastrow` as TurboRVB's parameters, and back.
+"""This module converts a `Jastrow` to TurboRVB's parameters, and back.
 
 TurboRVB has no one-body coefficients. Its matrix couples the Gaussians to a constant function too,
 and summed over the pairs of N electrons such an element acts N - 1 times on each.
@@ -12,15 +12,18 @@ from aiida_vmclagrange.formats.turborvb.primitives import component_order
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
-# The forms whose cusp is 1/2 for either spin.
+# TurboRVB's codes for the two-body forms whose cusp is 1/2 for parallel and antiparallel spins alike.
 TWO_BODY_CODES = {"pade": -5, "exponential": -4}
-# Unnormalised s, p and d Gaussians.
+# Its codes for unnormalised s, p and d Gaussians.
 SHELL_CODES = (100, 103, 147)
 CONSTANT_CODE = 200
 
 
 def matrix_elements(jastrow: Jastrow) -> Array:
-    """Row and column in TurboRVB's matrix, from 1, of each `one_body` and each free `pair` element."""
+    """Return the row and column in TurboRVB's matrix of each `one_body` and each free `pair` element.
+
+    They count from 1, and the shape is (elements, 2).
+    """
     places: list[int] = []
     for _, index in jastrow.placed_shells():
         places += list(len(places) + 1 + np.argsort(component_order(jastrow.shells[index][1])))
@@ -30,12 +33,12 @@ def matrix_elements(jastrow: Jastrow) -> Array:
 
 
 def matrix_values(jastrow: Jastrow, electrons: int) -> Array:
-    """The values of `matrix_elements`."""
+    """Return the value of each of `matrix_elements`, for a system with that many electrons."""
     return np.concatenate([jastrow.one_body / (electrons - 1), jastrow.pair[jastrow.pair_indices()]])
 
 
 def with_parameters(jastrow: Jastrow, parameters: Array, electrons: int) -> Jastrow:
-    """`jastrow` with the parameters of one iteration: the two-body one, then the matrix."""
+    """Return `jastrow` with TurboRVB's parameters: the two-body one, followed by the `matrix_values`."""
     (two_body,), one_body, free = np.split(parameters, [1, 1 + len(jastrow.one_body)])
     rows, columns = jastrow.pair_indices()
     pair = np.zeros_like(jastrow.pair)

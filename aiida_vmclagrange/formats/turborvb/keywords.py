@@ -1,4 +1,4 @@
-"""An expert's overrides of TurboRVB's namelists."""
+"""This module checks the keywords with which a user overrides TurboRVB's namelists."""
 
 import math
 import re
@@ -38,6 +38,7 @@ _REFUSED_IN_SAMPLING = {
 
 
 def fortran_value(value: Any) -> str:
+    """Return a boolean, a string or a number as it is written in a Fortran namelist."""
     if isinstance(value, np.generic):  # NumPy 2 would write np.True_
         value = value.item()
     if isinstance(value, bool):
@@ -70,7 +71,15 @@ def _check_keyword(keyword: str, value: Any, optimising: bool) -> None:
 
 
 def read_overrides(keywords: Any, optimising: bool) -> Namelists:
-    """Each namelist of the run with its overrides in lower case; raises `InputError` for a refused one."""
+    """Return the user's keywords by namelist, in lower case. Every namelist of the run has an entry.
+
+    Args:
+        keywords: The user's mapping from namelist to keyword to value.
+        optimising: Whether they are for an optimisation, as opposed to sampling.
+
+    Raises:
+        InputError: A keyword is malformed, is given twice, or would make the result wrong.
+    """
     names = _SAMPLING_NAMELISTS + (("optimization",) if optimising else ())
     if not isinstance(keywords, Mapping) or not all(isinstance(e, Mapping) for e in keywords.values()):
         raise InputError("TurboRVB's keywords are given as namelist, then keyword, then value.")

@@ -1,4 +1,4 @@
-"""What TurboRVB cannot run, or would run as another wavefunction."""
+"""This module refuses what TurboRVB cannot run, or would run as another wavefunction."""
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.turborvb.cell import inscribed_radius
@@ -8,6 +8,7 @@ from aiida_vmclagrange.model.orbitals import System
 
 
 def check_determinant(system: System, electrons: tuple[int, int]) -> None:
+    """Raise `InputError` unless TurboRVB can take the basis, the cell and these (up, down) electrons."""
     up, down = electrons
     if not up >= down > 0:
         raise InputError("TurboRVB needs an electron of each spin, and no more down than up.")
@@ -26,8 +27,9 @@ def check_determinant(system: System, electrons: tuple[int, int]) -> None:
 
 
 def check_jastrow(system: System) -> None:
+    """Raise `InputError` if a potential diverges at its nucleus, where TurboRVB would add a cusp term."""
     for symbol, charge, ecp in zip(system.symbols, system.charges, system.ecps, strict=True):
-        # Term by term and with no tolerance, as TurboRVB decides it.
+        # The terms are subtracted one by one and compared exactly, because TurboRVB does so.
         uncancelled = charge
         for coefficient, power, _ in ecp.local:
             uncancelled -= coefficient * (power == -1)

@@ -1,4 +1,4 @@
-"""TurboRVB's standard output. Most failures exit with status 0, so this is where they show."""
+"""This module reads TurboRVB's standard output. Most failures exit with status 0, and show only there."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,7 @@ from aiida_vmclagrange.jobs.ending import failed_allocation, programs_own
 from aiida_vmclagrange.model.record import Array
 
 _FINISHED = "All files written correctly"
-# It takes about a dozen to find the cutoff, during the warm-up.
+# TurboRVB needs about a dozen changes to find the cutoff of its reweighting, during the warm-up.
 _MOST_CUTOFF_CHANGES = 40
 _ERROR = re.compile(r"^.*\bERROR\b.*$", re.MULTILINE)
 _CRASH = re.compile(
@@ -29,12 +29,14 @@ _CRASH = re.compile(
 
 
 def read_log(path: Path) -> str:
+    """Return the text of the log, or raise `OutputCutShort` if there is none."""
     if not path.is_file():
         raise OutputCutShort(f"there is no {path.name}")
     return path.read_text(errors="replace")
 
 
 def require_finished(log: str) -> None:
+    """Raise the `StepFailure` that names the cause, unless the log shows a run that ended well."""
     if log.count("TurboRVB version") > 1:
         raise ProgramUnsuitable("a serial TurboRVB was started on several MPI ranks")
     if _FINISHED in log:
@@ -51,7 +53,10 @@ def require_finished(log: str) -> None:
 
 
 def require_stable_cutoff(log: str) -> None:
-    """After each change of the reweighting's cutoff the walkers lag behind, which biases a few samples."""
+    """Raise `OutputInconsistent` if TurboRVB kept changing `epscut`, the cutoff of its reweighting.
+
+    After each change the walkers lag behind the new guiding function, which biases a few samples.
+    """
     if (changes := log.count("Warning changing epscut/reweight")) > _MOST_CUTOFF_CHANGES:
         raise OutputInconsistent(
             f"TurboRVB changed the cutoff of its reweighting {changes} times, so fix it with the keywords "
@@ -60,13 +65,13 @@ def require_stable_cutoff(log: str) -> None:
 
 
 def _column(log: str, label: str, index: int = 0) -> Array:
-    """One of the numbers after `label =` on each complete line that has it; NaN where that is no number."""
+    """Return the number at `index` after `label =` on each complete line, with NaN where there is none."""
     rows = [rest.split() for rest in re.findall(rf"{label} +=(.*)\n", log)]
     return np.array([printed(words[index]) if index < len(words) else np.nan for words in rows])
 
 
 def read_trace(log: str) -> dict[str, Array]:
-    """Energy, its error and devmax of each iteration, as measured before its step."""
+    """Return `energy` and `energy_error` in hartree, and `devmax`, as measured before each step."""
     trace = {
         "energy": _column(log, "New Energy"),
         "energy_error": _column(log, "New Energy", 1),
@@ -77,6 +82,7 @@ def read_trace(log: str) -> dict[str, Array]:
 
 
 def core_seconds_per_rank(log: str) -> float:
+    """Return the seconds that the run took, times the threads of one MPI rank."""
     seconds = _column(log, "(?:Time initialization|Total time with no initialization)")
     if seconds.size < 2:
         raise OutputCutShort("TurboRVB did not print its timings")

@@ -1,13 +1,14 @@
-"""The files of a job."""
+"""This module names the files of a TurboRVB job."""
 
 DECK = "turborvb.in"
 LOG = "turborvb.out"
 WAVEFUNCTION = "fort.10"
 PSEUDO = "pseudo.dat"
-# A record per generation when sampling, and per iteration when optimising.
+# This file has one record for each generation when sampling, and for each iteration when optimising.
 RECORDS = "fort.12"
 LAYOUT = "parminimized.d"
 BLOCKS = "blocks.bin"
+# The job script creates this file once TurboRVB has ended.
 OVER = "turborvb.over"
 STOP = "stop.dat"
 REDUCER = "form_blocks.pl"

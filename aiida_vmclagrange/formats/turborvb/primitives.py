@@ -1,4 +1,4 @@
-"""The uncontracted Gaussians on which TurboRVB expands molecular orbitals."""
+"""This module lists the uncontracted Gaussians in which TurboRVB expands molecular orbitals."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -13,11 +13,13 @@ SHELL_CODES = (16, 36, 37, 48, 51, 72)
 
 
 def component_order(momentum: int) -> list[int]:
-    """For each of TurboRVB's functions in a shell its place in TREXIO's order of m."""
+    """Return, for each of TurboRVB's functions in a shell of that l, its index in TREXIO's order of m."""
     return {1: [1, 2, 0], 2: [0, 3, 4, 2, 1]}.get(momentum, list(range(2 * momentum + 1)))
 
 
 class Primitive(NamedTuple):
+    """A `Primitive` is a shell of one Gaussian. `atom` counts from 0, and `exponent` is in 1/bohr²."""
+
     atom: int
     momentum: int
     exponent: float
@@ -25,13 +27,19 @@ class Primitive(NamedTuple):
 
 @dataclass(frozen=True)
 class Primitives:
-    """`contraction` (primitive function, AO) expands the unit-norm AOs of a system."""
+    """`Primitives` holds a system's basis in uncontracted form.
+
+    Attributes:
+        shells: The distinct primitive shells, sorted by atom, l and exponent.
+        contraction: The coefficients of the normalised AOs, with the shape (primitive functions, AOs).
+    """
 
     shells: tuple[Primitive, ...]
     contraction: Array
 
     @classmethod
     def of(cls, system: System) -> Self:
+        """Return the primitives of the system's basis."""
         placed = list(zip(system.shell_atoms, system.shells, strict=True))
         # Contractions that share an exponent share the primitive, which is then evaluated once.
         shells = sorted({Primitive(atom, s.momentum, a) for atom, s in placed for a in s.exponents})

@@ -1,4 +1,4 @@
-"""`pseudo.dat`, and the spheres within which TurboRVB applies the core potentials."""
+"""This module writes `pseudo.dat`, and finds the spheres within which TurboRVB applies the ECPs."""
 
 import itertools
 
@@ -8,24 +8,25 @@ from aiida_vmclagrange.model.basis import Ecp, ecp_curve
 from aiida_vmclagrange.model.lattice import simulation_cell
 from aiida_vmclagrange.model.orbitals import System
 
-# Hartree. Beyond its radius a potential is dropped, the local part too.
+# A potential below this many hartree is negligible. TurboRVB drops it beyond that radius, the local part too.
 _NEGLIGIBLE = 1e-5
 _RADII = np.arange(1, 1001) / 100
 _NO_POTENTIAL = ((0.0, 0, 1.0),)
 
 
 def core_radius(ecp: Ecp) -> float:
-    """The radius in bohr beyond which every channel is negligible."""
+    """Return the radius in bohr beyond which every channel of the ECP is negligible."""
     sizes = np.abs([ecp_curve(terms, _RADII) for terms in (ecp.local, *ecp.channels)])
     return float(_RADII[np.max(sizes, axis=0) > _NEGLIGIBLE].max(initial=_RADII[0]))
 
 
 def has_potential(ecp: Ecp) -> bool:
+    """Return whether the ECP is more than the empty one of an all-electron atom."""
     return ecp != Ecp(0, (), ())
 
 
 def most_overlapping_cores(system: System) -> int:
-    """An upper bound on the number of spheres that hold one point."""
+    """Return an upper bound on the number of ECP spheres that contain any one point."""
     radii = np.array([core_radius(ecp) for ecp in system.ecps])
     separations = system.positions[:, None] - system.positions
     distances = np.linalg.norm(separations, axis=-1)
@@ -39,6 +40,7 @@ def most_overlapping_cores(system: System) -> int:
 
 
 def pseudo_text(system: System) -> str:
+    """Return the text of `pseudo.dat`."""
     lines = ["ECP"]
     for atom, ecp in enumerate(system.ecps, start=1):
         if not has_potential(ecp):

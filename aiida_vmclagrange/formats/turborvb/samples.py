@@ -1,10 +1,11 @@
-"""The block sums that `form_blocks.pl` leaves, as `Blocks`.
+"""This module reads the block sums that `form_blocks.pl` leaves, and returns them as `Blocks`.
 
-A row is a record of `fort.12`, times its weight and summed over the block's generations:
+A row holds the records of `fort.12`, each times its weight w, summed over the block's generations:
 
-    seconds, generations, w, E, E, O_k, (O_a, dE_L/da, O_a E_L) for each a, E^2, O_k E_L
+    seconds, generations, w, E_L, E_L, O_k, (O_a, dE_L/da, O_a E_L) for each a, E_L^2, O_k E_L
 
-with k the orbital coefficients, and a the nuclear coordinates and then the volume.
+E_L is the local energy and O_x = d ln Psi / dx. The index k runs over the orbital coefficients, and a over
+the nuclear coordinates and then the volume, if the pressure is measured.
 """
 
 from dataclasses import replace
@@ -25,7 +26,7 @@ _IDENTITY_TOLERANCE = 1e-5
 
 
 def _read_layout(path: Path) -> tuple[int, int, int]:
-    """The numbers of parameters, of force components and of walkers."""
+    """Return the numbers of parameters, of force components and of walkers."""
     try:
         # What follows the last line end may stop within a number.
         counts, run = (line.split() for line in path.read_text().split("\n")[:-1][:2])
@@ -35,7 +36,7 @@ def _read_layout(path: Path) -> tuple[int, int, int]:
 
 
 def _read_rows(path: Path, width: int) -> tuple[Array, float]:
-    """The complete rows, and the number of generations that they should hold."""
+    """Return the complete rows, and the number of generations that all rows together should hold."""
     content = path.read_bytes() if path.is_file() else b""
     count = (len(content) // 8 - 1) // width
     if count < 1:
@@ -48,7 +49,7 @@ def _read_rows(path: Path, width: int) -> tuple[Array, float]:
 
 
 def _check_orbital_derivatives(orbitals: Orbitals, blocks: Blocks) -> None:
-    """On every sample `Cᵀ O` is the number of electrons per orbital; a misread record cannot give that."""
+    """Check the sum rule `C^T O = occupation`, which holds on every sample and fails for a misread record."""
     filling = 2 if orbitals.restricted else 1
     means = blocks.sums["orbitals_log"] / blocks.sums["weight"][:, None, None]
     for occupied, derivatives in zip(orbitals.occupied, orbitals.split(means), strict=True):
@@ -58,7 +59,7 @@ def _check_orbital_derivatives(orbitals: Orbitals, blocks: Blocks) -> None:
 
 
 def read_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> Blocks:
-    """The result of a sampling job whose files are in `folder`."""
+    """Return the blocks of a complete sampling job on `ranks` MPI ranks, or raise a `StepFailure`."""
     log.require_finished(text := log.read_log(folder / names.LOG))
     blocks, share = read_finished_blocks(folder, orbitals, ranks)
     if share < 1:
@@ -67,7 +68,7 @@ def read_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> Blocks:
 
 
 def read_finished_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> tuple[Blocks, float]:
-    """The blocks that a job has left, however it ended, and their share of those that it should have."""
+    """Return the blocks that a job has left, however it ended, and their share of the planned samples."""
     log.require_stable_cutoff(log.read_log(folder / names.LOG))
     system, order = orbitals.system, orbital_order(orbitals)
     contraction = Primitives.of(system).contraction

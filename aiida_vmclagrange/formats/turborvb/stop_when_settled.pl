@@ -1,5 +1,10 @@
-# TurboRVB's optimiser has no test of convergence. This follows its log and asks it to stop, after
-# the current iteration, once devmax has settled or the run is lost. The parser gives the verdict.
+# TurboRVB's optimiser has no test of convergence. This script follows its log, and asks it to stop after the
+# current iteration in either of two cases:
+#
+# - devmax was at most $threshold in $needed of the last $window iterations;
+# - the error of the energy is no number, or has grown to more than $blow_up times its first value.
+#
+# The parser decides afterwards whether the run has converged.
 
 my ($log_name, $stop_name, $threshold, $window, $needed, $blow_up) = @ARGV;
 

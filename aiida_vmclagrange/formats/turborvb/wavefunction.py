@@ -1,7 +1,7 @@
-"""`fort.10`: the determinant as a geminal of molecular orbitals, and the Jastrow factor.
+"""This module writes `fort.10`: the determinant as a geminal of molecular orbitals, and the Jastrow factor.
 
-The orbital coefficients are declared as parameters, so TurboRVB differentiates by them and B comes
-with one number per primitive and orbital, not per pair of AOs.
+The orbital coefficients are declared as parameters, so TurboRVB differentiates by them. The orbital gradient
+B then takes one number for each primitive and orbital, and not one for each pair of AOs.
 """
 
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ _NUMBERS_PER_LINE = 8
 
 
 class _Geminal(NamedTuple):
-    """The determinant's or the Jastrow factor's lines of each section, an entry per item counted."""
+    """A `_Geminal` holds the sections of the determinant or the Jastrow factor, one entry for each item."""
 
     shells: list[str]
     parameter_count: int
@@ -39,7 +39,7 @@ def _numbers(values: Iterable[float]) -> str:
 
 
 def orbital_order(orbitals: Orbitals) -> list[int]:
-    """For each orbital in the file its column in the matrices of `occupied`, side by side."""
+    """Return, for each orbital of `fort.10`, its column in the matrices of `occupied` set side by side."""
     up, down = orbitals.electrons
     if orbitals.restricted:
         return list(range(up))
@@ -47,7 +47,7 @@ def orbital_order(orbitals: Orbitals) -> list[int]:
 
 
 def _pairing(orbitals: Orbitals) -> list[tuple[int, int]]:
-    """The geminal's elements. An unpaired orbital has a column of its own, past the square matrix."""
+    """Return the row and column of each element of the geminal. An unpaired orbital has an extra column."""
     up, down = orbitals.electrons
     if orbitals.restricted:
         return [(orbital, orbital) for orbital in range(1, up + 1)]
@@ -58,7 +58,7 @@ def _pairing(orbitals: Orbitals) -> list[tuple[int, int]]:
 def _determinant(orbitals: Orbitals) -> _Geminal:
     primitives = Primitives.of(orbitals.system)
     occupied = np.hstack(orbitals.occupied)[:, orbital_order(orbitals)]
-    # Not through BLAS, whose rounding differs between machines and would change the file.
+    # This avoids BLAS, whose rounding differs between machines and would change the file.
     coefficients = np.einsum("pa,ao->po", primitives.contraction, occupied)
     functions, count = coefficients.shape
     shells = [
@@ -116,6 +116,7 @@ def _ions(system: System) -> list[str]:
 
 
 def wavefunction_text(orbitals: Orbitals, jastrow: Jastrow | None) -> str:
+    """Return the text of `fort.10`. If `jastrow` is None, the wavefunction is the bare determinant."""
     system, (up, down) = orbitals.system, orbitals.electrons
     det, jas = _determinant(orbitals), _jastrow(jastrow, up + down)
     forces = [f"1 {atom} {axis}" for atom in range(1, len(system.symbols) + 1) for axis in (1, 2, 3)]

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import chosen_state
-from tests.formats.geometry import test_decks, test_logs, test_molfile, test_nuclei, test_other
+from tests.formats.geometry import test_ase_readers, test_decks, test_logs, test_molfile, test_nuclei
 
 FILES = [
     *test_decks.IN_ANGSTROM.items(),
     *test_decks.IN_BOHR.items(),
     *test_nuclei.DEUTERATED.items(),
     *test_nuclei.FIXED.items(),
-    *test_other.FILES.items(),
+    *test_ase_readers.FILES.items(),
     *test_decks.Z_MATRICES.items(),
     *test_decks.CRYSTALS.items(),
     *(("a.log", log(0, 3, 1.0, 1.1)) for log in (test_logs.gaussian, test_logs.orca)),

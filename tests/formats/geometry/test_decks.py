@@ -1,4 +1,4 @@
-"""The inputs of other programs: atoms, unit, cell, charge and spin are used, or named in a refusal."""
+"""The atoms, unit, cell, charge and spin in another program's input are used, or named in a refusal."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Trajectories: selection, labels and limits."""
+"""The frames of a trajectory are selected, keep their labels, and are held to the limits."""
 
 from pathlib import Path
 
@@ -66,7 +66,7 @@ def test_labels_and_info_are_kept(tmp_path, frames, name):
     np.testing.assert_allclose(found[5].info["dipole_guess"], frames[5].info["dipole_guess"])
 
 
-def test_other_columns_are_kept(trajectory, frames):
+def test_ase_readers_columns_are_kept(trajectory, frames):
     np.testing.assert_allclose(
         read_frames(trajectory)[5].arrays["shares"], frames[5].arrays["shares"], atol=1e-8
     )

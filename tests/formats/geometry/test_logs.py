@@ -1,4 +1,4 @@
-"""The logs of other programs, cut down to the lines that are read, and the formats that are left to ASE."""
+"""The logs of other programs give their frames. The logs here are cut down to the lines that are read."""
 
 import ase.io
 import numpy as np

@@ -1,4 +1,4 @@
-"""MOL and SDF files, as RDKit writes them and as people mangle them."""
+"""MOL and SDF files are read as RDKit writes them, and as people mangle them."""
 
 import re
 
@@ -71,7 +71,7 @@ def test_a_record_without_bonds_lacks_no_hydrogens(read):
 
 
 def with_code(text, symbol, code):
-    """The oldest way to give a charge or a radical, in the column after the mass."""
+    """The oldest files give a charge or a radical in the column after the mass."""
     return re.sub(r"M  (CHG|RAD).*\n", "", text).replace(f" {symbol}   0  0", f" {symbol}   0  {code}")
 
 
@@ -86,7 +86,7 @@ def with_code(text, symbol, code):
     ],
     ids=range(5),
 )
-def test_other_ways_to_state_charge_and_spin(read, text, state):
+def test_ase_readers_ways_to_state_charge_and_spin(read, text, state):
     assert chosen_state(read(text, "a.sdf"), {}) == state
 
 

@@ -38,7 +38,7 @@ def cp2k_with(rules):
 
 
 def fixed(atoms):
-    """The fixed atoms counted from 0, or None if anything else is constrained."""
+    """Return the fixed atoms counted from 0, or None if anything else is constrained."""
     if all(isinstance(own, FixAtoms) for own in atoms.constraints):
         return sorted(int(index) for own in atoms.constraints for index in own.index)
     return None

@@ -1,4 +1,4 @@
-"""The script that sums `fort.12`, fed TurboRVB's own records at a writer's pace."""
+"""The script that sums `fort.12` keeps up with TurboRVB's own records while they are being written."""
 
 import gzip
 import os
@@ -18,7 +18,7 @@ COUNT, WARM_UP, BURST = len(RECORDS) // STRIDE, 40, 30
 
 
 def follow(folder, most_bytes, pause):
-    """The rows of the blocks without their seconds, and the most that the records took on the disk."""
+    """Return the rows of the blocks without their seconds, and the most bytes that the records took."""
     folder.mkdir()
     script = files("aiida_vmclagrange.formats.turborvb") / names.REDUCER
     rule = names.RECORDS, names.BLOCKS, names.OVER, WARM_UP, COUNT - WARM_UP, 16, 16, most_bytes

@@ -1,1 +1,1 @@
-"""The input files of electronic-structure programs: their atoms, cell, unit, charge and spin."""
+"""This package reads the atoms, cell, unit, charge and spin in the input files of other programs."""

@@ -1,4 +1,4 @@
-"""The Bravais lattices of pw.x, in the orientation that it has given them since version 6.5."""
+"""This module builds the Bravais lattices of pw.x, in the orientation that they have since version 6.5."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_vmclagrange.model.record import Array
 
-# Each as sums of the edges a, b and c of its conventional cell.
+# Twice the lattice vectors of each ibrav, as combinations of the edges a, b and c of its conventional cell.
 _PRIMITIVE = ((2, 0, 0), (0, 2, 0), (0, 0, 2))
 _TWICE_THE_VECTORS = {
     **dict.fromkeys((1, 4, 6, 8, 12, -12, 14), _PRIMITIVE),
@@ -25,7 +25,7 @@ _TWICE_THE_VECTORS = {
 
 
 def _rhombohedral(ibrav: int, cosine: float) -> Array:
-    """The threefold axis is z for 5, and the cube's diagonal for -5."""
+    """Return the vectors. The threefold axis is z for ibrav = 5, and the cube's diagonal for -5."""
     x, y, z = np.sqrt([(1 - cosine) / 2, (1 - cosine) / 6, (1 + 2 * cosine) / 3])
     if ibrav == 5:
         return np.array([[x, -y, z], [0, 2 * y, z], [-x, -y, z]])
@@ -45,7 +45,10 @@ def _edges(ibrav: int, b: float, c: float, cosines: Sequence[float]) -> Array:
 
 
 def lattice_vectors(ibrav: int, b: float, c: float, cosines: Sequence[float]) -> Array | None:
-    """As rows, in units of a, like `b` and `c`; `cosines` are celldm(4:6). None if they make no cell."""
+    """Return the lattice vectors as rows in units of a, or None if the parameters make no cell.
+
+    `b` and `c` are the edges in units of a, and `cosines` are celldm(4) to celldm(6).
+    """
     if abs(ibrav) == 5:
         return _rhombohedral(ibrav, cosines[0]) if -0.5 < cosines[0] < 1 else None
     try:

@@ -1,6 +1,6 @@
-"""CP2K's input and restart files.
+"""This module reads the structure in CP2K's input and restart files.
 
-ASE's reader ignores PERIODIC, SCALED and UNIT, and never returns from a cut file.
+ASE's reader ignores PERIODIC, SCALED and UNIT, and never returns from a file that is cut short.
 """
 
 from pathlib import Path
@@ -45,7 +45,7 @@ _Keywords = dict[str, Line]
 
 
 def _value(line: Line) -> str:
-    """A logical keyword alone is true."""
+    """Return what follows the keyword, in upper case. A logical keyword that stands alone is true."""
     return " ".join(line.words[1:]).upper() or "T"
 
 
@@ -56,7 +56,7 @@ def _unit(line: Line, word: str) -> str:
 
 
 def _lengths(line: Line) -> Array:
-    """Three, in Å. A unit in brackets holds for the numbers after it."""
+    """Return the line's three lengths in Å. A unit in brackets holds for the numbers after it."""
     unit, values = "angstrom", []
     for word in line.words[1:]:
         if word.startswith("["):
@@ -96,7 +96,7 @@ def _cell(path: Path, box: _Keywords) -> Array:
 
 
 def _check_symmetry(box: _Keywords, cell: Array) -> None:
-    """CP2K bends the cell that is given until it has the symmetry."""
+    """Refuse a cell that lacks its SYMMETRY, since CP2K would deform it to fit."""
     if "symmetry" in box and (name := _value(box["symmetry"])) in _IMPOSED:
         words, given = _IMPOSED[name].split(), Cell(cell).cellpar()
         imposed = [float(word) if word.isdecimal() else given[words.index(word)] for word in words]
@@ -105,7 +105,7 @@ def _check_symmetry(box: _Keywords, cell: Array) -> None:
 
 
 def _is_periodic(box: _Keywords, poisson: _Keywords) -> bool:
-    """Inputs for molecules often say so to the Poisson solver alone."""
+    """Return whether the input is a crystal's. That of a molecule often tells only the Poisson solver."""
     lines = [keywords["periodic"] for keywords in (box, poisson) if "periodic" in keywords]
     for line in lines:
         if _value(line) not in ("XYZ", "NONE"):
@@ -126,6 +126,8 @@ def _repeats(box: _Keywords, topology: _Keywords) -> list[int]:
 
 
 class _Deck:
+    """A `_Deck` answers questions about a CP2K input, whose sections it holds by their paths."""
+
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.sections = path, read_sections(path, text)
 
@@ -133,10 +135,11 @@ class _Deck:
         return {line.keyword: line for line in self.sections.get(section, [])}
 
     def below(self, start: str) -> list[tuple[str, Line]]:
-        """The lines of all sections whose path has this start, each with that path."""
+        """Return the lines of all sections whose path begins with `start`, each with that path."""
         return [(name, row) for name, rows in self.sections.items() if name.startswith(start) for row in rows]
 
     def check_source(self) -> None:
+        """Refuse an input whose run takes its atoms from elsewhere, or that has ghost atoms."""
         for section, line in self.below(""):
             if section.startswith(("EXT_RESTART", "MOTION/BAND")):
                 raise line.error(f"the run takes its atoms from &{section}, so give those files instead")
@@ -148,7 +151,7 @@ class _Deck:
         return row.element(_value(kind["element"]) if "element" in kind else row.words[0])
 
     def masses(self, atoms: Atoms, labels: list[str] | None) -> list[float | None]:
-        """The MASS of the &KIND of each atom's label holds, or else that of its element."""
+        """Return each atom's nonstandard MASS, from the &KIND of its label or else of its element."""
         given = {name.split()[-1]: line for name, line in self.below(_KIND) if line.keyword in _MASS}
         symbols = [symbol.upper() for symbol in atoms.symbols]
         if labels is None and (others := given.keys() - symbols):
@@ -161,6 +164,7 @@ class _Deck:
         return masses
 
     def atoms(self, cell: Array) -> Atoms:
+        """Return the atoms of &COORD or of the named file, in Å. Scaled ones are placed in `cell`."""
         topology, coord = self.keywords(_TOPOLOGY), self.keywords(_COORD)
         rows = [row for row in self.sections.get(_COORD, []) if row.keyword not in ("unit", "scaled")]
         # A restart file still names the file that the run began with.
@@ -177,6 +181,7 @@ class _Deck:
         return set_masses(atoms, self.masses(atoms, [row.words[0] for row in rows]))
 
     def state(self) -> dict[str, Any]:
+        """Return the entries of `info` for the CHARGE and MULTIPLICITY of &DFT."""
         lines = self.sections.get("FORCE_EVAL/DFT", [])
         named = [({"multip": "multiplicity"}.get(line.keyword, line.keyword), _value(line)) for line in lines]
         # A multiplicity of 0 asks CP2K for its default.
@@ -190,6 +195,7 @@ class _Deck:
 
 
 def read_cp2k_input(path: Path, text: str) -> list[Atoms]:
+    """Return a list of the input's one structure, with MULTIPLE_UNIT_CELL applied."""
     deck = _Deck(path, text)
     deck.check_source()
     box = deck.keywords(_CELL)

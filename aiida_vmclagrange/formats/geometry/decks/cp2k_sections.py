@@ -1,4 +1,4 @@
-"""A CP2K input as its sections, after the preprocessor."""
+"""This module preprocesses a CP2K input, and splits it into its sections."""
 
 import re
 from collections import defaultdict
@@ -49,7 +49,7 @@ def _preprocessed(path: Path, text: str, variables: dict[str, str], depth: int =
 
 
 def read_sections(path: Path, text: str) -> dict[str, list[Line]]:
-    """The lines of each section, by paths such as "FORCE_EVAL/SUBSYS/KIND O"."""
+    """Return the lines of each section, by paths such as "FORCE_EVAL/SUBSYS/KIND O"."""
     sections: dict[str, list[Line]] = defaultdict(list)
     inside: list[str] = []
     for line in _preprocessed(path, text, {}):

@@ -1,4 +1,4 @@
-"""The input of Quantum ESPRESSO's pw.x. ASE reads the cards, but no `ibrav`, charge or magnetisation."""
+"""This module reads the input of pw.x. ASE reads its cards, but not `ibrav`, charge or magnetisation."""
 
 import re
 from pathlib import Path
@@ -25,7 +25,7 @@ _ISOLATED = ("makov-payne", "m-p", "mp", "martyna-tuckerman", "m-t", "mt")
 
 
 class _System(dict[str, Line]):
-    """The namelist &SYSTEM: for each variable a line of one word, its value."""
+    """A `_System` maps each variable of the namelist &SYSTEM to a line whose one word is its value."""
 
     def __init__(self, lines: list[Line]) -> None:
         inside = False
@@ -43,7 +43,7 @@ class _System(dict[str, Line]):
 
 
 def _card(lines: list[Line], name: str) -> list[Line]:
-    """Its heading and its rows; empty if there is none."""
+    """Return a card's heading and rows, or an empty list if there is no such card."""
     starts = [index for index, line in enumerate(lines) if line.keyword.startswith(name)]
     if len(starts) > 1:
         raise lines[starts[1]].error(f"this is a second {name.upper()}, but one structure is wanted")
@@ -57,7 +57,7 @@ def _for_ase(card: list[Line]) -> list[str]:
 
 
 def _cell(path: Path, system: _System, card: list[Line]) -> tuple[Array, float]:
-    """The vectors and the lattice parameter, in Å."""
+    """Return the lattice vectors and the lattice parameter, in Å."""
     if "a" in system and "celldm(1)" in system:
         raise system["a"].error("the cell is given by both A and celldm")
     alat = system.number("a") or system.number("celldm(1)") * BOHR_IN_ANGSTROM
@@ -96,6 +96,7 @@ def _mass(label: str, number: int, species: dict[str, Line]) -> float | None:
 
 
 def read_espresso_input(path: Path, text: str) -> list[Atoms]:
+    """Return a list of the input's one structure, which `assume_isolated` makes a molecule."""
     lines = nonblank_lines(path, text, "!#")
     system, positions = _System(lines), _card(lines, "atomic_positions")
     if system.number("space_group"):

@@ -1,4 +1,4 @@
-"""Gaussian's input. ASE's reader passes over `Units`, later jobs, and variables after a blank line."""
+"""This module reads Gaussian's input. ASE overlooks `Units`, later jobs, and variables after a blank line."""
 
 import itertools
 import re
@@ -26,7 +26,7 @@ _VALUES_FOLLOW = re.compile(r"(variables|constants):?")
 
 
 def _jobs(path: Path, text: str) -> list[list[Line]]:
-    """Blank lines end Gaussian's sections, so they are kept."""
+    """Return the lines of each job. Blank lines are kept, since they end Gaussian's sections."""
     jobs: list[list[Line]] = [[]]
     for number, row in enumerate(text.split("\n"), start=1):
         is_divider = row.strip().lower() == "--link1--"
@@ -48,7 +48,7 @@ def _route(job: list[Line]) -> str:
 
 
 def _plain_atom(line: Line) -> Line:
-    """Without what follows the element, as in `C(Fragment=1)` and `C-CT--0.1`."""
+    """Return the row without what follows the element, as in `C(Fragment=1)` and `C-CT--0.1`."""
     if re.search(r"\bbq|znuc", line.text, re.IGNORECASE):
         raise line.error("ghost atoms and changed nuclear charges are not supported")
     words = re.sub(r"\(.*?\)", "", line.text).replace("/", " ").split() or line.words
@@ -56,7 +56,7 @@ def _plain_atom(line: Line) -> Line:
 
 
 def _molecule(lines: list[Line], route: str) -> Atoms:
-    """`lines` start below the charge and the multiplicity."""
+    """Return the structure in `lines`, which start below the charge and the multiplicity."""
     rows = list(itertools.takewhile(lambda line: not _VALUES_FOLLOW.fullmatch(line.keyword), _section(lines)))
     vectors = [row.reals(len(row.words) - 3, 3) for row in rows if row.keyword == "tv" and row.words[3:]]
     rest = itertools.takewhile(lambda line: not _STATE.fullmatch(line.text), lines[len(rows) :])
@@ -85,7 +85,7 @@ def _state(line: Line) -> list[tuple[str, str]]:
 
 
 def read_gaussian_input(path: Path, text: str) -> list[Atoms]:
-    """A job that takes its geometry from the checkpoint adds no structure, but may name another state."""
+    """Return the structures of all jobs. One that reads a checkpoint adds none, but its state counts."""
     molecules: list[tuple[Atoms, list[tuple[str, str]]]] = []
     for job in _jobs(path, text):
         route = _route(job)

@@ -1,4 +1,4 @@
-"""NWChem's input for a molecule. ASE's reader knows only the layout that ASE writes, and no unit but Å."""
+"""This module reads NWChem's input for a molecule. ASE knows only the layout that it writes, and only Å."""
 
 import re
 from collections.abc import Iterator
@@ -47,7 +47,7 @@ def _geometry(heading: Line, lines: Iterator[Line]) -> Atoms:
 
 
 def read_nwchem_input(path: Path, text: str) -> list[Atoms]:
-    """NWChem keeps a charge or a spin until it is changed, and so must each later geometry."""
+    """Return a structure for each `geometry`. A charge or a spin anywhere in the file holds for them all."""
     written = nonblank_lines(path, text, "#")
     parts = ((line, re.sub(r'"[^"]*"', '""', line.text).split(";")) for line in written)
     every = [line._replace(words=part.split()) for line, pieces in parts for part in pieces if part.strip()]

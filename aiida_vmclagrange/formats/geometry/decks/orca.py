@@ -1,4 +1,4 @@
-"""ORCA's input, which ASE does not read."""
+"""This module reads ORCA's input, which ASE does not."""
 
 import itertools
 import re
@@ -20,7 +20,7 @@ _CONSTRAINT = re.compile(
 
 
 def _plain_atom(line: Line, kind: str, index: int) -> Line:
-    """In Gaussian's notation, without fragment, mass, basis set and the `$` of a fixed coordinate."""
+    """Return the row in Gaussian's notation, without any fragment, mass, basis set or `$`."""
     if ":" in line.text or re.search(r"\bz ?=", line.text, re.IGNORECASE) or ">" in line.words[0]:
         raise line.error("ghost atoms, embedding potentials and changed nuclear charges are not supported")
     text = re.sub(r"\(\d+\)|\$|\bm ?= ?\S+", " ", _OWN_BASIS.split(line.text)[0], flags=re.IGNORECASE)
@@ -31,7 +31,7 @@ def _plain_atom(line: Line, kind: str, index: int) -> Line:
 
 
 def _atom_lines(heading: Line, lines: list[Line], last: str) -> list[Line]:
-    """Up to the word `last`. An atom's own basis set may go on over several lines, to an `end`."""
+    """Return the atoms' rows up to the word `last`, less the lines over which an atom's own basis goes on."""
     rows: list[Line] = []
     in_basis = False
     for line in lines:
@@ -52,7 +52,7 @@ def _atoms_of(heading: Line, rows: list[Line], kind: str) -> Atoms:
 
 
 def _star_block(lines: list[Line], unit: str) -> list[Atoms]:
-    """`* xyz 0 1` and the atoms below it, or `* xyzfile 0 1 name`."""
+    """Return the structures of `* xyz 0 1` with the atoms below it, or of `* xyzfile 0 1 name`."""
     heading, words = lines[0], lines[0].text.lstrip("*").replace(",", " ").split()
     if len(words) < 3:
         raise heading.error("the type of coordinates, the charge and the multiplicity are expected")
@@ -96,12 +96,13 @@ def _job(lines: list[Line]) -> list[Atoms]:
 
 
 def add_settings(atoms: Atoms, deck: str) -> None:
-    """Add the constraints of a job, and mark one whose multiplicity is only that of its starting state."""
+    """Add the constraints in the input text `deck`, and mark the spin as unclear if the job flips spins."""
     add_constraints(atoms, _CONSTRAINT.findall(deck), rf"\{{ ?c {ATOM_LIST} c ?\}}", first=0)
     if flip := re.search(r"\b(brokensym|flipspin|finalms|guessmix)\b", deck, re.IGNORECASE):
         atoms.info |= unclear("spin", f"{flip[1]} flips spins of the multiplicity that is given")
 
 
 def read_orca_input(path: Path, text: str) -> list[Atoms]:
+    """Return the structures of all the input's jobs."""
     jobs = itertools.groupby(nonblank_lines(path, text, "#"), lambda line: line.keyword == "$new_job")
     return [atoms for is_divider, job in jobs if not is_divider for atoms in _job(list(job))]

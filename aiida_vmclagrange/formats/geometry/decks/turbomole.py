@@ -1,4 +1,4 @@
-"""Turbomole's data groups, with those of xtb. ASE's reader takes the rows of `$coord` and nothing else."""
+"""This module reads the data groups of Turbomole and xtb. ASE takes the rows of `$coord` and nothing else."""
 
 import re
 from pathlib import Path
@@ -32,6 +32,7 @@ def _cell(heading: Line, *rows: Line) -> Array:
 
 
 def read_turbomole(path: Path, text: str) -> list[Atoms]:
+    """Return a list of the file's one structure."""
     groups: dict[str, list[Line]] = {}
     current: list[Line] = []
     for line in (lines := nonblank_lines(path, text, "#")):

@@ -1,4 +1,4 @@
-"""Atoms in Gaussian's notation, which ORCA and NWChem share: Cartesian rows, or a Z-matrix."""
+"""This module reads Cartesian rows and Z-matrices in Gaussian's notation, which ORCA and NWChem share."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ _MASS = re.compile(r"\b(iso|m|mass)(?: ?= ?|(?<=mass) )([^\s,)]+)", re.IGNORECAS
 
 
 def parse_variables(lines: Sequence[Line]) -> dict[str, Line]:
-    """The lines `name=value` or `name value`, each without its name."""
+    """Return the lines `name=value` or `name value` by their name in lower case, each without that name."""
     rows = (line.split_at("=") for line in lines)
     return {
         row.keyword: row._replace(words=row.words[1:])
@@ -39,7 +39,7 @@ def _value(line: Line, word: str, variables: Mapping[str, Line]) -> float:
 
 
 def _reference(line: Line, word: str, labels: list[str]) -> int:
-    """An earlier atom, counted from 1."""
+    """Return the number, from 1, of the earlier atom that `word` names."""
     if word.isdecimal() and 0 < int(word) <= len(labels):
         return int(word)
     if word.isdecimal() or labels.count(word.lower()) != 1:
@@ -65,7 +65,7 @@ def _internal_row(line: Line, labels: list[str], variables: Mapping[str, Line]) 
 
 
 def _mass(line: Line, written: Line) -> float | None:
-    """Gaussian's `Iso=` takes a whole number for the isotope of that many nucleons."""
+    """Return the row's mass in dalton, or None. An integer after Gaussian's `Iso=` counts nucleons."""
     if not (given := _MASS.search(written.text)):
         return isotope_mass(line.keyword)
     if given[1].lower() == "iso" and given[2].isdecimal():
@@ -76,7 +76,11 @@ def _mass(line: Line, written: Line) -> float | None:
 def parse_atoms(
     lines: Sequence[Line], written: Sequence[Line], variables: Mapping[str, Line], angles: str = "degrees"
 ) -> Atoms:
-    """In the file's unit of length, and without dummy atoms. The rows as `written` may give masses."""
+    """Return the atoms in the file's unit of length, without dummy atoms.
+
+    `lines` are the rows in Gaussian's plain notation, and `written` the same rows as the file has them, with
+    any masses. `angles` is "degrees" or "radians".
+    """
     limits.check_atoms(lines[0].path, len(lines))
     rows: list[str] = []
     labels: list[str] = []

@@ -1,4 +1,4 @@
-"""An XYZ file as a sequence of frames, each of which is parsed only when it is asked for."""
+"""This module splits an XYZ file into frames, and turns each into `Atoms`."""
 
 import re
 from pathlib import Path
@@ -24,7 +24,7 @@ _QM9_FOOTER_LINES = 3
 
 
 class _Extent(NamedTuple):
-    """Indices of lines: the count, the comment (if any), the first row, and the next frame's count."""
+    """An `_Extent` indexes a frame's lines: the count, any comment, the first row, and the next count."""
 
     start: int
     comment: int | None
@@ -33,10 +33,13 @@ class _Extent(NamedTuple):
 
 
 def starts_like_xyz(text: str) -> bool:
+    """Return whether the text starts with a number of atoms."""
     return bool(_COUNT.fullmatch(text[:4096].lstrip().partition("\n")[0]))
 
 
 class XyzFrames:
+    """`XyzFrames` is the sequence of a file's frames, each parsed only when it is asked for."""
+
     def __init__(self, path: Path, text: str) -> None:
         self._path, self._lines = path, text.split("\n")
         self._extents: list[_Extent] = []
@@ -80,7 +83,7 @@ class XyzFrames:
         return _Extent(start, comment, first, end)
 
     def _comment(self, start: int, end: int) -> tuple[int | None, int]:
-        """People drop an empty comment line, or leave blank lines before a full one."""
+        """Return the indices of the comment line, which may be missing or lower, and of the first row."""
         index = start + 1
         while index < end and not self._lines[index].strip(' \t,;"'):
             index += 1
@@ -126,7 +129,7 @@ class XyzFrames:
 
 
 def _attach(atoms: Atoms, arrays: dict[str, Any], info: dict[str, Any]) -> None:
-    """Put labels where ASE's own reader does."""
+    """Attach the other columns and the keys, with energy, forces and stress in a calculator as ASE does."""
     results = {}
     for name in ("energy", "free_energy"):
         if isinstance(info.get(name), np.number):

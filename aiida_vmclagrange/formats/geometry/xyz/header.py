@@ -1,4 +1,4 @@
-"""The comment line of an XYZ frame. ASE reads its `key=value` pairs."""
+"""This module reads the comment line of an XYZ frame. ASE parses its `key=value` pairs."""
 
 import re
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ _KEY = "|".join(electrons.SPELLINGS.values())
 _ELECTRONIC = re.compile(
     rf"(?<![\w-])({_KEY})(?:\s*[=:]\s*[\"']?([^\s\"',;)]+)|\s+([+-]?\d\d?[+-]?)(?![^\s,;)]))", re.IGNORECASE
 )
-# The parity of the electrons does not give these away.
+# The parity of the number of electrons cannot tell these states from a singlet.
 _HIGH_SPIN = re.compile(r"(?<![a-z])(triplet|quintet|septet)(?![a-z])", re.IGNORECASE)
 _BARE_STATE = re.compile(r"\s*([+-]?[0-4])[\s,]+([1-7])\s*")
 _UNIT = re.compile(
@@ -34,6 +34,8 @@ _NAMES = {"element": "species", "symbols": "species", "positions": "pos", "force
 
 
 class Header(NamedTuple):
+    """A `Header` holds what a comment line says. `cell` and `columns` are None if it does not give them."""
+
     cell: Any
     periodic: bool
     columns: list[Column] | None
@@ -41,7 +43,7 @@ class Header(NamedTuple):
 
 
 def read_header(comment: str) -> Header:
-    """Raises ValueError with the cause."""
+    """Return what the comment line says, or raise a `ValueError` that names the cause."""
     geometry = {key.lower(): value for key, value in _GEOMETRY.findall(comment)}
     cell = _cell(geometry["lattice"]) if "lattice" in geometry else None
     periodic = _periodic(geometry["pbc"]) if "pbc" in geometry else cell is not None
@@ -103,7 +105,7 @@ def _columns(properties: str) -> list[Column]:
 
 
 def _pairs(comment: str) -> dict[str, Any]:
-    """A comment may be any prose, so what is not a pair is no fault."""
+    """Return the `key=value` pairs. A comment may be any prose, so the rest is no error."""
     # ASE would take the next pair for an empty value.
     comment = re.sub(r'\S+=(""|(?= \w+=))', "", comment)
     keys = set(re.findall(r"(?<![^\s\"'])([^\s=\"']+)[\"']?\s*=", comment))

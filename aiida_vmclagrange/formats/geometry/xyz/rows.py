@@ -1,4 +1,4 @@
-"""The rows of an XYZ frame."""
+"""This module reads the rows of an XYZ frame, one for each atom."""
 
 import csv
 import re
@@ -12,7 +12,10 @@ _PUNCTUATION = re.compile(r'[,;"#!]')
 
 
 class Column(NamedTuple):
-    """`kind` is a type of extended XYZ (R, I, L or S), or E for an element."""
+    """A `Column` spans `width` words of a row, from the index `start` on.
+
+    `kind` is a type of extended XYZ (R, I, L or S), or E for an element.
+    """
 
     name: str
     kind: str
@@ -21,7 +24,7 @@ class Column(NamedTuple):
 
 
 def split_row(line: str) -> list[str]:
-    """Blanks, semicolons or commas separate; beside either of the first two, a comma is a decimal mark."""
+    """Split at blanks, semicolons or commas. If one of the first two separates, commas are decimal marks."""
     if not _PUNCTUATION.search(line):
         return line.split()
     line = re.split(r"(?:^|\s)[#!]", line)[0].strip().rstrip(",; \t")
@@ -38,11 +41,12 @@ def split_row(line: str) -> list[str]:
 
 
 def looks_like_atom(words: list[str]) -> bool:
+    """Return whether at least three numbers follow the first word."""
     return len(words) > 3 and sum(to_real(word) is not None for word in words[1:5]) >= 3
 
 
 def plain_columns(rows: list[list[str]]) -> list[Column]:
-    """Element and position, past any column that only counts the atoms or repeats their atomic numbers."""
+    """Return the columns of element and position, skipping a running number or an atomic number."""
     element, position = 0, 1
     if (width := min(map(len, rows))) > 4 and _is_running_number(rows):
         element, position = 1, 2
@@ -83,7 +87,7 @@ def _value(word: str, kind: str) -> Any:
 
 
 def read_row(words: list[str], columns: list[Column], declared: bool) -> list[list[Any]]:
-    """The values of each column. `declared` columns come from a header, and must be all that there is."""
+    """Return the values of each column. If a header `declared` the columns, the row may have no others."""
     wanted = columns[-1].start + columns[-1].width
     if declared and len(words) != wanted:
         raise ValueError(f"Properties declares {wanted} columns, but there are {len(words)}")
