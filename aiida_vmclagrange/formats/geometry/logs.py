@@ -49,7 +49,7 @@ def _gaussian_masses(path: Path, atoms: Atoms, job: str, following: str) -> list
     if has_isotopes and len(masses) < len(atoms):
         raise InputError(f"{path} has isotopes, but does not print their masses: run the job with #P.")
     # By default it takes the most abundant isotopes, which are not the user's choice.
-    is_chosen = len(masses) == len(atoms) and abs(masses - atomic_masses_common[atoms.numbers]).max() > 0.01
+    is_chosen = len(masses) == len(atoms) and any(abs(masses - atomic_masses_common[atoms.numbers]) > 0.01)
     return masses if is_chosen else []
 
 

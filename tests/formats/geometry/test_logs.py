@@ -70,8 +70,9 @@ def test_each_job_of_a_log_has_its_own_state(tmp_path, log):
             "does not print their masses",
         ),
         (gaussian(0, 3, 1.04).replace("Charge", ""), "the log does not print it"),
+        (gaussian(0, 3, 1.04).replace("0.0\n 2", "0.0 2"), "there are no atoms"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_faults_of_a_log(read, text, message):
     with pytest.raises(InputError, match=message):
