@@ -1,4 +1,4 @@
-"""A system's basis and orbitals as files for CP2K."""
+"""This module writes a system's basis and orbitals as files for CP2K."""
 
 from collections.abc import Sequence
 
@@ -11,16 +11,17 @@ from aiida_vmclagrange.model.record import Array
 
 
 def first_atoms(system: System) -> dict[str, int]:
-    """The atom that stands for each element."""
+    """Return the index of the first atom of each element, whose basis and ECP stand for all its atoms."""
     return {symbol: system.symbols.index(symbol) for symbol in system.symbols}
 
 
 def atom_shells(system: System, atom: int) -> tuple[Shell, ...]:
+    """Return the shells on the atom with that index."""
     return tuple(s for s, owner in zip(system.shells, system.shell_atoms, strict=True) if owner == atom)
 
 
-def _sets(system: System, atom: int) -> list[list[Shell]]:
-    """An atom's shells in their order, with neighbours that share exponents in one set.
+def _shell_sets(system: System, atom: int) -> list[list[Shell]]:
+    """Return an atom's shells in their order, with consecutive shells that share exponents in one set.
 
     CP2K computes integrals once per pair of sets, which makes a MOLOPT basis many times cheaper.
     """
@@ -35,13 +36,15 @@ def _sets(system: System, atom: int) -> list[list[Shell]]:
 
 
 def number_row(numbers: Sequence[float]) -> str:
+    """Return the numbers as one line of text, with 16 digits each."""
     return " ".join(f"{number:.15e}" for number in numbers)
 
 
 def basis_text(system: System) -> str:
+    """Return the text of CP2K's basis set file."""
     lines = []
     for symbol, atom in first_atoms(system).items():
-        sets = _sets(system, atom)
+        sets = _shell_sets(system, atom)
         lines += [f"{symbol} {names.ENTRY}", str(len(sets))]
         for shells in sets:
             momenta, exponents = [shell.momentum for shell in shells], shells[0].exponents
@@ -52,7 +55,7 @@ def basis_text(system: System) -> str:
 
 
 def _cp2k_ao_order(system: System) -> list[int]:
-    """For each of CP2K's AOs, which run from m = -l to l, its index in ours."""
+    """Return our index of each of CP2K's AOs, which run from m = -l to l."""
     order: list[int] = []
     for shell in system.shells:
         start = len(order)
@@ -61,18 +64,19 @@ def _cp2k_ao_order(system: System) -> list[int]:
 
 
 def wavefunction_bytes(system: System, orbitals: Orbitals) -> bytes:
-    """A restart file, in Fortran's unformatted records, that holds closed-shell orbitals."""
-    sets = [_sets(system, atom) for atom in range(len(system.symbols))]
-    most_sets, most_shells = max(map(len, sets)), max(len(shells) for own in sets for shells in own)
+    """Return a restart file with these closed-shell orbitals, as Fortran's unformatted records."""
+    sets = [_shell_sets(system, atom) for atom in range(len(system.symbols))]
+    most_sets = max(map(len, sets))
+    most_shells = max(len(shells) for atom_sets in sets for shells in atom_sets)
     sizes = np.zeros((len(sets), most_sets, most_shells), dtype=int)
-    for atom, own in enumerate(sets):
-        for index, shells in enumerate(own):
+    for atom, atom_sets in enumerate(sets):
+        for index, shells in enumerate(atom_sets):
             sizes[atom, index, : len(shells)] = [shell.size for shell in shells]
     (occupied,) = orbitals.occupied
     count = occupied.shape[1]
     integers: list[Sequence[int] | Array] = [
         [len(sets), 1, system.ao_count, most_sets, most_shells],
-        [len(own) for own in sets],
+        [len(atom_sets) for atom_sets in sets],
         np.count_nonzero(sizes, axis=2),
         sizes,
         [count, count, count + 1, 2 * count],

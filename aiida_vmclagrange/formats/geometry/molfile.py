@@ -1,4 +1,4 @@
-"""MDL's MOL and SDF files, V2000 and V3000. RDKit reads each record, and knows the valences."""
+"""This module reads MDL's MOL and SDF files, V2000 and V3000, through RDKit, which knows the valences."""
 
 import re
 from pathlib import Path
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from aiida_vmclagrange.formats.geometry.electrons import meaning_of, stated, unclear
-from aiida_vmclagrange.formats.geometry.nuclei import nuclide_mass, weigh
+from aiida_vmclagrange.formats.geometry.electrons import meaning_of, state_info, unclear
+from aiida_vmclagrange.formats.geometry.nuclei import nuclide_mass, set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import line_error
 
@@ -17,13 +17,13 @@ _BETWEEN_RECORDS = re.compile(r"(?m)(^[ \t]*\${4}.*\n?|(?<=^M  END\n)(?=(?:.*\n)
 _COUNTS = re.compile(r"\s*\d[\s\d]+(V[23]000\s*)?")
 _ATOM = re.compile(r"\s*(-?\d*\.\d++|-?\d+\.?(?=\s))" * 3 + r"\s+(?!V[23]000)([A-Za-z*]\S*)(.*)")
 _FIELD = re.compile(r"^>.*<([^>]+)>.*\n(.+)", re.MULTILINE)
-# Where a drawing leaves hydrogens to be understood. Beside a metal, an open valence means nothing.
+# A drawing implies hydrogens on the open valences of these elements, but not on those of a metal.
 _WITH_IMPLIED_HYDROGENS = ("B", "C", "N", "O", "F", "Si", "P", "S", "Cl", "As", "Se", "Br", "I")
 _DOUBLET_IN_CHARGE_COLUMN = "4"
 
 
 def _in_columns(line: str) -> str:
-    """RDKit counts columns, which tabs or a web page may have lost."""
+    """Return the line in the fixed columns that RDKit needs, which tabs or a web page may have lost."""
     if atom := _ATOM.fullmatch(line):
         codes = "".join(f"{word:>3}" for word in atom[5].split())
         return "".join(f"{word[:10]:>10}" for word in atom.groups()[:3]) + f" {atom[4].title():<3}{codes[1:]}"
@@ -36,7 +36,7 @@ def _in_columns(line: str) -> str:
 
 
 class MolfileFrames:
-    """Each record is parsed only when it is asked for."""
+    """`MolfileFrames` is the sequence of a file's records, each parsed only when it is asked for."""
 
     def __init__(self, path: Path, text: str) -> None:
         self._path = path
@@ -81,7 +81,7 @@ def _molecule(table: list[str]) -> Any:
     return molecule
 
 
-def _check_is_whole(molecule: Any, program_line: str, positions: Any) -> None:
+def _require_complete(molecule: Any, program_line: str, positions: Any) -> None:
     atoms = list(molecule.GetAtoms())
     # A file that does not say is a drawing if it shows a tetrahedral carbon flat.
     is_drawn = re.search(r"2D\b|\d2D", program_line) or (
@@ -101,7 +101,7 @@ def _check_is_whole(molecule: Any, program_line: str, positions: Any) -> None:
 
 
 def _radicals(molecule: Any, table: list[str]) -> list[int]:
-    """The unpaired electrons of each radical centre. RDKit gives a singlet carbene the two of a triplet."""
+    """Return the unpaired electrons of each radical centre. RDKit would give a singlet carbene two."""
     text = "\n".join(table)
     listed = [line.split()[3:] for line in table if line.startswith("M  RAD")]
     singlets = sum(words[1::2].count("1") for words in listed) + len(re.findall(r"\bRAD=1\b", text))
@@ -110,7 +110,7 @@ def _radicals(molecule: Any, table: list[str]) -> list[int]:
 
 
 def _with_radicals_listed(table: list[str]) -> list[str]:
-    """RDKit passes over the old code for a radical, which any `M  CHG` or `M  RAD` supersedes."""
+    """Add `M  RAD` lines for radicals in the charge column, which RDKit ignores, unless the file has some."""
     if any(line.startswith(("M  CHG", "M  RAD", "M  V30")) for line in table):
         return table
     codes = [line[36:39].strip() for line in table[1:]]
@@ -126,20 +126,17 @@ def _atoms(path: Path, program_line: str, lines: list[str]) -> Atoms:
     molecule = _molecule(table)
     limits.check_atoms(path, molecule.GetNumAtoms())
     positions = np.array(molecule.GetConformer().GetPositions())
-    _check_is_whole(molecule, program_line, positions)
+    _require_complete(molecule, program_line, positions)
     fields = _FIELD.findall("\n".join(lines[end:]))
     charge = sum(atom.GetFormalCharge() for atom in molecule.GetAtoms())
     # Programs that know no formal charges, such as xtb, may give the total in a field alone.
-    info = {"charge": charge} | stated([*fields, *[("charge", charge)] * bool(charge)])
+    info = {"charge": charge} | state_info([*fields, *[("charge", charge)] * bool(charge)])
     if (radicals := _radicals(molecule, table)) and not {"multiplicity", "spin"} & info.keys():
         cause = f"the spins of its {len(radicals)} radical centres may add or cancel"
-        info |= (
-            unclear("spin", cause) if np.count_nonzero(radicals) > 1 else {"multiplicity": sum(radicals) + 1}
-        )
+        is_ambiguous = np.count_nonzero(radicals) > 1
+        info |= unclear("spin", cause) if is_ambiguous else {"multiplicity": sum(radicals) + 1}
     numbers = [atom.GetAtomicNum() for atom in molecule.GetAtoms()]
     isotopes = [atom.GetIsotope() for atom in molecule.GetAtoms()]
-    masses = [
-        nuclide_mass(*nuclide) if nuclide[1] else None for nuclide in zip(numbers, isotopes, strict=True)
-    ]
-    own = {key: value for key, value in fields if not meaning_of(key)}
-    return weigh(Atoms(numbers, positions, info=own | info | {"length_unit": "angstrom"}), masses)
+    masses = [nuclide_mass(z, a) if a else None for z, a in zip(numbers, isotopes, strict=True)]
+    others = {key: value for key, value in fields if not meaning_of(key)}
+    return set_masses(Atoms(numbers, positions, info=others | info | {"length_unit": "angstrom"}), masses)

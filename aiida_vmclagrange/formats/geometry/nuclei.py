@@ -1,4 +1,4 @@
-"""The masses and the constraints that a file states, in `arrays["masses"]` and `constraints`."""
+"""This module gives a structure the masses, in dalton, and the constraints that its file states."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -19,20 +19,24 @@ def _nuclides() -> Any:
 
 
 def nuclide_mass(number: int, nucleons: int, error: Callable[[str], Exception] = ValueError) -> float:
+    """Return the mass of an isotope of the element `number`, or raise `error(cause)` if there is none."""
     if not (0 < nucleons < 999 and (mass := _nuclides().GetMassForIsotope(int(number), nucleons))):
         raise error(f"{chemical_symbols[number]} has no isotope {nucleons}")
     return mass
 
 
-def unless_standard(number: int, mass: float) -> float | None:
-    """None for the standard weight, rounded or from an older table, and for a mass that is not positive."""
+def nonstandard_mass(number: int, mass: float) -> float | None:
+    """Return the mass, or None if it is not positive or is the element's standard weight, even rounded."""
     rounding = max(0.01, mass * (0.001 if mass % 1 else 0.005))
     return None if mass <= 0 or abs(mass - atomic_masses[number]) < rounding else mass
 
 
-def unless_dummy(number: int, mass: float, error: Callable[[str], Exception] = ValueError) -> float | None:
-    """Some programs demand a mass that most runs never use, so only that of an isotope counts."""
-    if mass == 1 or unless_standard(number, mass) is None:
+def intended_mass(number: int, mass: float, error: Callable[[str], Exception] = ValueError) -> float | None:
+    """Return a mass that is an isotope's, return None for a standard weight or 1, and refuse any other.
+
+    pw.x and VASP demand a mass that most runs never use, so it may be a placeholder.
+    """
+    if mass == 1 or nonstandard_mass(number, mass) is None:
         return None
     nuclide = int(number), round(min(mass, 999))
     is_radioactive = nuclide in ((1, 3), (6, 14)) or number in (43, 61) or number > 83
@@ -47,30 +51,31 @@ def unless_dummy(number: int, mass: float, error: Callable[[str], Exception] = V
     )
 
 
-def weigh(atoms: Atoms, masses: Sequence[float | None]) -> Atoms:
-    """An atom whose mass is None has its standard weight."""
+def set_masses(atoms: Atoms, masses: Sequence[float | None]) -> Atoms:
+    """Set the masses in place and return `atoms`. An atom whose mass is None has its standard weight."""
     if any(masses):
         atoms.set_masses(masses)
     return atoms
 
 
-def hold(atoms: Atoms, held: Any) -> None:
-    """`held` says whether each atom is fixed, or each of its three coordinates."""
+def fix_atoms(atoms: Atoms, held: Any) -> None:
+    """Add the constraints for `held`, which is true where fixed and has the shape (atoms,) or (atoms, 3)."""
     if np.any(held):
         held = np.reshape(held, (len(atoms), -1))
         whole, partly = held.all(axis=1), np.flatnonzero(held.any(axis=1) & ~held.all(axis=1))
         atoms.constraints += [FixAtoms(mask=whole), *(FixCartesian(atom, held[atom]) for atom in partly)]
 
 
-def constrain(atoms: Atoms, statements: Sequence[str], fixing: str = "", first: int = 1) -> None:
-    """Statements that match `fixing` list fixed atoms in its `ATOM_LIST`, counted from `first`.
+def add_constraints(atoms: Atoms, statements: Sequence[str], fixing: str = "", first: int = 1) -> None:
+    """Fix the atoms that a file's constraints list, or mark that it has constraints of another kind.
 
-    Any other constraint becomes a FixCartesian without axes, so that `relax` asks for --fix.
+    `fixing` is the pattern of a statement that fixes atoms. Its first group lists them, counted from `first`.
+    Any other statement becomes a `FixCartesian` without axes, so that `relax` asks for --fix.
     """
     matches = [re.fullmatch(fixing, statement, re.IGNORECASE) for statement in statements]
     spans = re.findall(r"(\d+)(?:[-:.]+(\d+))?", " ".join(match[1] for match in matches if match))
     limits = [(int(start) - first, int(end or start) - first) for start, end in spans]
     if all(matches) and all(0 <= start <= end < len(atoms) for start, end in limits):
-        hold(atoms, [any(start <= atom <= end for start, end in limits) for atom in range(len(atoms))])
+        fix_atoms(atoms, [any(start <= atom <= end for start, end in limits) for atom in range(len(atoms))])
     else:
         atoms.constraints += [FixCartesian(range(len(atoms)), mask=[False] * 3)]

@@ -1,4 +1,7 @@
-"""PDB files. ASE's reader takes an alpha carbon for calcium, and the cell of no crystal for one of 1 Å."""
+"""This module reads PDB files.
+
+ASE's reader takes an alpha carbon for calcium, and the placeholder cell of 1 Å for a crystal.
+"""
 
 import re
 from pathlib import Path
@@ -7,7 +10,7 @@ from ase import Atoms
 
 from aiida_vmclagrange.formats.geometry.electrons import whole_number
 from aiida_vmclagrange.formats.geometry.lengths import cell_from_parameters
-from aiida_vmclagrange.formats.geometry.nuclei import weigh
+from aiida_vmclagrange.formats.geometry.nuclei import set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import line_error
 from aiida_vmclagrange.formats.text.elements import atomic_number, isotope_mass
@@ -19,6 +22,7 @@ _CELL_COLUMNS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
 
 
 def read_pdb(path: Path, text: str) -> list[Atoms]:
+    """Return one structure for each model, whose charge is the sum of its formal charges."""
     frames: list[Atoms] = []
     rows: list[tuple[int, list[float], float | None]] = []
     cell, charge = None, 0
@@ -36,11 +40,9 @@ def read_pdb(path: Path, text: str) -> list[Atoms]:
             raise line_error(path, number, error) from None
         limits.check_atoms(path, len(rows))
         if rows and line.startswith(("END", "MODEL")):
-            info = {"charge": charge} if charge else {}
             numbers, positions, masses = zip(*rows, strict=True)
-            frames.append(
-                weigh(Atoms(numbers, positions, cell=cell, pbc=cell is not None, info=info), masses)
-            )
+            frames.append(set_masses(Atoms(numbers, positions, cell=cell, pbc=cell is not None), masses))
+            frames[-1].info |= {"charge": charge} if charge else {}
             limits.check_frames(path, len(frames))
             rows, charge = [], 0
     return frames

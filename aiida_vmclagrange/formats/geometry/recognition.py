@@ -1,13 +1,13 @@
-"""Which format a file is in. The names are ASE's, where it has one."""
+"""This module recognises the format of a structure file, and gives it ASE's name where there is one."""
 
 import re
 from pathlib import Path
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry import other
+from aiida_vmclagrange.formats.geometry import ase_readers
 from aiida_vmclagrange.formats.geometry.xyz.frames import starts_like_xyz
 from aiida_vmclagrange.formats.text import limits
-from aiida_vmclagrange.formats.text.decoding import read_start
+from aiida_vmclagrange.formats.text.decoding import read_text
 
 _SUFFIXES = {
     **dict.fromkeys(("xyz", "extxyz"), "extxyz"),
@@ -43,16 +43,16 @@ _SIGNATURES = {
 _UNSURE = (None, *_SIGNATURES, "extxyz", "gamess-us-punch", "mol", "octopus-in", "runnerdata", "xsf")
 
 
-def kind_of(path: Path) -> str:
-    """By the file's name in any case, else by what it holds."""
+def detect_format(path: Path) -> str:
+    """Return the format that the file's name shows, or else its content, or raise `InputError`."""
     name = re.sub(r"\.(gz|bz2|xz)$|\.bak-\d+$", "", path.name.lower())
     if kind := _SUFFIXES.get(name.rpartition(".")[2]):
         return kind
     if re.search("poscar|contcar", name):
         return "vasp"
-    if (guess := other.format_of(path)) not in _UNSURE:
+    if (guess := ase_readers.guess_format(path)) not in _UNSURE:
         return str(guess)
-    text = read_start(path, limits.MEBIBYTE)
+    text = read_text(path, limits.MAX_STRUCTURE_BYTES)[: limits.MEBIBYTE]
     for kind, signature in _SIGNATURES.items():
         if re.search(signature, text, re.IGNORECASE | re.MULTILINE):
             return kind
