@@ -15,12 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_vmclagrange.engines.pyscf.blas import load_with_fast_kernels
-from aiida_vmclagrange.errors import (
-    JobKilled,
-    OptimizationNotConverged,
-    OutOfMemory,
-    StepFailure,
-)
+from aiida_vmclagrange.errors import JobKilled, OptimizationNotConverged, OutOfMemory, StepFailure
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.jobs import job_files
 from aiida_vmclagrange.jobs.records import read_record, write_record
@@ -57,9 +52,9 @@ def _scf(folder: Path, request: Json) -> Json:
 
     system, parameters = _system(request), ScfParameters.from_parameters(request["parameters"])
     with threadpool_limits(request["cores"]):
-        field = converge(system, parameters)
-    write_orbitals(system, field, folder / job_files.ORBITALS)
-    return {"scf_energy": float(field.e_tot), "scf_checks": field.checks.as_json()}
+        mean_field = converge(system, parameters)
+    write_orbitals(system, mean_field, folder / job_files.ORBITALS)
+    return {"scf_energy": float(mean_field.e_tot), "scf_checks": mean_field.checks.as_json()}
 
 
 def _reference(folder: Path, request: Json) -> Json:
@@ -133,9 +128,8 @@ def _sample(folder: Path, request: Json) -> Json:
     wavefunction = read_trexio(folder / job_files.ORBITALS), _jastrow(folder)
     parameters = SampleParameters.from_parameters(request["parameters"])
     neighbours = [read_trexio(folder / name) for name in request["neighbours"]]
-    return _measure(
-        folder, request, sample_in_rounds(*wavefunction, parameters, request["cores"], neighbours)
-    )
+    rounds = sample_in_rounds(*wavefunction, parameters, request["cores"], neighbours)
+    return _measure(folder, request, rounds)
 
 
 def _dmc(folder: Path, request: Json) -> Json:

@@ -25,7 +25,7 @@ _FAILED_ALLOCATION = re.compile(
     r"Error allocating \d+ bytes|Allocation would exceed memory limit|forrtl: severe \(41\).*|std::bad_alloc"
 )
 # What MPI and the libraries under it print into a program's output.
-_OF_MPI = re.compile(
+_MPI_LINES = re.compile(
     r"^.*(\bUC[XC] +(ERROR|WARN)|\b(PMIX|OPAL|ORTE|PRTE)[ _]ERROR|^srun: |^slurmstepd: ).*\n?", re.MULTILINE
 )
 
@@ -67,4 +67,4 @@ def failed_allocation(log: str) -> str | None:
 
 def programs_own(log: str) -> str:
     """Without the lines of MPI, which tell of a lost rank or node and not of a fault in the input."""
-    return _OF_MPI.sub("", log)
+    return _MPI_LINES.sub("", log)

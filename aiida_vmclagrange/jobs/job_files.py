@@ -23,10 +23,10 @@ def require_same_release(request: dict[str, Any]) -> None:
 
     Every release has looked at the key `version` first, so an earlier install refuses ours as well.
     """
-    if (theirs := request["version"]) != __version__:
+    if request["version"] != __version__:
         raise ProgramUnsuitable(
             "the computer has another release of aiida-vmclagrange than the submitter: "
-            f"{__version__} against {theirs if isinstance(theirs, str) else 'an earlier one'}"
+            f"{__version__} against {request['version']}"
         )
 
 

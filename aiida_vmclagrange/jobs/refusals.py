@@ -3,7 +3,7 @@
 import re
 
 # The scheduler is busy or away, or the user's share of the queue is full: SLURM, PBS, SGE, LSF.
-_PASSING = re.compile(
+_TRANSIENT = re.compile(
     r"timed out|temporar|try again|unable to contact|connection (refused|reset|closed)|zero bytes"
     r"|MaxSubmit|job submit limit"
     r"|cannot connect|would exceed.*limit|maximum number of jobs"
@@ -12,7 +12,7 @@ _PASSING = re.compile(
     re.IGNORECASE,
 )
 # What ssh itself exits with, and what a transport gives for a command that never ended.
-_NOT_THE_SCHEDULERS = (255, -1)
+_TRANSPORT_STATUSES = (255, -1)
 
 
 def words_of(stdout: str, stderr: str) -> str:
@@ -21,6 +21,6 @@ def words_of(stdout: str, stderr: str) -> str:
 
 def is_final(status: int, words: str) -> bool:
     """Whether the same script would be refused again. LSF exits with 255 too."""
-    if status in _NOT_THE_SCHEDULERS and "not submitted" not in words:
+    if status in _TRANSPORT_STATUSES and "not submitted" not in words:
         return False
-    return status != 0 and not _PASSING.search(words)
+    return status != 0 and not _TRANSIENT.search(words)

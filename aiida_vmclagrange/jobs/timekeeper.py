@@ -11,7 +11,7 @@ from aiida_vmclagrange.model.record import Recordable
 
 _STARTED = time.monotonic()
 # Checkpoints take no more than this share of the time, unless that would put more seconds of work at risk.
-_SAVING_SHARE, _MOST_UNSAVED = 0.01, 60
+_SAVING_SHARE, _MAX_UNSAVED = 0.01, 60
 
 
 class Timekeeper:
@@ -44,8 +44,8 @@ class Timekeeper:
         late = self._seconds is not None and fraction < 1 and now + 1.5 * duration - _STARTED > self._seconds
         unsaved = now - self._saved
         # The last round's `duration` includes any checkpoint that was written after the one before.
-        is_overdue = unsaved + 1.5 * min(duration, unsaved) > _MOST_UNSAVED
+        is_overdue = unsaved + 1.5 * min(duration, unsaved) > _MAX_UNSAVED
         if late or is_overdue or now >= self._next_save:
             self.save(state)
         if late:
-            raise OutOfTime(f"it stopped in time, {fraction:.0%} of the way")
+            raise OutOfTime(f"it stopped ahead of its limit, with {fraction:.0%} of its work done")

@@ -4,7 +4,7 @@ import importlib
 import os
 from pathlib import Path
 
-_CHOICE = "OPENBLAS_CORETYPE"
+_CORETYPE = "OPENBLAS_CORETYPE"
 
 
 def _has_avx2() -> bool:
@@ -17,11 +17,11 @@ def load_with_fast_kernels() -> None:
 
     Call this before PySCF is imported. A choice in the environment stands.
     """
-    if _CHOICE in os.environ or not _has_avx2():
+    if _CORETYPE in os.environ or not _has_avx2():
         return
     importlib.import_module("scipy.linalg")  # its own OpenBLAS knows better, and reads the same variable
-    os.environ[_CHOICE] = "Haswell"
+    os.environ[_CORETYPE] = "Haswell"
     try:
         importlib.import_module("pyscf.lib")
     finally:
-        del os.environ[_CHOICE]
+        del os.environ[_CORETYPE]

@@ -10,16 +10,12 @@ import numpy as np
 from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
 from aiida_vmclagrange.analysis.surface.vibrations import plan_displacements
-from aiida_vmclagrange.engines.pyscf.crystal.field import crystal_field
 from aiida_vmclagrange.engines.pyscf.crystal.gradient import crystal_derivatives
-from aiida_vmclagrange.engines.pyscf.integrals.core_quadrature import (
-    core_derivatives,
-    suits_quadrature,
-    without_cores,
-)
+from aiida_vmclagrange.engines.pyscf.crystal.mean_field import crystal_mean_field
+from aiida_vmclagrange.engines.pyscf.integrals.ecp import ecp_derivatives, suits_quadrature, without_ecps
 from aiida_vmclagrange.engines.pyscf.integrals.kept_aos import KeptAos
 from aiida_vmclagrange.engines.pyscf.rotations.retained_space import RetainedSpace
-from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge, fitted_field
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge, fitted_mean_field
 from aiida_vmclagrange.errors import ScfNotConverged
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian, HessianParameters
@@ -28,14 +24,15 @@ from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Array
 
 
-def _molecule_derivatives(system: System, field: Any) -> Array:
+def _molecule_derivatives(system: System, mean_field: Any) -> Array:
     """Those of a `fitted_field`."""
-    gradients = field.nuc_grad_method()
+    gradients = mean_field.nuc_grad_method()
     # The grid moves with the atoms: without this term a turn of the molecule would cost energy.
     gradients.grid_response = True
     if suits_quadrature(system):
-        cores, rest = core_derivatives(system, field.mol), gradients.hcore_generator(without_cores(field.mol))
-        gradients.hcore_generator = lambda *_: lambda atom: cores[atom] + rest(atom)
+        ecps = ecp_derivatives(system, mean_field.mol)
+        rest = gradients.hcore_generator(without_ecps(mean_field.mol))
+        gradients.hcore_generator = lambda *_: lambda atom: ecps[atom] + rest(atom)
     return gradients.kernel().ravel()
 
 
@@ -46,23 +43,23 @@ class ScfSurface:
         self._system, self._parameters, self._strained = system, parameters, strained
         self._first = converge(system, parameters)
 
-    def _converged(self, field: Any) -> Any:
-        RetainedSpace(field.get_ovlp()).confine(field)
-        field.conv_tol, field.conv_tol_grad, field.conv_check = 1e-9, self._parameters.tolerance, False
-        field.max_cycle, field.level_shift = self._parameters.max_iterations, 0.2 * self._parameters.rescue
-        field.kernel(self._first.make_rdm1())
-        if not field.converged:
-            raise ScfNotConverged("it is that of a displaced geometry")
-        return field
+    def _converged(self, mean_field: Any) -> Any:
+        RetainedSpace(mean_field.get_ovlp()).confine(mean_field)
+        mean_field.set(conv_tol=1e-9, conv_tol_grad=self._parameters.tolerance, conv_check=False)
+        mean_field.set(max_cycle=self._parameters.max_iterations, level_shift=0.2 * self._parameters.rescue)
+        mean_field.kernel(self._first.make_rdm1())
+        if not mean_field.converged:
+            raise ScfNotConverged("it failed at one of the displaced geometries of the Hessian")
+        return mean_field
 
     def __call__(self, geometry: Geometry) -> Array:
         system = replace(self._system, positions=geometry.positions, cell=geometry.cell)
         if system.cell is not None:
-            field = self._converged(crystal_field(system, self._parameters, like=self._first))
-            return crystal_derivatives(field, self._strained)
-        field = fitted_field(system, self._parameters)
-        field._numint = KeptAos()
-        return _molecule_derivatives(system, self._converged(field))
+            mean_field = self._converged(crystal_mean_field(system, self._parameters, like=self._first))
+            return crystal_derivatives(mean_field, self._strained)
+        mean_field = fitted_mean_field(system, self._parameters)
+        mean_field._numint = KeptAos()
+        return _molecule_derivatives(system, self._converged(mean_field))
 
 
 def dft_hessian(

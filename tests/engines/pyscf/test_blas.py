@@ -25,7 +25,7 @@ def kernels(how):
     return json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT, how]))
 
 
-@pytest.mark.skipif(not blas._has_avx2() or blas._CHOICE in os.environ, reason="nothing is chosen here")
+@pytest.mark.skipif(not blas._has_avx2() or blas._CORETYPE in os.environ, reason="nothing is chosen here")
 def test_only_that_library_is_given_the_kernels_for_avx2():
     plain = kernels("plain")
     (own,) = (path for path in plain if "/pyscf/lib/" in path)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pyscf import dft
 
-from aiida_vmclagrange.engines.pyscf.integrals.core_quadrature import core_matrix, suits_quadrature
+from aiida_vmclagrange.engines.pyscf.integrals.ecp import ecp_matrix, suits_quadrature
 from aiida_vmclagrange.engines.pyscf.response.z_vector import _cheapest_equations
 from aiida_vmclagrange.engines.pyscf.scf import mean_field as scf
 from aiida_vmclagrange.model.integrals import to_mole
@@ -19,7 +19,7 @@ def test_core_matrix_equals_pyscfs(element):
     system = exact.make_system([element, "H"], SKEW, "cc-pvtz")
     mole = to_mole(system)
     assert suits_quadrature(system)
-    np.testing.assert_allclose(core_matrix(system, mole), mole.intor("ECPscalar"), atol=1e-7)
+    np.testing.assert_allclose(ecp_matrix(system, mole), mole.intor("ECPscalar"), atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -38,12 +38,14 @@ def test_fock_derivatives_equal_pyscfs(element, xc, charge, spin, quadrature):
     )
     assert suits_quadrature(system) == quadrature
     equations = _cheapest_equations(exact.solve(system, parameters), parameters, False)
-    ours = equations.field
+    ours = equations.mean_field
     plain = (dft.UKS if spin else dft.RKS)(ours.mol, xc=ours.xc).set(grids=ours.grids)
     plain.mo_coeff, plain.mo_occ = ours.mo_coeff, ours.mo_occ
     expected = equations.by_spin(plain.Hessian().make_h1(ours.mo_coeff, ours.mo_occ))
     for own, found, matrices in zip(equations.spins, equations._fock_derivatives(), expected, strict=True):
-        np.testing.assert_allclose(found, own.mixed(matrices.reshape(6, *matrices.shape[2:])), atol=2e-4)
+        np.testing.assert_allclose(
+            found, own.virtual_occupied(matrices.reshape(6, *matrices.shape[2:])), atol=2e-4
+        )
 
 
 def test_fitted_scf_gives_the_exact_correction(monkeypatch):

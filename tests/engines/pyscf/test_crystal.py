@@ -19,8 +19,8 @@ from tests.exact_crystal import CASES, HYDROGEN, case_atoms, case_orbitals, make
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_scf_energy_is_that_of_pyscfs_own_integrals(name):
-    field = converge(make_system(case_atoms(name)), ScfParameters())
-    assert field.e_tot == pytest.approx(CASES[name]["scf_energy"], abs=5e-5)
+    mean_field = converge(make_system(case_atoms(name)), ScfParameters())
+    assert mean_field.e_tot == pytest.approx(CASES[name]["scf_energy"], abs=5e-5)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -53,15 +53,15 @@ def test_the_response_is_that_of_displaced_and_strained_runs(atoms, basis, setti
     b = b[None] / np.linalg.norm(b)
     found = respond(orbitals, b, settings, ResponseParameters(1e-6))
 
-    def fall(changed):
+    def correction(changed):
         ahead, behind = (exact.solve(changed(sign * step), settings) for sign in (1, -1))
         return corrections_along(orbitals, metric, b, ahead, behind, 2 * step)[0]
 
     shift, voigt = rng.normal(size=system.positions.shape), rng.normal(size=6)
-    by_shift = fall(lambda h: replace(system, positions=system.positions + h * shift))
+    by_shift = correction(lambda h: replace(system, positions=system.positions + h * shift))
     assert np.vdot(found.forces, shift) == pytest.approx(by_shift, rel=2e-3)
     assert found.stress[0] @ voigt == pytest.approx(
-        -fall(lambda h: system.strained(h * voigt)) / system.volume, rel=2e-3
+        -correction(lambda h: system.strained(h * voigt)) / system.volume, rel=2e-3
     )
 
 
@@ -76,10 +76,10 @@ def test_other_lattice_vectors_and_other_images_change_nothing():
 @pytest.mark.parametrize("xc", ["lda_x,lda_c_pz", "pbe,pbe"])
 def test_the_kernel_of_opposite_spins_is_that_of_an_unrestricted_density(xc):
     potentials = Potentials.at_level(make_system(HYDROGEN), xc, 0)
-    density = potentials.atomic_clouds()[None]
+    density = potentials.initial_density()[None]
     change = density * np.roll(density, 7)
-    found = potentials.screening.linearized(density, opposite_spins=True)(change)
-    expected = potentials.screening.linearized(np.vstack([density, density]) / 2)(
+    found = potentials.hartree_xc.linearized(density, opposite_spins=True)(change)
+    expected = potentials.hartree_xc.linearized(np.vstack([density, density]) / 2)(
         np.vstack([change, -change]) / 2
     )
     np.testing.assert_allclose(found[0], expected[0], atol=1e-10)

@@ -11,11 +11,13 @@ from aiida_vmclagrange.engines.pyscf.integrals.functionals import FUNCTIONALS
 
 def energy_and_evaluations(xc, numint):
     # More points than PySCF puts into one block.
-    field = dft.UKS(gto.M(atom="H 0 0 0; He 0 0 1.2", spin=1, basis="cc-pvdz", verbose=0), xc=FUNCTIONALS[xc])
-    field.grids.atom_grid, field.grids.prune, field.small_rho_cutoff = (60, 590), None, 0
-    field._numint = numint
+    mean_field = dft.UKS(
+        gto.M(atom="H 0 0 0; He 0 0 1.2", spin=1, basis="cc-pvdz", verbose=0), xc=FUNCTIONALS[xc]
+    )
+    mean_field.grids.atom_grid, mean_field.grids.prune, mean_field.small_rho_cutoff = (60, 590), None, 0
+    mean_field._numint = numint
     with mock.patch.object(numint, "eval_ao", wraps=numint.eval_ao) as evaluate:
-        return field.kernel(), evaluate.call_count
+        return mean_field.kernel(), evaluate.call_count
 
 
 @pytest.mark.parametrize("xc", ["lda", "pbe"])
@@ -25,7 +27,7 @@ def test_they_are_evaluated_once_and_give_the_same_energy(xc):
 
 
 def test_too_many_are_not_kept(monkeypatch):
-    monkeypatch.setattr(kept_aos, "_MOST_NUMBERS", 1000)
+    monkeypatch.setattr(kept_aos, "_MAX_NUMBERS", 1000)
     energy, evaluations = energy_and_evaluations("lda", dft.numint.NumInt())
     assert energy_and_evaluations("lda", kept_aos.KeptAos()) == (
         pytest.approx(energy, abs=1e-11),

@@ -47,18 +47,20 @@ def correction(orbitals, settings):
 
 
 def hold_the_space_still(monkeypatch):
-    turning = RetainedSpace.turning
-    monkeypatch.setattr(RetainedSpace, "turning", lambda space, changes: turning(space, 0 * changes))
+    rotation_rates = RetainedSpace.rotation_rates
+    monkeypatch.setattr(
+        RetainedSpace, "rotation_rates", lambda space, changes: rotation_rates(space, 0 * changes)
+    )
 
 
 @pytest.mark.parametrize(("exponents", "dropped"), [(KEPT, 0), (DROPPED, 2), (SINGULAR, 4)])
 def test_only_what_rounding_spoils_is_dropped_and_that_with_a_warning(exponents, dropped):
     system = chain(exponents)
-    field = converge(system, HF)
+    mean_field = converge(system, HF)
     assert np.linalg.eigvalsh(overlap(system))[3] < 1e-6
-    assert field.mo_coeff.shape[1] == system.ao_count - dropped
-    assert field.checks.dropped_functions == dropped
-    assert any("linearly dependent" in text for text in field.checks.warnings) == bool(dropped)
+    assert mean_field.mo_coeff.shape[1] == system.ao_count - dropped
+    assert mean_field.checks.dropped_functions == dropped
+    assert any("linearly dependent" in text for text in mean_field.checks.warnings) == bool(dropped)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from pyscf import scf
 
 from aiida_vmclagrange.engines.pyscf.reference.methods import reference_forces
 from aiida_vmclagrange.engines.pyscf.scf import solution
-from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge, mean_field, write_orbitals
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge, molecule_mean_field, write_orbitals
 from aiida_vmclagrange.errors import ScfNotConverged
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.orbitals import System
@@ -22,11 +22,11 @@ def diatomic(symbols, angstrom):
 
 
 def by_diis(system, settings):
-    return mean_field(system, settings).run(conv_tol=1e-10, conv_tol_grad=settings.tolerance)
+    return molecule_mean_field(system, settings).run(conv_tol=1e-10, conv_tol_grad=settings.tolerance)
 
 
-def gradient(field):
-    return np.linalg.norm(field.get_grad(field.mo_coeff, field.mo_occ))
+def gradient(mean_field):
+    return np.linalg.norm(mean_field.get_grad(mean_field.mo_coeff, mean_field.mo_occ))
 
 
 @pytest.mark.parametrize(
@@ -38,38 +38,45 @@ def gradient(field):
 )
 def test_internal_instability_is_followed(symbols, angstrom, settings, energy, lowered_by, left):
     system = diatomic(symbols, angstrom)
-    field = converge(system, settings)
-    assert field.e_tot == pytest.approx(energy, abs=2e-6)
-    assert field.energy_tot() == pytest.approx(field.e_tot, abs=1e-9) and gradient(field) < settings.tolerance
-    assert by_diis(system, settings).e_tot - field.e_tot == pytest.approx(lowered_by, abs=1e-4)
-    assert field.checks.lowered_by == pytest.approx(lowered_by, abs=1e-4)
-    assert field.checks.instabilities == left and len(field.checks.warnings) == len(left)
+    mean_field = converge(system, settings)
+    assert mean_field.e_tot == pytest.approx(energy, abs=2e-6)
+    assert (
+        mean_field.energy_tot() == pytest.approx(mean_field.e_tot, abs=1e-9)
+        and gradient(mean_field) < settings.tolerance
+    )
+    assert by_diis(system, settings).e_tot - mean_field.e_tot == pytest.approx(lowered_by, abs=1e-4)
+    assert mean_field.checks.lowered_by == pytest.approx(lowered_by, abs=1e-4)
+    assert mean_field.checks.instabilities == left and len(mean_field.checks.warnings) == len(left)
 
 
 def test_instability_that_cannot_be_followed_is_a_warning(monkeypatch):
     monkeypatch.setattr(solution, "descend", lambda point, *_: point)
     system, settings = diatomic("B B", 1.59), ScfParameters("hf", spin=2)
-    field = converge(system, settings)
-    assert field.e_tot == pytest.approx(by_diis(system, settings).e_tot, abs=1e-9)
-    assert "internal" in field.checks.instabilities and "was not reached" in field.checks.warnings[0]
+    mean_field = converge(system, settings)
+    assert mean_field.e_tot == pytest.approx(by_diis(system, settings).e_tot, abs=1e-9)
+    assert (
+        "internal" in mean_field.checks.instabilities and "was not reached" in mean_field.checks.warnings[0]
+    )
 
 
 @pytest.mark.parametrize("angstrom", [1.15, 1.3])
 def test_warning_starts_where_unrestricted_orbitals_lie_lower(angstrom):
-    field = converge(diatomic("H H", angstrom), ScfParameters("hf"))
-    bonding, antibonding = field.mo_coeff.T[:2]
+    mean_field = converge(diatomic("H H", angstrom), ScfParameters("hf"))
+    bonding, antibonding = mean_field.mo_coeff.T[:2]
     apart = [0.9 * bonding + sign * 0.4 * antibonding for sign in (1, -1)]
-    unrestricted = scf.uhf.UHF(field.mol).run(np.array([np.outer(orbital, orbital) for orbital in apart]))
-    lower = unrestricted.e_tot < field.e_tot - 1e-6
+    unrestricted = scf.uhf.UHF(mean_field.mol).run(
+        np.array([np.outer(orbital, orbital) for orbital in apart])
+    )
+    lower = unrestricted.e_tot < mean_field.e_tot - 1e-6
     assert lower == (angstrom > 1.2)
-    assert field.checks.instabilities == ["unrestricted"] * int(lower)
+    assert mean_field.checks.instabilities == ["unrestricted"] * int(lower)
 
 
 def test_stable_solution_stays_as_diis_left_it():
     system, settings = diatomic("Li H", 1.6), ScfParameters("hf")
-    field, plain = converge(system, settings), by_diis(system, settings)
-    np.testing.assert_array_equal(field.mo_coeff, plain.canonicalize(plain.mo_coeff, plain.mo_occ)[1])
-    assert not field.checks.warnings and field.checks.lowered_by == 0
+    mean_field, plain = converge(system, settings), by_diis(system, settings)
+    np.testing.assert_array_equal(mean_field.mo_coeff, plain.canonicalize(plain.mo_coeff, plain.mo_occ)[1])
+    assert not mean_field.checks.warnings and mean_field.checks.lowered_by == 0
 
 
 def test_reference_methods_build_on_the_stable_solution():
@@ -92,8 +99,8 @@ def test_scf_converges_where_diis_does_not(symbols, angstrom, settings):
     system = diatomic(symbols, angstrom)
     with pytest.raises(ScfNotConverged, match="after 50 iterations"):
         converge(system, replace(settings, max_iterations=50))
-    field = converge(system, settings)
-    assert gradient(field) < settings.tolerance and "internal" not in field.checks.instabilities
+    mean_field = converge(system, settings)
+    assert gradient(mean_field) < settings.tolerance and "internal" not in mean_field.checks.instabilities
 
 
 def test_response_of_a_state_that_turns_freely_about_its_axis():
@@ -110,9 +117,9 @@ def test_correction_of_a_followed_kohn_sham_solution_closes_the_gap_to_the_slope
     full, settings, step = diatomic("B B", 1.59), ScfParameters("lda", spin=2, grid_level=2), 2e-3
     small = {"B": tuple(shell for shell in full.shells[: len(full.shells) // 2] if shell.momentum < 2)}
     system = System.build(["B", "B"], full.positions, None, small, {"B": full.ecps[0]})
-    field = converge(system, settings)
-    assert field.checks.lowered_by > 1e-4 and not field.checks.warnings
-    write_orbitals(system, field, tmp_path / "orbitals.h5")
+    mean_field = converge(system, settings)
+    assert mean_field.checks.lowered_by > 1e-4 and not mean_field.checks.warnings
+    write_orbitals(system, mean_field, tmp_path / "orbitals.h5")
     orbitals = read_trexio(tmp_path / "orbitals.h5")
     gaps = []
     for sign in (1, -1):

@@ -66,7 +66,6 @@ def projectors(ecp: Ecp, vectors: Array, cutoff: float) -> tuple[Array, Array]:
     for momentum, harmonics in enumerate(real_sph_vec(directions, len(ecp.channels))[:-1]):
         own, factors = _separated(ecp, momentum, cutoff)
         strengths.append(np.tile(own, len(harmonics)))
-        transforms.append(
-            (-1j) ** momentum * (harmonics[:, None] * factors(numbers)).reshape(-1, len(vectors))
-        )
+        products = (harmonics[:, None] * factors(numbers)).reshape(-1, len(vectors))
+        transforms.append((-1j) ** momentum * products)
     return np.concatenate(strengths), np.vstack(transforms)

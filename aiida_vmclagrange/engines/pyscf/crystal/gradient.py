@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf.pbc.grad.krhf import grad_nuc
 
-from aiida_vmclagrange.engines.pyscf.rotations.retained_space import by_nuclei
+from aiida_vmclagrange.engines.pyscf.integrals.derivatives import nuclear_derivatives
 from aiida_vmclagrange.model.integrals import to_mole
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
@@ -20,26 +20,26 @@ def one_electron_derivatives(system: System, mole: Any, strained: bool = True) -
     cells, matrices = [[to_mole(system.strained(s * step)) for s in (1, -1)] for step in steps], {}
     for name in "ovlp", "kin":
         pairs = ([own.pbc_intor(f"int1e_{name}", hermi=1) for own in pair] for pair in cells)
-        moved = by_nuclei(mole, np.asarray(mole.pbc_intor(f"int1e_ip{name}", comp=3)))
+        moved = nuclear_derivatives(mole, np.asarray(mole.pbc_intor(f"int1e_ip{name}", comp=3)))
         matrices[name] = np.array([*moved, *((ahead - behind) / (2 * STEP) for ahead, behind in pairs)])
     return matrices
 
 
-def crystal_derivatives(field: Any, strained: bool) -> Array:
+def crystal_derivatives(mean_field: Any, strained: bool) -> Array:
     """Of a converged field. Unless it is `strained`, those by the strains are left at zero."""
-    potentials, size = field.potentials, field.mol.nao
-    orbitals, filled = np.reshape(field.mo_coeff, (-1, size, np.shape(field.mo_coeff)[-1])), field.mo_occ
-    occupied = [own[:, count > 0] for own, count in zip(orbitals, np.atleast_2d(filled), strict=True)]
+    potentials, size = mean_field.potentials, mean_field.mol.nao
+    orbitals = np.reshape(mean_field.mo_coeff, (-1, size, np.shape(mean_field.mo_coeff)[-1]))
+    occupied = [own[:, n > 0] for own, n in zip(orbitals, np.atleast_2d(mean_field.mo_occ), strict=True)]
 
     def energy(voigt: Array) -> float:
         other = potentials.strained(voigt)
         return other.energy(occupied) + to_mole(other.system).energy_nuc()
 
     by_strain = [(energy(step) - energy(-step)) / (2 * STEP) for step in STEP * np.eye(6)[: 6 * strained]]
-    slopes = np.append(potentials.energy_by_positions(occupied) + grad_nuc(field.mol, None), by_strain)
-    densities = np.reshape(field.make_rdm1(), (-1, size, size))
-    weighted = densities @ np.reshape(field.get_fock(), densities.shape) @ densities * len(occupied) / 2
-    matrices = one_electron_derivatives(potentials.system, field.mol, strained)
+    slopes = np.append(potentials.energy_gradient(occupied) + grad_nuc(mean_field.mol, None), by_strain)
+    densities = np.reshape(mean_field.make_rdm1(), (-1, size, size))
+    weighted = densities @ np.reshape(mean_field.get_fock(), densities.shape) @ densities * len(occupied) / 2
+    matrices = one_electron_derivatives(potentials.system, mean_field.mol, strained)
     slopes += np.tensordot(matrices["kin"], densities.sum(axis=0))
     slopes -= np.tensordot(matrices["ovlp"], weighted.sum(axis=0))
     return np.append(slopes, np.zeros(6 * (not strained)))

@@ -13,7 +13,7 @@ from aiida_vmclagrange.model.record import Array
 _DENSITY_OVER_ORBITALS = 1.4
 
 
-class Sphere:
+class PlaneWaves:
     """The waves up to a `cutoff` in 1/bohr, without those that a real function's others imply.
 
     A real function is a row of real numbers, two for each wave, such that a dot product is an integral.
@@ -48,7 +48,7 @@ class Sphere:
         """Of the lattice sums of functions with these Fourier transforms."""
         return np.ascontiguousarray(transforms * (self._roots / np.sqrt(self.volume)), complex).view(float)
 
-    def shifting(self, moving: Array, still: Array) -> Array:
+    def translation_gradient(self, moving: Array, still: Array) -> Array:
         """The gradient of the sum of these rows' products, as the first ones are shifted together."""
         products = np.atleast_2d(moving.view(complex).conj() * still.view(complex))
         return -products.imag.sum(axis=0) @ self.vectors
@@ -66,9 +66,9 @@ class Sphere:
         return (waves * (self._roots * np.sqrt(self.volume))).view(float)
 
 
-def spheres(cell: Array, cutoff: float) -> tuple[Sphere, Sphere]:
+def plane_wave_sets(cell: Array, cutoff: float) -> tuple[PlaneWaves, PlaneWaves]:
     """Those of the orbitals and of the density, which share a grid."""
     vectors, largest = simulation_cell(cell), _DENSITY_OVER_ORBITALS * cutoff
     most = (largest * np.linalg.norm(vectors, axis=1) / (2 * np.pi)).astype(int)
     shape = tuple(scipy.fft.next_fast_len(2 * int(count) + 1, real=True) for count in most)
-    return Sphere(vectors, cutoff, shape), Sphere(vectors, largest, shape)
+    return PlaneWaves(vectors, cutoff, shape), PlaneWaves(vectors, largest, shape)

@@ -10,8 +10,8 @@ import numpy as np
 from pyscf.gto.ft_ao import ft_ao
 
 from aiida_vmclagrange.engines.pyscf.crystal import form_factors
-from aiida_vmclagrange.engines.pyscf.crystal.mesh import Sphere, spheres
-from aiida_vmclagrange.engines.pyscf.crystal.screening import Screening, coulomb_kernel
+from aiida_vmclagrange.engines.pyscf.crystal.hartree_xc import HartreeXc, coulomb_kernel
+from aiida_vmclagrange.engines.pyscf.crystal.mesh import PlaneWaves, plane_wave_sets
 from aiida_vmclagrange.model.integrals import to_mole
 from aiida_vmclagrange.model.lattice import deformation_between
 from aiida_vmclagrange.model.orbitals import System
@@ -19,7 +19,7 @@ from aiida_vmclagrange.model.record import Array
 
 _ORBITALS_AT_ONCE = 64
 # In bohr, of the Gaussians that stand for the atoms in the first density.
-_CLOUD_WIDTH = 0.9
+_ATOM_WIDTH = 0.9
 
 
 def _batches(coefficients: Array) -> list[Array]:
@@ -29,9 +29,9 @@ def _batches(coefficients: Array) -> list[Array]:
 class Potentials:
     """Coefficients are (AO, orbital) in PySCF's order, and so is what an operator makes of them."""
 
-    def __init__(self, system: System, xc: str, waves: Sphere, density_waves: Sphere) -> None:
+    def __init__(self, system: System, xc: str, waves: PlaneWaves, density_waves: PlaneWaves) -> None:
         self.system, self.xc, self._waves, self._density_waves = system, xc, waves, density_waves
-        self.screening = Screening(density_waves, xc)
+        self.hartree_xc = HartreeXc(density_waves, xc)
         mole = to_mole(system)
         by_kind = {ecp: form_factors.projectors(ecp, waves.vectors, waves.cutoff) for ecp in set(system.ecps)}
         self._strengths = [by_kind[ecp][0] for ecp in system.ecps]
@@ -49,7 +49,7 @@ class Potentials:
     @classmethod
     def at_level(cls, system: System, xc: str, level: int) -> Self:
         assert system.cell is not None
-        return cls(system, xc, *spheres(system.cell, form_factors.cutoff_for(system.shells, level)))
+        return cls(system, xc, *plane_wave_sets(system.cell, form_factors.cutoff_for(system.shells, level)))
 
     def _local_of(self, atom: int, position: Array) -> Array:
         waves = self._density_waves
@@ -98,23 +98,18 @@ class Potentials:
             total += occupation * orbital**2
         return total
 
-    def atomic_clouds(self) -> Array:
+    def initial_density(self) -> Array:
         """A rough density, of one Gaussian on each atom."""
         waves, system = self._density_waves, self.system
         sites = sum(z * waves.phases(r) for z, r in zip(system.charges, system.positions, strict=True))
-        return waves.on_grid(
-            waves.rows(sites * np.exp(-(_CLOUD_WIDTH**2) / 2 * (waves.vectors**2).sum(axis=1)))
-        )
+        gaussian = np.exp(-(_ATOM_WIDTH**2) / 2 * (waves.vectors**2).sum(axis=1))
+        return waves.on_grid(waves.rows(sites * gaussian))
 
     def act(self, potential: Array, coefficients: Array) -> Array:
-        return np.hstack(
-            [
-                self.projected(potential * values for values in self.on_grid(own))
-                for own in _batches(coefficients)
-            ]
-        )
+        products = ((potential * values for values in self.on_grid(own)) for own in _batches(coefficients))
+        return np.hstack([self.projected(batch) for batch in products])
 
-    def act_with_cores(self, potential: Array | float, coefficients: Array) -> Array:
+    def act_with_ions(self, potential: Array | float, coefficients: Array) -> Array:
         """With the nuclei and their core potentials added to `potential`."""
         acted = self.act(potential + self._density_waves.on_grid(self._local), coefficients)
         projectors, strengths = np.vstack(self._projectors), np.concatenate(self._strengths)
@@ -127,21 +122,21 @@ class Potentials:
 
     def act_on_occupied(self, occupied: list[Array]) -> list[Array]:
         """All potentials, with the density of these same orbitals."""
-        potentials = self.screening(self.densities(occupied))[1]
-        return [self.act_with_cores(*pair) for pair in zip(potentials, occupied, strict=True)]
+        potentials = self.hartree_xc(self.densities(occupied))[1]
+        return [self.act_with_ions(*pair) for pair in zip(potentials, occupied, strict=True)]
 
     def energy(self, occupied: list[Array]) -> float:
         """That of these orbitals in all the potentials."""
-        in_cores = sum(np.sum(own * self.act_with_cores(0.0, own)) for own in occupied)
-        return float(2 / len(occupied) * in_cores + self.screening(self.densities(occupied))[0])
+        electron_ion = sum(np.sum(own * self.act_with_ions(0.0, own)) for own in occupied)
+        return float(2 / len(occupied) * electron_ion + self.hartree_xc(self.densities(occupied))[0])
 
-    def energy_by_positions(self, occupied: list[Array]) -> Array:
+    def energy_gradient(self, occupied: list[Array]) -> Array:
         """The derivatives (atom, 3) of `energy`, at fixed AO coefficients."""
         densities, waves = self.densities(occupied), self._waves
         charge = self._density_waves.from_grid(densities.sum(axis=0))
         local = starmap(self._local_of, enumerate(self.system.positions))
-        slopes = np.array([self._density_waves.shifting(own, charge) for own in local])
-        potentials = self.screening(densities)[1] + self._density_waves.on_grid(self._local)
+        slopes = np.array([self._density_waves.translation_gradient(own, charge) for own in local])
+        potentials = self.hartree_xc(densities)[1] + self._density_waves.on_grid(self._local)
         for potential, coefficients in zip(potentials, occupied, strict=True):
             rows = self._rows(coefficients)
             acted = np.reshape([waves.from_grid(potential * waves.on_grid(row)) for row in rows], rows.shape)
@@ -150,14 +145,14 @@ class Potentials:
             ]
             acted += np.vstack(amplitudes).T @ np.vstack(self._projectors)
             for atom, own in enumerate(self._owned):
-                of_aos = waves.shifting(self._aos[atom], coefficients[own] @ acted)
-                of_core = waves.shifting(self._projectors[atom], amplitudes[atom] @ rows)
-                slopes[atom] += 4 / len(occupied) * (of_aos + of_core)
+                of_aos = waves.translation_gradient(self._aos[atom], coefficients[own] @ acted)
+                of_projectors = waves.translation_gradient(self._projectors[atom], amplitudes[atom] @ rows)
+                slopes[atom] += 4 / len(occupied) * (of_aos + of_projectors)
         return slopes
 
     def kernel(self, occupied: list[Array], opposite_spins: bool) -> Callable[[list[Array]], list[Array]]:
         """As `XcKernel`, with the Hartree potential's change in it."""
-        respond = self.screening.linearized(self.densities(occupied), opposite_spins)
+        respond = self.hartree_xc.linearized(self.densities(occupied), opposite_spins)
         orbitals = [list(self.on_grid(own)) for own in occupied]
 
         def induced(changes: tuple[Array, ...]) -> list[Array]:

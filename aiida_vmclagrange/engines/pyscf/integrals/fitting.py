@@ -17,9 +17,9 @@ _NUMBERS_AT_ONCE = 20_000_000
 _SMALLEST_EIGENVALUE = 1e-7
 
 
-def with_fitted_integrals(field: Any) -> Any:
+def with_fitted_integrals(mean_field: Any) -> Any:
     """Unless told to build its integrals, PySCF forms them anew for each Coulomb field."""
-    fitted = field.density_fit()
+    fitted = mean_field.density_fit()
     fitted.with_df.build()
     return fitted
 
@@ -49,7 +49,7 @@ def three_centre_slopes(mole: Any, auxiliary: Any) -> Iterator[tuple[int, slice,
             yield atom, slice(starts[low], starts[high]), slopes.transpose(0, 3, 2, 1)
 
 
-def membership(mole: Any) -> Array:
+def atom_masks(mole: Any) -> Array:
     """(atom, function): 1 where the function sits on the atom."""
     counts = np.diff(mole.aoslice_by_atom()[:, 2:]).ravel()
     return np.repeat(np.eye(mole.natm), counts, axis=1)
@@ -60,7 +60,7 @@ def coulomb_derivatives(mole: Any, auxiliary: Any, density: Array) -> Array:
     integrals, metric = df.incore.aux_e2(mole, auxiliary, aosym="s2ij"), Metric(auxiliary)
     lower = np.tril_indices(mole.nao)
     fit = metric.solve((2 * density - np.diag(np.diag(density)))[lower] @ integrals)
-    ours, theirs = membership(mole), membership(auxiliary)
+    ours, theirs = atom_masks(mole), atom_masks(auxiliary)
     # The change of the fit's equations, and of the matrix at a fixed fit. P moves against both AOs.
     metric_slopes = auxiliary.intor("int2c2e_ip1")
     misfits = theirs[:, None] * (metric_slopes @ fit) + np.einsum("aq,kqp->akp", theirs * fit, metric_slopes)
@@ -72,8 +72,7 @@ def coulomb_derivatives(mole: Any, auxiliary: Any, density: Array) -> Array:
         misfits[atom, :, block] += by_function.sum(axis=2)
     halves -= ours[:, None, :, None] * halves.sum(axis=0)
     matrices = halves + halves.swapaxes(2, 3)
-    matrices[..., lower[0], lower[1]] += np.tensordot(
-        metric.solve(misfits.transpose(2, 0, 1)), integrals, (0, 1)
-    )
+    fit_changes = metric.solve(misfits.transpose(2, 0, 1))
+    matrices[..., lower[0], lower[1]] += np.tensordot(fit_changes, integrals, (0, 1))
     matrices[..., lower[1], lower[0]] = matrices[..., lower[0], lower[1]]
     return matrices

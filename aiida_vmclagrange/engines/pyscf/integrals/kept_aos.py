@@ -6,9 +6,9 @@ from typing import Any
 from pyscf.dft.gen_grid import BLKSIZE
 from pyscf.dft.numint import NumInt
 
-_MOST_NUMBERS = 30_000_000
+_MAX_NUMBERS = 30_000_000
 # An AO and its gradient.
-_MOST_COMPONENTS = 4
+_MAX_COMPONENTS = 4
 
 
 class KeptAos(NumInt):
@@ -22,7 +22,7 @@ class KeptAos(NumInt):
         self, mol: Any, grids: Any, nao: Any = None, deriv: int = 0, *rest: Any, **named: Any
     ) -> Iterator[Any]:
         points = len(grids.weights)
-        if _MOST_COMPONENTS * points * mol.nao > _MOST_NUMBERS:
+        if _MAX_COMPONENTS * points * mol.nao > _MAX_NUMBERS:
             return super().block_loop(mol, grids, nao, deriv, *rest, **named)
         if deriv not in self._by_order:
             # As one block, since PySCF writes each block over the last.

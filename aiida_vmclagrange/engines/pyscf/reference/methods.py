@@ -10,8 +10,9 @@ from pyscf.cc import ccsd_t_lambda, uccsd_t_lambda
 from pyscf.data.elements import chemcore
 from pyscf.grad import ccsd_t, uccsd_t
 
+from aiida_vmclagrange.engines.pyscf.integrals.derivatives import overlap_derivatives
 from aiida_vmclagrange.engines.pyscf.reference.ri_mp2 import RiMp2
-from aiida_vmclagrange.engines.pyscf.rotations.retained_space import RetainedSpace, overlap_derivatives
+from aiida_vmclagrange.engines.pyscf.rotations.retained_space import RetainedSpace
 from aiida_vmclagrange.engines.pyscf.scf.solution import solve
 from aiida_vmclagrange.errors import ProgramFailed, ResponseNotConverged
 from aiida_vmclagrange.model.integrals import to_mole
@@ -19,43 +20,43 @@ from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.reference import METHODS, Reference, ReferenceParameters
 
-_MOST_ITERATIONS = 150
+_MAX_ITERATIONS = 150
 _SCF_TOLERANCE = 1e-6
 _AMPLITUDE_TOLERANCE = 1e-6
 
 
-def _converged(field: Any) -> Any:
-    field.checks = solve(field, _SCF_TOLERANCE, _MOST_ITERATIONS)
-    return field
+def _converged(mean_field: Any) -> Any:
+    mean_field.checks = solve(mean_field, _SCF_TOLERANCE, _MAX_ITERATIONS)
+    return mean_field
 
 
-def _mean_field(method: str, field: Any, gradients: Any) -> Reference:
+def _scf_result(method: str, mean_field: Any, gradients: Any) -> Reference:
     forces = -gradients.kernel()
-    if field.checks.dropped_functions:
-        forces += _force_of_dropped_functions(field)
-    return Reference(method, float(field.e_tot), forces, {}, field.checks)
+    if mean_field.checks.dropped_functions:
+        forces += _force_of_dropped_functions(mean_field)
+    return Reference(method, float(mean_field.e_tot), forces, {}, mean_field.checks)
 
 
-def _force_of_dropped_functions(field: Any) -> Array:
+def _force_of_dropped_functions(mean_field: Any) -> Array:
     """The energy is not stationary along them, and PySCF's gradient holds the retained space still."""
-    orbitals = np.hstack(field.mo_coeff) if field.mol.spin else field.mo_coeff
-    space = RetainedSpace.of_orbitals(field.get_ovlp(), orbitals[:, np.ravel(field.mo_occ) > 0])
-    dropped, rates = space.turning(overlap_derivatives(field.mol))
-    density = field.make_rdm1()
-    product = (field.get_fock(dm=density) @ density).reshape(-1, field.mol.nao, field.mol.nao).sum(axis=0)
+    orbitals = np.hstack(mean_field.mo_coeff) if mean_field.mol.spin else mean_field.mo_coeff
+    space = RetainedSpace.of_orbitals(mean_field.get_ovlp(), orbitals[:, np.ravel(mean_field.mo_occ) > 0])
+    dropped, rates = space.rotation_rates(overlap_derivatives(mean_field.mol))
+    density, size = mean_field.make_rdm1(), mean_field.mol.nao
+    product = (mean_field.get_fock(dm=density) @ density).reshape(-1, size, size).sum(axis=0)
     return -2 * np.einsum("xdp,dp->x", rates, dropped.T @ product).reshape(-1, 3)
 
 
 def _density_functional(mole: Any, method: str, grid_level: int) -> Reference:
-    field = (dft.uks.UKS if mole.spin else dft.rks.RKS)(mole, xc=METHODS[method].functional)
-    field.grids.level = grid_level
-    gradients = _converged(field).nuc_grad_method()
+    mean_field = (dft.uks.UKS if mole.spin else dft.rks.RKS)(mole, xc=METHODS[method].functional)
+    mean_field.grids.level = grid_level
+    gradients = _converged(mean_field).nuc_grad_method()
     # The grid moves with the atoms: without this term the forces are not the energy's slope.
     gradients.grid_response = True
-    return _mean_field(method, field, gradients)
+    return _scf_result(method, mean_field, gradients)
 
 
-class _Ladder:
+class _WavefunctionMethods:
     """HF, MP2, CCSD and CCSD(T), which share the SCF and the amplitudes."""
 
     def __init__(self, mole: Any, frozen_core: bool) -> None:
@@ -63,69 +64,67 @@ class _Ladder:
         self.frozen = (chemcore(mole) or None) if frozen_core else None
 
     @cached_property
-    def field(self) -> Any:
+    def mean_field(self) -> Any:
         return _converged((scf.uhf.UHF if self.mole.spin else scf.hf.RHF)(self.mole))
 
     @cached_property
-    def cluster(self) -> tuple[Any, Any]:
+    def coupled_cluster(self) -> tuple[Any, Any]:
         """The converged CCSD, and its integrals."""
-        solver = cc.CCSD(self.field, frozen=self.frozen)
+        solver = cc.CCSD(self.mean_field, frozen=self.frozen)
         solver.conv_tol, solver.conv_tol_normt = 1e-9, _AMPLITUDE_TOLERANCE
-        solver.max_cycle = _MOST_ITERATIONS
+        solver.max_cycle = _MAX_ITERATIONS
         integrals = solver.ao2mo()
         solver.kernel(eris=integrals)
         if not solver.converged:
-            raise ProgramFailed(f"the CCSD amplitudes did not converge in {_MOST_ITERATIONS} iterations")
+            raise ProgramFailed(f"the CCSD amplitudes did not converge in {_MAX_ITERATIONS} iterations")
         return solver, integrals
 
     def hf(self) -> Reference:
-        return _mean_field("hf", self.field, self.field.nuc_grad_method())
+        return _scf_result("hf", self.mean_field, self.mean_field.nuc_grad_method())
 
     def mp2(self) -> Reference:
-        solver = mp.MP2(self.field, frozen=self.frozen).run()
-        return Reference(
-            "mp2", float(solver.e_tot), -solver.nuc_grad_method().kernel(), {}, self.field.checks
-        )
+        solver = mp.MP2(self.mean_field, frozen=self.frozen).run()
+        forces = -solver.nuc_grad_method().kernel()
+        return Reference("mp2", float(solver.e_tot), forces, {}, self.mean_field.checks)
 
     def ri_mp2(self) -> Reference:
         solver = RiMp2(self.mole, self.frozen or 0)
         return Reference("ri_mp2", solver.energy, solver.forces(), {})
 
     def ccsd(self) -> Reference:
-        solver, integrals = self.cluster
+        solver, integrals = self.coupled_cluster
         multipliers = solver.solve_lambda(eris=integrals)
-        return self._coupled("ccsd", 0.0, solver.nuc_grad_method(), solver.converged_lambda, *multipliers)
+        return self._cc_result("ccsd", 0.0, solver.nuc_grad_method(), solver.converged_lambda, *multipliers)
 
     def ccsd_t(self) -> Reference:
-        solver, integrals = self.cluster
+        solver, integrals = self.coupled_cluster
         equations, gradients = (uccsd_t_lambda, uccsd_t) if self.mole.spin else (ccsd_t_lambda, ccsd_t)
         # Left to themselves, some releases of PySCF use CCSD's multipliers and return a wrong gradient.
         solution = equations.kernel(
             solver, integrals, solver.t1, solver.t2, tol=_AMPLITUDE_TOLERANCE, verbose=0
         )
-        return self._coupled("ccsd_t", solver.ccsd_t(eris=integrals), gradients.Gradients(solver), *solution)
+        triples = solver.ccsd_t(eris=integrals)
+        return self._cc_result("ccsd_t", triples, gradients.Gradients(solver), *solution)
 
-    def _coupled(
+    def _cc_result(
         self, method: str, triples: float, gradients: Any, converged: bool, singles: Any, doubles: Any
     ) -> Reference:
         if not converged:
-            raise ResponseNotConverged(f"it is the lambda equations of {METHODS[method].title}")
-        solver, integrals = self.cluster
+            raise ResponseNotConverged(f"the lambda equations of {METHODS[method].title} were not solved")
+        solver, integrals = self.coupled_cluster
         forces = -np.asarray(gradients.kernel(solver.t1, solver.t2, singles, doubles, integrals))
-        diagnostics = (
-            {}
-            if self.mole.spin
-            else {"t1": float(solver.get_t1_diagnostic()), "d1": float(solver.get_d1_diagnostic())}
-        )
-        return Reference(method, float(solver.e_tot + triples), forces, diagnostics, self.field.checks)
+        diagnostics = {}
+        if not self.mole.spin:
+            diagnostics = {"t1": float(solver.get_t1_diagnostic()), "d1": float(solver.get_d1_diagnostic())}
+        return Reference(method, float(solver.e_tot + triples), forces, diagnostics, self.mean_field.checks)
 
 
 def reference_forces(system: System, parameters: ReferenceParameters) -> Iterator[Reference]:
     """One result for each of `parameters.methods`; open shells are unrestricted."""
     mole = to_mole(system, parameters.charge, parameters.spin)
-    ladder = _Ladder(mole, parameters.frozen_core)
+    wavefunction_methods = _WavefunctionMethods(mole, parameters.frozen_core)
     for method in parameters.methods:
         if METHODS[method].functional:
             yield _density_functional(mole, method, parameters.grid_level)
         else:
-            yield getattr(ladder, method)()
+            yield getattr(wavefunction_methods, method)()

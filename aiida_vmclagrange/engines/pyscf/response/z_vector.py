@@ -15,11 +15,11 @@ from itertools import product
 
 import numpy as np
 
-from aiida_vmclagrange.engines.pyscf.crystal.cpks import CrystalEquations
-from aiida_vmclagrange.engines.pyscf.crystal.field import crystal_field
+from aiida_vmclagrange.engines.pyscf.crystal.mean_field import crystal_mean_field
 from aiida_vmclagrange.engines.pyscf.response.cpks import CpksEquations
-from aiida_vmclagrange.engines.pyscf.rotations.subspace import solve_symmetric
-from aiida_vmclagrange.engines.pyscf.scf.mean_field import fitted_field, mean_field
+from aiida_vmclagrange.engines.pyscf.response.crystal_cpks import CrystalEquations
+from aiida_vmclagrange.engines.pyscf.rotations.krylov import solve_symmetric
+from aiida_vmclagrange.engines.pyscf.scf.mean_field import fitted_mean_field, molecule_mean_field
 from aiida_vmclagrange.errors import OutputInconsistent, ScfNotConverged
 from aiida_vmclagrange.model.blocks import Corrections
 from aiida_vmclagrange.model.orbitals import Orbitals
@@ -39,11 +39,11 @@ def _candidates(orbitals: Orbitals, settings: ScfParameters, coarse: bool) -> It
     system, finest = orbitals.system, _COARSE_GRID_LEVEL if coarse else settings.grid_level
     if system.cell is not None:
         # A stress feels the waves that cross the cutoff, so it takes as many as the SCF.
-        yield CrystalEquations(orbitals, crystal_field(system, replace(settings, grid_level=finest)))
+        yield CrystalEquations(orbitals, crystal_mean_field(system, replace(settings, grid_level=finest)))
         return
     levels = sorted({min(max(finest - _LEVELS_BELOW_SCF, _LOWEST_TIGHT_LEVEL), finest), finest})
-    for level, make_field in product(levels, (fitted_field, mean_field)):
-        yield CpksEquations(orbitals, make_field(system, replace(settings, grid_level=level)))
+    for level, build in product(levels, (fitted_mean_field, molecule_mean_field)):
+        yield CpksEquations(orbitals, build(system, replace(settings, grid_level=level)))
 
 
 def _cheapest_equations(orbitals: Orbitals, settings: ScfParameters, coarse: bool) -> CpksEquations:
@@ -61,33 +61,30 @@ def respond(
     """The correction for each B in `gradients`."""
     equations = _cheapest_equations(orbitals, scf_parameters, parameters.coarse)
     spins = equations.spins
-    by_spin = [
-        b @ s.rotation for s, b in zip(spins, orbitals.split(gradients[:, equations.to_pyscf]), strict=True)
-    ]
-    sources = equations.flatten([spin.virtual.T @ b for spin, b in zip(spins, by_spin, strict=True)])
-    drives, changes = equations.displacements()
+    blocks = orbitals.split(gradients[:, equations.to_pyscf])
+    by_spin = [b @ spin.rotation for spin, b in zip(spins, blocks, strict=True)]
+    b_vectors = equations.flatten([spin.virtual.T @ b for spin, b in zip(spins, by_spin, strict=True)])
+    right_hand_sides, changes = equations.perturbations()
+
+    project, limits = equations.without_free_rotations, (parameters.residual, parameters.max_iterations)
+
+    def apply(trials: Array) -> Array:
+        return project(equations.apply_hessian(project(trials)))
 
     def solve(vectors: Array) -> Array:
-        fixed = equations.without_free_rotations
-        solution = solve_symmetric(
-            lambda trials: fixed(equations.apply(fixed(trials))),
-            equations.gaps,
-            fixed(vectors),
-            parameters.residual,
-            parameters.max_iterations,
-        )
-        return fixed(solution)
+        return project(solve_symmetric(apply, equations.gaps, project(vectors), *limits))
 
-    relaxation = solve(sources) @ drives.T if len(sources) <= len(drives) else sources @ solve(drives).T
-    falls: Array = relaxation - equations.flatten(by_spin) @ equations.flatten(changes).T
-    forces, by_strain = np.split(falls, [orbitals.system.positions.size], axis=1)
-    scales = np.inf if parameters.coarse else np.linalg.norm(sources, axis=1)
+    if len(b_vectors) <= len(right_hand_sides):
+        relaxation = solve(b_vectors) @ right_hand_sides.T
+    else:
+        relaxation = b_vectors @ solve(right_hand_sides).T
+    corrections: Array = relaxation - equations.flatten(by_spin) @ equations.flatten(changes).T
+    forces, by_strain = np.split(corrections, [orbitals.system.positions.size], axis=1)
+    scales = np.inf if parameters.coarse else np.linalg.norm(b_vectors, axis=1)
     forces = _without_net_force(forces.reshape(len(gradients), -1, 3), scales)
-    return (
-        Corrections.with_stress(forces, -by_strain / orbitals.system.volume)
-        if by_strain.size
-        else Corrections(forces)
-    )
+    if by_strain.size:
+        return Corrections.with_stress(forces, -by_strain / orbitals.system.volume)
+    return Corrections(forces)
 
 
 def _without_net_force(forces: Array, scales: Array | float) -> Array:

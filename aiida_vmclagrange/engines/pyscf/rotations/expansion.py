@@ -23,7 +23,7 @@ _SYMMETRY_BROKEN = 1e-2
 Kernel = Callable[[list[Array]], list[Array]]
 
 
-class Spin:
+class SpinChannel:
     """One spin's orbitals, canonical within the occupied and within the virtual space."""
 
     def __init__(self, occupied: Array, fock: Array, space: RetainedSpace) -> None:
@@ -37,7 +37,7 @@ class Spin:
         self.virtual = virtual @ vectors
         self.gaps = self.virtual_energies[:, None] - self.occupied_energies
 
-    def mixed(self, matrices: Array) -> Array:
+    def virtual_occupied(self, matrices: Array) -> Array:
         """The virtual-occupied block."""
         return self.virtual.T @ matrices @ self.occupied
 
@@ -52,35 +52,35 @@ class Expansion:
     """About `occupied`: one matrix if restricted, else two. `field` is a copy that holds these orbitals."""
 
     def __init__(
-        self, field: Any, occupied: list[Array], space: RetainedSpace, core: Array | None = None
+        self, mean_field: Any, occupied: list[Array], space: RetainedSpace, hcore: Array | None = None
     ) -> None:
         self.space, self.restricted = space, len(occupied) == 1
-        self.filling = 2.0 if self.restricted else 1.0
-        self._core = field.get_hcore() if core is None else core
-        density = self._for_pyscf([self.filling * matrix @ matrix.T for matrix in occupied])
-        potential = field.get_veff(dm=density)
-        self.energy = float(field.energy_tot(density, self._core, potential))
-        focks = self.by_spin(self._core + potential)
-        self.spins = [Spin(matrix, fock, space) for matrix, fock in zip(occupied, focks, strict=True)]
+        self.occupation = 2.0 if self.restricted else 1.0
+        self._hcore = mean_field.get_hcore() if hcore is None else hcore
+        density = self._for_pyscf([self.occupation * matrix @ matrix.T for matrix in occupied])
+        potential = mean_field.get_veff(dm=density)
+        self.energy = float(mean_field.energy_tot(density, self._hcore, potential))
+        focks = self.by_spin(self._hcore + potential)
+        self.spins = [SpinChannel(matrix, fock, space) for matrix, fock in zip(occupied, focks, strict=True)]
         self.gaps = np.concatenate([spin.gaps.ravel() for spin in self.spins])
-        self.gradient = np.concatenate([spin.mixed(spin.fock).ravel() for spin in self.spins])
-        self.is_dft = hasattr(field, "xc")
-        self.field = field.copy()
-        self.put_into(self.field)
+        self.gradient = np.concatenate([spin.virtual_occupied(spin.fock).ravel() for spin in self.spins])
+        self.is_dft = hasattr(mean_field, "xc")
+        self.mean_field = mean_field.copy()
+        self.put_into(self.mean_field)
 
-    def put_into(self, field: Any) -> None:
+    def put_into(self, mean_field: Any) -> None:
         """The occupied orbitals come first, even if a virtual one lies lower."""
         spins = self.spins
         energies = [np.concatenate([s.occupied_energies, s.virtual_energies]) for s in spins]
         filled = [np.arange(len(energies[0])) < s.occupied.shape[1] for s in spins]
-        field.e_tot, field.mo_energy = self.energy, self._for_pyscf(energies)
-        field.mo_coeff = self._for_pyscf([np.hstack([s.occupied, s.virtual]) for s in spins])
-        field.mo_occ = self.filling * self._for_pyscf(filled)
+        mean_field.e_tot, mean_field.mo_energy = self.energy, self._for_pyscf(energies)
+        mean_field.mo_coeff = self._for_pyscf([np.hstack([s.occupied, s.virtual]) for s in spins])
+        mean_field.mo_occ = self.occupation * self._for_pyscf(filled)
 
     @property
     def gradient_norm(self) -> float:
         """As PySCF measures it."""
-        return self.filling * float(np.linalg.norm(self.gradient))
+        return self.occupation * float(np.linalg.norm(self.gradient))
 
     def _for_pyscf(self, by_spin: list[Array]) -> Array:
         return by_spin[0] if self.restricted else np.array(by_spin)
@@ -99,7 +99,7 @@ class Expansion:
     def rotated(self, vector: Array) -> Self:
         parts = self._unflatten(vector[None])
         occupied = [spin.rotated(angles[0]) for spin, angles in zip(self.spins, parts, strict=True)]
-        return type(self)(self.field, occupied, self.space, self._core)
+        return type(self)(self.mean_field, occupied, self.space, self._hcore)
 
     @cached_property
     def free_rotations(self) -> Array:
@@ -108,7 +108,7 @@ class Expansion:
         They exist if the state lacks the nuclei's symmetry, as OH's does. They cost no energy, so that A is
         singular along them, or holds only the error of the integration grid.
         """
-        mole = self.field.mol
+        mole = self.mean_field.mol
         centre = mole.atom_coords().mean(axis=0)
         offsets = mole.atom_coords() - centre
         axes = np.linalg.eigh(offsets.T @ offsets)[1].T
@@ -117,7 +117,7 @@ class Expansion:
             return np.zeros((0, self.gaps.size))
         with mole.with_common_origin(centre):
             generators = np.tensordot(axes, mole.intor("int1e_cg_irxp"), 1)
-        turns = self.flatten([spin.mixed(generators) for spin in self.spins])
+        turns = self.flatten([spin.virtual_occupied(generators) for spin in self.spins])
         _, sizes, directions = np.linalg.svd(turns, full_matrices=False)
         return directions[sizes > _SYMMETRY_BROKEN]
 
@@ -128,14 +128,14 @@ class Expansion:
     @property
     def level(self) -> int:
         """Of the field's grid."""
-        return self.field.grids.level
+        return self.mean_field.grids.level
 
     def kernel_on(self, level: int, opposite_spins: bool = False) -> Kernel:
         """On the grid of this level, or on the field's own if that is no finer."""
-        field = self.field.copy()
+        mean_field = self.mean_field.copy()
         if level < self.level:
-            field.grids = Grids(field.mol).set(level=level).build(with_non0tab=True)
-        return XcKernel(field, [spin.occupied for spin in self.spins], opposite_spins)
+            mean_field.grids = Grids(mean_field.mol).set(level=level).build(with_non0tab=True)
+        return XcKernel(mean_field, [spin.occupied for spin in self.spins], opposite_spins)
 
     @cached_property
     def _xc_kernel(self) -> Kernel:
@@ -143,34 +143,36 @@ class Expansion:
 
     def _two_electron(self, densities: Array, with_coulomb: bool, hermi: int) -> Any:
         """Each spin's Coulomb and exact-exchange field."""
-        field = self.field
-        omega, far, near = field._numint.rsh_and_hybrid_coeff(field.xc) if self.is_dft else (0, 0, 1.0)
+        mean_field = self.mean_field
+        omega, far, near = (
+            mean_field._numint.rsh_and_hybrid_coeff(mean_field.xc) if self.is_dft else (0, 0, 1.0)
+        )
         if near and with_coulomb:
-            coulomb, exchange = field.get_jk(dm=densities)
-            fields = self.filling * coulomb.sum(axis=0) - near * exchange
+            coulomb, exchange = mean_field.get_jk(dm=densities)
+            potentials = self.occupation * coulomb.sum(axis=0) - near * exchange
         elif near:
-            fields = -near * field.get_k(dm=densities, hermi=hermi)
+            potentials = -near * mean_field.get_k(dm=densities, hermi=hermi)
         elif with_coulomb:
-            fields = [field.get_j(dm=self.filling * densities.sum(axis=0))] * len(self.spins)
+            potentials = [mean_field.get_j(dm=self.occupation * densities.sum(axis=0))] * len(self.spins)
         else:
-            fields = np.zeros_like(densities)
+            potentials = np.zeros_like(densities)
         if omega:
-            fields = fields - (far - near) * field.get_k(dm=densities, hermi=hermi, omega=omega)
-        return fields
+            potentials = potentials - (far - near) * mean_field.get_k(dm=densities, hermi=hermi, omega=omega)
+        return potentials
 
     def _induced(self, changes: list[Array], kind: str = "internal", kernel: Kernel | None = None) -> Array:
         """The change of the Fock matrix's mixed block when the occupied orbitals change."""
         halves = np.array([change @ s.occupied.T for s, change in zip(self.spins, changes, strict=True)])
         imaginary = kind == "complex"
         densities = halves - halves.swapaxes(2, 3) if imaginary else halves + halves.swapaxes(2, 3)
-        fields = self._two_electron(densities, kind == "internal", hermi=2 if imaginary else 1)
-        acted = [field @ spin.occupied for spin, field in zip(self.spins, fields, strict=True)]
+        potentials = self._two_electron(densities, kind == "internal", hermi=2 if imaginary else 1)
+        acted = [matrix @ spin.occupied for spin, matrix in zip(self.spins, potentials, strict=True)]
         if self.is_dft and not imaginary:
             local = (kernel or self._xc_kernel)(changes)
             acted = [ours + theirs for ours, theirs in zip(acted, local, strict=True)]
         return self.flatten([spin.virtual.T @ part for spin, part in zip(self.spins, acted, strict=True)])
 
-    def apply(self, vectors: Array, kind: str = "internal", kernel: Kernel | None = None) -> Array:
+    def apply_hessian(self, vectors: Array, kind: str = "internal", kernel: Kernel | None = None) -> Array:
         """A times each row. A functional's `kernel` is by default the internal one on the field's grid.
 
         The rotations of the `kind` "internal" keep the form of the determinant. Those of "unrestricted" turn

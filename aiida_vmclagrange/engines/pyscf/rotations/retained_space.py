@@ -39,19 +39,19 @@ class RetainedSpace:
         norms = np.sqrt(np.abs(self._values[: self.dropped]))
         return float(np.abs(orbitals.T @ self._vectors[:, : self.dropped] * norms).max(initial=0.0))
 
-    def confine(self, field: Any) -> None:
+    def confine(self, mean_field: Any) -> None:
         """Make PySCF's `field` work in this space, whatever its release would drop."""
         if self.well_conditioned:
             return
         if self._values[0] < _SINGULAR:
-            field.init_guess = "1e"  # in some releases the default guess inverts the overlap matrix
+            mean_field.init_guess = "1e"  # in some releases the default guess inverts the overlap matrix
         functions = self._functions
 
         def diagonalize(fock: Array, *_: Any, **__: Any) -> tuple[Array, Array]:
             energies, vectors = scipy.linalg.eigh(functions.T @ fock @ functions)
             return energies, functions @ vectors
 
-        field._eigh, field.check_linear_dependency = diagonalize, lambda *_, **__: functions
+        mean_field._eigh, mean_field.check_linear_dependency = diagonalize, lambda *_, **__: functions
 
     def complement(self, occupied: Array) -> Array:
         """Functions that span the rest of the space. They need not be orthonormal."""
@@ -59,7 +59,7 @@ class RetainedSpace:
             return _null_space(occupied.T @ self.overlap)
         return self._functions @ _null_space(occupied.T @ self.overlap @ self._functions)
 
-    def turning(self, overlap_changes: Array) -> tuple[Array, Array]:
+    def rotation_rates(self, overlap_changes: Array) -> tuple[Array, Array]:
         """The space turns as the overlap changes, and takes coefficients C along by `dropped @ rates @ C`.
 
         Returns `dropped` (AO, function) and `rates` (change, function, AO), by perturbation theory.
@@ -71,15 +71,3 @@ class RetainedSpace:
 
 def _null_space(matrix: Array) -> Array:
     return scipy.linalg.null_space(matrix) if matrix.size else np.eye(matrix.shape[1])
-
-
-def overlap_derivatives(mole: Any) -> Array:
-    return by_nuclei(mole, mole.intor("int1e_ipovlp"))
-
-
-def by_nuclei(mole: Any, gradient: Array) -> Array:
-    """A matrix's derivatives (3N, AO, AO) as its AOs move, from that with the left one's `gradient`."""
-    moved = np.zeros((mole.natm, 3, mole.nao, mole.nao))
-    for atom, (_, _, start, stop) in enumerate(mole.aoslice_by_atom()):
-        moved[atom, :, start:stop] = -gradient[:, start:stop]
-    return (moved + moved.transpose(0, 1, 3, 2)).reshape(-1, mole.nao, mole.nao)

@@ -12,7 +12,7 @@ _POINTS_AT_ONCE = 16 * BLKSIZE
 # The density, its gradient, and the kinetic energy density.
 _VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
 # Where PySCF has the derivative along each axis of an AO, and of the components of its gradient.
-_SLOPES = np.array([[1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
+_DERIVATIVE_ROWS = np.array([[1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 
 
 class XcKernel:
@@ -22,27 +22,26 @@ class XcKernel:
     With `opposite_spins`, the down orbitals of a restricted field change against the up ones.
     """
 
-    def __init__(self, field: Any, occupied: list[Array], opposite_spins: bool = False) -> None:
-        self._field, self._occupied = field, occupied
-        spins, variables = len(occupied), _VARIABLES[field._numint._xc_type(field.xc)]
+    def __init__(self, mean_field: Any, occupied: list[Array], opposite_spins: bool = False) -> None:
+        self._numint, self._mole, self._grids = mean_field._numint, mean_field.mol, mean_field.grids
+        self._occupied, weights = occupied, self._grids.weights
+        spins, variables = len(occupied), _VARIABLES[self._numint._xc_type(mean_field.xc)]
         self._order, self._kinetic = int(variables > 1), variables == _VARIABLES["MGGA"]
-        _, potential, kernel = field._numint.cache_xc_kernel(
-            field.mol, field.grids, field.xc, field.mo_coeff, field.mo_occ, int(opposite_spins or spins == 2)
+        polarized = int(opposite_spins or spins == 2)
+        _, potential, kernel = self._numint.cache_xc_kernel(
+            self._mole, self._grids, mean_field.xc, mean_field.mo_coeff, mean_field.mo_occ, polarized
         )
-        self._potential = field.grids.weights * potential.reshape(-1, variables, len(field.grids.weights))
+        self._potential = weights * potential.reshape(-1, variables, len(weights))
         if opposite_spins:
             kernel = (kernel[0, :, 0] - kernel[0, :, 1]) / 2
         # A density is a square, and a restricted one holds both spins.
-        self._kernel = (
-            4 / spins * field.grids.weights * kernel.reshape(spins, variables, spins, variables, -1)
-        )
+        self._kernel = 4 / spins * weights * kernel.reshape(spins, variables, spins, variables, -1)
 
     def _blocks(self, order: int) -> Iterator[tuple[slice, Array]]:
         """Some of the grid's points, and the AOs there: (derivative, AO, point)."""
-        field, stop = self._field, 0
-        for values, _, weights, _ in field._numint.block_loop(
-            field.mol, field.grids, deriv=order, blksize=_POINTS_AT_ONCE
-        ):
+        blocks = self._numint.block_loop(self._mole, self._grids, deriv=order, blksize=_POINTS_AT_ONCE)
+        stop = 0
+        for values, _, weights, _ in blocks:
             start, stop = stop, stop + len(weights)
             yield slice(start, stop), values.reshape(-1, *values.shape[-2:]).transpose(0, 2, 1)
 
@@ -77,13 +76,12 @@ class XcKernel:
                 result += part
         return results
 
-    def by_nuclei(self) -> list[Array]:
+    def nuclear_derivatives(self) -> list[Array]:
         """Each spin's potential matrix by the 3N displacements on a fixed grid, times the orbitals."""
-        mole = self._field.mol
-        owned = [slice(start, stop) for *_, start, stop in mole.aoslice_by_atom()]
+        owned = [slice(start, stop) for *_, start, stop in self._mole.aoslice_by_atom()]
         results = [np.zeros((len(owned), 3, *matrix.shape)) for matrix in self._occupied]
         for points, values in self._blocks(self._order + 1):
-            aos, slopes = values[: 1 + 3 * self._order], -values[_SLOPES[:, : 1 + 3 * self._order]]
+            aos, slopes = values[: 1 + 3 * self._order], -values[_DERIVATIVE_ROWS[:, : 1 + 3 * self._order]]
             moved = [np.array([c[own].T @ slopes[:, :, own] for own in owned]) for c in self._occupied]
             on_grid = [part.reshape(3 * len(owned), *part.shape[2:]).swapaxes(0, 1) for part in moved]
             for spin, induced in enumerate(self._respond(points, aos, on_grid)):
@@ -91,11 +89,8 @@ class XcKernel:
                 result += induced.reshape(result.shape)
                 # The potential itself stays, while the functions on its right, and then on its left, move.
                 flat = on_grid[spin].reshape(len(aos), -1, aos.shape[-1])
-                result += (
-                    self._acted(potential, flat, aos)
-                    .reshape(mole.nao, len(owned), 3, result.shape[3])
-                    .transpose(1, 2, 0, 3)
-                )
+                right = self._acted(potential, flat, aos)
+                result += right.reshape(self._mole.nao, len(owned), 3, result.shape[3]).transpose(1, 2, 0, 3)
                 orbitals = self._occupied[spin].T @ aos
                 left = np.array([self._acted(potential, orbitals, slope)[0] for slope in slopes])
                 for atom, own in enumerate(owned):

@@ -7,11 +7,11 @@ a gradient of 1e-7.
 import numpy as np
 
 from aiida_vmclagrange.engines.pyscf.rotations.expansion import Expansion
-from aiida_vmclagrange.engines.pyscf.rotations.subspace import new_directions
+from aiida_vmclagrange.engines.pyscf.rotations.krylov import new_directions
 from aiida_vmclagrange.model.record import Array
 
 _SMALLEST_STEP, _LARGEST_STEP = 1e-12, 0.5
-_MOST_PRODUCTS = 40
+_MAX_PRODUCTS = 40
 _STEP_RESIDUAL = 0.03
 # In a nearly dependent basis rounding hides smaller changes of the energy, and the gradient has to judge.
 _ENERGY_NOISE = 1e-7
@@ -21,11 +21,10 @@ def gradient_noise(point: Expansion) -> float:
     """The gradient that rounding alone can leave, if orbitals have large coefficients that cancel."""
     if point.space.well_conditioned:
         return 0.0
-    twin = point.rotated(np.full_like(point.gradient, _SMALLEST_STEP))
-    changes = [
-        ours.mixed(theirs.fock - ours.fock) for ours, theirs in zip(point.spins, twin.spins, strict=True)
-    ]
-    noise = point.filling * float(np.linalg.norm([np.linalg.norm(change) for change in changes]))
+    perturbed = point.rotated(np.full_like(point.gradient, _SMALLEST_STEP))
+    pairs = zip(point.spins, perturbed.spins, strict=True)
+    changes = [ours.virtual_occupied(theirs.fock - ours.fock) for ours, theirs in pairs]
+    noise = point.occupation * float(np.linalg.norm([np.linalg.norm(change) for change in changes]))
     return 3 * noise
 
 
@@ -55,14 +54,14 @@ def _is_better(trial: Expansion, point: Expansion) -> bool:
 def _newton_step(point: Expansion, radius: float) -> Array:
     """The solution of `(A + shift) x = -g` in a growing search space."""
     gradient, size = point.gradient, float(np.linalg.norm(point.gradient))
-    space = images = np.zeros((0, len(gradient)))
+    space = products = np.zeros((0, len(gradient)))
     step, residual, shift = np.zeros_like(gradient), gradient, 0.0
-    for _ in range(_MOST_PRODUCTS):
+    for _ in range(_MAX_PRODUCTS):
         direction = new_directions(residual[None] / (np.maximum(point.gaps, 0.05) + shift), space)
         if not len(direction):
             break
-        space, images = np.vstack([space, direction]), np.vstack([images, point.apply(direction)])
-        curvatures, modes = np.linalg.eigh(space @ images.T)
+        space, products = np.vstack([space, direction]), np.vstack([products, point.apply_hessian(direction)])
+        curvatures, modes = np.linalg.eigh(space @ products.T)
         slopes = modes.T @ space @ gradient
         # A shift that fades with the gradient keeps the step off modes that cost no energy.
         floor, margin = max(-curvatures[0], 0.0), size / 2
@@ -71,7 +70,7 @@ def _newton_step(point: Expansion, radius: float) -> Array:
         shift = floor + margin
         weights = -modes @ (slopes / (curvatures + shift))
         step = weights @ space
-        residual = gradient + weights @ images + shift * step
+        residual = gradient + weights @ products + shift * step
         if np.linalg.norm(residual) < _STEP_RESIDUAL * size:
             break
     return step

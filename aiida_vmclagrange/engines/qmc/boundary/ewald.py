@@ -99,7 +99,7 @@ def tabulate(cell: Array, nuclear_charges: Array, precision: Precision) -> Ewald
 
 
 @inlined
-def _screened(sharpness: float, r: Lanes) -> tuple[Lanes, Lanes]:
+def _screened_coulomb(sharpness: float, r: Lanes) -> tuple[Lanes, Lanes]:
     """`erfc(sharpness r) / r`, and its slope over r."""
     x = sharpness * r
     both = 1 / (r * (1 + _STRETCH * x))
@@ -112,7 +112,7 @@ def _screened(sharpness: float, r: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def _near_sum(ewald: Ewald, lattice: Lattice, by_strain: Array) -> Lanes:
+def _real_space_sum(ewald: Ewald, lattice: Lattice, by_strain: Array) -> Lanes:
     positions, gradients = as_lanes(ewald.particles)[0], as_lanes(ewald.particles)[1]
     images, energy = images_within(lattice, ewald.reach), 0.0
     for i in range(len(positions)):
@@ -122,7 +122,7 @@ def _near_sum(ewald: Ewald, lattice: Lattice, by_strain: Array) -> Lanes:
             product = ewald.charges[i] * ewald.charges[j]
             for image in range(images):
                 x = plus(nearest, 1.0, vector(lattice.shifts, image))
-                value, slope = _screened(ewald.sharpness, sqrt(dot(x, x)))
+                value, slope = _screened_coulomb(ewald.sharpness, sqrt(dot(x, x)))
                 own += product * value
                 gradient = times(product * slope, x)
                 add_to(gradients, i, 1.0, gradient)
@@ -155,7 +155,7 @@ def _rod_phase(ewald: Ewald, rod: int, particle: int) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def _far_sum(ewald: Ewald, by_strain: Array) -> Lanes:
+def _reciprocal_sum(ewald: Ewald, by_strain: Array) -> Lanes:
     phases, by_phases, energy = as_lanes(ewald.phases), as_lanes(ewald.particles)[2], 0.0
     middle = phases.shape[2] // 2
     for rod in range(len(ewald.rods)):
@@ -212,8 +212,8 @@ def energy_and_gradients(
         for axis in range(3):
             _fill_phases(fractions[axis], as_lanes(ewald.phases)[particle, axis])
         squares += ewald.charges[particle] ** 2
-    energy = _far_sum(ewald, by_strain) - ewald.sharpness / math.sqrt(math.pi) * squares
-    energy += _near_sum(ewald, lattice, by_strain)
+    energy = _reciprocal_sum(ewald, by_strain) - ewald.sharpness / math.sqrt(math.pi) * squares
+    energy += _real_space_sum(ewald, lattice, by_strain)
     for particle in range(len(positions)):
         for axis in range(3):
             add_to(

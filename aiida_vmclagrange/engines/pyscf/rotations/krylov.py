@@ -18,20 +18,20 @@ def solve_symmetric(
     """
     scales = np.maximum(np.linalg.norm(targets, axis=1), 1e-8)
     preconditioner = 1 / np.maximum(np.abs(diagonal), 0.05)
-    space = images = np.zeros((0, targets.shape[1]))
+    space = products = np.zeros((0, targets.shape[1]))
     solution, residuals = np.zeros_like(targets), targets
     for iteration in range(max_iterations + 1):
         errors = np.linalg.norm(residuals, axis=1) / scales
         if not np.isfinite(errors).all():
-            raise NotFinite("it is in the response equations")
+            raise NotFinite("the residual of the response equations is not finite")
         if errors.max() < tolerance:
             return solution
         directions = new_directions(residuals[errors >= tolerance] * preconditioner, space)
         if iteration == max_iterations or not len(directions):
             break
-        space, images = np.vstack([space, directions]), np.vstack([images, apply(directions)])
-        weights = np.linalg.lstsq(space @ images.T, space @ targets.T, rcond=None)[0].T
-        solution, residuals = weights @ space, targets - weights @ images
+        space, products = np.vstack([space, directions]), np.vstack([products, apply(directions)])
+        weights = np.linalg.lstsq(space @ products.T, space @ targets.T, rcond=None)[0].T
+        solution, residuals = weights @ space, targets - weights @ products
     raise ResponseNotConverged(f"the residual is {errors.max():.1e} after {iteration} iterations")
 
 

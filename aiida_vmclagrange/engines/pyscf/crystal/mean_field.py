@@ -18,7 +18,7 @@ from aiida_vmclagrange.model.record import Array
 _UNOCCUPIED = 1e-13
 
 
-class _PlaneWaveField:
+class _PlaneWaveMeanField:
     """What replaces the integrals of PySCF's RHF and UHF. `start` is the first density matrix, if any."""
 
     _keys = frozenset({"potentials", "level", "xc", "start"})
@@ -33,31 +33,30 @@ class _PlaneWaveField:
         )
         self.chkfile, self.direct_scf = None, False
         self._overlap, kinetic = (self.mol.pbc_intor(name, hermi=1) for name in ("int1e_ovlp", "int1e_kin"))
-        self._core = kinetic + self.potentials.act_with_cores(0.0, np.eye(self.mol.nao))
+        self._hcore = kinetic + self.potentials.act_with_ions(0.0, np.eye(self.mol.nao))
         self._repulsion = float(self.mol.energy_nuc())
 
     def get_ovlp(self, *_: Any) -> Array:
         return self._overlap
 
     def get_hcore(self, *_: Any) -> Array:
-        return self._core
+        return self._hcore
 
     def energy_nuc(self) -> float:
         return self._repulsion
 
-    def _screened_by(self: Any, densities: Array) -> Array:
-        energy, potentials = self.potentials.screening(densities)
-        matrices = np.array(
-            [self.potentials.act(potential, np.eye(self.mol.nao)) for potential in potentials]
-        )
+    def _hartree_xc_matrices(self: Any, densities: Array) -> Array:
+        energy, potentials = self.potentials.hartree_xc(densities)
+        identity = np.eye(self.mol.nao)
+        matrices = np.array([self.potentials.act(potential, identity) for potential in potentials])
         return lib.tag_array(matrices if self.mol.spin else matrices[0], energy=energy)
 
     def get_init_guess(self: Any, *_: Any, **__: Any) -> Array:
         if self.start is not None:
             return self.start
         shares = np.array(self.mol.nelec) / self.mol.nelectron if self.mol.spin else np.ones(1)
-        fock = self._core + self._screened_by(np.outer(shares, np.abs(self.potentials.atomic_clouds())))
-        energies, orbitals = self.eig(fock, self._overlap)
+        densities = np.outer(shares, np.abs(self.potentials.initial_density()))
+        energies, orbitals = self.eig(self._hcore + self._hartree_xc_matrices(densities), self._overlap)
         return self.make_rdm1(orbitals, self.get_occ(energies, orbitals))
 
     def get_veff(self: Any, mol: Any = None, dm: Any = None, *_: Any, **__: Any) -> Array:
@@ -66,23 +65,23 @@ class _PlaneWaveField:
             occupations, orbitals = np.linalg.eigh(matrix)
             kept = occupations > _UNOCCUPIED * occupations[-1]
             densities.append(self.potentials.density(orbitals[:, kept], occupations[kept]))
-        return self._screened_by(np.array(densities))
+        return self._hartree_xc_matrices(np.array(densities))
 
     def energy_elec(self: Any, dm: Any = None, h1e: Any = None, vhf: Any = None) -> tuple[float, float]:
         dm = self.make_rdm1() if dm is None else dm
         energy = (self.get_veff(dm=dm) if vhf is None else vhf).energy
-        return float(np.sum(np.asarray(dm) * self._core)) + energy, energy
+        return float(np.sum(np.asarray(dm) * self._hcore)) + energy, energy
 
 
-class _Restricted(_PlaneWaveField, scf.hf.RHF):
+class _Restricted(_PlaneWaveMeanField, scf.hf.RHF):
     pass
 
 
-class _Unrestricted(_PlaneWaveField, scf.uhf.UHF):
+class _Unrestricted(_PlaneWaveMeanField, scf.uhf.UHF):
     pass
 
 
-def crystal_field(system: System, parameters: ScfParameters, like: Any = None) -> Any:
+def crystal_mean_field(system: System, parameters: ScfParameters, like: Any = None) -> Any:
     """Unconverged: restricted for a closed shell, else unrestricted. It has the waves of the field `like`."""
     return (_Unrestricted if parameters.spin else _Restricted)(system, parameters, like)
 
@@ -94,10 +93,10 @@ class CrystalExpansion(Expansion):
 
     @property
     def level(self) -> int:
-        return self.field.level
+        return self.mean_field.level
 
     def kernel_on(self, level: int, opposite_spins: bool = False) -> Kernel:
-        potentials = self.field.potentials
+        potentials = self.mean_field.potentials
         if level < self.level:
             potentials = Potentials.at_level(potentials.system, potentials.xc, level)
         return potentials.kernel([spin.occupied for spin in self.spins], opposite_spins)

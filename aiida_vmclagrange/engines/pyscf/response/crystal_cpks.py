@@ -9,8 +9,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from aiida_vmclagrange.engines.pyscf.crystal.field import CrystalExpansion
 from aiida_vmclagrange.engines.pyscf.crystal.gradient import STEP, one_electron_derivatives
+from aiida_vmclagrange.engines.pyscf.crystal.mean_field import CrystalExpansion
 from aiida_vmclagrange.engines.pyscf.crystal.potentials import Potentials
 from aiida_vmclagrange.engines.pyscf.response.cpks import CpksEquations
 from aiida_vmclagrange.model.record import Array
@@ -19,13 +19,13 @@ from aiida_vmclagrange.model.record import Array
 class CrystalEquations(CrystalExpansion, CpksEquations):
     @cached_property
     def _one_electron(self) -> dict[str, Array]:
-        return one_electron_derivatives(self._system, self.field.mol)
+        return one_electron_derivatives(self._system, self.mean_field.mol)
 
     def _overlap_derivatives(self) -> Array:
         return self._one_electron["ovlp"]
 
     def _fock_derivatives(self) -> list[Array]:
-        potentials, occupied = self.field.potentials, [spin.occupied for spin in self.spins]
+        potentials, occupied = self.mean_field.potentials, [spin.occupied for spin in self.spins]
 
         def slope(change: Callable[[Array], Potentials], step: Array) -> Array:
             ahead, behind = (np.hstack(change(s * step).act_on_occupied(occupied)) for s in (1, -1))

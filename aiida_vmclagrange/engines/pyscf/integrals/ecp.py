@@ -27,7 +27,7 @@ def suits_quadrature(system: System) -> bool:
     return all(ecp.reach(_WEAK) + _TIGHT_RANGE < gap for ecp, gap in zip(system.ecps, nearest, strict=True))
 
 
-def _cores(system: System, mole: Any, order: int) -> Iterator[tuple[int, Array]]:
+def _ecp_integrals(system: System, mole: Any, order: int) -> Iterator[tuple[int, Array]]:
     """Each atom that has a potential V, and `<d chi| V |chi>`: (derivative, AO, AO)."""
     sphere = MakeAngularGrid(_DIRECTIONS)
     directions, shares = sphere[:, :3], sphere[:, 3]
@@ -48,21 +48,22 @@ def _cores(system: System, mole: Any, order: int) -> Iterator[tuple[int, Array]]
         yield atom, np.array([values.T @ acted for values in aos[order:]])
 
 
-def core_matrix(system: System, mole: Any) -> Array:
-    return sum((matrices[0] for _, matrices in _cores(system, mole, 0)), np.zeros((mole.nao, mole.nao)))
+def ecp_matrix(system: System, mole: Any) -> Array:
+    zero = np.zeros((mole.nao, mole.nao))
+    return sum((matrices[0] for _, matrices in _ecp_integrals(system, mole, 0)), zero)
 
 
-def core_derivatives(system: System, mole: Any) -> Array:
+def ecp_derivatives(system: System, mole: Any) -> Array:
     """(atom, 3, AO, AO). To move a potential is to move all functions the other way."""
     halves, owners = np.zeros((mole.natm, 3, mole.nao, mole.nao)), mole.aoslice_by_atom()[:, 2:]
-    for atom, slopes in _cores(system, mole, 1):
+    for atom, slopes in _ecp_integrals(system, mole, 1):
         halves[atom] += slopes
         for owner, (start, stop) in enumerate(owners):
             halves[owner, :, start:stop] -= slopes[:, start:stop]
     return halves + halves.swapaxes(2, 3)
 
 
-def without_cores(mole: Any) -> Any:
+def without_ecps(mole: Any) -> Any:
     """With the valence charges, and none of the potentials' other terms."""
     bare = mole.copy()
     bare._ecpbas = bare._ecpbas[:0]
