@@ -1,1 +1,1 @@
-"""Programs that run inside a job."""
+"""This package holds the programs that run inside a job: PySCF's steps and the built-in QMC sampler."""

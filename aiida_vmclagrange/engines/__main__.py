@@ -1,6 +1,7 @@
-"""`python -m aiida_vmclagrange.engines` runs the request in the current folder.
+"""This module runs the job in the current folder, as `python -m aiida_vmclagrange.engines`.
 
-Each step imports what it needs, since PySCF and Numba take a second each.
+Each step is a function of the job's folder and its request, and returns what goes into the status file. A
+step imports its engine only when it runs, since PySCF and Numba take a second each to load.
 """
 
 import json
@@ -37,6 +38,7 @@ from aiida_vmclagrange.model.reference import ReferenceParameters
 
 
 def _jastrow(folder: Path) -> Jastrow | None:
+    """Return the job's Jastrow factor, or None if it was given none."""
     path = folder / job_files.JASTROW
     return Jastrow.from_record(read_record(path)) if path.exists() else None
 
@@ -114,6 +116,7 @@ def _optimize(folder: Path, request: Json) -> Json:
 def _measure(
     folder: Path, request: Json, rounds: Generator[tuple[float, Callable[[], Blocks]], None, None]
 ) -> Json:
+    """Run the `rounds` of VMC or DMC under the job's time limit, and write the blocks of the last one."""
     keeper = Timekeeper(folder, request["seconds"])
     with closing(rounds):
         for fraction, blocks in rounds:
@@ -141,6 +144,11 @@ def _dmc(folder: Path, request: Json) -> Json:
 
 
 def main(folder: Path) -> None:
+    """Run the step that the request in `folder` names, and write its results and its status there.
+
+    A `StepFailure` goes into the status file, from which the parser takes the exit code. Running out of
+    memory and losing a worker process count as such failures. Any other exception leaves no status file.
+    """
     request = json.loads((folder / job_files.REQUEST).read_text())
     try:
         job_files.require_same_release(request)

@@ -1,1 +1,1 @@
-"""This package holds what passes between a job and the process that submits it."""
+"""This package holds the job protocol: what passes between a job and the process that submits it."""

@@ -1,4 +1,4 @@
-"""The files through which a CalcJob and an embedded engine talk."""
+"""This module names, writes and reads the files that a CalcJob and an embedded engine exchange."""
 
 import json
 from pathlib import Path
@@ -19,9 +19,10 @@ CHECKPOINT = "checkpoint.npz"
 
 
 def require_same_release(request: dict[str, Any]) -> None:
-    """Refuse a request of another release, which may mean something else by the same words.
+    """Raise `ProgramUnsuitable` unless `request` was written by this release of the package.
 
-    Every release has looked at the key `version` first, so an earlier install refuses ours as well.
+    Another release may mean something else by the same keys. Every release checks the key `version` first, so
+    that key must keep its name.
     """
     if request["version"] != __version__:
         raise ProgramUnsuitable(
@@ -31,22 +32,33 @@ def require_same_release(request: dict[str, Any]) -> None:
 
 
 def neighbour_file(index: int) -> str:
+    """Return the name of the TREXIO file of the neighbouring geometry `index` in correlated sampling."""
     return f"neighbour_{index}.h5"
 
 
 def reference_file(method: str) -> str:
+    """Return the name of the file that holds the result of the reference `method`."""
     return f"reference_{method}.npz"
 
 
 def write_status(folder: Path, outcome: dict[str, Any] | StepFailure) -> None:
-    """The last thing that an engine writes, so that its absence means the job was cut short."""
+    """Write the status file, with the step's summary or its failure as `outcome`.
+
+    An engine writes this file last, so a job without one is known to have been cut short.
+    """
     if isinstance(outcome, StepFailure):
         outcome = {"failure": outcome.label, "reason": str(outcome)}
     (folder / STATUS).write_text(json.dumps(outcome))
 
 
 def read_status(folder: Path) -> dict[str, Any]:
-    """What the engine reported; raises the failure if that is what it reported."""
+    """Return the summary that the engine wrote into the status file in `folder`.
+
+    Raises:
+        StepFailure: The failure that the engine reported. If there is no readable status file, the kind comes
+            from the log: `ProgramUnsuitable` for a missing module, `ProgramFailed` for any other traceback,
+            and `OutputCutShort` otherwise.
+    """
     try:
         status = json.loads((folder / STATUS).read_text())
     except (OSError, ValueError):
@@ -62,10 +74,12 @@ def read_status(folder: Path) -> dict[str, Any]:
 
 
 def write_progress(folder: Path, fraction: float, seconds_left: float | None) -> None:
+    """Write the `fraction` of the work that is done, and the `seconds_left`, which are None if unknown."""
     (folder / PROGRESS).write_text(json.dumps({"fraction": fraction, "seconds_left": seconds_left}))
 
 
 def read_progress(folder: Path) -> tuple[float, float | None] | None:
+    """Return the fraction done and the seconds left, or None if `folder` has no readable progress file."""
     try:
         progress = json.loads((folder / PROGRESS).read_text())
     except (OSError, ValueError):

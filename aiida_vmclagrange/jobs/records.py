@@ -1,4 +1,4 @@
-"""Records as `.npz` files, the form in which the embedded engines take and give them."""
+"""This module stores records as `.npz` files, the form in which embedded engines take and give their data."""
 
 import json
 import os
@@ -13,17 +13,23 @@ from aiida_vmclagrange.model.record import Record
 
 
 def write_record(path: Path, record: Record) -> None:
+    """Write `record` to `path` atomically, so that a job that is killed meanwhile keeps the previous file."""
     arrays: dict[str, Any] = {"attributes": np.array(json.dumps(record.attributes)), **record.arrays}
-    # A job that is killed while it writes keeps its previous checkpoint.
     partial = path.with_suffix(".part.npz")
     with partial.open("wb") as stream:
         np.savez(stream, **arrays)
         stream.flush()
-        os.fsync(stream.fileno())  # after a power cut the new name could otherwise hold an empty file
+        os.fsync(stream.fileno())  # Otherwise a power cut could leave an empty file under the new name.
     partial.replace(path)
 
 
 def read_record(path: Path) -> Record:
+    """Return the record in the file `path`.
+
+    Raises:
+        OutputCutShort: If the file is missing or damaged.
+        NotFinite: If the record holds a NaN or an infinity.
+    """
     try:
         with path.open("rb") as stream, np.load(stream) as archive:
             arrays = dict(archive)

@@ -1,8 +1,9 @@
-"""What a scheduler says when it does not take a job."""
+"""This module interprets what a scheduler says when it does not accept a job."""
 
 import re
 
-# The scheduler is busy or away, or the user's share of the queue is full: SLURM, PBS, SGE, LSF.
+# With these words the scheduler is busy or unreachable, or the user's share of the queue is full. They are
+# those of SLURM, PBS, SGE and LSF, in that order.
 _TRANSIENT = re.compile(
     r"timed out|temporar|try again|unable to contact|connection (refused|reset|closed)|zero bytes"
     r"|MaxSubmit|job submit limit"
@@ -11,16 +12,23 @@ _TRANSIENT = re.compile(
     r"|not responding|LSF is down|threshold reached",
     re.IGNORECASE,
 )
-# What ssh itself exits with, and what a transport gives for a command that never ended.
+# ssh exits with 255 when it fails itself, and a transport gives -1 for a command that never ended.
 _TRANSPORT_STATUSES = (255, -1)
 
 
 def words_of(stdout: str, stderr: str) -> str:
+    """Return the submit command's message, from `stderr` if it has any, as one short line."""
     return " ".join((stderr.strip() or stdout).split())[:400].rstrip(".")
 
 
 def is_final(status: int, words: str) -> bool:
-    """Whether the same script would be refused again. LSF exits with 255 too."""
+    """Return whether the scheduler would refuse the same script again.
+
+    Args:
+        status: The exit status of the submit command.
+        words: Its message, from `words_of`.
+    """
+    # LSF exits with 255 too, and then says that the job was not submitted.
     if status in _TRANSPORT_STATUSES and "not submitted" not in words:
         return False
     return status != 0 and not _TRANSIENT.search(words)

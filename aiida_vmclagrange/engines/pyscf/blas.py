@@ -1,4 +1,4 @@
-"""Which kernels the OpenBLAS in PySCF's wheel takes."""
+"""This module makes the OpenBLAS library in PySCF's wheel use its AVX2 kernels."""
 
 import importlib
 import os
@@ -13,13 +13,15 @@ def _has_avx2() -> bool:
 
 
 def load_with_fast_kernels() -> None:
-    """It is from 2018, and takes a processor that it does not know for one without AVX.
+    """Import PySCF with OpenBLAS's AVX2 kernels, if the processor supports them.
 
-    Call this before PySCF is imported. A choice in the environment stands.
+    The OpenBLAS in PySCF's wheel is from 2018, and treats any processor that it does not know as one without
+    AVX. Call this before anything imports PySCF. It does nothing if the user has set `OPENBLAS_CORETYPE`.
     """
     if _CORETYPE in os.environ or not _has_avx2():
         return
-    importlib.import_module("scipy.linalg")  # its own OpenBLAS knows better, and reads the same variable
+    # SciPy's newer OpenBLAS reads the same variable but chooses well by itself, so it is loaded first.
+    importlib.import_module("scipy.linalg")
     os.environ[_CORETYPE] = "Haswell"
     try:
         importlib.import_module("pyscf.lib")

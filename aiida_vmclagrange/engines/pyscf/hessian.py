@@ -1,4 +1,4 @@
-"""The DFT Hessian, from gradients at one geometry after another. Each SCF starts from the first's density."""
+"""This module computes the DFT Hessian by finite differences of SCF gradients."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,9 +25,9 @@ from aiida_vmclagrange.model.record import Array
 
 
 def _molecule_derivatives(system: System, mean_field: Any) -> Array:
-    """Those of a `fitted_field`."""
+    """Return the energy's gradient (3N,) in hartree/bohr, from a converged `fitted_mean_field`."""
     gradients = mean_field.nuc_grad_method()
-    # The grid moves with the atoms: without this term a turn of the molecule would cost energy.
+    # The grid moves with the atoms. Without this term, rotating the molecule would seem to cost energy.
     gradients.grid_response = True
     if suits_quadrature(system):
         ecps = ecp_derivatives(system, mean_field.mol)
@@ -37,7 +37,15 @@ def _molecule_derivatives(system: System, mean_field: Any) -> Array:
 
 
 class ScfSurface:
-    """A `Surface`. A crystal's derivatives by the strains are left at zero unless it is `strained`."""
+    """An `ScfSurface` gives the gradient of the SCF energy at geometries near that of `system`.
+
+    The SCF of `system` is converged once, and every later SCF starts from its density matrix.
+
+    Args:
+        system: The molecule or crystal at its undisplaced geometry.
+        parameters: The settings of the SCF.
+        strained: Whether to compute a crystal's derivatives by strain. If not, they are returned as zeros.
+    """
 
     def __init__(self, system: System, parameters: ScfParameters, strained: bool = False) -> None:
         self._system, self._parameters, self._strained = system, parameters, strained
@@ -53,6 +61,11 @@ class ScfSurface:
         return mean_field
 
     def __call__(self, geometry: Geometry) -> Array:
+        """Return the energy's derivatives by the 3N positions and, for a crystal, by the six strains.
+
+        Raises:
+            ScfNotConverged: If the SCF does not converge at `geometry`.
+        """
         system = replace(self._system, positions=geometry.positions, cell=geometry.cell)
         if system.cell is not None:
             mean_field = self._converged(crystal_mean_field(system, self._parameters, like=self._first))
@@ -65,10 +78,17 @@ class ScfSurface:
 def dft_hessian(
     system: System, parameters: HessianParameters, report: Callable[[float], None] = lambda _: None
 ) -> Hessian:
-    """`report` is told what share is done."""
+    """Return the DFT gradient and Hessian of `system`.
+
+    Args:
+        system: The molecule or crystal.
+        parameters: The settings of the SCF, and which coordinates are free. If it has masses, the result also
+            holds the displacements along the normal modes for a study of vibrations.
+        report: A function that is called after each gradient with the fraction of the work that is done.
+    """
     chart = Chart(Geometry(system.symbols, system.positions, system.cell), parameters.freedom)
     gradient_of = ScfSurface(system, parameters, strained=parameters.cell != "fixed")
-    # A plan takes two gradients for each coordinate, and two or four along each mode.
+    # Planning displacements takes two gradients for each coordinate, and two or four along each mode.
     done, most = count(1), 1 + chart.size * (6 if parameters.masses else 1)
 
     def surface(geometry: Geometry) -> Array:

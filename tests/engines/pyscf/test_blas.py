@@ -1,4 +1,4 @@
-"""The kernels of PySCF's own OpenBLAS."""
+"""This test checks which kernels the OpenBLAS in PySCF's wheel uses."""
 
 import json
 import os

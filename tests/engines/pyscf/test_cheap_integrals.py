@@ -1,4 +1,4 @@
-"""Fitted integrals and the quadrature of the core potentials, against PySCF's exact ones."""
+"""These tests compare the fitted integrals and the ECP's quadrature with PySCF's exact integrals."""
 
 import numpy as np
 import pytest
@@ -49,7 +49,7 @@ def test_fock_derivatives_equal_pyscfs(element, xc, charge, spin, quadrature):
 
 
 def test_fitted_scf_gives_the_exact_correction(monkeypatch):
-    """That is how a large molecule's SCF is done."""
+    """Run a small molecule with the fitted integrals that the SCF of a large one uses."""
     name = "water-lda-cc-pvtz"
     case, system = exact.CASES[name], exact.case_orbitals(name).system
     monkeypatch.setattr(scf, "_FITTED_FROM_AOS", 0)

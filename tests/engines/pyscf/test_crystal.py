@@ -1,4 +1,4 @@
-"""A crystal's SCF and response."""
+"""These tests check a crystal's SCF and response against exact results and finite differences."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""DFT's gradients and Hessian."""
+"""These tests check DFT's gradients and Hessian against finite differences of the energy."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The AOs that an SCF keeps on its grid."""
+"""These tests check that keeping the AOs on the grid saves their evaluation and changes no energy."""
 
 from unittest import mock
 
@@ -10,7 +10,7 @@ from aiida_vmclagrange.engines.pyscf.integrals.functionals import FUNCTIONALS
 
 
 def energy_and_evaluations(xc, numint):
-    # More points than PySCF puts into one block.
+    # This grid has more points than PySCF puts into one block.
     mean_field = dft.UKS(
         gto.M(atom="H 0 0 0; He 0 0 1.2", spin=1, basis="cc-pvdz", verbose=0), xc=FUNCTIONALS[xc]
     )

@@ -1,4 +1,4 @@
-"""The reference methods' forces are the slopes of their energies."""
+"""These tests check that the reference methods' forces are the slopes of their energies."""
 
 from dataclasses import replace
 

@@ -1,3 +1,5 @@
+"""These tests check a molecule's Z-vector response against exact corrections, and its failures."""
+
 import numpy as np
 import pytest
 

@@ -1,4 +1,4 @@
-"""The response's fast kernel against its plain twin, PySCF's own."""
+"""This test compares the response's fast kernel with PySCF's own."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from tests import exact
     ("xc", "charge", "spin"),
     [("lda", 0, 0), ("pbe0", 0, 0), ("hf", 0, 0), ("lda", 1, 1), ("b3lyp", 1, 1), ("pbe", 2, 2)],
 )
-@pytest.mark.parametrize("make_field", [molecule_mean_field, fitted_mean_field])
+@pytest.mark.parametrize("build", [molecule_mean_field, fitted_mean_field])
 def test_induced_field_equals_pyscfs(xc, charge, spin, build):
     system = exact.make_system(["H"] * 4, [[0, 0, 0], [0.8, 0.1, 0], [0.3, 1.2, 0.6], [1.0, 1.4, 0.9]])
     parameters = ScfParameters(xc, charge, spin, grid_level=0)

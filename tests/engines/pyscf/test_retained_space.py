@@ -1,4 +1,4 @@
-"""Nearly dependent bases: what is kept, and the forces when something is not."""
+"""These tests check what is dropped from a nearly dependent basis, and that the forces then stay right."""
 
 from dataclasses import replace
 
@@ -19,7 +19,8 @@ from tests import exact
 POSITIONS = np.array([[0, 0, 0], [0.1, 0, 1.4], [0, 0.1, 3.1], [0, 0, 4.4]])
 DIRECTION = np.array([[0.3, -0.2, 0.1], [0.7, 0.1, -0.3], [-0.2, 0.5, 0.4], [0.1, 0.1, -0.5]])
 STEP, TOLERANCE = 1e-3, 2e-6
-# The overlap's lowest eigenvalues: four from 8e-8 to 3e-7; 6e-10, 5e-9, 2e-8 and 7e-8; four zeros.
+# With these exponents, the overlap matrix's lowest four eigenvalues are: from 8e-8 to 3e-7; 6e-10, 5e-9, 2e-8
+# and 7e-8; and all zero.
 KEPT, DROPPED, SINGULAR = (2, 0.4, 0.399, 0.1), (2, 0.4, 0.1, 0.09993), (2, 0.4, 0.4, 0.1)
 HF, LDA = ScfParameters("hf"), ScfParameters("lda", grid_level=2)
 UHF, ULDA = (replace(settings, charge=2, spin=2) for settings in (HF, LDA))
@@ -36,7 +37,7 @@ def slope(function, system):
 
 
 def gap_to_the_slope(orbitals, settings):
-    """The exact correction along `DIRECTION`."""
+    """Return the exact force correction along `DIRECTION`, from finite differences."""
     held = slope(lambda moved: exact.hartree_fock(replace(orbitals, system=moved))[0], orbitals.system)
     return held - slope(lambda moved: exact.hartree_fock(exact.solve(moved, settings))[0], orbitals.system)
 
@@ -75,7 +76,7 @@ def test_correction_closes_the_gap_to_the_slope(exponents, settings):
 
 @pytest.fixture
 def coarse(monkeypatch):
-    """A chain whose SCF has the limit of recent PySCF, as an older release had. Dropping then weighs more."""
+    """Return a chain whose SCF drops functions at the higher limit, so that dropping them matters more."""
     monkeypatch.setattr(solution, "SMALLEST_EIGENVALUE", 1e-6)
     return chain((1, 0.2, 0.1993))
 

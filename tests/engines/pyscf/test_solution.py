@@ -1,4 +1,4 @@
-"""The SCF ends on a minimum, or says that it has not."""
+"""These tests check that the SCF ends in a minimum, or says that it has not."""
 
 from dataclasses import replace
 
@@ -108,7 +108,7 @@ def test_response_of_a_state_that_turns_freely_about_its_axis():
     orbitals = exact.solve(system, settings)
     noisy = np.random.default_rng(0).normal(scale=0.01, size=(7, *np.hstack(orbitals.occupied).shape))
     tight = ResponseParameters(tolerance=1e-7)
-    # Seven B are solved for on the side of the six displacements, and one on its own side.
+    # With seven B the equations are solved for the six displacements, and with one B for its Z-vector.
     together, alone = (exact.force_corrections(orbitals, b, settings, tight) for b in (noisy, noisy[:1]))
     np.testing.assert_allclose(alone[0], together[0], atol=1e-6)
 

@@ -1,4 +1,4 @@
-"""The curvatures against their plain twins: PySCF's response function, and the whole matrix."""
+"""These tests compare the orbital Hessian with PySCF's, and its lowest mode with a full diagonalisation."""
 
 import numpy as np
 import pytest

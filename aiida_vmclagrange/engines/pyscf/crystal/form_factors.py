@@ -1,4 +1,4 @@
-"""The Fourier transforms of an atom's core potential, and how far those of its basis reach."""
+"""This module Fourier-transforms an atom's ECP, and finds the plane-wave cutoff that a basis needs."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -13,14 +13,14 @@ from aiida_vmclagrange.model.record import Array
 
 _RADII, _WAVE_NUMBERS = 160, 400
 _NEGLIGIBLE = 1e-10
-# A strain takes some waves beyond the cutoff.
+# The tables extend beyond the cutoff by this factor, since a strain lengthens some wave vectors.
 _MARGIN = 1.05
-# In 1/bohr: what the density of the softest basis needs.
+# The density of even the softest basis needs this cutoff, in 1/bohr.
 _LOWEST_CUTOFF = 4.0
 
 
 def cutoff_for(shells: Iterable[Shell], level: int) -> float:
-    """The wave number beyond which no shell has more than a small share of its norm: 1e-10 at level 5."""
+    """Return the wave number in 1/bohr beyond which no shell has more than `10^-(5 + level)` of its norm."""
     numbers, cutoff = np.geomspace(1, 1e4, 2000), _LOWEST_CUTOFF
     for shell in set(shells):
         exponents, power = np.array(shell.exponents), shell.momentum + 1.5
@@ -32,7 +32,7 @@ def cutoff_for(shells: Iterable[Shell], level: int) -> float:
 
 
 def _radial_quadrature(ecp: Ecp, terms: tuple[EcpTerm, ...]) -> tuple[Array, Array]:
-    """Radii, and their weights times r^2 and the channel."""
+    """Return radii r, and their quadrature weights times `r^2 V(r)` for the channel V with these `terms`."""
     nodes, weights = np.polynomial.legendre.leggauss(_RADII)
     half = max(ecp.reach(_NEGLIGIBLE), 1.0) / 2
     radii = half * (nodes + 1)
@@ -41,7 +41,10 @@ def _radial_quadrature(ecp: Ecp, terms: tuple[EcpTerm, ...]) -> tuple[Array, Arr
 
 @functools.cache
 def local_channel(ecp: Ecp, cutoff: float) -> Callable[[Array], Array]:
-    """As a function of the wave number, without the nucleus's -Z/r."""
+    """Return the Fourier transform of the ECP's local channel, without -Z/r, as a function of |G|.
+
+    It is valid up to a little beyond `cutoff`, in 1/bohr.
+    """
     numbers = np.linspace(0, _MARGIN * cutoff, _WAVE_NUMBERS)
     radii, weights = _radial_quadrature(ecp, ecp.local)
     return CubicSpline(numbers, 4 * np.pi * spherical_jn(0, np.outer(numbers, radii)) @ weights)
@@ -49,7 +52,10 @@ def local_channel(ecp: Ecp, cutoff: float) -> Callable[[Array], Array]:
 
 @functools.cache
 def _separated(ecp: Ecp, momentum: int, cutoff: float) -> tuple[Array, Callable[[Array], Array]]:
-    """Between waves below the cutoff, a channel is a short sum of products: its strengths and factors."""
+    """Return a separable form of one semilocal channel: the strengths, and the radial factors of |G|.
+
+    Between waves below the cutoff, a few such products give the channel almost exactly.
+    """
     numbers = np.linspace(0, _MARGIN * cutoff, _WAVE_NUMBERS)
     radii, weights = _radial_quadrature(ecp, ecp.channels[momentum])
     bessels = 4 * np.pi * spherical_jn(momentum, np.outer(numbers, radii))
@@ -59,7 +65,16 @@ def _separated(ecp: Ecp, momentum: int, cutoff: float) -> tuple[Array, Callable[
 
 
 def projectors(ecp: Ecp, vectors: Array, cutoff: float) -> tuple[Array, Array]:
-    """The nonlocal channels as `sum |p> strength <p|`: the strengths, and each p at the wave `vectors`."""
+    """Write the ECP's semilocal channels in the separable form `sum |p> strength <p|`.
+
+    Args:
+        ecp: The ECP of an atom at the origin.
+        vectors: The wave vectors, with shape (wave, 3), in 1/bohr.
+        cutoff: The wave number up to which the form must hold, in 1/bohr.
+
+    Returns:
+        The strengths (projector,), and the complex Fourier transforms of the projectors p (projector, wave).
+    """
     numbers = np.linalg.norm(vectors, axis=1)
     directions = np.where(numbers[:, None] > 0, vectors, 1.0)
     strengths, transforms = [np.zeros(0)], [np.zeros((0, len(vectors)), complex)]

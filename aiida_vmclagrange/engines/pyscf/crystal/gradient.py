@@ -1,4 +1,4 @@
-"""The derivatives of a crystal's SCF energy: by the 3N positions, and then by the six strains."""
+"""This module differentiates a crystal's SCF energy by the 3N positions and the six strains."""
 
 from typing import Any
 
@@ -10,12 +10,17 @@ from aiida_vmclagrange.model.integrals import to_mole
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
-# In bohr, or as a strain. Much shorter steps would feel the small jump of PZ81's potential at r_s = 1.
+# This is the step of all central differences, in bohr or as a strain. A much shorter one would feel the small
+# jump of the PZ81 potential at r_s = 1.
 STEP = 1e-3
 
 
 def one_electron_derivatives(system: System, mole: Any, strained: bool = True) -> dict[str, Array]:
-    """Those of the overlap and of the kinetic energy."""
+    """Return the derivatives of the overlap and kinetic matrices, under the keys "ovlp" and "kin".
+
+    Each has the shape (perturbation, AO, AO). The perturbations are the 3N displacements and then, if
+    `strained` is set, the six strains.
+    """
     steps = STEP * np.eye(6)[: 6 * strained]
     cells, matrices = [[to_mole(system.strained(s * step)) for s in (1, -1)] for step in steps], {}
     for name in "ovlp", "kin":
@@ -26,7 +31,10 @@ def one_electron_derivatives(system: System, mole: Any, strained: bool = True) -
 
 
 def crystal_derivatives(mean_field: Any, strained: bool) -> Array:
-    """Of a converged field. Unless it is `strained`, those by the strains are left at zero."""
+    """Return the derivatives (3N + 6,) of a converged mean field's energy by the positions and strains.
+
+    They are in hartree/bohr and in hartree. Those by the strains are zeros unless `strained` is set.
+    """
     potentials, size = mean_field.potentials, mean_field.mol.nao
     orbitals = np.reshape(mean_field.mo_coeff, (-1, size, np.shape(mean_field.mo_coeff)[-1]))
     occupied = [own[:, n > 0] for own, n in zip(orbitals, np.atleast_2d(mean_field.mo_occ), strict=True)]

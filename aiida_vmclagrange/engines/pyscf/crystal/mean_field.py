@@ -1,4 +1,4 @@
-"""A crystal as a PySCF mean field, and that field's energy to second order."""
+"""This module presents a crystal as a PySCF mean field, and expands its energy in orbital rotations."""
 
 from functools import cached_property
 from typing import Any
@@ -14,12 +14,18 @@ from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Array
 
-# Of the largest, for an eigenvalue of a density matrix.
+# An eigenvalue of a density matrix counts as zero below this fraction of the largest.
 _UNOCCUPIED = 1e-13
 
 
 class _PlaneWaveMeanField:
-    """What replaces the integrals of PySCF's RHF and UHF. `start` is the first density matrix, if any."""
+    """This mixin replaces the integrals of PySCF's RHF and UHF by a crystal's Kohn-Sham potentials.
+
+    Attributes:
+        potentials: The `Potentials` of this geometry.
+        level: The grid level, which sets the plane-wave cutoff.
+        start: The initial density matrix, or None to start from a Gaussian density on each atom.
+    """
 
     _keys = frozenset({"potentials", "level", "xc", "start"})
     mol: Any
@@ -46,6 +52,10 @@ class _PlaneWaveMeanField:
         return self._repulsion
 
     def _hartree_xc_matrices(self: Any, densities: Array) -> Array:
+        """Return the Hartree and exchange-correlation matrices of `densities` (spin, point).
+
+        The result carries their energy as its attribute `energy`.
+        """
         energy, potentials = self.potentials.hartree_xc(densities)
         identity = np.eye(self.mol.nao)
         matrices = np.array([self.potentials.act(potential, identity) for potential in potentials])
@@ -82,11 +92,17 @@ class _Unrestricted(_PlaneWaveMeanField, scf.uhf.UHF):
 
 
 def crystal_mean_field(system: System, parameters: ScfParameters, like: Any = None) -> Any:
-    """Unconverged: restricted for a closed shell, else unrestricted. It has the waves of the field `like`."""
+    """Return a crystal's unconverged mean field: restricted for a closed shell, and unrestricted otherwise.
+
+    If `like` is the mean field of a nearby geometry, the new one takes its plane waves, so that the energy is
+    smooth between the two.
+    """
     return (_Unrestricted if parameters.spin else _Restricted)(system, parameters, like)
 
 
 class CrystalExpansion(Expansion):
+    """A `CrystalExpansion` is the `Expansion` of a crystal, whose kernel includes the Hartree term."""
+
     @cached_property
     def free_rotations(self) -> Array:
         return np.zeros((0, self.gaps.size))
@@ -102,5 +118,5 @@ class CrystalExpansion(Expansion):
         return potentials.kernel([spin.occupied for spin in self.spins], opposite_spins)
 
     def _two_electron(self, densities: Array, with_coulomb: bool, hermi: int) -> Array:
-        """There is no exact exchange, and the kernel holds the Coulomb field."""
+        """Return zeros, since there is no exact exchange and the kernel holds the Coulomb term."""
         return np.zeros_like(densities)

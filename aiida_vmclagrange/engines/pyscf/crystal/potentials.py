@@ -1,4 +1,4 @@
-"""The Kohn-Sham potentials of one geometry, acting on orbitals that are given by their AO coefficients."""
+"""This module applies a crystal's Kohn-Sham potentials to orbitals, in plane waves."""
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
@@ -18,7 +18,7 @@ from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
 _ORBITALS_AT_ONCE = 64
-# In bohr, of the Gaussians that stand for the atoms in the first density.
+# The initial density has a Gaussian of this standard deviation on each atom, in bohr.
 _ATOM_WIDTH = 0.9
 
 
@@ -27,7 +27,18 @@ def _batches(coefficients: Array) -> list[Array]:
 
 
 class Potentials:
-    """Coefficients are (AO, orbital) in PySCF's order, and so is what an operator makes of them."""
+    """`Potentials` holds the AOs and the ECPs of one geometry in plane waves.
+
+    In its methods, `coefficients` are orbitals with shape (AO, orbital), and `occupied` is a list of such a
+    matrix for each spin. A potential V acts on orbitals to give `<AO|V|orbital>`, with the same shape.
+    Functions on the grid are flat arrays (point,).
+
+    Args:
+        system: The crystal.
+        xc: The functional's name in PySCF.
+        waves: The plane waves of the orbitals.
+        density_waves: The plane waves of the density, which share the orbitals' grid.
+    """
 
     def __init__(self, system: System, xc: str, waves: PlaneWaves, density_waves: PlaneWaves) -> None:
         self.system, self.xc, self._waves, self._density_waves = system, xc, waves, density_waves
@@ -48,25 +59,34 @@ class Potentials:
 
     @classmethod
     def at_level(cls, system: System, xc: str, level: int) -> Self:
+        """Return the potentials with the plane-wave cutoff that the basis needs at the grid `level`."""
         assert system.cell is not None
         return cls(system, xc, *plane_wave_sets(system.cell, form_factors.cutoff_for(system.shells, level)))
 
     def _local_of(self, atom: int, position: Array) -> Array:
+        """Return the row of the local potential of `atom`, with its -Z/r, if it were at `position`."""
         waves = self._density_waves
         channel = form_factors.local_channel(self.system.ecps[atom], waves.cutoff)
         nucleus = self.system.charges[atom] * coulomb_kernel(waves)
         return waves.rows((channel(np.linalg.norm(waves.vectors, axis=1)) - nucleus) * waves.phases(position))
 
     def nearby(self, system: System) -> "Potentials":
-        """With the same waves, since one that crossed the cutoff would make the energy jump."""
+        """Return the potentials of a slightly different `system`, with the same set of plane waves.
+
+        A wave that crossed the cutoff would make the energy jump.
+        """
         matrix = deformation_between(self.system.cell, system.cell)
         return Potentials(system, self.xc, self._waves.deformed(matrix), self._density_waves.deformed(matrix))
 
     def strained(self, voigt: Array) -> "Potentials":
+        """Return the potentials after the strain `voigt` (6,), which takes the atoms along."""
         return self.nearby(self.system.strained(voigt))
 
     def moved(self, atom: int, shift: Array) -> Self:
-        """It shares all but that atom's functions, and its `system` is still the old one."""
+        """Return the potentials after `atom` has moved by `shift` (3,), in bohr.
+
+        The result shares the functions of all other atoms with this object, and its `system` is not updated.
+        """
         other, position = copy.copy(self), self.system.positions[atom]
         other._aos, other._projectors = list(self._aos), list(self._projectors)
         for rows in other._aos, other._projectors:
@@ -81,6 +101,7 @@ class Potentials:
         return rows
 
     def on_grid(self, coefficients: Array) -> Iterator[Array]:
+        """Yield the values of each orbital on the grid."""
         for batch in _batches(coefficients):
             yield from map(self._waves.on_grid, self._rows(batch))
 
@@ -88,50 +109,52 @@ class Potentials:
         return np.vstack([aos @ rows.T for aos in self._aos])
 
     def projected(self, functions: Iterable[Array]) -> Array:
-        """The integrals of functions on the grid with each AO."""
+        """Return the integrals (AO, function) of each AO with each of the `functions` on the grid."""
         rows = np.array([self._waves.from_grid(values) for values in functions])
         return self._between_aos(rows.reshape(-1, self._aos[0].shape[1]))
 
     def density(self, coefficients: Array, occupations: Array) -> Array:
+        """Return the electron density on the grid, for orbitals with the given `occupations`."""
         total = np.zeros(np.prod(self._waves.shape))
         for occupation, orbital in zip(occupations, self.on_grid(coefficients), strict=True):
             total += occupation * orbital**2
         return total
 
     def initial_density(self) -> Array:
-        """A rough density, of one Gaussian on each atom."""
+        """Return a rough density on the grid, with each atom's valence charge in one Gaussian."""
         waves, system = self._density_waves, self.system
         sites = sum(z * waves.phases(r) for z, r in zip(system.charges, system.positions, strict=True))
         gaussian = np.exp(-(_ATOM_WIDTH**2) / 2 * (waves.vectors**2).sum(axis=1))
         return waves.on_grid(waves.rows(sites * gaussian))
 
     def act(self, potential: Array, coefficients: Array) -> Array:
+        """Return the action on the orbitals of a local `potential` on the grid."""
         products = ((potential * values for values in self.on_grid(own)) for own in _batches(coefficients))
         return np.hstack([self.projected(batch) for batch in products])
 
     def act_with_ions(self, potential: Array | float, coefficients: Array) -> Array:
-        """With the nuclei and their core potentials added to `potential`."""
+        """Return the action on the orbitals of `potential` plus the nuclei and their ECPs."""
         acted = self.act(potential + self._density_waves.on_grid(self._local), coefficients)
         projectors, strengths = np.vstack(self._projectors), np.concatenate(self._strengths)
         amplitudes = np.hstack([projectors @ self._rows(own).T for own in _batches(coefficients)])
         return acted + self._between_aos(projectors) @ (strengths[:, None] * amplitudes)
 
     def densities(self, occupied: list[Array]) -> Array:
-        """Of one matrix if restricted, else two."""
+        """Return the densities (spin, point). The one density of a restricted determinant is the total."""
         return np.array([self.density(own, np.full(own.shape[1], 2 / len(occupied))) for own in occupied])
 
     def act_on_occupied(self, occupied: list[Array]) -> list[Array]:
-        """All potentials, with the density of these same orbitals."""
+        """Return the action of the whole Kohn-Sham potential on the orbitals whose density makes it."""
         potentials = self.hartree_xc(self.densities(occupied))[1]
         return [self.act_with_ions(*pair) for pair in zip(potentials, occupied, strict=True)]
 
     def energy(self, occupied: list[Array]) -> float:
-        """That of these orbitals in all the potentials."""
+        """Return the electron-ion, Hartree and exchange-correlation energy of the orbitals, in hartree."""
         electron_ion = sum(np.sum(own * self.act_with_ions(0.0, own)) for own in occupied)
         return float(2 / len(occupied) * electron_ion + self.hartree_xc(self.densities(occupied))[0])
 
     def energy_gradient(self, occupied: list[Array]) -> Array:
-        """The derivatives (atom, 3) of `energy`, at fixed AO coefficients."""
+        """Return the derivatives (atom, 3) of `energy` by the positions, at fixed AO coefficients."""
         densities, waves = self.densities(occupied), self._waves
         charge = self._density_waves.from_grid(densities.sum(axis=0))
         local = starmap(self._local_of, enumerate(self.system.positions))
@@ -151,7 +174,10 @@ class Potentials:
         return slopes
 
     def kernel(self, occupied: list[Array], opposite_spins: bool) -> Callable[[list[Array]], list[Array]]:
-        """As `XcKernel`, with the Hartree potential's change in it."""
+        """Return a function that acts like an `XcKernel`, and includes the change of the Hartree potential.
+
+        `opposite_spins` selects the triplet kernel of a restricted determinant, which has no Hartree term.
+        """
         respond = self.hartree_xc.linearized(self.densities(occupied), opposite_spins)
         orbitals = [list(self.on_grid(own)) for own in occupied]
 

@@ -1,1 +1,1 @@
-"""This package makes the integrals of PySCF cheaper, and names its functionals."""
+"""This package holds cheaper versions of PySCF's integrals, their derivatives, and the functionals' names."""

@@ -8,11 +8,15 @@ from aiida_vmclagrange.model.record import Array
 
 
 def overlap_derivatives(mole: Any) -> Array:
+    """Return the overlap matrix's derivatives by the nuclear coordinates, with shape (3N, AO, AO)."""
     return nuclear_derivatives(mole, mole.intor("int1e_ipovlp"))
 
 
 def nuclear_derivatives(mole: Any, gradient: Array) -> Array:
-    """A matrix's derivatives (3N, AO, AO) as its AOs move, from that with the left one's `gradient`."""
+    """Return the derivatives (3N, AO, AO) of a symmetric matrix `<m|O|n>` as the AOs move with their atoms.
+
+    `gradient` holds the integrals `<grad m|O|n>`, with shape (3, AO, AO). The operator O does not move.
+    """
     moved = np.zeros((mole.natm, 3, mole.nao, mole.nao))
     for atom, (_, _, start, stop) in enumerate(mole.aoslice_by_atom()):
         moved[atom, :, start:stop] = -gradient[:, start:stop]

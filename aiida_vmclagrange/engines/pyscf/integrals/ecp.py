@@ -1,7 +1,7 @@
-"""The core potentials' matrix and its derivatives, by a quadrature around each atom.
+"""This module integrates the ECPs' matrix and its derivatives on a spherical grid around each atom.
 
-PySCF's own integrals take ten times as long. They are used where a potential reaches another nucleus,
-whose tight functions this grid would miss.
+PySCF's own integrals take ten times as long. They are still used where an ECP reaches another nucleus, whose
+tight functions this grid would miss.
 """
 
 from collections.abc import Iterator
@@ -17,18 +17,22 @@ from aiida_vmclagrange.model.record import Array
 
 _RADII, _DIRECTIONS = 40, 194
 _NEGLIGIBLE, _WEAK = 1e-9, 1e-3
-# In bohr: how far from a nucleus its tight functions matter.
+# The tight functions of an atom matter within this distance from it, in bohr.
 _TIGHT_RANGE = 0.5
 
 
 def suits_quadrature(system: System) -> bool:
+    """Return whether every ECP of a molecule stays clear of the other nuclei, as this quadrature needs."""
     distances = np.linalg.norm(system.positions[:, None] - system.positions, axis=2)
     nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
     return all(ecp.reach(_WEAK) + _TIGHT_RANGE < gap for ecp, gap in zip(system.ecps, nearest, strict=True))
 
 
 def _ecp_integrals(system: System, mole: Any, order: int) -> Iterator[tuple[int, Array]]:
-    """Each atom that has a potential V, and `<d chi| V |chi>`: (derivative, AO, AO)."""
+    """Yield the index of each atom that has an ECP V, and its integrals (component, AO, AO).
+
+    The integrals are `<m|V|n>` if `order` is 0, and the three components of `<grad m|V|n>` if it is 1.
+    """
     sphere = MakeAngularGrid(_DIRECTIONS)
     directions, shares = sphere[:, :3], sphere[:, 3]
     nodes, node_weights = np.polynomial.legendre.leggauss(_RADII)
@@ -36,7 +40,7 @@ def _ecp_integrals(system: System, mole: Any, order: int) -> Iterator[tuple[int,
         if not (reach := ecp.reach(_NEGLIGIBLE)):
             continue
         radii = reach * (nodes + 1) / 2
-        # On each sphere, V as a matrix between the directions.
+        # On each radial shell, V is a matrix between the directions.
         kernels = ecp_curve(ecp.local, radii)[:, None, None] * np.diag(shares)
         for momentum, terms in enumerate(ecp.channels):
             projector = (2 * momentum + 1) * eval_legendre(momentum, directions @ directions.T)
@@ -49,12 +53,16 @@ def _ecp_integrals(system: System, mole: Any, order: int) -> Iterator[tuple[int,
 
 
 def ecp_matrix(system: System, mole: Any) -> Array:
+    """Return the matrix (AO, AO) of all ECPs in hartree, without the -Z/r of the valence charges."""
     zero = np.zeros((mole.nao, mole.nao))
     return sum((matrices[0] for _, matrices in _ecp_integrals(system, mole, 0)), zero)
 
 
 def ecp_derivatives(system: System, mole: Any) -> Array:
-    """(atom, 3, AO, AO). To move a potential is to move all functions the other way."""
+    """Return the derivatives of `ecp_matrix` by the nuclear coordinates, with shape (atom, 3, AO, AO).
+
+    Moving an ECP is the same as moving all AOs the other way, so only the AOs are differentiated.
+    """
     halves, owners = np.zeros((mole.natm, 3, mole.nao, mole.nao)), mole.aoslice_by_atom()[:, 2:]
     for atom, slopes in _ecp_integrals(system, mole, 1):
         halves[atom] += slopes
@@ -64,7 +72,7 @@ def ecp_derivatives(system: System, mole: Any) -> Array:
 
 
 def without_ecps(mole: Any) -> Any:
-    """With the valence charges, and none of the potentials' other terms."""
+    """Return a copy of `mole` that keeps the valence charges, but has none of the ECPs' other terms."""
     bare = mole.copy()
     bare._ecpbas = bare._ecpbas[:0]
     return bare

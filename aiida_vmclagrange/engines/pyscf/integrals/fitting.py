@@ -1,6 +1,7 @@
-"""Density fitting of the two-electron integrals, and their derivatives by the nuclei.
+"""This module holds the density fitting of the two-electron integrals, and their nuclear derivatives.
 
-Dunlap, Connolly and Sabin, J. Chem. Phys. 71, 3396 (1979), doi:10.1063/1.438728.
+An `auxiliary` is the PySCF `Mole` of the fitting functions P and Q. The method is that of Dunlap, Connolly
+and Sabin, J. Chem. Phys. 71, 3396 (1979), doi:10.1063/1.438728.
 """
 
 from collections.abc import Iterator
@@ -13,19 +14,25 @@ from pyscf import df
 from aiida_vmclagrange.model.record import Array
 
 _NUMBERS_AT_ONCE = 20_000_000
-# Of the fitting functions' Coulomb metric, as in PySCF.
+# Eigenvectors of the Coulomb metric below this eigenvalue are dropped, as in PySCF.
 _SMALLEST_EIGENVALUE = 1e-7
 
 
 def with_fitted_integrals(mean_field: Any) -> Any:
-    """Unless told to build its integrals, PySCF forms them anew for each Coulomb field."""
+    """Return a density-fitted version of `mean_field`, with its three-centre integrals built.
+
+    Unless it is told to build them, PySCF computes them again for each Coulomb matrix.
+    """
     fitted = mean_field.density_fit()
     fitted.with_df.build()
     return fitted
 
 
 class Metric:
-    """The integrals `(P|Q)` of the fitting functions. Their inverse itself would lose too many digits."""
+    """A `Metric` solves linear equations in the Coulomb metric `(P|Q)` of the fitting functions.
+
+    It applies the inverse square root twice, since the explicit inverse would lose too many digits.
+    """
 
     def __init__(self, auxiliary: Any) -> None:
         values, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e", hermi=1))
@@ -33,12 +40,17 @@ class Metric:
         self._root = vectors[:, kept] / np.sqrt(values[kept])
 
     def solve(self, integrals: Array) -> Array:
-        """Along the first axis."""
+        """Return the fit's coefficients `(P|Q)^-1 integrals`, where the first axis of `integrals` is Q."""
         return np.tensordot(self._root, np.tensordot(self._root.T, integrals, 1), 1)
 
 
 def three_centre_slopes(mole: Any, auxiliary: Any) -> Iterator[tuple[int, slice, Array]]:
-    """An atom, some of its fitting functions P, and `(grad mu, nu | P)` as (3, P, nu, mu)."""
+    """Yield the integrals `(grad m, n|P)` in blocks that fit into memory.
+
+    Yields:
+        The index of an atom, a slice of the fitting functions P on that atom, and the integrals with shape
+        (3, P, n, m).
+    """
     starts = auxiliary.ao_loc_nr()
     shells = max(1, _NUMBERS_AT_ONCE // (3 * mole.nao**2 * int(np.diff(starts).max())))
     for atom, (first, last, _, _) in enumerate(auxiliary.aoslice_by_atom()):
@@ -50,18 +62,22 @@ def three_centre_slopes(mole: Any, auxiliary: Any) -> Iterator[tuple[int, slice,
 
 
 def atom_masks(mole: Any) -> Array:
-    """(atom, function): 1 where the function sits on the atom."""
+    """Return an array (atom, function) that is 1 where the function sits on the atom, and 0 elsewhere."""
     counts = np.diff(mole.aoslice_by_atom()[:, 2:]).ravel()
     return np.repeat(np.eye(mole.natm), counts, axis=1)
 
 
 def coulomb_derivatives(mole: Any, auxiliary: Any, density: Array) -> Array:
-    """The fitted Coulomb matrix by the nuclei, at a fixed density matrix: (atom, 3, AO, AO)."""
+    """Return the fitted Coulomb matrix's derivatives by the nuclear coordinates, as (atom, 3, AO, AO).
+
+    The total density matrix `density` (AO, AO) is held fixed, while its fit follows the atoms.
+    """
     integrals, metric = df.incore.aux_e2(mole, auxiliary, aosym="s2ij"), Metric(auxiliary)
     lower = np.tril_indices(mole.nao)
     fit = metric.solve((2 * density - np.diag(np.diag(density)))[lower] @ integrals)
     ours, theirs = atom_masks(mole), atom_masks(auxiliary)
-    # The change of the fit's equations, and of the matrix at a fixed fit. P moves against both AOs.
+    # `misfits` is the change of the fit's equations, and `halves` is half the change of the matrix at a fixed
+    # fit. Moving P is the same as moving both AOs the other way.
     metric_slopes = auxiliary.intor("int2c2e_ip1")
     misfits = theirs[:, None] * (metric_slopes @ fit) + np.einsum("aq,kqp->akp", theirs * fit, metric_slopes)
     halves = np.zeros((mole.natm, 3, mole.nao, mole.nao))

@@ -1,4 +1,4 @@
-"""The AOs on the grid, kept from one SCF cycle to the next. To evaluate them is half of a cycle's time."""
+"""This module keeps the AOs' values on the DFT grid between SCF cycles, which halves the time of a cycle."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,12 +7,15 @@ from pyscf.dft.gen_grid import BLKSIZE
 from pyscf.dft.numint import NumInt
 
 _MAX_NUMBERS = 30_000_000
-# An AO and its gradient.
+# An AO needs its value and, for a GGA, the three components of its gradient.
 _MAX_COMPONENTS = 4
 
 
 class KeptAos(NumInt):
-    """Serves one molecule and one grid."""
+    """`KeptAos` is a PySCF `NumInt` that evaluates the AOs only once, if their values fit into memory.
+
+    An instance must serve only one molecule and one grid, since it notices no change of either.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -25,7 +28,7 @@ class KeptAos(NumInt):
         if _MAX_COMPONENTS * points * mol.nao > _MAX_NUMBERS:
             return super().block_loop(mol, grids, nao, deriv, *rest, **named)
         if deriv not in self._by_order:
-            # As one block, since PySCF writes each block over the last.
+            # The grid is taken as one block, since PySCF writes each block over the previous one.
             whole = (points // BLKSIZE + 1) * BLKSIZE
             self._by_order[deriv] = list(super().block_loop(mol, grids, nao, deriv, blksize=whole))
         return iter(self._by_order[deriv])

@@ -1,4 +1,4 @@
-"""Energies and analytic forces of the reference methods."""
+"""This module computes the energies and analytic forces of DFT, Hartree-Fock, MP2 and coupled cluster."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -38,7 +38,10 @@ def _scf_result(method: str, mean_field: Any, gradients: Any) -> Reference:
 
 
 def _force_of_dropped_functions(mean_field: Any) -> Array:
-    """The energy is not stationary along them, and PySCF's gradient holds the retained space still."""
+    """Return the force (atom, 3) that comes from the rotation of the retained space as the atoms move.
+
+    The energy is not stationary along the dropped functions, and PySCF's gradient holds the space still.
+    """
     orbitals = np.hstack(mean_field.mo_coeff) if mean_field.mol.spin else mean_field.mo_coeff
     space = RetainedSpace.of_orbitals(mean_field.get_ovlp(), orbitals[:, np.ravel(mean_field.mo_occ) > 0])
     dropped, rates = space.rotation_rates(overlap_derivatives(mean_field.mol))
@@ -51,13 +54,17 @@ def _density_functional(mole: Any, method: str, grid_level: int) -> Reference:
     mean_field = (dft.uks.UKS if mole.spin else dft.rks.RKS)(mole, xc=METHODS[method].functional)
     mean_field.grids.level = grid_level
     gradients = _converged(mean_field).nuc_grad_method()
-    # The grid moves with the atoms: without this term the forces are not the energy's slope.
+    # The grid moves with the atoms. Without this term the forces are not the energy's slope.
     gradients.grid_response = True
     return _scf_result(method, mean_field, gradients)
 
 
 class _WavefunctionMethods:
-    """HF, MP2, CCSD and CCSD(T), which share the SCF and the amplitudes."""
+    """This class runs Hartree-Fock and the correlated methods, which share one SCF and one CCSD.
+
+    Each key of `METHODS` that has no functional is the name of a method here, which returns its `Reference`.
+    RI-MP2 alone has an SCF of its own.
+    """
 
     def __init__(self, mole: Any, frozen_core: bool) -> None:
         self.mole = mole
@@ -65,11 +72,12 @@ class _WavefunctionMethods:
 
     @cached_property
     def mean_field(self) -> Any:
+        """The converged Hartree-Fock mean field."""
         return _converged((scf.uhf.UHF if self.mole.spin else scf.hf.RHF)(self.mole))
 
     @cached_property
     def coupled_cluster(self) -> tuple[Any, Any]:
-        """The converged CCSD, and its integrals."""
+        """The converged CCSD solver, and its integrals in the orbital basis."""
         solver = cc.CCSD(self.mean_field, frozen=self.frozen)
         solver.conv_tol, solver.conv_tol_normt = 1e-9, _AMPLITUDE_TOLERANCE
         solver.max_cycle = _MAX_ITERATIONS
@@ -99,7 +107,7 @@ class _WavefunctionMethods:
     def ccsd_t(self) -> Reference:
         solver, integrals = self.coupled_cluster
         equations, gradients = (uccsd_t_lambda, uccsd_t) if self.mole.spin else (ccsd_t_lambda, ccsd_t)
-        # Left to themselves, some releases of PySCF use CCSD's multipliers and return a wrong gradient.
+        # Unless they are given these multipliers, some releases of PySCF use CCSD's and get a wrong gradient.
         solution = equations.kernel(
             solver, integrals, solver.t1, solver.t2, tol=_AMPLITUDE_TOLERANCE, verbose=0
         )
@@ -120,7 +128,10 @@ class _WavefunctionMethods:
 
 
 def reference_forces(system: System, parameters: ReferenceParameters) -> Iterator[Reference]:
-    """One result for each of `parameters.methods`; open shells are unrestricted."""
+    """Yield the energy and forces of the molecule `system` by each of `parameters.methods`, in their order.
+
+    Open shells are unrestricted. Energies are in hartree, and forces (atom, 3) in hartree/bohr.
+    """
     mole = to_mole(system, parameters.charge, parameters.spin)
     wavefunction_methods = _WavefunctionMethods(mole, parameters.frozen_core)
     for method in parameters.methods:

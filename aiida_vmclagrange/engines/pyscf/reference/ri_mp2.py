@@ -1,8 +1,11 @@
-"""Closed-shell MP2 with fitted integrals, and its forces, which PySCF has only with exact ones.
+"""This module computes closed-shell MP2 with fitted integrals (RI-MP2), and its analytic forces.
 
-Weigend and Haeser, Theor. Chem. Acc. 97, 331 (1997), doi:10.1007/s002140050269. The fitting functions, for
-the SCF too, are those of Stoychev, Auer and Neese, J. Chem. Theory Comput. 13, 554 (2017),
-doi:10.1021/acs.jctc.6b01041. Indices: P fits; m and n are AOs; i, j and k occupied; a, b and c virtual.
+PySCF has MP2 forces only with exact integrals. The method is that of Weigend and Haeser, Theor. Chem. Acc.
+97, 331 (1997), doi:10.1007/s002140050269. The fitting functions, which serve the SCF too, are those of
+Stoychev, Auer and Neese, J. Chem. Theory Comput. 13, 554 (2017), doi:10.1021/acs.jctc.6b01041.
+
+In the formulas, P and Q are fitting functions, m and n are AOs, i, j and k are occupied orbitals, and a, b
+and c are virtual ones.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +24,7 @@ _MAX_ITERATIONS = 100
 
 
 class _Integrals:
-    """`(P|mn)` and `(P|Q)`."""
+    """This class holds the three-centre integrals `(P|mn)` as `values`, and the metric `(P|Q)`."""
 
     def __init__(self, mole: Any) -> None:
         self.auxiliary = df.make_auxmol(mole, df.autoaux(mole))
@@ -29,26 +32,34 @@ class _Integrals:
         self.metric = Metric(self.auxiliary)
 
     def fit(self, density: Array) -> Array:
+        """Return the coefficients (P,) that fit the density matrix `density` (AO, AO)."""
         return self.metric.solve(np.tensordot(self.values, density))
 
     def half_transformed(self, orbitals: Array) -> tuple[Array, Array]:
-        """`(P|mk)`, and its fit."""
+        """Return `(P|mk)` for the columns k of `orbitals`, and its product with the inverse metric."""
         half = (self.values.reshape(-1, len(orbitals)) @ orbitals).reshape(-1, *orbitals.shape)
         return half, self.metric.solve(half)
 
     def contracted(self, factors: Array) -> Array:
-        """The sum over P and n of `(P|mn) factors[P, n, k]`."""
+        """Return the sum over P and n of `(P|mn) factors[P, n, k]`, with shape (m, k)."""
         return np.tensordot(factors, self.values, ((0, 1), (0, 1))).T
 
     def get_veff(self, _: Any, dm: Array, *__: Any, **___: Any) -> Array:
-        """PySCF's `get_veff`."""
+        """Return the two-electron part `J - K/2` of the Fock matrix, in place of PySCF's `get_veff`."""
         weights, vectors = np.linalg.eigh(dm)
         half, fitted = self.half_transformed(vectors[:, weights > 1e-10] * np.sqrt(weights[weights > 1e-10]))
         return np.tensordot(self.fit(dm), self.values, 1) - np.tensordot(half, fitted, ((0, 2), (0, 2))) / 2
 
 
 class _Amplitudes(NamedTuple):
-    """The correlation energy, its derivatives by the Fock matrix, and a quarter of that by `(P|ai)`."""
+    """This tuple holds what the forces need of the MP2 amplitudes.
+
+    Attributes:
+        energy: The correlation energy, in hartree.
+        by_occupied: Its derivative (i, j) by the Fock matrix, which is a block of the MP2 density matrix.
+        by_virtual: Its derivative (a, b) by the Fock matrix, which is another such block.
+        by_integrals: A quarter of its derivative (P, a, i) by `(P|ai)`.
+    """
 
     energy: float
     by_occupied: Array
@@ -57,7 +68,13 @@ class _Amplitudes(NamedTuple):
 
 
 def _amplitudes(integrals: Array, fitted: Array, gaps: Array) -> _Amplitudes:
-    """From `(P|ai)`, its fit and the orbital energies' differences, one occupied orbital at a time."""
+    """Contract the MP2 amplitudes one occupied orbital at a time, so that they are never all stored.
+
+    Args:
+        integrals: `(P|ai)` for the correlated orbitals i.
+        fitted: Their product with the inverse metric.
+        gaps: The differences of orbital energies, with shape (a, i).
+    """
     virtuals, actives = gaps.shape
     energy, by_occupied, by_virtual = 0.0, np.zeros((actives, actives)), np.zeros((virtuals, virtuals))
     by_integrals = np.zeros_like(integrals)
@@ -73,7 +90,13 @@ def _amplitudes(integrals: Array, fitted: Array, gaps: Array) -> _Amplitudes:
 
 
 class RiMp2:
-    """The first `frozen` orbitals are not correlated."""
+    """An `RiMp2` runs density-fitted Hartree-Fock and MP2 for the closed-shell molecule `mole`.
+
+    The lowest `frozen` orbitals are not correlated.
+
+    Attributes:
+        energy: The total energy, in hartree.
+    """
 
     def __init__(self, mole: Any, frozen: int) -> None:
         self._mole, self._integrals = mole, _Integrals(mole)
@@ -91,20 +114,25 @@ class RiMp2:
         self.energy = float(mean_field.e_tot + self._pairs.energy)
 
     def _induced(self, density: Array) -> Array:
-        """The two-electron field of a density over the orbitals, in its occupied columns."""
+        """Return the occupied columns of `J - K/2` for a density matrix, both in the orbital basis."""
         orbitals = self._mean_field.mo_coeff
         over_aos = orbitals @ density @ orbitals.T
         coulomb = np.tensordot(self._integrals.fit(over_aos), self._half, 1)
         return orbitals.T @ (coulomb - self._integrals.contracted(over_aos @ self._fitted) / 2)
 
     def _with_block(self, density: Array, block: Array) -> Array:
+        """Return a copy of `density` whose virtual-occupied block is `block`, with its transpose opposite."""
         whole, filled = density.copy(), self._filled
         whole[filled:, :filled] = block.reshape(self._gaps.shape)
         whole[:filled, filled:] = whole[filled:, :filled].T
         return whole
 
     def _relaxed_densities(self, by_integrals: Array) -> tuple[Array, Array]:
-        """The change of the density, and the derivative by the orbitals that its Z-vector makes symmetric."""
+        """Solve MP2's Z-vector equations, and return two matrices in the AO basis.
+
+        The first is MP2's relaxed change of the density matrix. The second is the energy's derivative by the
+        orbitals, which the Z-vector makes symmetric: twice the energy-weighted density matrix.
+        """
         orbitals, energies = self._mean_field.mo_coeff, self._mean_field.mo_energy
         core, active, filled = slice(self._frozen), slice(self._frozen, self._filled), self._filled
         lagrangian, density = np.zeros((2, len(energies), len(energies)))
@@ -129,7 +157,11 @@ class RiMp2:
         return orbitals @ density @ orbitals.T, orbitals @ lagrangian @ orbitals.T
 
     def _two_electron_gradient(self, by_integrals: Array, hf: Array, partner: Array) -> Array:
-        """Of the amplitudes' term, and of the field of the SCF's `own` density acting on its `partner`."""
+        """Return the part (atom, 3) of the gradient that comes from the two-electron integrals.
+
+        It has the term of the amplitudes, and the interaction of the Hartree-Fock density matrix `hf` with
+        the density matrix `partner`.
+        """
         mole, auxiliary = self._mole, self._integrals.auxiliary
         by_half = -2 * partner @ self._fitted
         by_half[..., self._frozen :] += by_integrals
@@ -146,6 +178,7 @@ class RiMp2:
         return gradient
 
     def forces(self) -> Array:
+        """Return the forces (atom, 3), in hartree/bohr."""
         by_integrals = 4 * self._virtual @ self._pairs.by_integrals
         (change, lagrangian), hf = self._relaxed_densities(by_integrals), self._mean_field.make_rdm1()
         gradients = scf.hf.RHF(self._mole).nuc_grad_method()

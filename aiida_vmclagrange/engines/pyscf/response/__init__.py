@@ -1,1 +1,1 @@
-"""This package solves the Z-vector equations, which give the correction to the forces."""
+"""This package solves the Z-vector equations, which give the correction to the forces and the stress."""

@@ -1,6 +1,7 @@
-"""The coupled-perturbed Kohn-Sham (CPKS) equations of a molecule, and what drives them.
+"""This module sets up the coupled-perturbed Kohn-Sham (CPKS) equations of a molecule.
 
-Pople, Krishnan, Schlegel and Binkley, Int. J. Quantum Chem. 16 (S13), 225 (1979), doi:10.1002/qua.560160825.
+They are those of Pople, Krishnan, Schlegel and Binkley, Int. J. Quantum Chem. 16 (S13), 225 (1979),
+doi:10.1002/qua.560160825.
 """
 
 from typing import Any, cast
@@ -20,7 +21,14 @@ from aiida_vmclagrange.model.record import Array
 
 
 class CpksEquations(Expansion):
-    """The SCF conditions of a field, linearised about given orbitals."""
+    """`CpksEquations` are the SCF conditions of `mean_field`, linearised about the given `orbitals`.
+
+    They read `A U = -r`. A is the orbital Hessian of `Expansion`, U is the rotation of occupied into virtual
+    orbitals that keeps the SCF converged under a perturbation, and r comes from `perturbations`.
+
+    Attributes:
+        to_pyscf: The indices that put the AOs of `orbitals` into PySCF's order.
+    """
 
     def __init__(self, orbitals: Orbitals, mean_field: Any) -> None:
         self._system = orbitals.system
@@ -30,7 +38,10 @@ class CpksEquations(Expansion):
         super().__init__(mean_field, occupied, space)
 
     def _integral_derivatives(self, mole: Any) -> list[Array]:
-        """Each spin's Fock matrix without the functional's local part: (atom, 3, AO, AO)."""
+        """Return the nuclear derivatives (atom, 3, AO, AO) of each spin's Fock matrix.
+
+        The semilocal exchange-correlation potential is left out.
+        """
         mean_field, is_fitted = self.mean_field, hasattr(self.mean_field, "with_df")
         exchange = mean_field._numint.hybrid_coeff(mean_field.xc) if self.is_dft else 1.0
         if exchange or not is_fitted:
@@ -44,7 +55,10 @@ class CpksEquations(Expansion):
         return [matrices + [one_electron(atom) for atom in range(mole.natm)]] * len(self.spins)
 
     def _fock_derivatives(self) -> list[Array]:
-        """Each spin's mixed block, by the 3N displacements at fixed AO coefficients."""
+        """Return the derivatives of each spin's Fock matrix at fixed AO coefficients.
+
+        Each has the shape (perturbation, virtual, occupied).
+        """
         mole = self.mean_field.mol
         if suits_quadrature(self._system):
             ecps = ecp_derivatives(self._system, mole)
@@ -63,7 +77,15 @@ class CpksEquations(Expansion):
         return overlap_derivatives(self.mean_field.mol)
 
     def perturbations(self) -> tuple[Array, list[Array]]:
-        """For the 3N displacements: g, and the change that keeps C orthonormal and in the retained space."""
+        """Return what each perturbation contributes to the CPKS equations and to the orbitals.
+
+        The perturbations are the 3N nuclear displacements and then, in a crystal, the six strains.
+
+        Returns:
+            The right-hand sides r, with shape (perturbation, rotation). Then, for each spin, the part of the
+            coefficients' derivative that needs no solve, with shape (perturbation, AO, occupied). That part
+            keeps the orbitals orthonormal and inside the retained space.
+        """
         focks, overlap = self._fock_derivatives(), self._overlap_derivatives()
         changes = [-0.5 * s.occupied @ (s.occupied.T @ overlap @ s.occupied) for s in self.spins]
         direct = [

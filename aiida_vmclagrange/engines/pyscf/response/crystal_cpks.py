@@ -1,7 +1,7 @@
-"""What drives a crystal's CPKS equations: the 3N displacements, and then the six strains.
+"""This module sets up the coupled-perturbed Kohn-Sham (CPKS) equations of a crystal.
 
 The potentials' derivatives are central differences at fixed AO coefficients. Each acts on the occupied
-orbitals alone, which takes a small part of one SCF cycle.
+orbitals alone, which takes a small part of the time of one SCF cycle.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,8 @@ from aiida_vmclagrange.model.record import Array
 
 
 class CrystalEquations(CrystalExpansion, CpksEquations):
+    """`CrystalEquations` are a crystal's CPKS equations, for the 3N displacements and the six strains."""
+
     @cached_property
     def _one_electron(self) -> dict[str, Array]:
         return one_electron_derivatives(self._system, self.mean_field.mol)

@@ -1,1 +1,1 @@
-"""This package expands the SCF energy in orbital rotations, for the SCF and the response alike."""
+"""This package expands the SCF energy in orbital rotations, which both the SCF and the response need."""

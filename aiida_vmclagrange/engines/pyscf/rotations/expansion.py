@@ -1,7 +1,9 @@
-"""The SCF energy to second order in the rotations of occupied into virtual orbitals.
+"""This module expands the SCF energy to second order in the rotations of occupied into virtual orbitals.
 
-With g the `gradient` and A what `apply` multiplies by, a rotation x changes the energy by
-`2 filling (g . x + x . A x / 2)`. Vectors hold all spins, flattened.
+A rotation is a flat vector x of angles: the matrices (virtual, occupied) of all spins, one after the other.
+With g the orbital gradient and A the orbital Hessian, it changes the energy by
+
+    2 occupation (g . x + x . A x / 2)
 """
 
 from collections.abc import Callable
@@ -19,12 +21,23 @@ from aiida_vmclagrange.model.record import Array
 _OFF_AXIS_BOHR = 1e-4
 _SYMMETRY_BROKEN = 1e-2
 
-# From each spin's changes (vector, AO, orbital) to the change of the potential times the orbitals.
+# A kernel takes each spin's changes of the occupied orbitals (vector, AO, occupied). It returns the changes
+# of the potential's matrix times the occupied orbitals, with the same shapes.
 Kernel = Callable[[list[Array]], list[Array]]
 
 
 class SpinChannel:
-    """One spin's orbitals, canonical within the occupied and within the virtual space."""
+    """A `SpinChannel` holds one spin's orbitals, canonical within the occupied and the virtual space.
+
+    Attributes:
+        fock: The Fock matrix (AO, AO), in hartree.
+        rotation: The orthogonal matrix that takes the given occupied orbitals to the canonical ones.
+        occupied: The canonical occupied orbitals (AO, occupied).
+        virtual: The canonical virtual orbitals (AO, virtual), which span the rest of the retained space.
+        occupied_energies: The occupied orbitals' energies, in hartree.
+        virtual_energies: The virtual orbitals' energies, in hartree.
+        gaps: The differences of these energies, with shape (virtual, occupied).
+    """
 
     def __init__(self, occupied: Array, fock: Array, space: RetainedSpace) -> None:
         self.fock = fock
@@ -38,18 +51,33 @@ class SpinChannel:
         self.gaps = self.virtual_energies[:, None] - self.occupied_energies
 
     def virtual_occupied(self, matrices: Array) -> Array:
-        """The virtual-occupied block."""
+        """Return the blocks (..., virtual, occupied) of matrices (..., AO, AO)."""
         return self.virtual.T @ matrices @ self.occupied
 
     def rotated(self, angles: Array) -> Array:
-        """The occupied orbitals after a rotation of any size."""
+        """Return the occupied orbitals after an exact, finite rotation by `angles` (virtual, occupied)."""
         left, sizes, right = np.linalg.svd(angles, full_matrices=False)
         change = self.occupied @ right.T * (np.cos(sizes) - 1) + self.virtual @ left * np.sin(sizes)
         return self.occupied + change @ right
 
 
 class Expansion:
-    """About `occupied`: one matrix if restricted, else two. `field` is a copy that holds these orbitals."""
+    """An `Expansion` holds the SCF energy, its gradient and its Hessian at one set of orbitals.
+
+    Args:
+        mean_field: The mean field whose energy is expanded. Its own orbitals are neither used nor changed.
+        occupied: Each spin's occupied orbitals (AO, occupied), which need not be converged.
+        space: The part of the basis in which the orbitals may lie.
+        hcore: The core Hamiltonian (AO, AO), or None to take it from `mean_field`.
+
+    Attributes:
+        mean_field: A copy of the given mean field that holds these orbitals.
+        spins: A `SpinChannel` for each spin.
+        occupation: The number of electrons in an occupied orbital: 2 if restricted, and 1 otherwise.
+        energy: The total energy, in hartree.
+        gradient: The orbital gradient g, which is the virtual-occupied block of the Fock matrix, flattened.
+        gaps: The differences of orbital energies in the same order, which approximate the diagonal of A.
+    """
 
     def __init__(
         self, mean_field: Any, occupied: list[Array], space: RetainedSpace, hcore: Array | None = None
@@ -69,7 +97,10 @@ class Expansion:
         self.put_into(self.mean_field)
 
     def put_into(self, mean_field: Any) -> None:
-        """The occupied orbitals come first, even if a virtual one lies lower."""
+        """Give `mean_field` these orbitals, their energies and occupations, and the total energy.
+
+        The occupied orbitals come first, even if a virtual one lies lower.
+        """
         spins = self.spins
         energies = [np.concatenate([s.occupied_energies, s.virtual_energies]) for s in spins]
         filled = [np.arange(len(energies[0])) < s.occupied.shape[1] for s in spins]
@@ -79,17 +110,19 @@ class Expansion:
 
     @property
     def gradient_norm(self) -> float:
-        """As PySCF measures it."""
+        """The norm of the orbital gradient by PySCF's convention, `occupation |g|`, in hartree."""
         return self.occupation * float(np.linalg.norm(self.gradient))
 
     def _for_pyscf(self, by_spin: list[Array]) -> Array:
         return by_spin[0] if self.restricted else np.array(by_spin)
 
     def by_spin(self, values: Any) -> list[Array]:
+        """Return a result of PySCF, which has a spin axis only if unrestricted, as a list over spins."""
         return [np.asarray(values)] if self.restricted else [np.asarray(value) for value in values]
 
     @staticmethod
     def flatten(by_spin: list[Array]) -> Array:
+        """Join each spin's matrices (vector, row, column) into one flat row for each vector."""
         return np.hstack([matrices.reshape(len(matrices), -1) for matrices in by_spin])
 
     def _unflatten(self, vectors: Array) -> list[Array]:
@@ -97,16 +130,18 @@ class Expansion:
         return [p.reshape(len(vectors), *s.gaps.shape) for s, p in zip(self.spins, parts, strict=False)]
 
     def rotated(self, vector: Array) -> Self:
+        """Return the expansion about the orbitals that the rotation `vector` leads to."""
         parts = self._unflatten(vector[None])
         occupied = [spin.rotated(angles[0]) for spin, angles in zip(self.spins, parts, strict=True)]
         return type(self)(self.mean_field, occupied, self.space, self._hcore)
 
     @cached_property
     def free_rotations(self) -> Array:
-        """Orthonormal rows that turn the state of an atom or a linear molecule about the nuclei.
+        """The orbital rotations that turn the state of an atom or a linear molecule about its nuclei.
 
-        They exist if the state lacks the nuclei's symmetry, as OH's does. They cost no energy, so that A is
-        singular along them, or holds only the error of the integration grid.
+        They are orthonormal rows, and exist only if the state lacks the symmetry of the nuclei, as that of OH
+        does. They cost no energy, so A is singular along them, or holds only the error of the integration
+        grid.
         """
         mole = self.mean_field.mol
         centre = mole.atom_coords().mean(axis=0)
@@ -122,16 +157,20 @@ class Expansion:
         return directions[sizes > _SYMMETRY_BROKEN]
 
     def without_free_rotations(self, vectors: Array) -> Array:
+        """Return `vectors` (vector, rotation) with the `free_rotations` projected out."""
         free = self.free_rotations
         return vectors - vectors @ free.T @ free if len(free) else vectors
 
     @property
     def level(self) -> int:
-        """Of the field's grid."""
+        """The level of the mean field's integration grid."""
         return self.mean_field.grids.level
 
     def kernel_on(self, level: int, opposite_spins: bool = False) -> Kernel:
-        """On the grid of this level, or on the field's own if that is no finer."""
+        """Return the exchange-correlation kernel on the grid of `level`, or on the SCF's if that is coarser.
+
+        `opposite_spins` selects the triplet kernel of a restricted determinant.
+        """
         mean_field = self.mean_field.copy()
         if level < self.level:
             mean_field.grids = Grids(mean_field.mol).set(level=level).build(with_non0tab=True)
@@ -142,7 +181,10 @@ class Expansion:
         return self.kernel_on(self.level)
 
     def _two_electron(self, densities: Array, with_coulomb: bool, hermi: int) -> Any:
-        """Each spin's Coulomb and exact-exchange field."""
+        """Return each spin's Coulomb and exact-exchange matrices for `densities` (spin, vector, AO, AO).
+
+        `hermi` is PySCF's flag: 1 for symmetric density matrices, and 2 for antisymmetric ones.
+        """
         mean_field = self.mean_field
         omega, far, near = (
             mean_field._numint.rsh_and_hybrid_coeff(mean_field.xc) if self.is_dft else (0, 0, 1.0)
@@ -161,7 +203,10 @@ class Expansion:
         return potentials
 
     def _induced(self, changes: list[Array], kind: str = "internal", kernel: Kernel | None = None) -> Array:
-        """The change of the Fock matrix's mixed block when the occupied orbitals change."""
+        """Return the flattened change of the Fock matrix's virtual-occupied block.
+
+        `changes` holds each spin's changes of the occupied orbitals, with shape (vector, AO, occupied).
+        """
         halves = np.array([change @ s.occupied.T for s, change in zip(self.spins, changes, strict=True)])
         imaginary = kind == "complex"
         densities = halves - halves.swapaxes(2, 3) if imaginary else halves + halves.swapaxes(2, 3)
@@ -173,10 +218,15 @@ class Expansion:
         return self.flatten([spin.virtual.T @ part for spin, part in zip(self.spins, acted, strict=True)])
 
     def apply_hessian(self, vectors: Array, kind: str = "internal", kernel: Kernel | None = None) -> Array:
-        """A times each row. A functional's `kernel` is by default the internal one on the field's grid.
+        """Return the product of the orbital Hessian A with each row of `vectors`.
 
-        The rotations of the `kind` "internal" keep the form of the determinant. Those of "unrestricted" turn
-        the spins of a restricted one in opposite directions, and those of "complex" are imaginary.
+        Args:
+            vectors: The rotations, with shape (vector, rotation).
+            kind: "internal" for real rotations that keep the form of the determinant, "unrestricted" for
+                those that turn the two spins of a restricted one in opposite directions, or "complex" for
+                imaginary ones.
+            kernel: The exchange-correlation kernel. None means that of internal rotations on the SCF's grid,
+                so DFT needs one for the kind "unrestricted".
         """
         changes = [s.virtual @ part for s, part in zip(self.spins, self._unflatten(vectors), strict=True)]
         return self.gaps * vectors + self._induced(changes, kind, kernel)

@@ -1,4 +1,4 @@
-"""A block Krylov solver for the CPKS equations, whose right-hand sides share one search space."""
+"""This module solves symmetric linear equations whose right-hand sides share one Krylov space."""
 
 from collections.abc import Callable
 
@@ -12,9 +12,20 @@ from aiida_vmclagrange.model.record import Array
 def solve_symmetric(
     apply: Callable[[Array], Array], diagonal: Array, targets: Array, tolerance: float, max_iterations: int
 ) -> Array:
-    """Solve `apply(x) = targets`, row by row, to a relative residual of `tolerance`.
+    """Return the solution x of `apply(x) = targets`, with one row for each right-hand side.
 
-    SciPy's solvers take one vector at a time, and here a product costs nearly the same for many.
+    SciPy's solvers take one vector at a time, while here a product costs nearly the same for many.
+
+    Args:
+        apply: A function that multiplies each row of its argument by the symmetric matrix.
+        diagonal: An approximation of the matrix's diagonal, for the preconditioner.
+        targets: The right-hand sides, with shape (vector, size).
+        tolerance: The threshold for the norm of each residual, relative to that of its right-hand side.
+        max_iterations: The largest number of calls of `apply`.
+
+    Raises:
+        ResponseNotConverged: If a residual stays above the threshold.
+        NotFinite: If a residual is not finite.
     """
     scales = np.maximum(np.linalg.norm(targets, axis=1), 1e-8)
     preconditioner = 1 / np.maximum(np.abs(diagonal), 0.05)
@@ -36,9 +47,9 @@ def solve_symmetric(
 
 
 def new_directions(candidates: Array, space: Array) -> Array:
-    """An orthonormal basis of what the candidates add to the space."""
+    """Return orthonormal rows that span what the rows of `candidates` add to the orthonormal `space`."""
     candidates = candidates / np.linalg.norm(candidates, axis=1, keepdims=True)
-    for _ in range(2):  # once more, as normalising a small remainder brings the space back in
+    for _ in range(2):  # Normalising a small remainder magnifies its rounding, so project twice.
         candidates = candidates - candidates @ space.T @ space
         _, sizes, vectors = scipy.linalg.svd(candidates, full_matrices=False)
         candidates = vectors[sizes > 1e-7]

@@ -1,4 +1,4 @@
-"""The exchange-correlation kernel, applied to changes of the occupied orbitals."""
+"""This module applies a molecule's exchange-correlation kernel to changes of the occupied orbitals."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,17 +9,23 @@ from pyscf.dft.gen_grid import BLKSIZE
 from aiida_vmclagrange.model.record import Array
 
 _POINTS_AT_ONCE = 16 * BLKSIZE
-# The density, its gradient, and the kinetic energy density.
+# A functional's variables are the density, its gradient (GGA), and the kinetic energy density (meta-GGA).
 _VARIABLES = {"LDA": 1, "GGA": 4, "MGGA": 5}
-# Where PySCF has the derivative along each axis of an AO, and of the components of its gradient.
+# For each axis, these rows of PySCF's AO values hold the derivative of an AO and of its gradient.
 _DERIVATIVE_ROWS = np.array([[1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 
 
 class XcKernel:
-    """Of a Kohn-Sham `field` with its orbitals set; `occupied` has one matrix if restricted, else two.
+    """An `XcKernel` gives the first-order change of the exchange-correlation potential.
 
-    PySCF's own takes density matrices, which costs as many times more as there are AOs per electron.
-    With `opposite_spins`, the down orbitals of a restricted field change against the up ones.
+    It works with orbitals on the grid. PySCF's own kernel takes density matrices, which costs more by the
+    number of AOs per electron.
+
+    Args:
+        mean_field: A Kohn-Sham mean field whose orbitals are set.
+        occupied: Each spin's occupied orbitals (AO, occupied).
+        opposite_spins: Whether the down orbitals of a restricted determinant change by the opposite of the up
+            ones, which gives the triplet kernel.
     """
 
     def __init__(self, mean_field: Any, occupied: list[Array], opposite_spins: bool = False) -> None:
@@ -34,11 +40,11 @@ class XcKernel:
         self._potential = weights * potential.reshape(-1, variables, len(weights))
         if opposite_spins:
             kernel = (kernel[0, :, 0] - kernel[0, :, 1]) / 2
-        # A density is a square, and a restricted one holds both spins.
+        # One factor 2 comes from the square in the density, and another from the two spins if restricted.
         self._kernel = 4 / spins * weights * kernel.reshape(spins, variables, spins, variables, -1)
 
     def _blocks(self, order: int) -> Iterator[tuple[slice, Array]]:
-        """Some of the grid's points, and the AOs there: (derivative, AO, point)."""
+        """Yield slices of the grid, each with the AOs' derivatives up to `order`: (derivative, AO, point)."""
         blocks = self._numint.block_loop(self._mole, self._grids, deriv=order, blksize=_POINTS_AT_ONCE)
         stop = 0
         for values, _, weights, _ in blocks:
@@ -46,7 +52,13 @@ class XcKernel:
             yield slice(start, stop), values.reshape(-1, *values.shape[-2:]).transpose(0, 2, 1)
 
     def _acted(self, potential: Array, orbitals: Array, aos: Array) -> Array:
-        """Potentials (variable, vector, point) between AOs and orbitals: (vector, AO, orbital)."""
+        """Return the matrix elements (vector, AO, orbital) of potentials between the AOs and orbitals.
+
+        Args:
+            potential: The potentials times the grid's weights, with shape (variable, vector, point).
+            orbitals: The orbitals on the grid, with shape (derivative, orbital, point).
+            aos: The AOs on the grid, with shape (derivative, AO, point).
+        """
         points = aos.shape[-1]
         result = np.einsum("xng,xig->nig", potential[:4], orbitals).reshape(-1, points) @ aos[0].T
         for axis in range(1, len(aos)):
@@ -57,14 +69,21 @@ class XcKernel:
         return result.reshape(potential.shape[1], orbitals.shape[1], aos.shape[1]).transpose(0, 2, 1)
 
     def _respond(self, points: slice, aos: Array, changes: list[Array]) -> list[Array]:
-        """`changes` are those of each spin's orbitals at the points: (derivative, vector, orbital, point)."""
+        """Return what one block of grid points adds to the result of `__call__`.
+
+        `changes` holds each spin's orbital changes on the grid, with shape (derivative, vector, orbital,
+        point).
+        """
         orbitals = [matrix.T @ aos for matrix in self._occupied]
         densities = [_density_changes(*pair, self._kinetic) for pair in zip(orbitals, changes, strict=True)]
         potentials = np.einsum("sxtyg,tyng->sxng", self._kernel[..., points], np.array(densities))
         return [self._acted(*pair, aos) for pair in zip(potentials, orbitals, strict=True)]
 
     def __call__(self, changes: list[Array]) -> list[Array]:
-        """For each spin's changes (vector, AO, orbital), the change of the potential times the orbitals."""
+        """Return, for each spin, the change of the potential's matrix times the occupied orbitals.
+
+        `changes` holds each spin's changes of those orbitals. All have the shape (vector, AO, occupied).
+        """
         stacked = [change.transpose(0, 2, 1).reshape(-1, change.shape[1]) for change in changes]
         results = [np.zeros(change.shape) for change in changes]
         for points, aos in self._blocks(self._order):
@@ -77,7 +96,10 @@ class XcKernel:
         return results
 
     def nuclear_derivatives(self) -> list[Array]:
-        """Each spin's potential matrix by the 3N displacements on a fixed grid, times the orbitals."""
+        """Return the nuclear derivatives of each spin's potential matrix, times the occupied orbitals.
+
+        Each has the shape (3N, AO, occupied). The AO coefficients and the grid are held fixed.
+        """
         owned = [slice(start, stop) for *_, start, stop in self._mole.aoslice_by_atom()]
         results = [np.zeros((len(owned), 3, *matrix.shape)) for matrix in self._occupied]
         for points, values in self._blocks(self._order + 1):
@@ -87,7 +109,7 @@ class XcKernel:
             for spin, induced in enumerate(self._respond(points, aos, on_grid)):
                 result, potential = results[spin], self._potential[spin, :, None, points]
                 result += induced.reshape(result.shape)
-                # The potential itself stays, while the functions on its right, and then on its left, move.
+                # At a fixed potential, the functions on its right move, and then those on its left.
                 flat = on_grid[spin].reshape(len(aos), -1, aos.shape[-1])
                 right = self._acted(potential, flat, aos)
                 result += right.reshape(self._mole.nao, len(owned), 3, result.shape[3]).transpose(1, 2, 0, 3)
@@ -99,7 +121,7 @@ class XcKernel:
 
 
 def _density_changes(orbitals: Array, changes: Array, kinetic: bool) -> Array:
-    """Half the change of each of the functional's variables: (variable, vector, point)."""
+    """Return half the change of each of the functional's variables, as (variable, vector, point)."""
     densities = np.einsum("xig,nig->xng", orbitals, changes[0])
     densities[1:] += np.einsum("ig,xnig->xng", orbitals[0], changes[1:])
     if kinetic:

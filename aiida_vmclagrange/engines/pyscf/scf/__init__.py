@@ -1,1 +1,1 @@
-"""This package converges the self-consistent field to a stable minimum of its energy."""
+"""This package converges the self-consistent field (SCF) to a stable minimum of its energy."""

@@ -1,4 +1,4 @@
-"""A crystal's self-consistent field, which has to have a gap."""
+"""This module converges the SCF of a crystal, and refuses a crystal without a gap."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,14 +18,17 @@ _ROUGH_LEVEL, _ROUGH_CYCLES = 1, 40
 
 
 def _gap(mean_field: Any) -> float:
-    """Between the highest occupied and the lowest empty level of either spin."""
+    """Return the smallest gap between the occupied and the empty levels of one spin, in hartree."""
     by_spin = zip(np.atleast_2d(mean_field.mo_energy), mean_field.mol.nelec, strict=False)
     gaps = (np.diff(np.sort(levels))[count - 1 : count] for levels, count in by_spin if count)
     return float(np.concatenate([*gaps, [np.inf]]).min())
 
 
 def _rough_density(system: System, parameters: ScfParameters) -> Array | None:
-    """From few plane waves. Its occupations are smeared, so that a metal converges and shows itself."""
+    """Return a first density matrix from an SCF with a low cutoff, or None if that does not converge.
+
+    The occupations are smeared, so that a metal converges too and can be refused with `NoGap`.
+    """
     mean_field = crystal_mean_field(system, replace(parameters, grid_level=_ROUGH_LEVEL))
     RetainedSpace(mean_field.get_ovlp(), SAFE_EIGENVALUE).confine(mean_field)
     mean_field = scf.addons.smearing(mean_field, sigma=SMALLEST_GAP, fix_spin=bool(parameters.spin))
@@ -37,6 +40,12 @@ def _rough_density(system: System, parameters: ScfParameters) -> Array | None:
 
 
 def converge_crystal(system: System, parameters: ScfParameters) -> Any:
+    """Return a crystal's converged mean field, with canonical orbitals and its `ScfChecks` as `checks`.
+
+    Raises:
+        ScfNotConverged: If the SCF does not converge.
+        NoGap: If the gap at the Gamma point is below `SMALLEST_GAP`.
+    """
     mean_field = crystal_mean_field(system, parameters)
     mean_field.start = _rough_density(system, parameters)
     if parameters.rescue:

@@ -1,7 +1,8 @@
-"""Newton steps in a trust region, which converge where DIIS wanders or stalls, and never go uphill.
+"""This module minimises the SCF energy by Newton's method in a trust region.
 
-PySCF's DIIS discards error vectors whose squares are below 1e-14, so it cannot finish a slow convergence at
-a gradient of 1e-7.
+It converges where DIIS wanders or stalls, and it accepts no step that raises the energy by more than rounding
+can. PySCF's DIIS discards error vectors whose squares are below 1e-14, so it cannot finish a slow convergence
+at a gradient of 1e-7.
 """
 
 import numpy as np
@@ -13,12 +14,17 @@ from aiida_vmclagrange.model.record import Array
 _SMALLEST_STEP, _LARGEST_STEP = 1e-12, 0.5
 _MAX_PRODUCTS = 40
 _STEP_RESIDUAL = 0.03
-# In a nearly dependent basis rounding hides smaller changes of the energy, and the gradient has to judge.
+# In a nearly dependent basis, rounding hides changes of the energy below this, in hartree. The gradient then
+# decides whether a step is accepted.
 _ENERGY_NOISE = 1e-7
 
 
 def gradient_noise(point: Expansion) -> float:
-    """The gradient that rounding alone can leave, if orbitals have large coefficients that cancel."""
+    """Return the norm of the orbital gradient at `point` that rounding alone can cause, in hartree.
+
+    In a nearly dependent basis the orbitals have large coefficients that cancel. The estimate is three times
+    the change of the gradient under a negligible rotation. It is zero for a well-conditioned basis.
+    """
     if point.space.well_conditioned:
         return 0.0
     perturbed = point.rotated(np.full_like(point.gradient, _SMALLEST_STEP))
@@ -29,7 +35,11 @@ def gradient_noise(point: Expansion) -> float:
 
 
 def descend(point: Expansion, tolerance: float, max_iterations: int) -> Expansion:
-    """Go down from `point` until the orbital gradient is under `tolerance`, or the iterations are spent."""
+    """Take Newton steps from `point`, and return the expansion about the last orbitals that were accepted.
+
+    The steps end when `gradient_norm` is below `tolerance`, after `max_iterations`, or when the trust region
+    has collapsed. The caller has to check for convergence.
+    """
     radius = _LARGEST_STEP
     for _ in range(max_iterations):
         if point.gradient_norm < tolerance or radius < _SMALLEST_STEP:
@@ -37,7 +47,7 @@ def descend(point: Expansion, tolerance: float, max_iterations: int) -> Expansio
         step = _newton_step(point, radius)
         trial = point.rotated(step)
         if not _is_better(trial, point):
-            # A long step leaves a curved valley, and a short one leads back into it, further down.
+            # A long step leaves a curved valley. A short second step leads back into it, further down.
             trial = trial.rotated(_newton_step(trial, float(np.linalg.norm(step)) / 4))
         if _is_better(trial, point):
             point, radius = trial, min(1.5 * radius, _LARGEST_STEP)
@@ -52,7 +62,7 @@ def _is_better(trial: Expansion, point: Expansion) -> bool:
 
 
 def _newton_step(point: Expansion, radius: float) -> Array:
-    """The solution of `(A + shift) x = -g` in a growing search space."""
+    """Return a rotation x, no longer than `radius`, that solves `(A + shift) x = -g` in a Krylov space."""
     gradient, size = point.gradient, float(np.linalg.norm(point.gradient))
     space = products = np.zeros((0, len(gradient)))
     step, residual, shift = np.zeros_like(gradient), gradient, 0.0
@@ -63,7 +73,7 @@ def _newton_step(point: Expansion, radius: float) -> Array:
         space, products = np.vstack([space, direction]), np.vstack([products, point.apply_hessian(direction)])
         curvatures, modes = np.linalg.eigh(space @ products.T)
         slopes = modes.T @ space @ gradient
-        # A shift that fades with the gradient keeps the step off modes that cost no energy.
+        # A shift that vanishes with the gradient keeps the step away from modes of zero curvature.
         floor, margin = max(-curvatures[0], 0.0), size / 2
         while np.linalg.norm(slopes / (curvatures + floor + margin)) > radius:
             margin *= 1.2

@@ -1,4 +1,4 @@
-"""The self-consistent field."""
+"""This module builds PySCF's mean-field object for a system, converges it and writes its orbitals."""
 
 from pathlib import Path
 from typing import Any
@@ -16,26 +16,33 @@ from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Array
 
-# From here on the exact integrals would take most of the time.
+# With this many AOs or more, exact two-electron integrals would take most of the time.
 _FITTED_FROM_AOS = 100
 
 
 def molecule_mean_field(system: System, parameters: ScfParameters) -> Any:
-    """The unconverged PySCF object: restricted for a closed shell, else unrestricted."""
+    """Return a molecule's unconverged mean field, with exact integrals.
+
+    It is restricted for a closed shell, and unrestricted otherwise.
+    """
     mole = to_mole(system, parameters.charge, parameters.spin)
     if parameters.xc == "hf":
         mean_field = scf.uhf.UHF(mole) if mole.spin else scf.hf.RHF(mole)
     else:
         mean_field = (dft.uks.UKS if mole.spin else dft.rks.RKS)(mole, xc=FUNCTIONALS[parameters.xc])
         mean_field.grids.level = parameters.grid_level
-        # Points dropped by the first guess's density would differ between the SCF and the response.
+        # PySCF would drop grid points by the initial density, which differs between the SCF and the response.
         mean_field.small_rho_cutoff = 0
     mean_field.chkfile = None
     return mean_field
 
 
 def fitted_mean_field(system: System, parameters: ScfParameters) -> Any:
-    """`mean_field` with cheaper integrals, which move the orbitals by about 1e-5."""
+    """Return a `molecule_mean_field` with cheaper integrals, which change the orbitals by about 1e-5.
+
+    The two-electron integrals are density-fitted, and the ECP's matrix comes from a quadrature where that is
+    accurate.
+    """
     mean_field = with_fitted_integrals(molecule_mean_field(system, parameters))
     if suits_quadrature(system):
         mole = mean_field.mol
@@ -48,7 +55,14 @@ def _set_hcore(mean_field: Any, hcore: Array) -> None:
 
 
 def converge(system: System, parameters: ScfParameters) -> Any:
-    """The converged PySCF object, with its `ScfChecks` as `checks`."""
+    """Return the converged mean field of a molecule or crystal, with canonical orbitals.
+
+    Its attribute `checks` holds the `ScfChecks`.
+
+    Raises:
+        ScfNotConverged: If the SCF does not converge.
+        NoGap: If a crystal has no gap at the Gamma point.
+    """
     if system.cell is not None:
         return converge_crystal(system, parameters)
     build = fitted_mean_field if system.ao_count >= _FITTED_FROM_AOS else molecule_mean_field
@@ -60,6 +74,7 @@ def converge(system: System, parameters: ScfParameters) -> Any:
 
 
 def write_orbitals(system: System, mean_field: Any, path: Path) -> None:
+    """Write `system` and the orbitals of its converged `mean_field` to the TREXIO file `path`."""
     coefficients, energies, occupations = (
         list(values) if mean_field.mol.spin else [values]
         for values in (mean_field.mo_coeff, mean_field.mo_energy, mean_field.mo_occ)
@@ -69,7 +84,7 @@ def write_orbitals(system: System, mean_field: Any, path: Path) -> None:
 
 
 def run_scf(system: System, parameters: ScfParameters, path: Path) -> float:
-    """Write the converged orbitals to the TREXIO file `path` and return the energy."""
+    """Converge the SCF, write its orbitals to the TREXIO file `path`, and return the energy in hartree."""
     mean_field = converge(system, parameters)
     write_orbitals(system, mean_field, path)
     return float(mean_field.e_tot)

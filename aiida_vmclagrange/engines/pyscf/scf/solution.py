@@ -1,4 +1,8 @@
-"""From an unconverged PySCF field to a minimum of its energy."""
+"""This module takes an unconverged mean field to a minimum of its energy.
+
+PySCF's DIIS runs first, and Newton's method takes over if that does not converge. A stability analysis then
+tells a minimum from a saddle point, and internal instabilities are followed downhill.
+"""
 
 from typing import Any
 
@@ -17,11 +21,12 @@ from aiida_vmclagrange.errors import NotFinite, ScfNotConverged
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.model.scf_checks import ScfChecks, is_unstable
 
-# DIIS that has not converged by then wanders or has stalled.
+# DIIS that has not converged after this many cycles is wandering or has stalled.
 _MAX_DIIS_CYCLES = 50
 _MAX_GRADIENT_NOISE = 1e-5
 _MAX_INSTABILITIES = 10
 _FIRST_GRID_LEVEL, _MAX_COARSE_CYCLES = 1, 20
+# The line search along an unstable mode tries these angles, in radians.
 _ANGLES = 0.8 / 2 ** np.arange(9)
 
 
@@ -32,7 +37,29 @@ def solve(
     rescue: int = 0,
     expand: type[Expansion] = Expansion,
 ) -> ScfChecks:
-    """Leave `field` converged and, if that can be done, stable. What DIIS got right stays as it is."""
+    """Converge `mean_field` in place, to a stable solution if one can be reached.
+
+    A stable solution that DIIS finds is left exactly as it is.
+
+    Args:
+        mean_field: An unconverged mean field.
+        tolerance: The threshold for the norm of the orbital gradient, in hartree. In a nearly dependent basis
+            it is raised to the level of the rounding noise.
+        max_iterations: The limit on DIIS cycles and Newton steps together. In a rescue, and after each
+            instability, Newton's method gets this many steps to itself.
+        rescue: If positive, DIIS starts from the result of PySCF's second-order solver, and has a level shift
+            of 0.2 hartree times this number.
+        expand: The class that expands the energy of this kind of mean field.
+
+    Returns:
+        The lowest curvature for each kind of rotation, the energy that was gained by following instabilities,
+        and the number of functions that were dropped from the basis.
+
+    Raises:
+        ScfNotConverged: If the gradient stays above the threshold, or the stability analysis does not
+            converge.
+        NotFinite: If the energy is not finite.
+    """
     cycles = min(max_iterations, _MAX_DIIS_CYCLES)
     for smallest in (SMALLEST_EIGENVALUE, SAFE_EIGENVALUE):
         space = RetainedSpace(mean_field.get_ovlp(), smallest)
@@ -58,12 +85,16 @@ def solve(
 
 
 def canonicalize(mean_field: Any) -> None:
+    """Rotate the occupied orbitals, and the virtual ones, so that each set diagonalises the Fock matrix."""
     energies, orbitals = mean_field.canonicalize(mean_field.mo_coeff, mean_field.mo_occ)
     mean_field.mo_energy, mean_field.mo_coeff = energies, orbitals
 
 
 def _on_coarse_grid(mean_field: Any) -> Array | None:
-    """A density that saves half of the cycles on the field's own grid, if DIIS finds one with ease."""
+    """Return the density matrix of a short SCF on a coarse grid, or None if that does not converge.
+
+    Starting from it saves half of the cycles on the mean field's own grid.
+    """
     rough = mean_field.copy().set(conv_tol=1e-7, conv_tol_grad=1e-4, conv_check=False)
     rough.grids = Grids(mean_field.mol).set(level=_FIRST_GRID_LEVEL)
     rough.run(max_cycle=min(mean_field.max_cycle, _MAX_COARSE_CYCLES))
@@ -72,15 +103,15 @@ def _on_coarse_grid(mean_field: Any) -> Array | None:
 
 
 def _iterate(mean_field: Any, tolerance: float, cycles: int, rescue: int) -> list[Array]:
-    """The occupied orbitals at which DIIS converges, or else those of the lowest energy that it met."""
-    # The correction is first order in the orbitals' error, so the gradient is what has to be small.
+    """Run DIIS, and return each spin's occupied orbitals: the converged ones, or those of lowest energy."""
+    # The force correction is of first order in the orbitals' error, so it is the gradient that must be small.
     mean_field.conv_tol, mean_field.conv_tol_grad = 1e-10, tolerance
     mean_field.chkfile, mean_field.max_cycle = None, cycles
     start = mean_field.mo_coeff = None
     if rescue:
         mean_field.level_shift = 0.2 * rescue
         start = mean_field.newton().run(conv_tol=1e-9, conv_tol_grad=1e-5).make_rdm1()
-        mean_field.conv_check = False  # the check takes a step without the level shift
+        mean_field.conv_check = False  # PySCF's final check would take a step without the level shift.
     elif hasattr(mean_field, "grids") and mean_field.grids.level > _FIRST_GRID_LEVEL:
         start = _on_coarse_grid(mean_field)
     lowest = {"e_tot": np.inf}
@@ -103,7 +134,7 @@ def _iterate(mean_field: Any, tolerance: float, cycles: int, rescue: int) -> lis
 def _follow_instabilities(
     point: Expansion, tolerance: float, max_iterations: int
 ) -> tuple[Expansion, Mode | None]:
-    """The last solution that converged on the way down, and its softest mode."""
+    """Follow internal instabilities downhill, and return the last converged solution and its softest mode."""
     mode = softest_mode(point, "internal")
     for _ in range(_MAX_INSTABILITIES):
         if mode is None or not is_unstable(mode.curvature):

@@ -1,7 +1,7 @@
-"""The lowest curvature of the SCF energy, which is negative where a solution is unstable.
+"""This module finds the lowest eigenvalue of the orbital Hessian, which is negative for an unstable SCF.
 
-PySCF's own search starts from one vector that is zero wherever the gradient is. So only rounding lets it
-leave a symmetry that the unstable mode breaks.
+PySCF's own stability analysis starts from one vector that is zero wherever the gradient is. It therefore
+finds a mode that breaks a symmetry only through rounding.
 """
 
 from collections.abc import Callable
@@ -18,17 +18,28 @@ from aiida_vmclagrange.model.record import Array
 _MODES = 2
 _MAX_ITERATIONS = 200
 _COARSE_GRID_LEVEL = 0
-# Further from zero than this, in hartree, the coarse grid has the sign of a curvature right.
+# A curvature above this on the coarse grid, in hartree, is positive on the fine grid too.
 _CLEARLY_STABLE = 0.03
 
 
 class Mode(NamedTuple):
+    """A `Mode` is an eigenpair of the orbital Hessian A.
+
+    Attributes:
+        curvature: The eigenvalue, in hartree.
+        direction: The normalised eigenvector, as a flat vector of rotation angles.
+    """
+
     curvature: float
     direction: Array
 
 
 def softest_mode(point: Expansion, kind: str) -> Mode | None:
-    """Among the rotations of a `kind` of `Expansion.apply`; None if there are none."""
+    """Return the orbital Hessian's lowest mode at `point`, or None if there is nothing to rotate.
+
+    `kind` is "internal", "unrestricted" or "complex", as in `Expansion.apply_hessian`. The `free_rotations`
+    are left out of the internal ones.
+    """
     project = point.without_free_rotations if kind == "internal" else lambda vectors: vectors
     if point.gaps.size <= len(point.free_rotations) * (kind == "internal"):
         return None
@@ -48,9 +59,9 @@ def softest_mode(point: Expansion, kind: str) -> Mode | None:
 
 
 def _start_vectors(point: Expansion) -> Array:
-    """Rotations without any symmetry, mostly across small gaps.
+    """Return random rotations without any symmetry, weighted towards small gaps.
 
-    They are drawn over the AOs, so neither the orbitals' signs nor a small displacement changes them.
+    They are drawn in the AO basis, so neither the orbitals' signs nor a small displacement changes them.
     """
     overlap = point.space.overlap
     draws = np.random.default_rng(0).normal(size=(len(point.spins), _MODES, *overlap.shape))
@@ -65,7 +76,10 @@ def _kernel(point: Expansion, kind: str, coarse: bool) -> Kernel:
 def _lowest_eigenpairs(
     apply: Callable[[Array], Array], diagonal: Array, start: Array, project: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """Davidson's method in the space onto which `allowed` projects, to a precision that settles the sign."""
+    """Return the lowest eigenvalues, and their eigenvectors as rows, by Davidson's method.
+
+    The search stays in the range of `project`. It stops at a precision that is enough to settle the sign.
+    """
     space = products = np.zeros((0, len(diagonal)))
     directions = new_directions(start, space)
     for _ in range(_MAX_ITERATIONS):
@@ -76,7 +90,7 @@ def _lowest_eigenpairs(
         unsettled = np.linalg.norm(residuals, axis=1) > np.maximum(0.03 * np.abs(values), 1e-4)
         if not unsettled.any():
             return values, weights @ space
-        # A positive preconditioner leads down, and not to whichever eigenvalue is nearest.
+        # A positive preconditioner leads to the lowest eigenvalue, not to whichever is nearest.
         steps = residuals[unsettled] / np.maximum(diagonal - values[0], 0.05)
         directions = new_directions(project(steps), space)
         if not len(directions):

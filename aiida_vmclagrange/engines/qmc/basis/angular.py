@@ -1,4 +1,7 @@
-"""The solid harmonics at a point, and their gradients, for kernels."""
+"""This module evaluates the real solid harmonics S_lm and their gradients inside kernels.
+
+The harmonics are numbered as in `harmonics`, so `count = (l + 1)^2` covers all up to angular momentum l.
+"""
 
 from aiida_vmclagrange.engines.qmc.basis.harmonics import (
     GRADIENT_SOURCES,
@@ -15,7 +18,10 @@ _ROOT3 = 3**0.5
 
 @inlined
 def fill_harmonics(count: int, x: Vector, square: Lanes, out: Array) -> None:
-    """The first `count` rows. Those of s, p and d are written out: most atoms need no others."""
+    """Fill `out` with the first `count` solid harmonics at `x`, whose squared length is `square`.
+
+    The s, p and d harmonics are written out, since most atoms need no others.
+    """
     out[0] = 1.0
     if count > 1:
         out[1], out[2], out[3] = x[2], x[0], x[1]
@@ -31,7 +37,10 @@ def fill_harmonics(count: int, x: Vector, square: Lanes, out: Array) -> None:
 
 @inlined
 def fill_slopes(count: int, harmonics: Array, out: Array) -> None:
-    """The gradients (row, 3) of the first `count` rows. Those of s and p are `CONSTANT_SLOPES`."""
+    """Fill `out` (harmonic, 3) with the gradients of the first `count` harmonics, from their values.
+
+    The four rows of s and p are not written: the caller sets them once, to `CONSTANT_SLOPES`.
+    """
     for row in range(4, count):
         for axis in range(3):
             weights, sources = GRADIENT_WEIGHTS[row, axis], GRADIENT_SOURCES[row, axis]
@@ -40,7 +49,11 @@ def fill_slopes(count: int, harmonics: Array, out: Array) -> None:
 
 @inlined
 def lower_along(count: int, along: Vector, seeds: Array, out: Array) -> None:
-    """`along . grad (seeds . S)` is a sum of harmonics too; add its coefficients, from p up, to `out`."""
+    """Add to `out` the coefficients of `along . grad (seeds . S)`, which is a sum of harmonics S too.
+
+    `seeds` holds the coefficients of the first `count` harmonics. The constant term is left out, since only
+    the gradient of the result is needed.
+    """
     for row in range(4, count):
         for axis in range(3):
             weights, sources = GRADIENT_WEIGHTS[row, axis], GRADIENT_SOURCES[row, axis]

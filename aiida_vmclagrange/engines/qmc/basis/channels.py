@@ -1,4 +1,4 @@
-"""An ECP's semilocal channels: each is a sum of terms `c r^n exp(-a r^2)`, times a Legendre polynomial."""
+"""This module evaluates an ECP's channels. The potential of each is a sum of terms `c r^n exp(-a r^2)`."""
 
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, exp_minus
@@ -7,7 +7,13 @@ from aiida_vmclagrange.model.record import Array
 
 @inlined
 def radial(terms: Array, r: Lanes, inverse: Lanes) -> tuple[Lanes, Lanes]:
-    """Its value, and r times its slope. `terms` is (term, [c, n, a])."""
+    """Return one channel's potential V(r) and `r dV/dr`, in hartree.
+
+    Args:
+        terms: The numbers c, n and a of each term, with shape (term, 3). Terms with c = 0 are padding.
+        r: The distance from the nucleus.
+        inverse: The value of 1 / r.
+    """
     value = slope = 0.0
     for term in range(len(terms)):
         if terms[term, 0] != 0:
@@ -21,7 +27,10 @@ def radial(terms: Array, r: Lanes, inverse: Lanes) -> tuple[Lanes, Lanes]:
 
 @inlined
 def legendre_series(series: Array, cosine: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Its value, r times its derivative by r, and its derivative by the cosine. `series` is (channel, 2)."""
+    """Return `W = sum_l w_l(r) P_l(cosine)`, `r dW/dr` and `dW/d cosine`, with Legendre polynomials P_l.
+
+    `series` has the shape (l, 2), and holds `w_l` and `r dw_l/dr`.
+    """
     weight, by_radius, by_cosine = series[0, 0], series[0, 1], 0.0
     lower, legendre, slope = 1.0, cosine, 1.0
     for n in range(1, len(series)):

@@ -1,7 +1,16 @@
-"""Gaussian functions `S_lm(x) R(|x|^2)` at a displacement x from their atom, and the backward pass.
+"""This module evaluates Gaussian basis functions `S_lm(x) R(|x|^2)` and their derivatives.
 
-R_n stands for (2 d/d|x|^2)^n R, so that grad R_n = x R_(n+1). Each routine fills the functions of its part
-in `out`, or with `adds` adds to them.
+Here x is the electron's displacement from the atom, S_lm is a solid harmonic, and R is a contraction of
+Gaussians. R_n stands for `(2 d/d|x|^2)^n R`, so that `grad R_n = x R_(n+1)`.
+
+A *part* is a set of primitives on one atom that are evaluated together. The routines share these arguments:
+
+    basis   the tables, a `Gaussians`
+    part    the index of the part to evaluate
+    x       the displacement from the part's atom
+    work    a `Scratch`
+    out     the values (function,) of the whole basis, of which only the part's are written
+    adds    whether to add to the output arrays, as a lattice sum does, or to overwrite them
 """
 
 from collections.abc import Sequence
@@ -20,33 +29,58 @@ from aiida_vmclagrange.model.record import Array
 
 
 class PlacedShell(NamedTuple):
+    """A `PlacedShell` is a contracted shell of 2 l + 1 Gaussian functions on one atom.
+
+    Attributes:
+        atom: The index of the atom.
+        momentum: The angular momentum l.
+        exponents: The exponent a of each primitive, in 1/bohr^2.
+        coefficients: The factor of each primitive `exp(-a r^2)` in R, with any normalisation included.
+    """
+
     atom: int
     momentum: int
     exponents: Array
     coefficients: Array
 
 
-# Some primitives of one atom: for each of its shells, a mask.
+# A part maps the index of each of its shells to a mask of the primitives that it takes.
 Part = dict[int, Array]
 
 
 class Gaussians(NamedTuple):
-    """Tables for the kernels. The shells of a part share the exponentials that they have in common."""
+    """`Gaussians` holds the tables of a basis for the kernels.
+
+    The shells of a part share the exponentials that they have in common. A range is a start and a stop.
+
+    Attributes:
+        centres: The atoms' positions (atom, 3).
+        parts: For each part, the number of harmonics that it needs, its range in `exponents` and its range in
+            `shells`.
+        shells: For each shell of a part, its l, the index of its first function and its range in `weights`.
+        exponents: The distinct exponents of each part, one part after the other.
+        weights: For each primitive, the factors `c (-2 a)^n` of its exponential in R_0 to R_3.
+        slots: For each primitive, the index of its exponent among those of its part.
+    """
 
     centres: Array
-    parts: Array  # per part: harmonics needed, its range in `exponents`, its range in `shells`
-    shells: Array  # per shell: l, its first function, its range in `weights`
+    parts: Array
+    shells: Array
     exponents: Array
-    weights: Array  # per primitive: its share of R_0 to R_3
-    slots: Array  # per primitive: which of the part's exponentials it takes
+    weights: Array
+    slots: Array
 
 
 def first_functions(shells: Sequence[PlacedShell]) -> Array:
+    """Return the index in the basis of each shell's first function."""
     return np.cumsum([0, *(2 * shell.momentum + 1 for shell in shells)])[:-1].astype(int)
 
 
 def tabulate(centres: Array, shells: Sequence[PlacedShell], division: Sequence[Part] = ()) -> Gaussians:
-    """Tables in the precision of `centres`. Without a `division`, each atom is one part."""
+    """Return the tables of `shells` on the atoms at `centres` (atom, 3), in the precision of `centres`.
+
+    `division` lists the parts. If it is empty, each atom is one part, with the atom's index.
+    """
     firsts = first_functions(shells)
     whole_atoms = (
         {index: shell.exponents > 0 for index, shell in enumerate(shells) if shell.atom == atom}
@@ -80,7 +114,14 @@ def tabulate(centres: Array, shells: Sequence[PlacedShell], division: Sequence[P
 
 
 class Scratch(NamedTuple):
-    """One part's share of the work. `bars` holds two adjoints of each harmonic."""
+    """A `Scratch` is the working memory for evaluating one part.
+
+    Attributes:
+        exponentials: The value of `exp(-a |x|^2)` for each of the part's exponents.
+        harmonics: The values of the solid harmonics.
+        slopes: Their gradients (harmonic, 3).
+        bars: The adjoints (2, harmonic): the derivatives of up to two sums by each harmonic.
+    """
 
     exponentials: Array
     harmonics: Array
@@ -89,6 +130,7 @@ class Scratch(NamedTuple):
 
 
 def scratch_for(*bases: Gaussians) -> Scratch:
+    """Return working memory that is large enough for any part of any of `bases`."""
     parts = np.concatenate([basis.parts for basis in bases])
     harmonics, exponents = int(parts[:, 0].max()), int((parts[:, 2] - parts[:, 1]).max())
     empty = partial(lanes.empty, bases[0].centres.dtype)
@@ -99,7 +141,7 @@ def scratch_for(*bases: Gaussians) -> Scratch:
 
 @inlined
 def _prepare_part(basis: Gaussians, part: int, x: Vector, work: Scratch) -> Lanes:
-    """Fill the exponentials and harmonics; return the squared distance."""
+    """Fill the exponentials and harmonics of `work`, and return the squared length of `x`."""
     square, exponents = dot(x, x), basis.exponents[basis.parts[part, 1] : basis.parts[part, 2]]
     for slot in range(len(exponents)):
         work.exponentials[slot] = exp_minus(exponents[slot] * square)
@@ -109,7 +151,7 @@ def _prepare_part(basis: Gaussians, part: int, x: Vector, work: Scratch) -> Lane
 
 @inlined
 def _radial(basis: Gaussians, shell: int, work: Scratch) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """R_0 to R_3. The compiler drops those that a caller ignores."""
+    """Return the shell's R_0 to R_3. The compiler drops those that a caller ignores."""
     r0 = r1 = r2 = r3 = 0.0
     for primitive in range(basis.shells[shell, 2], basis.shells[shell, 3]):
         value, weights = work.exponentials[basis.slots[primitive]], basis.weights[primitive]
@@ -120,7 +162,7 @@ def _radial(basis: Gaussians, shell: int, work: Scratch) -> tuple[Lanes, Lanes, 
 
 @inlined
 def _span(basis: Gaussians, shell: int) -> tuple[np.int64, np.int64, np.int64]:
-    """The shell's first harmonic, its first function, and how many it has."""
+    """Return the index of the shell's first harmonic, that of its first function, and its size 2 l + 1."""
     momentum = np.int64(basis.shells[shell, 0])
     return momentum * momentum, np.int64(basis.shells[shell, 1]), 2 * momentum + 1
 
@@ -132,6 +174,7 @@ def _put(out: Array, index: int, value: Lanes, adds: bool) -> None:
 
 @inlined
 def values(basis: Gaussians, part: int, x: Vector, work: Scratch, out: Array, adds: bool) -> None:
+    """Write the values of the part's functions into `out`."""
     _prepare_part(basis, part, x, work)
     for shell in range(basis.parts[part, 3], basis.parts[part, 4]):
         radial = _radial(basis, shell, work)[0]
@@ -151,6 +194,7 @@ def derivatives(
     laplacians: Array,
     adds: bool,
 ) -> None:
+    """Write the values, `gradients` (function, 3) and `laplacians` (function,) of the part's functions."""
     square = _prepare_part(basis, part, x, work)
     fill_slopes(basis.parts[part, 0], work.harmonics, work.slopes)
     for shell in range(basis.parts[part, 3], basis.parts[part, 4]):
@@ -169,6 +213,7 @@ def derivatives(
 
 @inlined
 def _through_harmonics(count: int, bars: Array, slopes: Array, total: Vector) -> Vector:
+    """Return `total` plus the gradients of the first `count` harmonics, weighted by their adjoints `bars`."""
     for row in range(1, count):
         total = plus(total, bars[row], vector(slopes, row))
     return total
@@ -178,7 +223,10 @@ def _through_harmonics(count: int, bars: Array, slopes: Array, total: Vector) ->
 def values_and_gradient(
     basis: Gaussians, part: int, x: Vector, work: Scratch, seeds: Array, out: Array, adds: bool
 ) -> Vector:
-    """`values`; returns the gradient of the part's share of `seeds . values`."""
+    """Write the part's values into `out`, and return the gradient by x of its share of `seeds . values`.
+
+    `seeds` has a coefficient for each function of the basis.
+    """
     bars = work.bars[0]
     _prepare_part(basis, part, x, work)
     count, outward = basis.parts[part, 0], 0.0
@@ -202,9 +250,19 @@ def values_and_gradient(
 def pull_back(
     basis: Gaussians, part: int, x: Vector, work: Scratch, seeds: Array, along: Vector, bars: Array
 ) -> tuple[Vector, Vector]:
-    """With F = `seeds . values`, the gradients of the part's share of two sums:
+    """Return the gradients by x of the part's share of two sums, for reverse-mode differentiation.
 
-    F, and `along . grad F - laplacian F / 2 + bars . values` with `along` held fixed.
+    The sums are
+
+        F = seeds . values
+        G = along . grad F - laplacian F / 2 + bars . values
+
+    G is the form in which one electron's basis functions enter the local kinetic energy's derivative.
+
+    Args:
+        seeds: The coefficient of each function in F, with shape (function,).
+        along: The vector along which G differentiates F. It is held fixed.
+        bars: The adjoint of each function's value, with shape (function,).
     """
     plain, kinetic = work.bars[0], work.bars[1]
     square = _prepare_part(basis, part, x, work)

@@ -1,7 +1,8 @@
-"""Real solid harmonics S_lm as sparse tables. Row `l*l + (0, 1, 2, ...)` is m = 0, +1, -1, ...
+"""This module tabulates the real solid harmonics S_lm and their gradients, as sparse recurrences.
 
-The recurrence is that of Helgaker, Jorgensen and Olsen, Molecular Electronic-Structure Theory (Wiley, 2000),
-doi:10.1002/9781119019572.
+The harmonics of angular momentum l start at row `l^2`, in the order m = 0, +1, -1, +2, -2 and so on. They
+have Racah's normalisation, so the first four are 1, z, x and y. The recurrence is that of Helgaker, Jorgensen
+and Olsen, Molecular Electronic-Structure Theory (Wiley, 2000), doi:10.1002/9781119019572.
 """
 
 import numpy as np
@@ -17,7 +18,10 @@ def _row(momentum: int, m: int) -> int:
 
 
 def _recurrence() -> tuple[Array, Array]:
-    """Each row is a sum of two terms: weight * (x, y, z or r^2) * an earlier row."""
+    """Return the weights (row, term) and the sources (row, term, [factor, earlier row]) of the recurrence.
+
+    Each row is a sum of two terms, and a term is a weight times x, y, z or r^2 times an earlier row.
+    """
     terms = np.zeros(((MAX_MOMENTUM + 1) ** 2, 2, 3))
     for n in range(MAX_MOMENTUM):
         top = np.sqrt((2 * n + 1) / (2 * n + 2)) if n else 1.0
@@ -36,7 +40,7 @@ RECURRENCE_WEIGHTS, RECURRENCE_SOURCES = _recurrence()
 
 
 def solid_harmonics(points: Array) -> Array:
-    """All rows at `points` (3, n), which may be complex."""
+    """Return all harmonics up to `MAX_MOMENTUM` as (row, n), at `points` (3, n) that may be complex."""
     factors = np.vstack([points, (points**2).sum(axis=0)])
     values = np.ones((len(RECURRENCE_WEIGHTS), points.shape[1]), dtype=points.dtype)
     for row in range(1, len(values)):
@@ -46,7 +50,11 @@ def solid_harmonics(points: Array) -> Array:
 
 
 def _gradients() -> tuple[Array, Array]:
-    """A derivative of a row is a sum of two rows of the next lower l; an exact fit finds them."""
+    """Return the weights and the source rows of the harmonics' gradients, both as (row, axis, term).
+
+    A derivative of a harmonic is a sum of at most two harmonics of the next lower l. An exact fit to
+    complex-step derivatives finds them.
+    """
     points = np.random.default_rng(0).normal(size=(3, 100))
     values = solid_harmonics(points)
     weights, sources = np.zeros((len(values), 3, 2)), np.zeros((len(values), 3, 2), dtype=np.uint32)
@@ -62,4 +70,5 @@ def _gradients() -> tuple[Array, Array]:
 
 
 GRADIENT_WEIGHTS, GRADIENT_SOURCES = _gradients()
+# The gradients (row, 3) of the s and p harmonics are constants.
 CONSTANT_SLOPES = GRADIENT_WEIGHTS[:4, :, 0]

@@ -1,9 +1,18 @@
-"""Sums of s, p and d Gaussians of one exponent over many displacements y, through their moments.
+"""This module sums s, p and d Gaussians of one exponent a over many displacements y, as lattice sums need.
 
-With `w = exp(-a y^2)`, each sum and each of its derivatives is a combination of moments: sums of the ten
-`MONOMIALS` times some weight. Those stay in registers, so this is several times faster than `gaussians`.
+With `w = exp(-a y^2)`, each sum and each of its derivatives is a combination of *moments*: sums over y of the
+ten `MONOMIALS` times some weight. The moments stay in registers, so this is several times faster than
+`gaussians`. A polynomial is an array of the monomials' coefficients.
 
-`points` are (displacement, [x, y, z, square]). A polynomial is an array of the monomials' coefficients.
+The routines are those of `gaussians`, summed over the displacements, and they add to their output arrays.
+They share these arguments:
+
+    terms       the functions that have this exponent, a `Terms`
+    points      the displacements (displacement, 4), each as its three components and its squared length
+    work        a `Scratch`
+    out         the values (function,) of the whole basis
+    by_strain   a derivative by the six Voigt strains, which gains the symmetric outer product of
+                each displacement with the gradient there
 """
 
 from typing import NamedTuple
@@ -18,7 +27,7 @@ from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, Vector, e
 from aiida_vmclagrange.model.record import Array
 
 HIGHEST_MOMENTUM = 2
-# The powers of x, y and z. Those of the second degree are in Voigt's order.
+# Each row has a monomial's powers of x, y and z. Those of the second degree are in Voigt's order.
 MONOMIALS = np.array(
     [
         [0, 0, 0],
@@ -34,7 +43,7 @@ MONOMIALS = np.array(
     ]
 )
 _DEGREES = MONOMIALS.sum(axis=1)
-# (monomial, axis): which monomial its derivative is a multiple of.
+# For each monomial and axis, this is the monomial of which the derivative is a multiple.
 _LOWERED = ((MONOMIALS[:, None] - np.eye(3))[:, :, None] == MONOMIALS).all(axis=3).argmax(axis=2)
 
 
@@ -45,31 +54,49 @@ def _harmonic_polynomials() -> Array:
     return fit * (np.abs(fit) > 1e-8)
 
 
+# Each row is one of the s, p and d solid harmonics, as a polynomial.
 HARMONICS = _harmonic_polynomials()
 
 
 class Terms(NamedTuple):
-    """All that has one exponent on one atom: each adds `weight * monomial * w` to a function."""
+    """`Terms` holds the primitives of one exponent on one atom, as terms `weight * monomial * w`.
+
+    Attributes:
+        exponent: The exponent a, in 1/bohr^2.
+        places: For each term, the index of the function that it adds to and that of its monomial.
+        weights: The weight of each term.
+        is_spherical: Whether all terms belong to s functions, which need fewer moments.
+    """
 
     exponent: float
-    places: Array  # (term, [function, monomial])
+    places: Array
     weights: Array
     is_spherical: bool
 
 
 class Scratch(NamedTuple):
-    weights: Array  # (4, displacement)
-    moments: Array  # (5, monomial)
-    polynomials: Array  # (2, monomial)
+    """A `Scratch` is the working memory of this module's routines.
+
+    Attributes:
+        weights: Four sets of weights, with shape (4, displacement).
+        moments: Five sets of moments, with shape (5, monomial).
+        polynomials: Two polynomials, with shape (2, monomial).
+    """
+
+    weights: Array
+    moments: Array
+    polynomials: Array
 
 
 def scratch_for(precision: Precision, points: int) -> Scratch:
+    """Return working memory in `precision` for sums over at most `points` displacements."""
     shapes = (4, points), (5, len(MONOMIALS)), (2, len(MONOMIALS))
     return Scratch(*(lanes.empty(precision, *shape) for shape in shapes))
 
 
 @inlined
 def _take_moments(points: Array, weights: Array, out: Array) -> None:
+    """Fill `out` with the sum over the displacements of `weights` times each monomial."""
     m = mx = my = mz = xx = yy = zz = yz = xz = xy = 0.0
     for index in range(len(points)):
         w, (x, y, z) = weights[index], vector(points, index)
@@ -83,7 +110,7 @@ def _take_moments(points: Array, weights: Array, out: Array) -> None:
 
 @inlined
 def _fill_gaussians(exponent: float, points: Array, out: Array) -> Lanes:
-    """Returns their sum."""
+    """Fill `out` with w at each displacement, and return the sum of these values."""
     total = 0.0
     for index in range(len(points)):
         out[index] = w = exp_minus(exponent * points[index, 3])
@@ -99,6 +126,7 @@ def _add_terms(terms: Terms, moments: Array, out: Array) -> None:
 
 @inlined
 def _contract(terms: Terms, seeds: Array, polynomial: Array) -> None:
+    """Fill `polynomial` with the P for which `P w` is the terms' share of `seeds . values`."""
     clear(polynomial)
     for term in range(len(terms.weights)):
         polynomial[terms.places[term, 1]] += terms.weights[term] * seeds[terms.places[term, 0]]
@@ -115,7 +143,7 @@ def _times_polynomial(p: Array, points: Array, weights: Array, out: Array) -> No
 
 @inlined
 def _slope(p: Array, constant: Lanes, x: Vector) -> Vector:
-    """A polynomial's gradient at x, with its constant part times `constant`."""
+    """Return the gradient of the polynomial `p` at `x`, with its constant part multiplied by `constant`."""
     return (
         constant * p[1] + 2 * p[4] * x[0] + p[9] * x[1] + p[8] * x[2],
         constant * p[2] + p[9] * x[0] + 2 * p[5] * x[1] + p[7] * x[2],
@@ -125,7 +153,7 @@ def _slope(p: Array, constant: Lanes, x: Vector) -> Vector:
 
 @inlined
 def _sum_slopes(p: Array, m: Array, by_strain: Array) -> Vector:
-    """The sum of a weight with the moments m times the gradient of p. Adds that times y to `by_strain`."""
+    """Return the sum of a weight times `grad p`, from the weight's moments `m`, and add to `by_strain`."""
     x = _slope(p, m[1], (m[4], m[9], m[8]))
     y = _slope(p, m[2], (m[9], m[5], m[7]))
     z = _slope(p, m[3], (m[8], m[7], m[6]))
@@ -138,7 +166,7 @@ def _sum_slopes(p: Array, m: Array, by_strain: Array) -> Vector:
 
 @inlined
 def _sum_outward(scale: float, m: Array, by_strain: Array) -> Vector:
-    """Likewise for the gradient `scale * y`."""
+    """Return the sum of a weight times `scale * y`, from the weight's moments `m`, and add to `by_strain`."""
     for index in range(6):
         by_strain[index] += scale * m[4 + index]
     return times(scale, (m[1], m[2], m[3]))
@@ -146,6 +174,7 @@ def _sum_outward(scale: float, m: Array, by_strain: Array) -> Vector:
 
 @inlined
 def add_values(terms: Terms, points: Array, work: Scratch, out: Array) -> None:
+    """Add the terms' values, summed over `points`, to `out`."""
     work.moments[0, 0] = _fill_gaussians(terms.exponent, points, work.weights[0])
     if not terms.is_spherical:
         _take_moments(points, work.weights[0], work.moments[0])
@@ -156,6 +185,7 @@ def add_values(terms: Terms, points: Array, work: Scratch, out: Array) -> None:
 def add_derivatives(
     terms: Terms, points: Array, work: Scratch, out: Array, gradients: Array, laplacians: Array
 ) -> None:
+    """Add the terms' summed values to `out`, and likewise to `gradients` (function, 3) and `laplacians`."""
     a, weights, moments = terms.exponent, work.weights, work.moments
     _fill_gaussians(a, points, weights[0])
     _take_moments(points, weights[0], moments[4])
@@ -182,7 +212,10 @@ def add_derivatives(
 
 @inlined
 def _seeded_gradient(terms: Terms, points: Array, work: Scratch, seeds: Array, by_strain: Array) -> Vector:
-    """Of the sum of `P w`. Leaves P, and the weights w and `P w` with their moments."""
+    """Return the gradient of the sum of `P w`, which is the terms' share of `seeds . values`.
+
+    It leaves P as the first polynomial of `work`, and w and `P w` as its first two weights and moments.
+    """
     weights, moments, p = work.weights, work.moments, work.polynomials[0]
     _contract(terms, seeds, p)
     _fill_gaussians(terms.exponent, points, weights[0])
@@ -204,7 +237,10 @@ def _seeded_gradient(terms: Terms, points: Array, work: Scratch, seeds: Array, b
 def add_values_and_gradient(
     terms: Terms, points: Array, work: Scratch, seeds: Array, out: Array, by_strain: Array
 ) -> Vector:
-    """As `gaussians.values_and_gradient`, and adds each gradient times its y to `by_strain`."""
+    """Add the terms' values to `out`, and return the gradient of their share of `seeds . values`.
+
+    That share's derivative by strain is added to `by_strain` (6,).
+    """
     gradient = _seeded_gradient(terms, points, work, seeds, by_strain)
     _add_terms(terms, work.moments[0], out)
     return gradient
@@ -214,9 +250,10 @@ def add_values_and_gradient(
 def pull_back(
     terms: Terms, points: Array, work: Scratch, seeds: Array, along: Vector, bars: Array, by_strain: Array
 ) -> tuple[Vector, Vector]:
-    """As `gaussians.pull_back`, and adds each gradient times its y to `by_strain` (2, 6).
+    """Return the gradients of the two sums F and G of `gaussians.pull_back`, summed over `points`.
 
-    The second sum is that of `(K + u P) w`, with a quadratic K and `u = -2 a (along . y + a y^2)`.
+    Their derivatives by strain are added to `by_strain` (2, 6). F is the sum of `P w`. G is the sum of `(K +
+    u P) w`, with a quadratic polynomial K and `u = -2 a (along . y + a y^2)`.
     """
     a, weights, moments = terms.exponent, work.weights, work.moments
     p, k = work.polynomials[0], work.polynomials[1]
@@ -237,7 +274,7 @@ def pull_back(
     kinetic = plus(
         _sum_slopes(k, moments[0], by_strain[1]), 1.0, _sum_outward(-2 * a, moments[3], by_strain[1])
     )
-    # P times the gradient of u, and u times that of P.
+    # The remaining terms are P times the gradient of u, and u times the gradient of P.
     kinetic = plus(kinetic, 1.0, _sum_outward(-4 * a * a, moments[1], by_strain[1]))
     kinetic = plus(kinetic, -2 * a * moments[1, 0], along)
     add_outer(by_strain[1], times(-2 * a, along), (moments[1, 1], moments[1, 2], moments[1, 3]))

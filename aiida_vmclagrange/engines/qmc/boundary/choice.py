@@ -1,4 +1,4 @@
-"""The one place where a system's boundary conditions are chosen."""
+"""This module is the one place where a system's boundary conditions are chosen."""
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from aiida_vmclagrange.model.orbitals import Orbitals
 
 
 def boundary_of(orbitals: Orbitals, precision: Precision) -> Boundary:
+    """Return open boundary conditions for a molecule and periodic ones for a crystal, in `precision`.
+
+    Raises:
+        InputError: If the orbitals are those of a charged cell.
+    """
     system = orbitals.system
     if system.cell is None:
         return OpenBoundary(

@@ -1,7 +1,7 @@
-"""The Coulomb energy of a neutral cell, with its derivatives by the particles and by a strain.
+"""This module computes the Ewald energy of a neutral cell, and its derivatives by positions and strain.
 
-Ewald, Ann. Phys. 369, 253 (1921), doi:10.1002/andp.19213690304. The strain's: Nielsen and Martin,
-Phys. Rev. B 32, 3792 (1985), doi:10.1103/PhysRevB.32.3792.
+The sum is that of Ewald, Ann. Phys. 369, 253 (1921), doi:10.1002/andp.19213690304. Its derivative by strain
+is from Nielsen and Martin, Phys. Rev. B 32, 3792 (1985), doi:10.1103/PhysRevB.32.3792.
 """
 
 import math
@@ -31,20 +31,21 @@ from aiida_vmclagrange.model.record import Array
 
 # Both sums end where their terms have fallen to exp(-this^2), or 2e-7.
 _DECAY = 3.9
-# The real-space sum's reach, over the shortest translation. Below 1, no particle meets its own image.
+# These are the candidates for the real-space cutoff, over the shortest translation. Below 1, no particle
+# meets its own image.
 _REACHES = 0.5, 0.7, 0.86, 0.99
 _PAIR_COST_OVER_WAVE = 2
 _STRETCH = 0.4
 
 
 def _erfc_series() -> Array:
-    """`erfc(x) exp(x^2)` as a polynomial in `t = 1 / (1 + _STRETCH x)`, from its highest power down."""
+    """Return a polynomial in `t = 1 / (1 + _STRETCH x)` that fits `erfc(x) exp(x^2)`, highest power first."""
     x = np.linspace(0, 6, 600)
     return np.polyfit(1 / (1 + _STRETCH * x), erfcx(x), 10, w=np.exp(-x * x / 2))
 
 
 def _sine_series() -> Array:
-    """`sin(pi x) / x` and `cos(pi x)` as polynomials in x^2, from the highest power down."""
+    """Return the series in x^2 of `sin(pi x) / x` and `cos(pi x)` as two columns, highest power first."""
     terms = np.array([(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(20)])
     return np.column_stack([terms[1::2], terms[::2]])[::-1].copy()
 
@@ -53,19 +54,39 @@ _ERFC, _SINES = _erfc_series(), _sine_series()
 
 
 class Ewald(NamedTuple):
-    """Particles are the electrons, and then the nuclei. A rod is a row of waves along the third axis."""
+    """An `Ewald` holds the tables and the working memory of the Ewald sum.
+
+    The particles are the electrons, and then the nuclei. The waves are one of each pair of reciprocal lattice
+    vectors G and -G. A *rod* is a row of waves that differ only in their third index.
+
+    Attributes:
+        sharpness: The Ewald parameter alpha of the real-space term `erfc(alpha r) / r`, in 1/bohr.
+        reach: The cutoff of the real-space sum, in bohr.
+        charges: The charge of each particle.
+        rods: For each rod, the three indices into `phases` of its first wave, and its start and stop in
+            `waves`.
+        waves: For each wave, the factor of `|rho(G)|^2` in the energy, and in its six derivatives by strain.
+            Here rho is the structure factor of the charges.
+        particles: Working memory (3, particle, 3) for the positions, the energy's gradients, and its
+            derivatives by the phase angles along the three axes.
+        phases: Working memory (particle, axis, m, 2) for the cosine and sine of `2 pi m s`, where s is a
+            fractional coordinate and m runs from negative to positive.
+        densities: Working memory (wave, 2) for the real and imaginary part of rho along one rod.
+    """
 
     sharpness: float
     reach: float
     charges: Array
-    rods: Array  # per rod: its places in `phases` along the three axes, and its range in `waves`
-    waves: Array  # per wave: its share of the energy, and six of the strain derivative; for |rho|^2 = 1
-    particles: Array  # work: (position, gradient, the gradient by the three phases; particle, 3)
-    phases: Array  # work: (particle, axis, multiple, [cos, sin])
-    densities: Array  # work: (wave of a rod, [real, imaginary])
+    rods: Array
+    waves: Array
+    particles: Array
+    phases: Array
+    densities: Array
 
 
 def _cheapest_reach(cell: Array, particles: int) -> float:
+    """Return the real-space cutoff for which the two sums together are estimated to cost least."""
+
     def cost(reach: float) -> float:
         waves = abs(np.linalg.det(cell)) * (2 * _DECAY**2 / reach) ** 3 / (12 * np.pi**2)
         images = len(lattices.translations(cell, 1.999 * reach))
@@ -75,10 +96,11 @@ def _cheapest_reach(cell: Array, particles: int) -> float:
 
 
 def tabulate(cell: Array, nuclear_charges: Array, precision: Precision) -> Ewald:
+    """Return the tables for the lattice `cell`, with as many electrons as neutralise `nuclear_charges`."""
     charges = np.concatenate([-np.ones(round(nuclear_charges.sum())), nuclear_charges])
     reach = _cheapest_reach(cell, len(charges))
     sharpness, reciprocal = _DECAY / reach, 2 * np.pi * np.linalg.inv(simulation_cell(cell)).T
-    # In the order of the rods, and one of each two opposite waves.
+    # The waves are sorted into rods, and one of each opposite pair is kept.
     steps = np.unique(steps_within(reciprocal, 2 * sharpness * _DECAY), axis=0)
     steps = steps[len(steps) // 2 + 1 :]
     vectors, most = steps @ reciprocal, int(np.abs(steps).max())
@@ -100,7 +122,7 @@ def tabulate(cell: Array, nuclear_charges: Array, precision: Precision) -> Ewald
 
 @inlined
 def _screened_coulomb(sharpness: float, r: Lanes) -> tuple[Lanes, Lanes]:
-    """`erfc(sharpness r) / r`, and its slope over r."""
+    """Return `v = erfc(sharpness r) / r`, and `(dv/dr) / r`."""
     x = sharpness * r
     both = 1 / (r * (1 + _STRETCH * x))
     t, inverse, series = both * r, both * (1 + _STRETCH * x), 0.0
@@ -113,6 +135,7 @@ def _screened_coulomb(sharpness: float, r: Lanes) -> tuple[Lanes, Lanes]:
 
 @routine
 def _real_space_sum(ewald: Ewald, lattice: Lattice, by_strain: Array) -> Lanes:
+    """Return the real-space energy, and add its derivatives to `ewald.particles[1]` and `by_strain`."""
     positions, gradients = as_lanes(ewald.particles)[0], as_lanes(ewald.particles)[1]
     images, energy = images_within(lattice, ewald.reach), 0.0
     for i in range(len(positions)):
@@ -134,7 +157,7 @@ def _real_space_sum(ewald: Ewald, lattice: Lattice, by_strain: Array) -> Lanes:
 
 @inlined
 def _fill_phases(turn: Lanes, out: Array) -> None:
-    """Of all multiples of a fractional coordinate, with zero in the middle."""
+    """Fill `out` with the cosine and sine of `2 pi m turn` for each m, with m = 0 in the middle row."""
     sine = cosine = 0.0
     for power in range(len(_SINES)):
         sine, cosine = sine * (turn * turn) + _SINES[power, 0], cosine * (turn * turn) + _SINES[power, 1]
@@ -148,7 +171,7 @@ def _fill_phases(turn: Lanes, out: Array) -> None:
 
 @inlined
 def _rod_phase(ewald: Ewald, rod: int, particle: int) -> tuple[Lanes, Lanes]:
-    """The charge times the phase along the first two axes."""
+    """Return the particle's charge times its phase factor along the rod's first two axes, as two reals."""
     phases, charge = as_lanes(ewald.phases)[particle], ewald.charges[particle]
     a, b = phases[0, ewald.rods[rod, 0]], phases[1, ewald.rods[rod, 1]]
     return charge * (a[0] * b[0] - a[1] * b[1]), charge * (a[0] * b[1] + a[1] * b[0])
@@ -156,6 +179,7 @@ def _rod_phase(ewald: Ewald, rod: int, particle: int) -> tuple[Lanes, Lanes]:
 
 @routine
 def _reciprocal_sum(ewald: Ewald, by_strain: Array) -> Lanes:
+    """Return the reciprocal-space energy, and add its derivatives to `ewald.particles[2]` and `by_strain`."""
     phases, by_phases, energy = as_lanes(ewald.phases), as_lanes(ewald.particles)[2], 0.0
     middle = phases.shape[2] // 2
     for rod in range(len(ewald.rods)):
@@ -199,7 +223,17 @@ def energy_and_gradients(
     by_nuclei: Array,
     by_strain: Array,
 ) -> Lanes:
-    """Adds to the last three arrays."""
+    """Return the Ewald energy of the electrons and nuclei in hartree, and add up its derivatives.
+
+    Args:
+        ewald: The tables of the sum, whose working memory is overwritten.
+        lattice: The tables of the lattice, with the images within `ewald.reach`.
+        nuclei: The nuclear positions (atom, 3).
+        electrons: The electrons' positions (electron, 3).
+        by_electrons: The gradient (electron, 3) by the electrons' positions is added to it.
+        by_nuclei: The gradient (atom, 3) by the nuclear positions is added to it.
+        by_strain: The derivative (6,) by strain is added to it.
+    """
     work, count, squares = as_lanes(ewald.particles), len(electrons), 0.0
     positions, gradients, by_phases = work[0], work[1], work[2]
     clear(work)

@@ -1,7 +1,8 @@
-"""Which images the lattice sum of each Gaussian takes.
+"""This module decides which images the lattice sum of each Gaussian primitive takes.
 
-The sum starts from the nearest image x. Of each two opposite translations, one leads to the nearer of
-`x + T` and `x - T`, and the other to the farther, which matters far less. So each is an entry of its own.
+The sum starts from the nearest image x. Of two opposite translations, one leads to the nearer of `x + T` and
+`x - T`, and the other to the farther, which matters far less. So the nearer and the farther image are
+separate *entries* of a list that is sorted by distance, and a primitive takes the first few entries.
 """
 
 from collections.abc import Sequence
@@ -16,18 +17,18 @@ from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
 from aiida_vmclagrange.engines.qmc.simd.lanes import Vector, if_less
 from aiida_vmclagrange.model.record import Array
 
-# The integral of what a primitive may miss, in atomic units. A sum that ends is not quite smooth, and
-# so the energy feels that in first order.
+# This bounds the integral of the part of a primitive that its sum leaves out, in atomic units. A truncated
+# sum is not quite smooth, so the energy feels that part in first order.
 TOLERANCE = 3e-6
 _PROBES = 20_000
-# Beyond exp(-this) a Gaussian is nothing.
+# A Gaussian counts as zero where it is below exp(-this).
 _LAST_ARGUMENT = 30
-# Entries that are this nearly equal in distance go together, which keeps the lattice's symmetry.
+# Entries whose distances are within this ratio are taken together, which keeps the lattice's symmetry.
 _SAME_DISTANCE = 1.001
 
 
 def _probes(radius: float) -> tuple[Array, Array]:
-    """Points in a ball, at evenly spaced radii and in well mixed directions, and their volumes."""
+    """Return quadrature points in a ball, at even radii and in quasi-random directions, and their volumes."""
     index = np.arange(_PROBES) + 0.5
     heights, angles = 2 * (index * 0.7548776662 % 1) - 1, 2 * np.pi * index * 0.5698402910
     rings, radii = np.sqrt(1 - heights**2), radius * index / _PROBES
@@ -36,13 +37,13 @@ def _probes(radius: float) -> tuple[Array, Array]:
 
 
 def _least_distances(cell: Array, shifts: Array, is_nearer: Array | bool) -> Array:
-    """Roughly how near an entry's image can come, which orders the entries."""
+    """Return roughly how near each entry's image can come, which is what orders the entries."""
     lengths = np.linalg.norm(shifts, axis=1)
     return lengths - is_nearer * np.minimum(lengths, abs(np.linalg.det(cell)) ** (1 / 3)) / 2
 
 
 def _entries(cell: Array, distance: float) -> tuple[Array, Array]:
-    """Up to that distance: (entry, [T, -1 for the nearer or 1 for the farther]), and their distances."""
+    """Return the entries that can come within `distance`, in order, and their least distances."""
     shifts = translations(cell, 2 * distance)[1:]
     shifts = shifts[shifts @ [1, np.e, np.pi] > 0]
     entries = np.vstack([np.zeros(4), *(np.insert(shifts, 3, sign, axis=1) for sign in (-1, 1))])
@@ -52,9 +53,17 @@ def _entries(cell: Array, distance: float) -> tuple[Array, Array]:
 
 
 def images_needed(cell: Array, shells: Sequence[PlacedShell], sizes: Array) -> tuple[Array, list[Array]]:
-    """The entries, and how many of them each shell's primitives take.
+    """Return the list of entries, and how many of them each primitive needs to meet `TOLERANCE`.
 
-    `sizes` has for each shell the factor with which it enters the wavefunction.
+    Args:
+        cell: The lattice vectors as rows, in bohr.
+        shells: The shells of the basis.
+        sizes: For each shell, the magnitude of the factor with which it enters the wavefunction.
+
+    Returns:
+        The entries (entry, 4), and for each shell an array with a count for each primitive. An entry is a
+        translation T, followed by -1 for the nearer image or 1 for the farther. The first entry is zero, and
+        stands for the nearest image.
     """
     widest = min((shell.exponents.min() for shell in shells), default=1.0)
     points, volumes = _probes(np.sqrt(_LAST_ARGUMENT / widest))
@@ -81,7 +90,7 @@ def images_needed(cell: Array, shells: Sequence[PlacedShell], sizes: Array) -> t
 
 @inlined
 def fill_images(entries: Array, count: int, nearest: Vector, out: Array) -> None:
-    """The displacements from the first `count` images, each with its square."""
+    """Fill `out` (entry, 4) with the first `count` images of `nearest`, each with its squared length."""
     for index in range(count):
         shift, sign = vector(entries, index), entries[index, 3]
         x = plus(nearest, if_less(dot(nearest, shift), 0.0, -sign, sign), shift)

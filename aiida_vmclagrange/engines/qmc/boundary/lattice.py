@@ -1,6 +1,7 @@
-"""A lattice's translations, and the nearest image of a displacement.
+"""This module lists a lattice's translations, and finds the nearest image of a displacement.
 
-All here depends on the lattice alone, and not on the vectors that were chosen for it.
+A `cell` holds lattice vectors as rows, in bohr. The results depend on the lattice alone, and not on the
+vectors that were chosen for it.
 """
 
 from typing import NamedTuple
@@ -13,37 +14,47 @@ from aiida_vmclagrange.engines.qmc.simd.lanes import Precision, Vector, if_less,
 from aiida_vmclagrange.model.lattice import simulation_cell, steps_within
 from aiida_vmclagrange.model.record import Array
 
-# Lengths that differ by less than this share count as equal.
+# Lengths that differ by less than this fraction count as equal.
 _ROUNDING = 1e-6
+# The folds start at this row of `Lattice.frame`.
 _FIRST_FOLD = 6
 
 
 class Lattice(NamedTuple):
-    """Few arrays, since every call of a routine hands them over."""
+    """A `Lattice` holds a lattice's tables in only two arrays, since every call of a routine passes them.
 
-    frame: Array  # three shortest vectors, their duals, and then the folds; beside each, half its square
-    shifts: Array  # translations by rising length, and beside each the distance from which it can matter
+    Attributes:
+        frame: Rows 0 to 2 are the shortest lattice vectors, and rows 3 to 5 are their duals, without a factor
+            2 pi. The other rows are the *folds*: the translations that can shorten a point of the vectors'
+            parallelepiped. A fourth column holds half of each row's squared length.
+        shifts: The translations (translation, 4) by rising length, starting with zero. The fourth column is
+            half the length, which is the least distance that this image of a nearest image can have.
+    """
+
+    frame: Array
+    shifts: Array
 
 
 def translations(cell: Array, radius: float) -> Array:
-    """All that are no longer than `radius`, by rising length."""
+    """Return all translations (translation, 3) that are no longer than `radius`, by rising length."""
     vectors = simulation_cell(cell)
     return steps_within(vectors, radius) @ vectors
 
 
 def shortest_translation(cell: Array) -> float:
+    """Return the length of the lattice's shortest nonzero translation, in bohr."""
     return float(np.linalg.norm(simulation_cell(cell), axis=1).min())
 
 
 def _folds(vectors: Array) -> Array:
-    """The translations that shorten some point of the vectors' parallelepiped, one of each opposite two."""
+    """Return the translations that shorten a point of the vectors' parallelepiped, one of each pair +-T."""
     steps = np.indices((5, 5, 5)).reshape(3, -1).T[:62] - 2
     shifts = steps @ vectors
     return shifts[np.abs(shifts @ vectors.T).sum(axis=1) > (1 + _ROUNDING) * (shifts**2).sum(axis=1)]
 
 
 def tabulate(cell: Array, reach: float, precision: Precision) -> Lattice:
-    """With the images that can come within `reach`. An image is at least half its shift away."""
+    """Return the tables of the lattice, with every image that can come within `reach`, in bohr."""
     vectors, shifts = simulation_cell(cell), translations(cell, 2 * reach)
     frame = np.vstack([vectors, np.linalg.inv(vectors).T, _folds(vectors)])
     onsets = (1 + _ROUNDING) * np.linalg.norm(shifts, axis=1) / 2
@@ -55,6 +66,7 @@ def tabulate(cell: Array, reach: float, precision: Precision) -> Lattice:
 
 @inlined
 def images_within(lattice: Lattice, reach: float) -> int:
+    """Return how many of the first `lattice.shifts` can leave a nearest image shorter than `reach`."""
     count = 1
     while count < len(lattice.shifts) and lattice.shifts[count, 3] < reach:
         count += 1
@@ -63,7 +75,7 @@ def images_within(lattice: Lattice, reach: float) -> int:
 
 @inlined
 def turns(lattice: Lattice, x: Vector) -> Vector:
-    """The fractional coordinates, between -1/2 and 1/2."""
+    """Return the fractional coordinates of `x` along the shortest vectors, wrapped into [-1/2, 1/2]."""
     frame = lattice.frame
     a, b, c = dot(x, vector(frame, 3)), dot(x, vector(frame, 4)), dot(x, vector(frame, 5))
     return a - nearest_integer(a), b - nearest_integer(b), c - nearest_integer(c)
@@ -71,7 +83,10 @@ def turns(lattice: Lattice, x: Vector) -> Vector:
 
 @inlined
 def nearest_image(lattice: Lattice, x: Vector) -> Vector:
-    """The image in the Wigner-Seitz cell. A short displacement keeps all its digits."""
+    """Return the image of the displacement `x` that lies in the Wigner-Seitz cell.
+
+    Only whole translations are subtracted, so a short displacement keeps all its digits.
+    """
     frame = lattice.frame
     for axis in range(3):
         x = plus(x, -nearest_integer(dot(x, vector(frame, 3 + axis))), vector(frame, axis))

@@ -1,7 +1,8 @@
-"""Tables for the lattice sums of a basis.
+"""This module builds the tables for the lattice sums of a Gaussian basis.
 
-An atom's nearest image is one of the parts of `gaussians`. Of its other images, the s, p and d functions are
-*tails*, one for each exponent, which `moments` sums. Higher functions are further parts.
+An atom's nearest image is one part, which `gaussians` evaluates. In its other images, the s, p and d
+primitives of each exponent form a *tail*, which `moments` sums. Functions of higher angular momentum in those
+images are further parts.
 """
 
 from collections import defaultdict
@@ -22,25 +23,49 @@ _Term = tuple[int, int, float]
 
 
 class LatticeSums(NamedTuple):
+    """`LatticeSums` holds the tables of a periodic basis. A range is a start and a stop.
+
+    Attributes:
+        gaussians: The tables of all parts.
+        entries: The images (entry, 4), as `images.images_needed` returns them.
+        atoms: For each atom, the number of entries that it takes, its range in `parts` and its range in
+            `tails`.
+        parts: For each part, its range in `entries`.
+        tails: For each tail, the number of entries that it takes, its range in `places`, and whether it has
+            only s functions.
+        exponents: The exponent of each tail, in 1/bohr^2.
+        places: The `moments.Terms.places` of all tails, one after the other.
+        weights: The `moments.Terms.weights` of all tails, in the same order.
+        means: Each function's mean over the cell, which is subtracted from it. It is empty if none is.
+    """
+
     gaussians: gaussians.Gaussians
-    entries: Array  # those of `images`
-    atoms: Array  # per atom: the entries that it takes, its range in `parts`, its range in `tails`
-    parts: Array  # per part: its range in `entries`
-    tails: Array  # per tail: the entries that it takes, its range in `places`, whether it is all s functions
-    exponents: Array  # per tail
-    places: Array  # as in `moments.Terms`
+    entries: Array
+    atoms: Array
+    parts: Array
+    tails: Array
+    exponents: Array
+    places: Array
     weights: Array
-    means: Array  # per function, to be taken off; or empty
+    means: Array
 
 
 class Scratch(NamedTuple):
+    """A `Scratch` is the working memory of a lattice sum.
+
+    Attributes:
+        gaussians: The memory for the parts.
+        moments: The memory for the tails.
+        points: The displacements (entry, 4) from one atom's images, which `images.fill_images` writes.
+    """
+
     gaussians: gaussians.Scratch
     moments: moments.Scratch
     points: Array
 
 
 def _parts(own: dict[int, PlacedShell], counts: list[Array]) -> Iterator[tuple[tuple[int, int], Part]]:
-    """Of one atom's shells, each with its range of entries."""
+    """Yield the parts of one atom's shells `own`, each after its range of entries."""
     yield (0, 1), {index: counts[index] > 0 for index in own}
     high = [index for index, shell in own.items() if shell.momentum > moments.HIGHEST_MOMENTUM]
     for first, stop in pairwise(sorted({1, *(int(count) for index in high for count in counts[index])})):
@@ -50,7 +75,10 @@ def _parts(own: dict[int, PlacedShell], counts: list[Array]) -> Iterator[tuple[t
 def _tails(
     own: dict[int, PlacedShell], counts: list[Array], firsts: Array
 ) -> Iterator[tuple[float, int, list[_Term]]]:
-    """Of one atom's shells: the exponent, the entries, and the terms as (function, monomial, weight)."""
+    """Yield the tails of one atom's shells `own`.
+
+    Each is its exponent, its number of entries, and its terms as (function, monomial, weight).
+    """
     terms, most = defaultdict[float, list[_Term]](list), defaultdict[float, int](int)
     for index, (_, momentum, exponents, coefficients) in own.items():
         harmonics = moments.HARMONICS[momentum**2 : (momentum + 1) ** 2]
@@ -75,6 +103,15 @@ def _means(cell: Array, shells: Sequence[PlacedShell]) -> list[float]:
 def tabulate(
     cell: Array, centres: Array, shells: Sequence[PlacedShell], sizes: Array, without_means: bool
 ) -> LatticeSums:
+    """Return the tables for the lattice sums of `shells`.
+
+    Args:
+        cell: The lattice vectors as rows, in bohr.
+        centres: The atoms' positions (atom, 3), whose precision the tables take.
+        shells: The shells of the basis.
+        sizes: For each shell, the magnitude of the factor with which it enters the wavefunction.
+        without_means: Whether each function's mean over the cell is to be subtracted from it.
+    """
     entries, counts = images_needed(cell, shells, sizes)
     firsts = gaussians.first_functions(shells)
     atoms, ranges, exponents = [], [], []
@@ -108,6 +145,7 @@ def tabulate(
 
 
 def scratch_for(*bases: LatticeSums) -> Scratch:
+    """Return working memory that is large enough for any of `bases`."""
     precision, count = bases[0].entries.dtype.type, max(len(basis.entries) for basis in bases)
     return Scratch(
         gaussians.scratch_for(*(basis.gaussians for basis in bases)),
@@ -118,7 +156,7 @@ def scratch_for(*bases: LatticeSums) -> Scratch:
 
 @inlined
 def tail_of(basis: LatticeSums, tail: int, work: Scratch) -> tuple[moments.Terms, Array]:
-    """Its terms, and its points."""
+    """Return the terms of the tail with index `tail`, and its displacements, which leave out the nearest."""
     count, first, stop, is_spherical = (
         basis.tails[tail, 0],
         basis.tails[tail, 1],

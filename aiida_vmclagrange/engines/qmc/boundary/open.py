@@ -1,4 +1,4 @@
-"""Open boundary conditions: a molecule alone in space."""
+"""This module implements open boundary conditions, for a molecule alone in space."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,12 @@ from aiida_vmclagrange.model.record import Array
 
 
 class OpenBoundary(NamedTuple):
-    """Each particle counts once, where `displacement` puts it."""
+    """An `OpenBoundary` is the `Boundary` without images, in which each particle counts once.
+
+    Attributes:
+        nuclei: The nuclear positions (atom, 3), in bohr.
+        charges: The valence charge of each nucleus.
+    """
 
     nuclei: Array
     charges: Array

@@ -1,4 +1,4 @@
-"""Periodic boundary conditions at the Gamma point, in any cell."""
+"""This module implements periodic boundary conditions at the Gamma point, in a cell of any shape."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -27,12 +27,13 @@ from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
 _NEGLIGIBLE_POTENTIAL = 1e-7
-# The level at which `level_off` ends, over its range.
+# `level_off` ends at this fraction of `pair_range`, the integral of (1 - t^4)^2 from 0 to 1.
 _LAST_LEVEL = 1 - 2 / 5 + 1 / 9
 
 
 @inlined
 def _start_values(basis: LatticeSums, out: Array) -> None:
+    """Set `out` to minus the functions' means, or to zero if the basis subtracts none."""
     clear(out)
     for function in range(len(basis.means)):
         out[function] -= basis.means[function]
@@ -40,7 +41,7 @@ def _start_values(basis: LatticeSums, out: Array) -> None:
 
 @inlined
 def _add_strain_of_means(basis: LatticeSums, seeds: Array, by_strain: Array) -> None:
-    """They fall as the inverse of the volume."""
+    """Add the strain derivative of `-seeds . means`. The means are inversely proportional to the volume."""
     total = 0.0
     for function in range(len(basis.means)):
         total += seeds[function] * basis.means[function]
@@ -49,12 +50,18 @@ def _add_strain_of_means(basis: LatticeSums, seeds: Array, by_strain: Array) -> 
 
 
 class PeriodicBoundary(NamedTuple):
-    """A neutral cell. Basis functions are lattice sums, and the Coulomb sum is Ewald's.
+    """A `PeriodicBoundary` is the `Boundary` of a neutral cell, with lattice sums and the Ewald sum.
 
-    The Jastrow factor's functions are less their means over the cell. A wide Gaussian would else be nearly a
-    constant, and its pair terms would mimic one-body terms that change with the volume.
+    Each basis function of the Jastrow factor has its mean over the cell subtracted. A wide Gaussian would
+    otherwise be nearly constant, and its pair terms would mimic one-body terms that change with the volume.
 
-    `pair_range` is half the cube root of the volume, so no shear and no choice of vectors changes it.
+    Attributes:
+        nuclei: The nuclear positions (atom, 3), in bohr.
+        lattice: The tables of the lattice.
+        ewald: The tables of the Ewald sum.
+        pair_range: The distance from which `level_off` is constant, in bohr. It is half the cube root of the
+            volume, so neither a shear nor the choice of lattice vectors changes it.
+        local_reach: The distance beyond which every ECP is negligible, in bohr.
     """
 
     nuclei: Array
@@ -65,6 +72,7 @@ class PeriodicBoundary(NamedTuple):
 
     @classmethod
     def of(cls, system: System, precision: Precision) -> Self:
+        """Return the boundary conditions of the crystal `system`, with tables in `precision`."""
         assert system.cell is not None
         sums = ewald.tabulate(system.cell, system.charges, precision)
         pair_range = float(abs(np.linalg.det(system.cell)) ** (1 / 3) / 2)
@@ -101,7 +109,10 @@ class PeriodicBoundary(NamedTuple):
         return plus(x, 1.0, vector(self.lattice.shifts, index))
 
     def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-        """Its slope is `(1 - t^4)^2`, with t the share of `pair_range`."""
+        """Return the effective distance and three derivatives. Its slope is `(1 - t^4)^2`.
+
+        Here `t = min(r / pair_range, 1)`.
+        """
         scale = 1 / self.pair_range
         t = if_less(r, self.pair_range, r * scale, 1.0)
         square = t * t

@@ -1,4 +1,4 @@
-"""What kernels ask of the boundary conditions."""
+"""This module defines `Boundary`, the protocol through which kernels use the boundary conditions."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -8,61 +8,87 @@ from aiida_vmclagrange.engines.qmc.simd.compiled import expose_method
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector
 from aiida_vmclagrange.model.record import Array
 
-# Named tuples that only the boundary looks into: the tables of a basis, and the memory to evaluate them in.
+# The tables of a basis, and the memory to evaluate them in, are named tuples that only the boundary reads.
 Basis = Any
 Scratch = Any
 
 
 class Boundary(Protocol):
-    """A named tuple whose methods are written like kernels, which call them at no cost.
+    """A `Boundary` is a named tuple whose methods are written like kernels, which call them at no cost.
 
-    Its fields are what it needs to know of the system. `basis` is that of the orbitals or of the Jastrow
-    factor, and each `basis_x` is `gaussians.x` for all atoms, with an electron at `point`.
+    Its fields hold what it needs to know of the system. The methods `basis_*` evaluate the routines of
+    `gaussians` for all atoms and their images, and share these arguments:
 
-    A strain takes nuclei and electrons along. Each `by_strain` has the six components of Voigt, and means
-    nothing without `has_strain`.
+        basis   the tables from `tabulate`, of the orbitals or of the Jastrow factor
+        point   the position of one electron
+        work    the memory from `scratch_for`
+        seeds   the coefficient of each function in the sum F = seeds . values
 
-    It belongs in this folder: the kernel cache names its class, and notices no edit outside the sampler.
+    A strain takes the nuclei and the electrons along. A derivative `by_strain` has the six Voigt components,
+    and means nothing unless `has_strain` is true.
+
+    An implementation belongs in this folder, because the kernel cache knows it only by the name of its class
+    and notices no edit outside the sampler.
     """
 
     def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, is_jastrow: bool) -> Basis:
-        """For Python. `sizes` has for each shell the factor with which it enters the wavefunction."""
+        """Return the tables with which kernels evaluate a basis. Only Python calls this.
 
-    def scratch_for(self, *bases: Basis) -> Scratch:
-        """For Python."""
-
-    def most_images(self) -> int:
-        """For Python: a bound on `images_within`."""
-
-    def last_level(self) -> float:
-        """For Python: where `level_off` ends, or 0 if it does not."""
-
-    def has_strain(self) -> bool:
-        """For Python too. To a kernel it is a constant."""
-
-    def displacement(self, point: Vector, origin: Vector) -> Vector:
-        """From the nearest image of one particle to another. One of them may be of plain numbers."""
-
-    def images_within(self, reach: float) -> int:
-        """How many images of a `displacement` can be shorter than the reach of a core potential."""
-
-    def pair_images(self) -> int:
-        """How many images of a `displacement` can be so short that `level_off` has a slope."""
-
-    def image(self, x: Vector, index: int) -> Vector:
-        """Of a `displacement`. The first is itself."""
-
-    def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-        """A distance that starts as r and may level off smoothly, and its first three derivatives.
-
-        Any function of it can be summed over the `pair_images`. Its range grows with the volume's cube root.
+        Args:
+            shells: The shells of the basis.
+            sizes: For each shell, the magnitude of the factor with which it enters the wavefunction. That
+                decides where its lattice sum may end.
+            is_jastrow: Whether the basis is the Jastrow factor's, and not the orbitals'.
         """
 
-    def basis_values(self, basis: Basis, point: Vector, work: Scratch, out: Array) -> None: ...
+    def scratch_for(self, *bases: Basis) -> Scratch:
+        """Return working memory that serves any of `bases`. Only Python calls this."""
+
+    def most_images(self) -> int:
+        """Return an upper bound on `images_within`. Only Python calls this."""
+
+    def last_level(self) -> float:
+        """Return the constant that `level_off` reaches, or 0 if it never levels off.
+
+        Only Python calls this.
+        """
+
+    def has_strain(self) -> bool:
+        """Return whether the system can be strained.
+
+        Python may call this, and to a kernel it is a constant.
+        """
+
+    def displacement(self, point: Vector, origin: Vector) -> Vector:
+        """Return the vector to `point` from the nearest image of `origin`.
+
+        One of the two may hold plain numbers in place of lanes.
+        """
+
+    def images_within(self, reach: float) -> int:
+        """Return how many images of a `displacement` can be shorter than `reach`, the range of an ECP."""
+
+    def pair_images(self) -> int:
+        """Return how many images of a `displacement` can be so short that `level_off` is not constant."""
+
+    def image(self, x: Vector, index: int) -> Vector:
+        """Return the image with this `index` of the `displacement` x. The image 0 is x itself."""
+
+    def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        """Return an effective distance for the pair distance `r`, and its first three derivatives by r.
+
+        It equals r at short range, and in a cell it levels off smoothly to a constant. Any function of it,
+        less its limit, can therefore be summed over the `pair_images`. Its range grows with the cube root of
+        the volume.
+        """
+
+    def basis_values(self, basis: Basis, point: Vector, work: Scratch, out: Array) -> None:
+        """Fill `out` (function,) with the values of the basis functions at `point`."""
 
     def basis_derivatives(
         self, basis: Basis, point: Vector, work: Scratch, out: Array, gradients: Array, laplacians: Array
-    ) -> None: ...
+    ) -> None:
+        """Fill `out`, `gradients` (function, 3) and `laplacians` for the basis functions at `point`."""
 
     def basis_values_and_gradient(
         self,
@@ -74,7 +100,13 @@ class Boundary(Protocol):
         gradients: Array,
         by_strain: Array,
     ) -> None:
-        """Fills `gradients` (atom, 3) and `by_strain`."""
+        """Evaluate the basis functions, and the derivatives of `F = seeds . values`.
+
+        Args:
+            out: It is filled with the values (function,).
+            gradients: It is filled with the gradient by `point` of each atom's share of F, as (atom, 3).
+            by_strain: It is filled with the derivative (6,) of F by strain.
+        """
 
     def basis_pull_back(
         self,
@@ -87,14 +119,27 @@ class Boundary(Protocol):
         out: Array,
         by_strain: Array,
     ) -> None:
-        """Fills `out` (2, atom, 3), and adds to `by_strain` (2, 6)."""
+        """Differentiate the two sums F and G of `gaussians.pull_back`, which defines `along` and `bars`.
+
+        Args:
+            out: It is filled with the gradient by `point` of each atom's share of F and of G, as (2, atom,
+                3).
+            by_strain: The derivatives (2, 6) of F and G by strain are added to it.
+        """
 
     def coulomb_sum(
         self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array, by_strain: Array
     ) -> Lanes:
-        """The Coulomb energy of electrons and nuclei. Adds its gradients to the last three arrays.
+        """Return the Coulomb energy of all electrons and nuclei in hartree, and add up its derivatives.
 
-        It includes the ECPs' `local` channels (atom, 1, term, 3), which cancel its poles at the nuclei.
+        The energy includes the ECPs' local channels, which cancel its poles at the nuclei.
+
+        Args:
+            local: The terms of each atom's local channel for `channels.radial`, as (atom, 1, term, 3).
+            positions: The electrons' positions (electron, 3).
+            by_electrons: The gradient (electron, 3) by the electrons' positions is added to it.
+            by_nuclei: The gradient (atom, 3) by the nuclear positions is added to it.
+            by_strain: The derivative (6,) by strain is added to it.
         """
 
 

@@ -1,4 +1,4 @@
-"""The tools that kernels are written with: compilation, SIMD numbers, and their linear algebra.
+"""This package holds the tools that kernels are written with: compilation, SIMD numbers and their algebra.
 
-Nothing here knows any physics. All that leans on Numba's or LLVM's internals belongs here.
+Nothing here knows any physics. All code that depends on the internals of Numba or LLVM belongs here.
 """

@@ -1,4 +1,8 @@
-"""Vectors and matrices of lanes. Each walker has its own small matrices, which BLAS does not suit."""
+"""This module holds the linear algebra of kernels, on vectors and matrices whose elements are lanes.
+
+Each walker has its own small matrices, for which BLAS is not suited. The shapes given here leave out the
+lanes, and a `Vector` is a tuple of x, y and z.
+"""
 
 import numpy as np
 
@@ -6,36 +10,40 @@ from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, Vector, exp_minus, if_less
 from aiida_vmclagrange.model.record import Array
 
-# Six sums in single precision leave AVX2 just the registers that their factors need.
+# `multiply` sums this many rows at once. In single precision that leaves AVX2 just enough registers for their
+# factors.
 _PANEL = 6
-# Single precision can still multiply its exponential by a large number.
+# The exponential of this can still be multiplied by a large number in single precision.
 _HIGHEST_EXPONENT = 40.0
 
 
 @inlined
 def smaller(a: Lanes, b: Lanes) -> Lanes:
-    """`b` if either is a NaN."""
+    """Return the smaller of `a` and `b` in each lane, or `b` if either is a NaN."""
     return if_less(a, b, a, b)
 
 
 @inlined
 def exp_capped(x: Lanes) -> Lanes:
-    """exp(x) for a ratio of Jastrow factors, which must not overflow."""
+    """Return `exp(min(x, 40))`, so that a ratio of Jastrow factors cannot overflow."""
     return exp_minus(-smaller(_HIGHEST_EXPONENT, x))
 
 
 @inlined
 def vector(rows: Array, i: int) -> Vector:
+    """Return the first three elements of `rows[i]` as a vector."""
     return rows[i, 0], rows[i, 1], rows[i, 2]
 
 
 @inlined
 def store(rows: Array, i: int, value: Vector) -> None:
+    """Set the first three elements of `rows[i]` to the vector `value`."""
     rows[i, 0], rows[i, 1], rows[i, 2] = value
 
 
 @inlined
 def add_to(rows: Array, i: int, scale: Lanes, value: Vector) -> None:
+    """Add `scale * value` to the first three elements of `rows[i]`."""
     rows[i, 0] += scale * value[0]
     rows[i, 1] += scale * value[1]
     rows[i, 2] += scale * value[2]
@@ -43,27 +51,31 @@ def add_to(rows: Array, i: int, scale: Lanes, value: Vector) -> None:
 
 @inlined
 def minus(a: Vector, b: Vector) -> Vector:
+    """Return the vector `a - b`."""
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
 @inlined
 def times(scale: Lanes, a: Vector) -> Vector:
+    """Return the vector `scale * a`."""
     return scale * a[0], scale * a[1], scale * a[2]
 
 
 @inlined
 def plus(a: Vector, scale: Lanes, b: Vector) -> Vector:
+    """Return the vector `a + scale * b`."""
     return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
 
 
 @inlined
 def dot(a: Vector, b: Vector) -> Lanes:
+    """Return the scalar product of the vectors `a` and `b`."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inlined
 def add_outer(voigt: Array, a: Vector, b: Vector) -> None:
-    """Add the symmetric part of the outer product, as xx, yy, zz, yz, xz, xy."""
+    """Add the symmetric part of the outer product of `a` and `b` to `voigt`, as xx, yy, zz, yz, xz, xy."""
     voigt[0] += a[0] * b[0]
     voigt[1] += a[1] * b[1]
     voigt[2] += a[2] * b[2]
@@ -74,6 +86,7 @@ def add_outer(voigt: Array, a: Vector, b: Vector) -> None:
 
 @inlined
 def clear(values: Array) -> None:
+    """Set every element of `values` to zero."""
     flat = values.flat
     for index in range(values.size):
         flat[index] = 0.0
@@ -81,6 +94,7 @@ def clear(values: Array) -> None:
 
 @inlined
 def copy(source: Array, target: Array) -> None:
+    """Copy the elements of `source` into `target`, in their flat order."""
     numbers, out = source.flat, target.flat
     for index in range(source.size):
         out[index] = numbers[index]
@@ -88,13 +102,16 @@ def copy(source: Array, target: Array) -> None:
 
 @inlined
 def set_where(accepted: Lanes, new: Lanes, values: Array, index: int) -> None:
-    """`values[index] = new` in the lanes where `accepted` is positive."""
+    """Set `values[index] = new` in the lanes where `accepted` is positive."""
     values[index] = if_less(0.0, accepted, new, values[index])
 
 
 @inlined
 def inner(a: Array, b: Array) -> Lanes:
-    """Two partial sums, so that one addition need not wait for the last."""
+    """Return the scalar product of the one-dimensional arrays `a` and `b`.
+
+    It keeps two partial sums, so that an addition need not wait for the previous one.
+    """
     even, odd = 0.0, 0.0
     for k in range(0, len(a) - 1, 2):
         even += a[k] * b[k]
@@ -106,26 +123,30 @@ def inner(a: Array, b: Array) -> Lanes:
 
 @inlined
 def add_scaled(target: Array, scale: Lanes, source: Array) -> None:
+    """Add `scale * source` to the one-dimensional array `target`."""
     for k in range(len(target)):
         target[k] += scale * source[k]
 
 
 def in_panels(matrix: Array, precision: Precision) -> Array:
-    """A matrix that all walkers share, in the order in which `multiply` reads it."""
+    """Return a matrix (row, column) that all walkers share, in the layout in which `multiply` reads it.
+
+    The rows are padded with zeros and cut into panels of six, which gives the shape (panel, column, 6).
+    """
     padded = np.pad(matrix, ((0, -len(matrix) % _PANEL), (0, 0))).astype(precision)
     return padded.reshape(len(padded) // _PANEL, _PANEL, matrix.shape[1]).transpose(0, 2, 1).copy()
 
 
 @routine
 def multiply(panels: Array, values: Array, out: Array) -> None:
-    """`out = matrix @ values`, six rows at a time in registers."""
+    """Set `out = matrix @ values`, where `panels` is `in_panels(matrix)` and the other two are vectors."""
     for p in range(len(panels)):
         a = b = c = d = e = f = 0.0
         for k in range(panels.shape[1]):
             x, column = values[k], panels[p, k]
             a, b, c = a + column[0] * x, b + column[1] * x, c + column[2] * x
             d, e, f = d + column[3] * x, e + column[4] * x, f + column[5] * x
-        # Rows of padding land on the last true row, which is written after them.
+        # The rows of padding are written to the last true row, which then overwrites them.
         row, last = _PANEL * p, len(out) - 1
         out[min(row + 5, last)], out[min(row + 4, last)] = f, e
         out[min(row + 3, last)], out[min(row + 2, last)] = d, c
@@ -134,9 +155,10 @@ def multiply(panels: Array, values: Array, out: Array) -> None:
 
 @routine
 def add_products(left: Array, right: Array, count: int, out: Array, first: int) -> None:
-    """`out[:, first : first + count] += left.T @ right[:, :count]`, in tiles of two by three.
+    """Add `left.T @ right[:, :count]` to `out[:, first : first + count]`.
 
-    A tile that overhangs an edge repeats the last row or column, and so writes the same number twice.
+    The work goes in tiles of two rows by three columns. A tile that overhangs an edge repeats the last row or
+    column, and so writes the same number twice.
     """
     for m in range(0, left.shape[1], 2):
         n = min(m + 1, left.shape[1] - 1)
@@ -159,9 +181,10 @@ def _swap_if_less(left: Lanes, right: Lanes, a: Array, b: Array) -> None:
 
 @routine
 def invert(matrix: Array, work: Array, out: Array) -> None:
-    """The transposed inverse of `matrix[:, :n]`, by Gauss-Jordan elimination with a pivot for each lane.
+    """Write the transposed inverse of `matrix[:, :n]` into `out`, where n is the number of rows.
 
-    Further columns of `out` become zero. `work` is at least (n, 2 n).
+    The method is Gauss-Jordan elimination, with partial pivoting in each lane. Any further columns of `out`
+    become zero. `work` is scratch memory of at least (n, 2 n).
     """
     n = len(matrix)
     for j in range(n):

@@ -1,9 +1,9 @@
-"""The cache of compiled kernels, which the jobs on all machines of a cluster may share.
+"""This module caches compiled kernels on disk, where the jobs on all machines of a cluster may share them.
 
 Numba's own cache numbers its files through an index. Jobs that write at once can overwrite each other's
 entries, and then load the code for other arguments or for another processor. A lock would not prevent that
 where each machine keeps its locks to itself, as Lustre and NFS may. So this cache has no index: each file is
-named after what it holds and appears in one step. No job waits, and one that is killed leaves no harm.
+named after what it holds, and appears atomically. No job waits, and one that is killed does no harm.
 """
 
 import contextlib
@@ -64,7 +64,10 @@ def _root() -> Path | None:
 
 
 class KernelCache(FunctionCache):
-    """This takes the place of Numba's cache for one kernel. A file that cannot be used is compiled again."""
+    """A `KernelCache` replaces Numba's cache for one kernel.
+
+    If the kernel's file is missing or damaged, the kernel is compiled again.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         # The base class would demand a folder that can be written, while the sampler is being imported.

@@ -1,8 +1,10 @@
-"""SIMD across walkers: a Numba number that holds one value for each walker of a group.
+"""This module defines `Lanes`, a Numba number that holds one value for each walker of a group.
 
-A kernel is written as if for one walker and runs on `WIDTH` of them, one to a lane of the vector
-registers. Python keeps such data in *grouped* arrays (group, ..., WIDTH), and `as_lanes` turns their last
-axis into the element. The arrays' type, single or double precision, is that of the arithmetic.
+A kernel is written as if for one walker and runs on `WIDTH` of them, one in each lane of the SIMD registers.
+Python keeps such data in *grouped* arrays (group, ..., WIDTH), and `as_lanes` turns their last axis into the
+element. The arithmetic has the arrays' precision, single or double.
+
+The first argument of an `intrinsic` is Numba's typing context, which callers do not pass.
 """
 
 import math
@@ -29,7 +31,7 @@ _CACHE_LINE = 64
 
 
 def empty(precision: Any, *shape: int) -> Array:
-    """An array (*shape, WIDTH) whose vectors do not straddle cache lines."""
+    """Return an uninitialised array (*shape, WIDTH) of type `precision` that starts on a cache line."""
     size, itemsize = math.prod(shape) * WIDTH, np.dtype(precision).itemsize
     memory = np.empty(size + _CACHE_LINE // itemsize, precision)
     start = -memory.ctypes.data % _CACHE_LINE // itemsize
@@ -37,19 +39,22 @@ def empty(precision: Any, *shape: int) -> Array:
 
 
 def grouped(values: Array) -> Array:
-    """(walker, ...) to (group, ..., WIDTH). The walkers must fill their groups."""
+    """Return a copy of `values` (walker, ...) as a grouped array (group, ..., WIDTH).
+
+    The number of walkers must be a multiple of `WIDTH`.
+    """
     out = empty(values.dtype, len(values) // WIDTH, *values.shape[1:])
     np.moveaxis(out, -1, 1)[...] = values.reshape(len(out), WIDTH, *values.shape[1:])
     return out
 
 
 def by_walker(values: Array) -> Array:
-    """(group, ..., WIDTH) to (walker, ...)."""
+    """Return the grouped array `values` (group, ..., WIDTH) with the shape (walker, ...)."""
     return np.moveaxis(values, -1, 1).reshape(len(values) * WIDTH, *values.shape[1:-1])
 
 
 class _LanesType(types.Type):
-    """A plain number converts to it, with the same value in every lane."""
+    """This is the Numba type of lanes. A plain number converts to it, with the same value in every lane."""
 
     def __init__(self, number: Any) -> None:
         super().__init__(f"lanes_{number}")
@@ -63,7 +68,7 @@ class _LanesType(types.Type):
 
 
 def _on_lanes(*arguments: Any) -> Any:
-    """The signature in which all arguments and the result are lanes, if any argument is."""
+    """Return the signature in which all arguments and the result are lanes, or None if no argument is."""
     lanes = next((kind for kind in arguments if isinstance(kind, _LanesType)), None)
     return lanes and lanes(*[lanes] * len(arguments))
 
@@ -105,7 +110,7 @@ def _select_less(builder: Any, left: Any, right: Any, then: Any, otherwise: Any)
 
 @intrinsic
 def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """`then if left < right else otherwise`, lane by lane."""
+    """Return `then if left < right else otherwise` in each lane. A comparison with a NaN is false."""
     signature = _on_lanes(left, right, then, otherwise)
     return signature and (signature, lambda _, builder, __, arguments: _select_less(builder, *arguments))
 
@@ -121,31 +126,45 @@ def _of_llvm(operation: str, x: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, x: Any) -> Any:
+    """Return the square root of `x` in each lane."""
     return _of_llvm("sqrt", x)
 
 
 @intrinsic
 def nearest_integer(_: Any, x: Any) -> Any:
+    """Return `x` rounded to the nearest whole number in each lane, as a float."""
     return _of_llvm("rint", x)
 
 
 class _Format(NamedTuple):
-    """What `exp_minus` needs to know of a precision."""
+    """A `_Format` holds what `exp_minus` needs to know of a floating-point type.
+
+    Attributes:
+        mantissa: The number of bits in the mantissa.
+        bias: The bias of the exponent.
+        degree: The degree of the polynomial that approximates the exponential.
+        most_halvings: A result below `2^-most_halvings` becomes zero. A product of three results is then
+            never a subnormal number, which would be slow.
+    """
 
     mantissa: int
     bias: int
     degree: int
-    most_halvings: int  # so few that a product of three results is no subnormal number, which is slow
+    most_halvings: int
 
 
 _FORMATS = {32: _Format(23, 127, 5, 40), 64: _Format(52, 1023, 9, 300)}
-# Of exp(x ln 2) for |x| < 1/2: the Taylor series, which is shortened through Chebyshev polynomials.
+# This is the Taylor series of 2^x. `exp_minus` shortens it for |x| < 1/2 by Chebyshev economisation.
 _TAYLOR = np.polynomial.Polynomial([math.log(2) ** n / math.factorial(n) for n in range(16)])
 
 
 @intrinsic
 def exp_minus(_: Any, x: Any) -> Any:
-    """exp(-x) to about the precision, and 0 where it is tiny. The library's would not vectorise."""
+    """Return `exp(-x)` in each lane, nearly to full precision, since the library's would not vectorise.
+
+    The result is zero where it would be below 2^-40 in single precision, or 2^-300 in double. Overflow is not
+    caught: see `algebra.exp_capped`.
+    """
 
     def generate(_: Any, builder: Any, __: Any, arguments: tuple) -> Any:
         reals, integers = arguments[0].type, ir.VectorType(ir.IntType(x.number.bitwidth), WIDTH)
@@ -207,7 +226,11 @@ def _lanes_view(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 @intrinsic
 def as_lanes(_: Any, values: Any) -> Any:
-    """A view of a grouped array, or of each array of floats in a named tuple, with lanes as elements."""
+    """Return a view of the contiguous grouped array `values` whose elements are lanes.
+
+    The view has no last axis of length `WIDTH`. For a named tuple, return a tuple of the same class with such
+    a view of each array of floats, and with its other arrays as they are.
+    """
     return _lanes_kind(values)(values), lambda context, builder, _, arguments: _lanes_view(
         context, builder, values, arguments[0]
     )
@@ -215,7 +238,7 @@ def as_lanes(_: Any, values: Any) -> Any:
 
 @intrinsic
 def as_numbers(_: Any, values: Any) -> Any:
-    """The inverse of `as_lanes` for one array, to reach single lanes."""
+    """Return a view (..., WIDTH) of the contiguous array of lanes `values`, to reach single walkers."""
     if values.layout != "C":
         raise TypeError("a grouped array must be contiguous")
     kind = types.Array(values.dtype.number, values.ndim + 1, "C")

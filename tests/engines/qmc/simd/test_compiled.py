@@ -1,4 +1,4 @@
-"""The cache of compiled kernels, in processes of their own."""
+"""These tests check the cache of compiled kernels, each in processes of its own."""
 
 import os
 import shutil
@@ -35,7 +35,7 @@ print(total(), total.stats.cache_hits.total())
 
 @pytest.fixture
 def sampler(tmp_path):
-    """The copy's folder, with a routine in each subfolder."""
+    """Copy the package, add a routine to each of the sampler's folders, and return the copied sampler."""
     shutil.copytree(PACKAGE, tmp_path / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
     sampler = tmp_path.joinpath(*SAMPLER.split("."))
     for folder in FOLDERS:
@@ -59,7 +59,7 @@ def test_an_edit_in_any_subfolder_invalidates_the_cache(sampler, tmp_path):
         assert total_and_cache_hits(tmp_path) == (edits, 0), folder
 
 
-# It prints twice a number in each precision that it is given, and how many kernels came from the cache.
+# This script doubles a number in each precision that it is given, and prints the results and its cache hits.
 DOUBLING = f"""
 import os, sys
 import numpy as np
@@ -72,7 +72,7 @@ def doubled(values):
 exec(os.environ["FIRST"])
 print(*(doubled(np.full(2, 1.5, precision)) for precision in sys.argv[1:]), doubled.stats.cache_hits.total())
 """
-# Every job has written its file before any of them gives it its name.
+# This code makes all three jobs write their drafts before any of them renames its own.
 IN_STEP = """
 import pathlib, time
 def replace(draft, path, real=os.replace):
