@@ -1,8 +1,8 @@
 """This module computes the force correction `-sum(B dC/dR)` by the Z-vector method, for many B at once.
 
 C holds the coefficients of the occupied orbitals, and B is the QMC energy's derivative dE/dC. For each
-nuclear displacement or strain, the occupied-virtual rotation U that keeps the SCF converged solves `A U =
--r`. The orbital Hessian A is symmetric, so `B . U = -(A^-1 B) . r`, and `A^-1 B` is the Z-vector. The
+nuclear displacement or strain, the occupied-virtual rotation U that keeps the SCF converged solves
+`A U = -r`. The orbital Hessian A is symmetric, so `B . U = -(A^-1 B) . r`, and `A^-1 B` is the Z-vector. The
 equations are solved for whichever are fewer: the B, or the displacements and strains.
 
 The Z-vector method is that of Handy and Schaefer, J. Chem. Phys. 81, 5031 (1984), doi:10.1063/1.447489. Its
@@ -32,7 +32,7 @@ from aiida_vmclagrange.model.record import Array
 _STATIONARY_TOLERANCE = 5e-4
 _NET_FORCE_TOLERANCE = 2e-2
 _COARSE_GRID_LEVEL = 1
-# The response needs a coarser grid than the orbitals do: this changes a correction by 1e-6.
+# The response can do with a coarser grid than the SCF, which changes a correction by 1e-6.
 _LEVELS_BELOW_SCF, _LOWEST_TIGHT_LEVEL = 2, 3
 
 

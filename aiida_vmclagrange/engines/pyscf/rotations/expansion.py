@@ -186,6 +186,7 @@ class Expansion:
         `hermi` is PySCF's flag: 1 for symmetric density matrices, and 2 for antisymmetric ones.
         """
         mean_field = self.mean_field
+        # `near` and `far` are the fractions of exact exchange at short and at long range.
         omega, far, near = (
             mean_field._numint.rsh_and_hybrid_coeff(mean_field.xc) if self.is_dft else (0, 0, 1.0)
         )

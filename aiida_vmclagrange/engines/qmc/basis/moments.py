@@ -252,8 +252,8 @@ def pull_back(
 ) -> tuple[Vector, Vector]:
     """Return the gradients of the two sums F and G of `gaussians.pull_back`, summed over `points`.
 
-    Their derivatives by strain are added to `by_strain` (2, 6). F is the sum of `P w`. G is the sum of `(K +
-    u P) w`, with a quadratic polynomial K and `u = -2 a (along . y + a y^2)`.
+    Their derivatives by strain are added to `by_strain` (2, 6). F is the sum of `P w`. G is the sum of
+    `(K + u P) w`, with a quadratic polynomial K and `u = -2 a (along . y + a y^2)`.
     """
     a, weights, moments = terms.exponent, work.weights, work.moments
     p, k = work.polynomials[0], work.polynomials[1]
