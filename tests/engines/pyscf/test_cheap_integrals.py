@@ -8,7 +8,7 @@ from aiida_vmclagrange.engines.pyscf.integrals.ecp import ecp_matrix, suits_quad
 from aiida_vmclagrange.engines.pyscf.response.z_vector import _cheapest_equations
 from aiida_vmclagrange.engines.pyscf.scf import mean_field as scf
 from aiida_vmclagrange.model.integrals import to_mole
-from aiida_vmclagrange.model.parameters import ScfParameters
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from tests import exact
 
 SKEW = [[0, 0, 0], [0.6, 0.9, -0.7]]
@@ -58,6 +58,6 @@ def test_fitted_scf_gives_the_exact_correction(monkeypatch):
         1e-8 < np.abs(exact.projectors(orbitals) - exact.projectors(exact.case_orbitals(name))).max() < 1e-4
     )
     forces = exact.force_corrections(
-        orbitals, exact.exact_b(orbitals)[None], exact.DEFAULTS.scf, exact.DEFAULTS.response
+        orbitals, exact.exact_b(orbitals)[None], exact.DEFAULTS.scf, ResponseParameters()
     )
     np.testing.assert_allclose(forces[0], case["correction"], atol=5e-5, rtol=0)

@@ -7,7 +7,7 @@ from aiida_vmclagrange.errors import ResponseNotConverged, ScfNotConverged
 from aiida_vmclagrange.model.parameters import ResponseParameters
 from tests import exact
 
-RESPONSE = exact.DEFAULTS.response
+RESPONSE = ResponseParameters()
 
 
 @pytest.mark.parametrize("name", exact.CASES)
