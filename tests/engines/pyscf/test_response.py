@@ -1,3 +1,5 @@
+"""These tests check a molecule's Z-vector response against exact corrections, and its failures."""
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,7 @@ from aiida_vmclagrange.errors import ResponseNotConverged, ScfNotConverged
 from aiida_vmclagrange.model.parameters import ResponseParameters
 from tests import exact
 
-RESPONSE = exact.DEFAULTS.response
+RESPONSE = ResponseParameters()
 
 
 @pytest.mark.parametrize("name", exact.CASES)
