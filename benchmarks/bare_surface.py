@@ -1,8 +1,9 @@
-"""The exact minimum and wavenumbers of a molecule's bare determinant, from energies alone.
+"""This script finds the exact minimum and wavenumbers of a molecule without a Jastrow factor.
 
     python benchmarks/bare_surface.py STRUCTURE
 
-Without a Jastrow factor, VMC's energy is that of Hartree-Fock theory for DFT's orbitals.
+The VMC energy is then the Hartree-Fock functional of the DFT orbitals, so it needs no sampling. All
+derivatives come from finite differences of that energy.
 """
 
 import sys
@@ -52,7 +53,7 @@ def _derivatives(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
 
 
 def minimum(atoms: Atoms) -> tuple[Atoms, np.ndarray]:
-    """The structure, and its wavenumbers."""
+    """Return the minimum nearest to `atoms`, and its harmonic wavenumbers in 1/cm."""
     atoms = atoms.copy()
     for _ in range(MOST_STEPS):
         gradient, hessian = _derivatives(atoms)

@@ -1,8 +1,8 @@
-"""`label --submit` on many frames, while jobs are killed at random and the daemon is restarted.
+"""This script labels many frames through the daemon, while it kills jobs and restarts the daemon.
 
     python benchmarks/campaign.py 100 1000
 
-Each frame is an H2 of its own length with no Jastrow factor and next to no samples, so nearly all of its
+Each frame is an H2 of its own length, with no Jastrow factor and very few samples. So nearly all of its
 cost is AiiDA's and that of starting three programs. Each campaign has a new profile in a temporary folder.
 """
 
@@ -28,12 +28,13 @@ RESTARTS = 2
 
 
 def command(text: str) -> str:
+    """Run `aiida-vmclagrange` with the arguments in `text`, and return what it prints."""
     words = [str(Path(sys.executable).with_name("aiida-vmclagrange")), *text.split()]
     return subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 class Daemon:
-    """That of the loaded profile, with its CPU time summed over restarts. Jobs are not its children."""
+    """A `Daemon` controls the daemon of the loaded profile, and sums its CPU time over restarts."""
 
     def __init__(self) -> None:
         from aiida.engine.daemon.client import get_daemon_client
@@ -41,16 +42,19 @@ class Daemon:
         self.client, self.earlier, self.restarts = get_daemon_client(), 0.0, 0
 
     def seconds(self) -> float:
+        """Return the CPU seconds of the daemon and its workers so far. They include no job."""
         daemon = psutil.Process(self.client.get_daemon_pid())
         return self.earlier + sum(sum(each.cpu_times()[:2]) for each in (daemon, *daemon.children()))
 
     def restart(self) -> None:
+        """Stop the daemon, and start it again."""
         self.earlier, self.restarts = self.seconds(), self.restarts + 1
         self.client.stop_daemon(wait=True, timeout=60)
         self.client.start_daemon(timeout=60)
 
 
 def processes(kind: str, **attributes: Any) -> Any:
+    """Return a query for the processes whose type matches the SQL pattern `kind`, with these attributes."""
     from aiida import orm
 
     filters = {f"attributes.{name}": value for name, value in attributes.items()}
@@ -58,7 +62,7 @@ def processes(kind: str, **attributes: Any) -> Any:
 
 
 def kill_a_job(rng: random.Random) -> bool:
-    """Its script and its program, as a failing node would."""
+    """Kill a running job's script and program, as a failing node would. Return whether one was found."""
     from aiida import orm
 
     newest = processes("aiida.calculations:%").order_by({orm.ProcessNode: {"id": "desc"}}).limit(3)
@@ -73,7 +77,7 @@ def kill_a_job(rng: random.Random) -> bool:
 
 
 def disturb(study: Any, count: int, daemon: Daemon) -> int:
-    """Until the study ends; returns the number of jobs that were killed."""
+    """Kill jobs and restart the daemon until the study of `count` frames ends. Return the jobs killed."""
     from aiida import orm
 
     rng, killed, shown = random.Random(count), 0, 0
@@ -92,6 +96,7 @@ def disturb(study: Any, count: int, daemon: Daemon) -> int:
 
 
 def measure(count: int) -> None:
+    """Run a campaign of `count` frames in the current folder, and print its outcome and cost."""
     from aiida import load_profile, orm
 
     frames = [Atoms("H2", [[0, 0, 0], [0.7 + 0.2 * index / count, 0, 0]]) for index in range(count)]

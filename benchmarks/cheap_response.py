@@ -1,4 +1,4 @@
-"""The forces of several runs on the same orbitals, from one response."""
+"""This module gives the forces of several runs on the same orbitals, from one response."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 
 
 def assembled(orbitals: Orbitals, runs: list[Blocks]) -> list[Forces]:
-    """Coarse solves suffice to compare the runs' noise."""
+    """Return the forces of each run. The solves are coarse, which is enough to compare the runs' noise."""
     gradients = np.concatenate([blocks.gradients("orbitals") for blocks in runs])
     arrays = respond(orbitals, gradients, ScfParameters(), ResponseParameters(coarse=True)).to_record().arrays
     parts = np.split(np.arange(len(gradients)), np.cumsum([len(blocks) for blocks in runs])[:-1])

@@ -1,4 +1,6 @@
-"""`dmc_biases.py WORK [PART]...` measures DMC against known results, and each bias that remains.
+"""This script measures DMC against known results, and each bias that remains.
+
+    python benchmarks/dmc_biases.py WORK [exact] [estimators] [walk] [scatter]
 
 All figures are in millihartree and millihartree/bohr.
 """
@@ -18,12 +20,15 @@ from aiida_vmclagrange.model.forces import Forces
 Row = list[str]
 # Full CI at the basis-set limit, as in tests/exact.py.
 H2, H2_ENERGY, H2_FORCE = Atoms("H2", [[0, 0, 0], [0, 0, 0.85]]), -1.16829, -0.05430
-# Spin, energy and steps. Annaberdiyev et al., J. Chem. Theory Comput. 16, 1482 (2020).
+# Spin, energy in hartree, and steps to take. Annaberdiyev et al., J. Chem. Theory Comput. 16, 1482 (2020).
 ATOMS = {"C": (2, -5.4052, 3e6), "N": (3, -9.7551, 5e6), "O": (2, -15.8696, 7e6)}
 
 
 def row(title: str, result: Forces, atom: int = 1, energy: float = 0.0, known: float = 0.0) -> Row:
-    """Energy, force and its correction, less an `energy` and a `known` force."""
+    """Return a row with the energy, the z force on `atom`, its correction, and the core-seconds.
+
+    The reference `energy` (hartree) and the `known` force (hartree/bohr) are subtracted.
+    """
     energies = in_thousandths(result.energy.value - energy, result.energy.error)
     return [
         title,
@@ -35,13 +40,14 @@ def row(title: str, result: Forces, atom: int = 1, energy: float = 0.0, known: f
 
 
 def exact(work: Path) -> Iterator[Row]:
+    """Yield the errors of DMC for H2 and for the atoms C, N and O."""
     yield row("H2", Trial(work, H2).dmc(3e7), 1, H2_ENERGY, H2_FORCE)
     for symbol, (spin, energy, steps) in ATOMS.items():
         yield row(symbol, Trial(work, Atoms(symbol), "hf", spin).dmc(steps), 0, energy)
 
 
 def estimators(work: Path) -> Iterator[Row]:
-    """On H2, where the exact force needs no correction."""
+    """Yield each estimator's error for H2, whose exact force needs no correction."""
     known = 1, H2_ENERGY, H2_FORCE
     for size, steps in ("cusp", 8e6), ("small", 2.4e7):
         trial = Trial(work, H2, basis="cc-pvdz", size=size)
@@ -53,7 +59,7 @@ def estimators(work: Path) -> Iterator[Row]:
 
 
 def walk(work: Path) -> Iterator[Row]:
-    """Water's energy, and the force on its oxygen."""
+    """Yield water's energy and the force on its oxygen, for each time step, localisation and population."""
     trial = Trial(work, water())
     yield row("VMC", trial.vmc(2e6), 0)
     for time_step, steps in (0.16, 3e6), (0.08, 6e6), (0.04, 1.2e7), (0.02, 1.2e7):
@@ -63,7 +69,7 @@ def walk(work: Path) -> Iterator[Row]:
 
 
 def scatter(work: Path) -> Iterator[Row]:
-    """Over seeds that each optimise afresh, with the wavefunction of `fast` and the shortest jobs."""
+    """Yield the scatter between seeds divided by the error bar, with the wavefunction of `fast`."""
     runs = [Trial(work, water(), basis="cc-pvdz", size="small", seed=seed).dmc(1) for seed in range(1, 25)]
     for name, found in (
         ("energy", [run.energy for run in runs]),

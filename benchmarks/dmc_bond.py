@@ -1,7 +1,9 @@
-"""`dmc_bond.py WORK FILE FRAME` finds which bias spoils DMC's force along formaldehyde's C=O bond.
+"""This script finds which bias spoils DMC's force along the C=O bond of formaldehyde.
 
-FILE has frames with reference forces. Each row is the force that pulls the oxygen away from the carbon, less
-a reference, in millihartree/bohr.
+    python benchmarks/dmc_bond.py WORK FILE FRAME
+
+FILE has frames with reference forces. Each row is the error of the force that pulls the oxygen away from the
+carbon, in millihartree/bohr.
 """
 
 import sys
@@ -25,17 +27,17 @@ _NUDGE, _STRETCH = 0.01, 0.25  # bohr
 
 
 def coupled_cluster(atoms: Atoms) -> float:
-    """CCSD(T) with DMC's core potentials. The correlation energy is extrapolated from cc-pVTZ and cc-pVQZ."""
+    """Return the CCSD(T) energy with ccECP in hartree, extrapolated from cc-pVTZ and cc-pVQZ."""
     correlation = {}
     for zeta, basis in (3, "cc-pvtz"), (4, "cc-pvqz"):
-        field = scf.RHF(to_mole(system_of(atoms, basis), 0, 0)).run(conv_tol=1e-10)
-        solver = cc.CCSD(field).run(conv_tol=1e-8)
+        mean_field = scf.RHF(to_mole(system_of(atoms, basis), 0, 0)).run(conv_tol=1e-10)
+        solver = cc.CCSD(mean_field).run(conv_tol=1e-8)
         correlation[zeta] = solver.e_corr + solver.ccsd_t()
-    return field.e_tot + (4**3 * correlation[4] - 3**3 * correlation[3]) / (4**3 - 3**3)
+    return mean_field.e_tot + (4**3 * correlation[4] - 3**3 * correlation[3]) / (4**3 - 3**3)
 
 
 def ends(atoms: Atoms, step: float, energy: Callable[[Atoms], object]) -> np.ndarray:
-    """At a shorter and at a longer bond."""
+    """Return the `energy` with the C=O bond shorter by `step` bohr, and with it longer by as much."""
     moved = [atoms.copy(), atoms.copy()]
     for own, sign in zip(moved, (-1, 1), strict=True):
         own.positions[_OXYGEN, 2] += sign * step * units.Bohr
@@ -43,10 +45,12 @@ def ends(atoms: Atoms, step: float, energy: Callable[[Atoms], object]) -> np.nda
 
 
 def mean_force(energies: np.ndarray, step: float) -> float:
+    """Return the mean force between the two `energies` of `ends`, in hartree/bohr."""
     return (energies[0] - energies[1]) / (2 * step)
 
 
 def cures(trial: Trial, known: float) -> Iterator[tuple[str, str]]:
+    """Yield the force's error against the `known` force, for each change to the method."""
     larger = replace(trial, basis="cc-pvqz", size="large")
     for name, run in (
         ("VMC", lambda: trial.vmc(_STEPS / 2)),
@@ -61,7 +65,7 @@ def cures(trial: Trial, known: float) -> Iterator[tuple[str, str]]:
 
 
 def causes(trial: Trial, known: float) -> Iterator[tuple[str, str]]:
-    """From energies alone, so that no estimator of a force has a part in them."""
+    """Yield the parts of that error. They come from energies alone, so no force estimator enters them."""
     atoms = trial.atoms
     with_cores = mean_force(ends(atoms, _NUDGE, coupled_cluster), _NUDGE)
     yield "CCSD(T) with the core potentials", in_thousandths(with_cores - known, 0)

@@ -1,7 +1,9 @@
-"""`dmc_slope.py WORK Cl2|CO JOBS [--reynolds] [SETTING=VALUE ...]` holds DMC's force to its energy's slope.
+"""This script compares DMC's force with the slope of its energy.
+
+    python benchmarks/dmc_slope.py WORK Cl2|CO JOBS [--reynolds] [SETTING=VALUE ...]
 
 The mean force by Simpson's rule is compared with the difference of the energies at the ends. The rule's own
-error is taken from the SCF's curve, which has nearly the same shape. VMC is the check of that.
+error is taken from the SCF's curve, which has nearly the same shape, and VMC checks that this suffices.
 Figures are in millihartree and millihartree/bohr.
 """
 
@@ -24,10 +26,13 @@ _SIMPSON, _NUDGE = np.array([1, 4, 1]) / 6, 2e-3
 
 
 def dimer(formula: str, bond: float) -> Atoms:
+    """Return the diatomic molecule along z, with a `bond` in bohr."""
     return Atoms(formula, [[0, 0, 0], [0, 0, bond * units.Bohr]])
 
 
 def simpson_error(formula: str, trial: Trial) -> float:
+    """Return by how much Simpson's rule exceeds the SCF's true mean force, in hartree/bohr."""
+
     def energy(bond: float) -> float:
         return converge(system_of(dimer(formula, bond), trial.basis), trial.scf).e_tot
 
@@ -37,16 +42,25 @@ def simpson_error(formula: str, trial: Trial) -> float:
 
 
 def force(result: Forces, part: str = "unbiased", atom: int = 1) -> np.ndarray:
-    """Value and error, along z."""
+    """Return the value and the error bar of the z force on `atom`, in hartree/bohr."""
     return np.array(result.forces[part])[:, atom, 2]
 
 
 def hybrid(reynolds: Forces, vmc: Forces, part: str = "unbiased") -> np.ndarray:
+    """Return the value and the error bar of the hybrid estimator: twice Reynolds' force less VMC's."""
     (mixed, mixed_error), (variational, error) = force(reynolds, part), force(vmc, part)
     return np.array([2 * mixed - variational, np.hypot(2 * mixed_error, error)])
 
 
 def off_slope(forces: list[np.ndarray], results: list[Forces], span: float, rule_error: float) -> str:
+    """Return the mean force less the slope of the energy, as text in millihartree/bohr.
+
+    Args:
+        forces: The value and the error bar of the force at each of the three bond lengths.
+        results: The runs whose first and last energies give the slope.
+        span: The distance between the first and the last bond length, in bohr.
+        rule_error: The result of `simpson_error`.
+    """
     first, last, (values, errors) = results[0].energy, results[-1].energy, np.transpose(forces)
     slope = (first.value - last.value) / span + rule_error
     error = np.linalg.norm([*_SIMPSON * errors, first.error / span, last.error / span])

@@ -1,7 +1,9 @@
-"""`dmc_speed.py WORK` gives the efficiency of water's DMC energy here and in PyQMC, each on one core.
+"""This script compares the efficiency of water's DMC energy with PyQMC's, each on one core.
 
-Both have the same orbitals and time step, T-moves, and their own optimised Jastrow factor. Neither is charged
-for that or for equilibration. Our time includes the forces and B, which PyQMC does not measure.
+    python benchmarks/dmc_speed.py WORK
+
+Both have the same orbitals and time step, T-moves, and their own optimised Jastrow factor. The times leave
+out the optimisation and the equilibration. Ours includes the forces and B, which PyQMC does not measure.
 """
 
 import sys
@@ -22,11 +24,11 @@ _WARM_UP, _BLOCKS, _STEPS_PER_BLOCK = 20, 200, 5
 
 
 def in_pyqmc(trial: Trial) -> tuple[float, float, int, float]:
-    """Energy, error, steps and seconds."""
-    field = mean_field(trial.orbitals_file)
-    wavefunction, parameters = pyqmc.generate_wf(field.mol, field)
-    walkers = pyqmc.initial_guess(field.mol, WALKERS)
-    gradient = pyqmc.gradient_generator(field.mol, wavefunction, parameters)
+    """Return PyQMC's DMC energy and its error bar in hartree, the walkers' steps, and the CPU seconds."""
+    uhf = mean_field(trial.orbitals_file)
+    wavefunction, parameters = pyqmc.generate_wf(uhf.mol, uhf)
+    walkers = pyqmc.initial_guess(uhf.mol, WALKERS)
+    gradient = pyqmc.gradient_generator(uhf.mol, wavefunction, parameters)
     pyqmc.line_minimization(
         wavefunction,
         walkers,
@@ -35,7 +37,7 @@ def in_pyqmc(trial: Trial) -> tuple[float, float, int, float]:
         npts=10,
         vmcoptions={"nblocks": 10, "nsteps_per_block": 1},
     )
-    accumulators = {"energy": pyqmc.EnergyAccumulator(field.mol)}
+    accumulators = {"energy": pyqmc.EnergyAccumulator(uhf.mol)}
     walk = {
         "tstep": DmcParameters().time_step,
         "nsteps_per_block": _STEPS_PER_BLOCK,

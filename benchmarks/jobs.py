@@ -1,4 +1,4 @@
-"""One job of either VMC engine on one core, as a WorkChain would run it, with its program's cost."""
+"""This module runs one job of either VMC engine on one core, as a WorkChain would, and times it."""
 
 import functools
 import json
@@ -24,7 +24,7 @@ METERED = [sys.executable, str(Path(__file__).with_name("metered.py").absolute()
 
 @functools.cache
 def _computer(work: Path) -> orm.Computer:
-    """In a profile that lives only in memory."""
+    """Return the local computer, in a profile that lives only in memory."""
     get_config(create=True)
     load_profile(SqliteTempBackend.create_profile(options={"warnings.development_version": False}))
     computer = orm.Computer(
@@ -38,7 +38,16 @@ def _computer(work: Path) -> orm.Computer:
 def run_job(
     stem: Path, plugin: str, program: str, orbitals: Path, parameters: StepParameters, jastrow: Jastrow | None
 ) -> tuple[Record, dict[str, Any]]:
-    """The result and its cost. Both are kept beside `stem`, and a job whose files are there is not rerun."""
+    """Return the result of a job, and the cost that `metered.py` reports for its program.
+
+    Args:
+        stem: The path, without a suffix, at which both are kept. A job whose result is there is not rerun.
+        plugin: The CalcJob's entry point without `vmclagrange.`, such as `builtin.sample`.
+        program: The executable of the engine.
+        orbitals: A TREXIO file.
+        parameters: The parameters of the job.
+        jastrow: The Jastrow factor to sample or to start from, if there is one.
+    """
     result, report, script = (stem.absolute().with_suffix(suffix) for suffix in (".npz", ".json", ".sh"))
     if not result.exists():
         script.write_text(f'#!/bin/sh\nexec {shlex.join([*METERED, str(report), program])} "$@"\n')

@@ -1,10 +1,10 @@
-"""The CPU seconds that a label takes, step by step, on one core.
+"""This script measures the CPU seconds that a label takes, step by step, on one core.
 
-    python benchmarks/label_time.py WORK frames dimer [--command PROGRAM] [--seed 1]
+    python benchmarks/label_time.py WORK frames dimer [--seed 1]
 
 `frames` labels one frame of formaldehyde at `balanced`, and then two later frames of its trajectory. `dimer`
-runs the acetamide dimer without a Jastrow factor and on few samples, for its SCF and response. PROGRAM is the
-`aiida-vmclagrange` of another release. WORK holds a new profile.
+runs the acetamide dimer without a Jastrow factor and on few samples, to time its SCF and response. The folder
+WORK gets a new profile.
 """
 
 import argparse
@@ -23,13 +23,17 @@ from ase.build import molecule
 
 STEPS = "scf", "optimize", "sample", "response"
 LATER_FRAMES = 2
-# Of each coordinate from frame to frame, in angstrom: as far as hydrogen goes in 2 fs at room temperature.
+# How far a coordinate moves between frames, in angstrom. Hydrogen goes so far in 2 fs at room temperature.
 STRIDE = 0.03
 EXAMPLES = Path(__file__).absolute().parents[1] / "examples"
+COMMAND = Path(sys.executable).with_name("aiida-vmclagrange")
 
 
 def timed(given: argparse.Namespace, *arguments: object, pilot: int | None = None) -> Counter[str]:
-    """Each job's shell writes down the time of its children. The command's own is AiiDA's bookkeeping."""
+    """Run the command with `arguments`, and return the CPU seconds of each step and of the command itself.
+
+    Each job's shell writes down the time of its children. `pilot` sets the samples of the pilot job.
+    """
     log, settings = given.work / "times.txt", given.work / "settings.json"
     steps = {
         step: {"options": {"append_text": f"{{ echo {step}; times; }} >> {shlex.quote(str(log))}"}}
@@ -40,7 +44,7 @@ def timed(given: argparse.Namespace, *arguments: object, pilot: int | None = Non
     log.write_text("")
     before = sum(os.times()[2:4])
     subprocess.run(
-        [given.command, *map(str, (*arguments, "--cores", 1, "--seed", given.seed, "--settings", settings))],
+        [COMMAND, *map(str, (*arguments, "--cores", 1, "--seed", given.seed, "--settings", settings))],
         check=True,
         env=os.environ | {"AIIDA_PATH": str(given.work / "profile")},
         stdout=sys.stderr,
@@ -53,11 +57,13 @@ def timed(given: argparse.Namespace, *arguments: object, pilot: int | None = Non
 
 
 def show(title: str, seconds: Counter[str], frames: int = 1) -> None:
+    """Print the `seconds` of each step for one of so many `frames`."""
     parts = ", ".join(f"{name} {value / frames:.1f}" for name, value in seconds.items())
     print(f"{title}: {seconds.total() / frames:.1f} s ({parts})", flush=True)
 
 
 def frames(given: argparse.Namespace) -> None:
+    """Time the first and the later frames of a trajectory of formaldehyde."""
     trajectory, rng = [molecule("H2CO") for _ in range(1 + LATER_FRAMES)], np.random.default_rng(0)
     for index, shift in enumerate(rng.normal(0, STRIDE, (len(trajectory), 4, 3)).cumsum(axis=0)):
         trajectory[index].positions += shift
@@ -69,6 +75,7 @@ def frames(given: argparse.Namespace) -> None:
 
 
 def dimer(given: argparse.Namespace) -> None:
+    """Time the SCF and the response of the acetamide dimer."""
     run = "run", EXAMPLES / "acetamide-dimer.xyz", "--jastrow", "none", "--force-error", 1
     show("The dimer", timed(given, *run, pilot=6400))
 
@@ -77,7 +84,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=lambda name: Path(name).absolute())
     parser.add_argument("cases", nargs="+", choices=("frames", "dimer"))
-    parser.add_argument("--command", default=str(Path(sys.executable).with_name("aiida-vmclagrange")))
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     options.work.mkdir(parents=True, exist_ok=True)

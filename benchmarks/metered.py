@@ -1,4 +1,7 @@
-"""`metered.py REPORT COMMAND...` runs the command, and writes its CPU seconds and peak memory as JSON."""
+"""This script runs a command, and writes its CPU seconds and peak memory to a JSON file.
+
+python benchmarks/metered.py REPORT COMMAND...
+"""
 
 import json
 import os

@@ -1,11 +1,12 @@
-"""`relax` and `vibrations`, through the command and on one core. WORK keeps each result, which is made once.
+"""This script measures the accuracy and the cost of `relax` and `vibrations` on one core.
 
-python benchmarks/minima.py WORK scatter [--seeds 12]
-python benchmarks/minima.py WORK cost H2O|CH3OH --force-error 1e-3 [--seed 1] [--optimizers BFGS FIRE]
-python benchmarks/minima.py WORK water
+    python benchmarks/minima.py WORK scatter [--seeds 12]
+    python benchmarks/minima.py WORK cost H2O|CH3OH --force-error 1e-3 [--seed 1] [--optimizers BFGS FIRE]
+    python benchmarks/minima.py WORK water
 
-The runs go into the default profile, which AIIDA_PATH can set apart. A cost needs a new one for each seed and
-error bar, or it would leave out the Hessians that are there already.
+Results are kept in the folder WORK, and are not computed again. The runs go into the default profile, which
+AIIDA_PATH can set apart. `cost` needs a new profile for each seed and error bar, or it would leave out the
+Hessians that are there already.
 """
 
 import argparse
@@ -35,7 +36,7 @@ MOST_STEPS = 15
 
 
 def result_of(stem: Path, command: str, structure: Path, *options: object) -> Any:
-    """`relax` also writes STEM.xyz."""
+    """Return a command's JSON, which is kept at `stem`. `relax` also writes its structure there as XYZ."""
     if not (report := stem.with_suffix(".json")).exists():
         written = ["--json", report] + ["--output", stem.with_suffix(".xyz")] * (command == "relax")
         cli(list(map(str, [command, structure, "--cores", 1, *written, *options])), standalone_mode=False)
@@ -43,7 +44,10 @@ def result_of(stem: Path, command: str, structure: Path, *options: object) -> An
 
 
 def displaced(work: Path, name: str) -> Path:
-    """From the G2 set, with O-H 0.1 bohr longer, its angle 5 degrees wider, and a torsion 15 degrees off."""
+    """Write the starting structure of the molecule `name` into `work`, and return its path.
+
+    Against the G2 set, O-H is 0.1 bohr longer, the angle 5 degrees wider, and a torsion 15 degrees off.
+    """
     atoms = molecule(name)
     oxygen, *ends = {"H2O": (0, 2, 1), "CH3OH": (1, 0, 3)}[name]
     for end in ends:
@@ -63,7 +67,10 @@ def _scatter_over_error(estimates: list[Any]) -> str:
 
 
 def scatter(work: Path, seeds: int, force_error: float) -> None:
-    """Water with the default Jastrow factor. The vibrations are all at the first seed's minimum."""
+    """Print the scatter of water's minimum and wavenumbers between seeds, divided by their error bars.
+
+    The vibrations of all seeds are at the first seed's minimum.
+    """
     found: dict[str, list[Any]] = {}
     for seed in range(1, seeds + 1):
         options = "--seed", seed, "--force-error", force_error
@@ -80,7 +87,7 @@ def scatter(work: Path, seeds: int, force_error: float) -> None:
 
 
 def _bond_miss(atoms: Atoms, minimum: Any) -> float:
-    """The largest, in bohr."""
+    """Return the largest difference between the bonds of `atoms` and those of `minimum`, in bohr."""
     return max(
         abs(atoms.get_distance(*np.subtract(bond["atoms"], 1)) / units.Bohr - bond["value"])
         for bond in minimum["bonds"]
@@ -88,7 +95,7 @@ def _bond_miss(atoms: Atoms, minimum: Any) -> float:
 
 
 def _with_ase(report: Path, optimizer: str, start: Path, force_error: float, seed: int) -> Any:
-    """It stops once no atom's force is above three error bars."""
+    """Relax with an optimiser of ASE until no atom's force is above three error bars, and return its cost."""
     if not report.exists():
         atoms: Any = ase.io.read(start)
         atoms.calc, runs = UnbiasedVMC(force_error=force_error, seed=seed, cores=1), set()
@@ -102,7 +109,7 @@ def _with_ase(report: Path, optimizer: str, start: Path, force_error: float, see
 
 
 def cost(work: Path, name: str, force_error: float, seed: int, optimizers: list[str]) -> None:
-    """In core time of all jobs, over that of a run from scratch at the minimum."""
+    """Print the core time of `relax` and of ASE's optimisers, in units of one run at the minimum."""
     start, options = displaced(work, name), ("--seed", seed, "--force-error", force_error)
     minimum = result_of(work / f"{name}-relax", "relax", start, *options)
     single = result_of(work / f"{name}-run", "run", work / f"{name}-relax.xyz", *options)
@@ -122,7 +129,7 @@ def cost(work: Path, name: str, force_error: float, seed: int, optimizers: list[
 
 @contextmanager
 def _biased_forces() -> Iterator[None]:
-    """No option makes a study follow them. They are given the correlations of the unbiased ones."""
+    """Make the studies follow the biased forces, which get the correlations of the unbiased ones."""
     measured = Chart.measured
 
     def without_correction(chart: Chart, forces: Forces, geometry: Geometry) -> Any:
@@ -136,6 +143,7 @@ def _biased_forces() -> Iterator[None]:
 
 
 def water(work: Path) -> None:
+    """Print water's structure and wavenumbers in unbiased DMC, unbiased VMC and biased VMC."""
     start, rows = Path(__file__).parents[1] / "examples" / "water.xyz", []
     for seed, (name, method, force_error) in enumerate(
         [("unbiased-dmc", "dmc", 1e-3), ("unbiased-vmc", "vmc", 7e-4), ("biased-vmc", "vmc", 7e-4)], start=1

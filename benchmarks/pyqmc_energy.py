@@ -1,6 +1,9 @@
-"""`pyqmc_energy.py ORBITALS SAMPLES` measures the energy with PyQMC, which has no forces.
+"""This script measures the VMC energy with PyQMC, which has no forces.
 
-Its Jastrow factor has another form. This is its default, of one- and two-body terms and not optimised.
+    python benchmarks/pyqmc_energy.py ORBITALS SAMPLES
+
+PyQMC's Jastrow factor has another form than ours. Its default, with one- and two-body terms, is sampled
+without being optimised.
 """
 
 import sys
@@ -17,20 +20,20 @@ WALKERS = 500
 
 
 def mean_field(path: Path) -> scf.uhf.UHF:
-    """A closed shell's orbitals, as PyQMC takes them."""
+    """Return the closed-shell orbitals of a TREXIO file as the PySCF object that PyQMC takes."""
     orbitals = read_trexio(path)
     mole = to_mole(orbitals.system)
-    field = scf.UHF(mole)
-    field.mo_coeff = np.array([orbitals.occupied[0][np.argsort(ao_order(orbitals.system))]] * 2)
-    field.mo_occ = np.ones((2, orbitals.electrons[0]))
-    return field
+    uhf = scf.UHF(mole)
+    uhf.mo_coeff = np.array([orbitals.occupied[0][np.argsort(ao_order(orbitals.system))]] * 2)
+    uhf.mo_occ = np.ones((2, orbitals.electrons[0]))
+    return uhf
 
 
 if __name__ == "__main__":
-    field = mean_field(Path(sys.argv[1]))
-    mole = field.mol
+    uhf = mean_field(Path(sys.argv[1]))
+    mole = uhf.mol
     pyqmc.vmc(
-        pyqmc.generate_wf(mole, field)[0],
+        pyqmc.generate_wf(mole, uhf)[0],
         pyqmc.initial_guess(mole, WALKERS),
         nblocks=1,
         nsteps_per_block=int(sys.argv[2]) // WALKERS,

@@ -1,6 +1,6 @@
-"""CPU seconds to read trajectories of ethanol, and to refuse files beyond the limits.
+"""This script measures the CPU seconds to read trajectories of ethanol, and to refuse oversized files.
 
-Run it as `python benchmarks/reading.py`.
+python benchmarks/reading.py
 """
 
 import gc
@@ -23,6 +23,7 @@ COUNTS = (10_000, 100_000)
 
 
 def seconds(path: Path, selection: str | None = None) -> float:
+    """Return the CPU seconds to read the frames of `path` that `selection` names, or all of them."""
     gc.collect()
     start = time.process_time()
     frames = read_frames(path, selection)
@@ -32,6 +33,7 @@ def seconds(path: Path, selection: str | None = None) -> float:
 
 
 def write_trajectories(folder: Path, count: int) -> None:
+    """Write `count` frames of ethanol into `folder`, as extended XYZ and as `.npz`."""
     atoms, frame = molecule("CH3CH2OH"), io.StringIO()
     atoms.calc = SinglePointCalculator(atoms, energy=-4209.6, forces=atoms.positions)
     ase.io.write(frame, atoms, format="extxyz")
@@ -42,6 +44,7 @@ def write_trajectories(folder: Path, count: int) -> None:
 
 
 def write_oversized(folder: Path) -> None:
+    """Write files with too many bytes, atoms and frames into `folder`."""
     with (folder / "bytes.xyz").open("wb") as file:
         file.truncate(limits.MAX_STRUCTURE_BYTES + 1)
     (folder / "atoms.xyz").write_text(f"{100 * limits.MAX_ATOMS}\n\n" + "H 0 0 0\n" * 100 * limits.MAX_ATOMS)
@@ -49,6 +52,7 @@ def write_oversized(folder: Path) -> None:
 
 
 def main(folder: Path) -> None:
+    """Write the files into `folder`, and print the time to read or refuse each."""
     for count in COUNTS:
         write_trajectories(folder, count)
     for suffix, selection in (("extxyz", None), ("extxyz", "::100"), ("npz", None)):

@@ -1,4 +1,4 @@
-"""All the responses of a run against its SCF, in CPU time on one core.
+"""This script compares the CPU time of all the responses of a run with that of its SCF, on one core.
 
     python benchmarks/response_cost.py CO CH3CH2OH examples/acetamide-dimer.xyz [--cp2k BINARY]
 
@@ -31,6 +31,7 @@ COST = "cost.json"
 
 
 def metered_code(cp2k: str | None, folder: Path) -> Any:
+    """Return a code whose jobs write down their cost: the binary `cp2k`, or PySCF if that is None."""
     engine = CP2K if cp2k else PYSCF
     script = folder / engine.name
     words = (
@@ -45,6 +46,7 @@ def metered_code(cp2k: str | None, folder: Path) -> Any:
 
 
 def run(name: str, code: Any, **options: Any) -> Any:
+    """Run the molecule `name` with `code` for the SCF and the response, and return the WorkChain node."""
     atoms = ase.io.read(name) if Path(name).exists() else molecule(name)
     settings = {"sample": {"samples": 3000}}
     builder = ForcesWorkChain.get_builder_from_protocol(
@@ -56,6 +58,8 @@ def run(name: str, code: Any, **options: Any) -> Any:
 
 
 def row(node: Any) -> dict[str, object]:
+    """Return the cost of a run's SCF in seconds, and that of each response in units of it."""
+
     def seconds(job: Any) -> float:
         return json.loads(Path(job.get_remote_workdir(), COST).read_text())["seconds"]
 

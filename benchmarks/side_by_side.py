@@ -1,13 +1,14 @@
-"""The built-in sampler, TurboRVB and PyQMC on the same orbitals, each on one core.
+"""This script compares the built-in sampler with TurboRVB and PyQMC on the same orbitals, each on one core.
 
     python benchmarks/side_by_side.py WORK water ethanol benzene c-BN --turborvb turborvb-serial.x
 
-For a molecule, both force engines sample the Jastrow factor that the built-in optimiser found. A crystal's
-cannot pass between them, so they sample the bare determinant, and then each its own form of the cusp alone.
-Those are two wavefunctions, so of the second table only the samples a second compare.
+For a molecule, both VMC engines sample the Jastrow factor that the built-in optimiser finds, and the built-in
+sampler corrects for that factor's noise, as it does in a run. A crystal's factor cannot pass between the
+engines. So they sample its bare determinant, and then each its own form of the cusp term alone. Those are two
+different wavefunctions, so only the samples per second can be compared in the second table.
 
-Times are the CPU time of each whole process. Results are kept in the folder WORK; delete one to measure it
-again.
+Times are the CPU time of each whole process, so the kernels should be compiled first, by a run with a small
+`--share` in another folder. Results are kept in the folder WORK; delete one to measure it again.
 """
 
 import argparse
@@ -22,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from cheap_response import assembled
 from jobs import METERED, run_job
-from systems import CASES, CRYSTALS, SETTINGS, orbitals_file
+from systems import CASES, CRYSTALS, orbitals_file
 from tabulate import tabulate
 
 from aiida_vmclagrange.analysis.jackknife import estimate
@@ -36,19 +37,27 @@ Row = dict[str, Any]
 
 
 class Effort(NamedTuple):
-    """Samples that dwarf each program's warm-up, and the most iterations of TurboRVB's optimiser."""
+    """An `Effort` says how much work each program does on one system.
+
+    Attributes:
+        builtin: The samples of the built-in sampler. Like the next two, they far outweigh the warm-up.
+        turborvb: The samples of TurboRVB.
+        pyqmc: The samples of PyQMC, or 0 to leave it out.
+        force_error: About the largest error bar that `builtin` samples give, in hartree/bohr. The Jastrow
+            factor is optimised as in a run with that target.
+    """
 
     builtin: int
     turborvb: int
     pyqmc: int
-    turborvb_iterations: int
+    force_error: float | None
 
 
 EFFORTS = {
-    "water": Effort(2_000_000, 100_000, 20_000, 60),
-    "ethanol": Effort(400_000, 30_000, 3_000, 5),
-    "benzene": Effort(250_000, 12_000, 1_500, 0),
-    "c-BN": Effort(600_000, 6_000, 0, 0),
+    "water": Effort(2_000_000, 100_000, 20_000, 5e-4),
+    "ethanol": Effort(400_000, 24_000, 3_000, 2e-3),
+    "benzene": Effort(250_000, 12_000, 1_500, 3e-3),
+    "c-BN": Effort(600_000, 6_000, 0, None),
 }
 
 
@@ -56,28 +65,18 @@ def _cost_columns(cost: Row) -> Row:
     return {"CPU s": cost["seconds"], "peak MB": cost["megabytes"], "load": cost["load"]}
 
 
-def optimise(name: str, work: Path, programs: dict[str, str], iterations: int) -> Jastrow:
-    """Print each engine's optimisation, and how long the built-in one takes to where TurboRVB was stopped."""
-    rows = []
-
-    def run(label: str, engine: str, most: int) -> Jastrow:
-        parameters = OptimizeParameters(size=CASES[name].jastrow_size, seed=1, max_iterations=most)
-        stem, orbitals = work / f"{name}-{label}-optimize", orbitals_file(name, work)
-        record, cost = run_job(stem, f"{engine}.optimize", programs[engine], orbitals, parameters, None)
-        jastrow = Jastrow.from_record(record)
-        energies, errors = jastrow.trace["energy"], jastrow.trace["energy_error"]
-        row = {"optimiser": label, "iterations": len(energies), "converged": cost["finished"]}
-        rows.append(row | {"last energy": f"{energies[-1]:.3f} +- {errors[-1]:.3f}"} | _cost_columns(cost))
-        return jastrow
-
-    ours = run("builtin", "builtin", SETTINGS.optimize.max_iterations)
-    if "turborvb" in programs and iterations:
-        lower = ours.trace["energy"] <= run("turborvb", "turborvb", iterations).trace["energy"][-1]
-        if lower.any() and not rows[-1]["converged"]:
-            run("builtin-as-low", "builtin", int(lower.argmax()) + 1)
-    print(f"\n{name}, {len(ours.vector())} parameters")
-    print(tabulate(rows, "keys", floatfmt=".1f"), end="\n\n", flush=True)
-    return ours
+def optimise(name: str, work: Path) -> Jastrow:
+    """Return the built-in optimiser's Jastrow factor for the molecule `name`, and print what it cost."""
+    parameters = OptimizeParameters(
+        size=CASES[name].jastrow_size, seed=1, force_error=EFFORTS[name].force_error
+    )
+    stem, orbitals = work / f"{name}-builtin-optimize", orbitals_file(name, work)
+    record, cost = run_job(stem, "builtin.optimize", sys.executable, orbitals, parameters, None)
+    jastrow = Jastrow.from_record(record)
+    row = {"parameters": len(jastrow.vector()), "iterations": len(jastrow.trace["energy"])}
+    row |= {"converged": cost["finished"]} | _cost_columns(cost)
+    print(f"\n{name}", tabulate([row], "keys", floatfmt=".1f"), sep="\n", end="\n\n", flush=True)
+    return jastrow
 
 
 def _pyqmc_row(name: str, work: Path, samples: int) -> Row:
@@ -93,25 +92,37 @@ def _pyqmc_row(name: str, work: Path, samples: int) -> Row:
     } | _cost_columns(cost)
 
 
-def _precisions(part: str, estimates: list[Estimate], costs: list[Row]) -> None:
-    """`1 / (mean squared error of a component * CPU seconds)`, and whether the engines agree."""
+def _print_efficiencies(part: str, estimates: list[Estimate], costs: list[Row]) -> None:
+    """Print `1 / (mean squared error * CPU seconds)` for each engine, and how far their values differ."""
     errors = np.array([np.sqrt(np.mean(force.error**2)) for force in estimates])
-    precisions = 1 / (errors**2 * [cost["seconds"] for cost in costs])
-    print(f"{part}: rms errors {errors.round(7)}, precisions {precisions.round(1)}", flush=True)
+    efficiencies = 1 / (errors**2 * [cost["seconds"] for cost in costs])
+    print(f"{part}: rms errors {errors.round(7)}, efficiencies {efficiencies.round(1)}", flush=True)
     if len(estimates) == 2:
         ours, theirs = estimates
         apart = (ours.value - theirs.value) / np.hypot(ours.error, theirs.error)
-        print(f"  {precisions[0] / precisions[1]:.0f} times TurboRVB's; they differ by", end=" ")
+        print(f"  {efficiencies[0] / efficiencies[1]:.0f} times TurboRVB's; they differ by", end=" ")
         print(
             f"{np.sqrt(np.mean(apart**2)):.2f} error bars rms, {np.abs(apart).max():.2f} at most", flush=True
         )
 
 
-def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow | None) -> None:
+def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow | None, share: float) -> None:
+    """Print the speed and the efficiency of each engine on the system `name`.
+
+    Args:
+        name: A key of `EFFORTS`.
+        work: The folder that keeps the results.
+        programs: The executable of each engine.
+        jastrow: The Jastrow factor, or None for the bare determinant.
+        share: The fraction of the samples in `EFFORTS` to take.
+    """
     label = name if jastrow else f"{name}-bare"
     runs, costs, rows = [], [], []
     for engine, program in programs.items():
-        parameters = SampleParameters(samples=getattr(EFFORTS[name], engine), seed=2)
+        # TurboRVB cannot correct for the factor's noise, and is not charged with an estimate of it.
+        corrects = engine == "builtin" and name in CASES
+        samples = round(share * getattr(EFFORTS[name], engine))
+        parameters = SampleParameters(samples=samples, seed=2, optimized=corrects)
         stem, orbitals = work / f"{label}-{engine}-sample", orbitals_file(name, work)
         record, cost = run_job(stem, f"{engine}.sample", program, orbitals, parameters, jastrow)
         blocks = Blocks.from_record(record)
@@ -124,7 +135,7 @@ def sample(name: str, work: Path, programs: dict[str, str], jastrow: Jastrow | N
     results = assembled(read_trexio(orbitals_file(name, work)), runs)
     for quantity, part in product(("forces", "pressure"), ("biased", "unbiased")):
         if quantity in results[0].derivatives:
-            _precisions(
+            _print_efficiencies(
                 f"{part} {quantity}", [result.derivatives[quantity][part] for result in results], costs
             )
     if EFFORTS[name].pyqmc and importlib.util.find_spec("pyqmc"):
@@ -135,14 +146,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path)
     parser.add_argument("cases", nargs="+", choices=EFFORTS)
-    parser.add_argument("--turborvb", help="the serial binary")
-    parser.add_argument("--iterations", type=int, help="the most that TurboRVB's optimiser may take")
+    parser.add_argument("--turborvb", help="the path of TurboRVB's serial binary")
+    parser.add_argument("--share", type=float, default=1.0, help="the fraction of the usual samples to take")
     given = parser.parse_args()
     engines = {"builtin": sys.executable} | ({"turborvb": given.turborvb} if given.turborvb else {})
     for case in given.cases:
         if case in CRYSTALS:
             for factor in None, CRYSTALS[case].cusp_only(CRYSTALS[case].system()):
-                sample(case, given.work, engines, factor)
-            continue
-        most = EFFORTS[case].turborvb_iterations if given.iterations is None else given.iterations
-        sample(case, given.work, engines, optimise(case, given.work, engines, most))
+                sample(case, given.work, engines, factor, given.share)
+        else:
+            sample(case, given.work, engines, optimise(case, given.work), given.share)

@@ -1,4 +1,4 @@
-"""The tests of stability against the SCF that they follow, in CPU time on one core.
+"""This script compares the CPU time of the stability tests with that of their SCF, on one core.
 
 python benchmarks/stability_cost.py H2O:cc-pvdz:lda C6H6:cc-pvdz:hf
 """
@@ -20,6 +20,7 @@ from aiida_vmclagrange.model.parameters import ScfParameters
 
 
 def measure(name: str, basis: str, xc: str) -> dict[str, object]:
+    """Return the CPU seconds of the SCF and of each kind of test, for a molecule in ASE's collection."""
     seconds: Counter[str] = Counter()
 
     def timed(point: Expansion, kind: str) -> Mode | None:

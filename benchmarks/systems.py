@@ -1,4 +1,4 @@
-"""The molecules and crystals that are measured."""
+"""This module defines the molecules and crystals that the benchmarks measure."""
 
 import tempfile
 from pathlib import Path
@@ -23,6 +23,8 @@ _WATER_SPACING = 3.0  # angstrom
 
 
 class Case(NamedTuple):
+    """A `Case` is a structure, with the basis, Jastrow size and DFT grid level of its wavefunction."""
+
     structure: str  # its name in the G2 set, or a file of examples/
     basis: str
     jastrow_size: str
@@ -30,13 +32,16 @@ class Case(NamedTuple):
 
     @property
     def scf(self) -> ScfParameters:
+        """The parameters of its SCF."""
         return ScfParameters(grid_level=self.grid_level)
 
     def system(self) -> System:
+        """Return the structure with its basis and ccECP."""
         path = Path(__file__).parents[1] / "examples" / self.structure
         return system_of(read_structure(path) if path.exists() else molecule(self.structure), self.basis)
 
     def cusp_only(self, system: System) -> Jastrow:
+        """Return the Jastrow factor that an optimisation starts from, which has only the cusp term."""
         return Jastrow.initial(system.symbols, self.jastrow_size, "pade", four_body=True)
 
 
@@ -49,6 +54,7 @@ CRYSTALS = {"c-BN": Case("cbn.extxyz", "dzvp-molopt-sr-gth", "small")}
 
 
 def system_of(atoms: Atoms, basis: str) -> System:
+    """Return `atoms` with ccECP and the library basis that `basis` names."""
     symbols = atoms.get_chemical_symbols()
     positions = atoms.positions / BOHR_IN_ANGSTROM
     cell = atoms.cell.array / BOHR_IN_ANGSTROM if atoms.pbc.any() else None
@@ -58,7 +64,7 @@ def system_of(atoms: Atoms, basis: str) -> System:
 
 
 def orbitals_file(name: str, work: Path) -> Path:
-    """The case's orbitals, from an SCF the first time."""
+    """Return the TREXIO file of the case `name` in `work`. An SCF writes it the first time."""
     path = work / f"{name}.h5"
     if not path.exists():
         work.mkdir(parents=True, exist_ok=True)
@@ -68,7 +74,7 @@ def orbitals_file(name: str, work: Path) -> Path:
 
 
 def waters(count: int) -> System:
-    """Water molecules on a cubic lattice, at about the density of the liquid."""
+    """Return `count` water molecules on a cubic lattice, at about the density of the liquid."""
     atoms = Atoms()
     for site in list(np.ndindex(count, 2, 2))[:count]:
         water = molecule("H2O")
@@ -78,7 +84,10 @@ def waters(count: int) -> System:
 
 
 def water_orbitals(count: int) -> Orbitals:
-    """Each molecule keeps the orbitals that it has alone: a sample costs the same as with the SCF's."""
+    """Return orbitals for `count` waters, each with those that it has alone.
+
+    This saves the cluster's SCF, and a sample costs the same.
+    """
     with tempfile.TemporaryDirectory() as folder:
         (single,) = read_trexio(orbitals_file("water", Path(folder))).occupied
     return Orbitals(waters(count), (scipy.linalg.block_diag(*[single] * count),))
