@@ -1,61 +1,65 @@
-"""A user's settings in YAML."""
+"""This module reads a user's settings from a YAML 1.2 file, and remembers the line of each key."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
-import yaml
+from ruamel import yaml
+from ruamel.yaml.error import MarkedYAMLError
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.text.decoding import line_error, read_text
 from aiida_vmclagrange.formats.text.limits import MAX_SETTINGS_BYTES, MAX_SETTINGS_VALUES
 from aiida_vmclagrange.formats.text.numerals import to_real
 
-_TAG = "tag:yaml.org,2002:"
-_PLAIN_SCALARS = {
-    "null": r"~|null|",
-    "bool": r"true|false",
-    "int": r"[-+]?(0|[1-9][0-9_]{0,30})",
-    "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([ed][-+]?[0-9]{1,2})?|[0-9]+[ed][-+]?[0-9]{1,2})",
-    "merge": r"<<",
-}
+# YAML would change an account such as 0123 or 12e345, and does not know Fortran's 1d-3.
+_INTEGER = re.compile(r"[-+]?(0|[1-9][0-9_]*)")
+_REAL = re.compile(r"[-+]?(?![0-9]+$)[0-9.]+([ed][-+]?[0-9]{1,2})?", re.IGNORECASE)
 
 
-class PlacedDict(dict[Any, Any]):
-    """A mapping that knows the file and line of each key."""
+class SettingsFile(dict[str, Any]):
+    """A `SettingsFile` is the content of a file as a dictionary, which can also say where a key stands."""
 
-    places: dict[Any, str]
+    def __init__(self, path: Path, content: yaml.CommentedMap) -> None:
+        super().__init__(content)
+        self._path, self._content = path, content
 
-
-class _Loader(yaml.SafeLoader):
-    """YAML 1.1 reads 1e-3 as text, `no` as false, 010 as 8 and 1:30 as 90; this does none of that."""
-
-    path: Path
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
-        None: [
-            (_TAG + kind, re.compile(f"({form})$", re.IGNORECASE)) for kind, form in _PLAIN_SCALARS.items()
-        ]
-    }
-
-    def construct_placed(self, node: yaml.MappingNode) -> PlacedDict:
-        seen = set()
-        for key, _ in node.value:
-            # PyYAML lets the last of two equal keys win without a word.
-            if str(key.value) in seen:
-                raise line_error(self.path, key.start_mark.line + 1, f"'{key.value}' is given twice")
-            seen.add(str(key.value))
-        mapping = PlacedDict(self.construct_mapping(node, deep=True))
-        mapping.places = {key.value: f"{self.path}, line {key.start_mark.line + 1}" for key, _ in node.value}
-        return mapping
+    def place_of(self, keys: Sequence[Any]) -> str:
+        """Return the file and the line of the last of these nested keys, as in "mine.yaml, line 3"."""
+        section, line = self._content, 0
+        for key in keys:
+            # A key without a line of its own, such as one that `<<` has merged, gets that of its section.
+            section, line = section.get(key), (section.lc.data or {}).get(key, [line])[0]
+        return f"{self._path}, line {line + 1}"
 
 
-_Loader.add_constructor(_TAG + "map", _Loader.construct_placed)
-_Loader.add_constructor(_TAG + "float", lambda _, node: to_real(node.value))
+class _Constructor(yaml.RoundTripConstructor):
+    """This constructor makes plain Python values, in mappings that know their lines."""
+
+    def plain_scalar(self, node: yaml.ScalarNode) -> float | str:
+        """Return a number or a boolean where nothing else can be meant, and otherwise the text."""
+        if node.style:  # it is quoted, or a block of text
+            return node.value
+        if str(node.tag).endswith(":int") and _INTEGER.fullmatch(node.value):
+            return int(node.value.replace("_", ""))
+        if _REAL.fullmatch(node.value) and (real := to_real(node.value)) is not None:
+            return real
+        return {"true": True, "false": False}.get(node.value.lower(), node.value)
+
+    def check_mapping_key(self, node: Any, key_node: Any, mapping: Any, key: Any, value: Any) -> bool:
+        if key in mapping:
+            raise MarkedYAMLError(problem=f"'{key}' is given twice", problem_mark=key_node.start_mark)
+        return True
+
+
+for _kind in ("bool", "int", "float", "str", "timestamp", "value"):
+    _Constructor.add_constructor(f"tag:yaml.org,2002:{_kind}", _Constructor.plain_scalar)
+_Constructor.add_constructor(None, yaml.SafeConstructor.construct_undefined)
 
 
 def _values(node: yaml.Node) -> Iterator[yaml.Node]:
-    """Every value with aliases expanded, which may never end."""
+    """Yield every value under the node with its aliases expanded. An alias of itself makes that endless."""
     waiting = [node]
     while waiting:
         yield (node := waiting.pop())
@@ -63,27 +67,29 @@ def _values(node: yaml.Node) -> Iterator[yaml.Node]:
             waiting += [item[1] if isinstance(item, tuple) else item for item in node.value]
 
 
-def _load(path: Path) -> Any:
-    loader = _Loader(read_text(path, MAX_SETTINGS_BYTES).expandtabs(2))
-    loader.path = path
-    if (root := loader.get_single_node()) is None:
-        return None
-    if any(count > MAX_SETTINGS_VALUES for count, _ in enumerate(_values(root))):
-        raise InputError(f"{path} holds more than the limit of {MAX_SETTINGS_VALUES:,} values.")
-    return loader.construct_document(root)
-
-
 def read_settings(path: Path) -> dict[str, Any]:
+    """Return the keys and values of a YAML file, which are not yet checked against the settings.
+
+    Only `true` and `false` become booleans. Dates, times and numbers with a leading zero stay text.
+
+    Raises:
+        InputError: If the file is not a YAML mapping, gives a key twice, or is too large.
+    """
+    text, reader = read_text(path, MAX_SETTINGS_BYTES).expandtabs(2), yaml.YAML(typ="safe", pure=True)
+    reader.Constructor = _Constructor
     try:
-        settings = _load(path)
-    except yaml.MarkedYAMLError as error:
+        root = reader.compose(text)
+        if any(count > MAX_SETTINGS_VALUES for count, _ in enumerate(_values(root))):
+            raise InputError(f"{path} holds more than the limit of {MAX_SETTINGS_VALUES:,} values.")
+        content = root and reader.constructor.construct_document(root)
+    except MarkedYAMLError as error:
         # A key without its colon is noticed only on a later line.
         mark = error.context_mark if "simple key" in str(error.context) else error.problem_mark
         raise line_error(path, mark.line + 1 if mark else 1, error.problem) from None
     except InputError:
         raise
-    except (yaml.YAMLError, RecursionError, ValueError, KeyError, TypeError):
+    except (yaml.YAMLError, RecursionError, ValueError, KeyError, TypeError, AssertionError):
         raise InputError(f"{path} is not a YAML file.") from None
-    if not isinstance(settings, dict | None):
+    if not isinstance(content, yaml.CommentedMap | None):
         raise InputError(f"{path} must hold lines such as `name: value`, with a blank after the colon.")
-    return settings or {}
+    return SettingsFile(path, content) if content else {}

@@ -1,10 +1,14 @@
-"""What a job is told in its `parameters` port: the user's settings of its step, and what a WorkChain adds."""
+"""This module declares what a job is told in its `parameters` port.
+
+Each class holds the user's settings for one step, and adds the fields that only a WorkChain sets.
+"""
 
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.settings import (
     DmcSettings,
@@ -21,7 +25,7 @@ _COARSE_RESIDUAL = 3e-2
 
 @dataclass(frozen=True)
 class StepParameters:
-    """The base of the classes that stand for a job's `parameters` port."""
+    """`StepParameters` is the base of the classes that stand for a job's `parameters` port."""
 
     @classmethod
     def of(cls, settings: StepSettings, **changes: Any) -> Self:
@@ -30,13 +34,18 @@ class StepParameters:
 
     @classmethod
     def from_parameters(cls, parameters: Mapping[str, Any]) -> Self:
-        """Read the content of a port. A key that is missing, as in an older node, gets its default."""
-        return cls(
-            **{entry.name: parameters[entry.name] for entry in fields(cls) if entry.name in parameters}
-        )
+        """Return the parameters that a port holds. A missing key, as in an older node, gets its default.
+
+        Raises:
+            InputError: If a key is not a field of this class.
+        """
+        known = [entry.name for entry in fields(cls)]
+        if unknown := [key for key in parameters if key not in known]:
+            raise InputError(f"Unknown parameter '{unknown[0]}' of a job: choose from {', '.join(known)}.")
+        return cls(**parameters)
 
     def to_parameters(self) -> Json:
-        """Return the content of a port, without the job's options and what no WorkChain has set."""
+        """Return the content of a port. It leaves out `options`, and any WorkChain's field that is unset."""
         settable = user_fields(self)
         values = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "options"}
         return {name: deepcopy(value) for name, value in values.items() if name in settable or value}
@@ -44,14 +53,14 @@ class StepParameters:
 
 @dataclass(frozen=True)
 class ScfParameters(ScfSettings, StepParameters):
-    """The parameters of an SCF job. `coarse` marks the cheaper SCF that precedes a coarse response."""
+    """These are the parameters of an SCF job. `coarse` marks the cheaper SCF before a coarse response."""
 
     coarse: bool = False
 
 
 @dataclass(frozen=True)
 class OptimizeParameters(OptimizeSettings, StepParameters):
-    """The parameters of a job that optimises the Jastrow factor.
+    """These are the parameters of a job that optimises the Jastrow factor.
 
     Attributes:
         seed: The seed of the job's random numbers.
@@ -66,7 +75,7 @@ class OptimizeParameters(OptimizeSettings, StepParameters):
 
 @dataclass(frozen=True)
 class SampleParameters(SampleSettings, StepParameters):
-    """The parameters of a VMC job.
+    """These are the parameters of a VMC job.
 
     Attributes:
         seed: The seed of the job's random numbers.
@@ -80,7 +89,7 @@ class SampleParameters(SampleSettings, StepParameters):
 
 @dataclass(frozen=True)
 class DmcParameters(DmcSettings, StepParameters):
-    """The parameters of a DMC job.
+    """These are the parameters of a DMC job.
 
     Attributes:
         seed: The seed of the job's random numbers.
@@ -111,7 +120,7 @@ class DmcParameters(DmcSettings, StepParameters):
 
 @dataclass(frozen=True)
 class ResponseParameters(ResponseSettings, StepParameters):
-    """The parameters of a response job. A `coarse` solve serves for an error bar, but not for a value."""
+    """These are the parameters of a response job. A `coarse` solve gives an error bar, but not a value."""
 
     coarse: bool = False
 

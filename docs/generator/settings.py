@@ -1,14 +1,14 @@
 """The settings, from their dataclasses, and what each protocol changes."""
 
 import json
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import is_dataclass
 from typing import Any
 
-from aiida_vmclagrange.model.settings import Rule, Settings, as_json, user_fields
+from pydantic import TypeAdapter
+
+from aiida_vmclagrange.model.settings import Section, Settings, UserSettings, as_json, user_fields
 from aiida_vmclagrange.workflows.inputs.protocols import PROTOCOLS, resolve
-from docs.generator.markdown import Row, code, table
+from docs.generator.markdown import Row, code, prose, table
 
 _INTRODUCTION = """
 # Settings
@@ -49,27 +49,24 @@ def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _meaning(rule: Rule) -> str:
-    parts = [rule.meaning]
-    if rule.unit:
-        parts.append(f"In {rule.unit}.")
-    if rule.choices:
-        parts.append(f"One of {', '.join(map(code, rule.choices))}.")
-    if rule.limits:
-        low, high = rule.limits
-        at_least = "Of either sign." if low == -math.inf else f"At least {low}."
-        parts.append(at_least if high == math.inf else f"From {low} to {high}.")
-    return " ".join(parts)
+def _meaning(schema: Mapping[str, Any]) -> str:
+    """Return a setting's description and the values that it may take, from its JSON schema."""
+    text, low, high = prose(schema["description"]), schema.get("minimum"), schema.get("maximum")
+    if "enum" in schema:
+        return f"{text} The choices are {', '.join(map(code, schema['enum']))}."
+    if low is None:
+        return text
+    return f"{text} It must be at least {low}." if high is None else f"{text} It ranges from {low} to {high}."
 
 
-def _rows(section: Any, prefix: str = "") -> Iterator[Row]:
-    for name, field in user_fields(section).items():
-        if not is_dataclass(default := getattr(section, name)):
-            yield code(prefix + name), _value(default), _meaning(field.metadata["rule"])
+def _rows(section: Section, schema: Mapping[str, Any], prefix: str = "") -> Iterator[Row]:
+    for name in user_fields(section):
+        if not isinstance(default := getattr(section, name), Section):
+            yield code(prefix + name), _value(default), _meaning(schema["properties"][name])
 
 
 def paragraphs() -> Iterator[str]:
-    defaults = Settings()
+    defaults, schema = Settings(), TypeAdapter(UserSettings).json_schema()
     protocols = {name: _flat(as_json(resolve(name))) for name in PROTOCOLS}
     changed = [
         (code(key), *(_value(values[key]) for values in protocols.values()))
@@ -79,9 +76,9 @@ def paragraphs() -> Iterator[str]:
     yield _INTRODUCTION
     yield table(("Setting", *map(code, protocols)), changed)
     yield "## The whole run"
-    yield table(_HEADER, _rows(defaults))
-    for name, field in user_fields(defaults).items():
-        if is_dataclass(section := getattr(defaults, name)):
+    yield table(_HEADER, _rows(defaults, schema))
+    for name in user_fields(defaults):
+        if isinstance(section := getattr(defaults, name), Section):
             yield f"## {code(name)}"
-            yield field.metadata["rule"].meaning
-            yield table(_HEADER, _rows(section, f"{name}."))
+            yield prose(section.__doc__ or "")
+            yield table(_HEADER, _rows(section, schema["$defs"][type(section).__name__], f"{name}."))

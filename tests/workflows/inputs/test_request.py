@@ -1,7 +1,8 @@
-"""Who has the last word on a setting, and that a request is read only once."""
+"""These tests check which source of a setting wins, and that a request is read only once."""
 
 import dataclasses
 
+import numpy as np
 import pytest
 from ase import Atoms
 
@@ -10,6 +11,7 @@ from aiida_vmclagrange.cli.launch import Launch
 from aiida_vmclagrange.cli.main import cli
 from aiida_vmclagrange.engines.pyscf.integrals.functionals import FUNCTIONALS as IN_PYSCF
 from aiida_vmclagrange.formats.cp2k.deck import FUNCTIONALS as IN_CP2K
+from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.settings import FUNCTIONALS, Settings, as_json
 from aiida_vmclagrange.workflows.inputs import request
 from aiida_vmclagrange.workflows.inputs.overrides import overridden
@@ -42,11 +44,12 @@ def test_settings_are_frozen_and_share_no_mapping():
     settings = resolve()
     with pytest.raises(dataclasses.FrozenInstanceError):
         settings.scf.xc = "pbe"
-    as_json(settings)["scf"]["keywords"]["A"] = settings.scf.to_parameters()["keywords"]["B"] = 1
+    as_json(settings)["scf"]["keywords"]["A"] = 1
+    ScfParameters.of(settings.scf).to_parameters()["keywords"]["B"] = 1
     assert settings.scf.keywords == {} and settings.scf.keywords is not resolve().scf.keywords
 
 
-def test_every_default_passes_its_own_rule_and_every_functional_has_both_engines():
+def test_every_default_passes_its_own_check_and_every_functional_has_both_engines():
     assert overridden(Settings(), as_json(Settings())) == Settings()
     assert FUNCTIONALS == tuple(IN_PYSCF) == tuple(IN_CP2K)
 
@@ -56,6 +59,17 @@ def test_what_is_not_the_users_to_set_is_unknown(name):
     section, _, key = name.rpartition(".")
     with pytest.raises(InputError, match=f"Unknown setting '{name}'"):
         resolve("fast", {section: {key: 1}} if section else {key: 1})
+
+
+def test_a_job_refuses_an_unknown_parameter_and_fills_in_a_missing_one():
+    assert ScfParameters.from_parameters({"xc": "pbe", "coarse": True}) == ScfParameters("pbe", coarse=True)
+    with pytest.raises(InputError, match="Unknown parameter 'tolerence' of a job: choose from xc, "):
+        ScfParameters.from_parameters({"tolerence": 1e-9})
+
+
+def test_numbers_of_numpy_become_plain_ones():
+    settings = resolve("fast", {"cores": np.int64(2), "force_error": np.float32(0.25)})
+    assert [(type(own), own) for own in (settings.cores, settings.force_error)] == [(int, 2), (float, 0.25)]
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

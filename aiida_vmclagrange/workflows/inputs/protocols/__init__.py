@@ -1,11 +1,10 @@
-"""The protocols. Each is a settings file in this folder."""
+"""This package holds the protocols. Each is a settings file that changes some of the defaults."""
 
 from dataclasses import replace
-from importlib.resources import files
-
-import yaml
+from pathlib import Path
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.settings_file import read_settings
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides, overridden
 
@@ -13,8 +12,8 @@ PROTOCOLS = ("fast", "balanced", "stringent", "paper")
 
 
 def resolve(protocol: str = "fast", *overrides: Overrides | None) -> Settings:
-    """The settings of a protocol, with the overrides checked and applied in turn."""
+    """Return the settings of a protocol, with the overrides checked and applied in turn."""
     if protocol not in PROTOCOLS:
         raise InputError(f"Unknown protocol '{protocol}': choose from {', '.join(PROTOCOLS)}.")
-    preset = overridden(Settings(), yaml.safe_load((files(__package__) / f"{protocol}.yaml").read_text()))
+    preset = overridden(Settings(), read_settings(Path(__file__).with_name(f"{protocol}.yaml")))
     return overridden(replace(preset, protocol=protocol, given=frozenset()), *overrides)
