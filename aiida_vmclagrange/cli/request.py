@@ -1,7 +1,6 @@
 """From a command's options to a request, and what is printed of it."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,20 +8,14 @@ from typing import Any
 import yaml
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.engines import CP2K, PYSCF, STEPS, Role
+from aiida_vmclagrange.calcjobs.engines import STEPS, Role
 from aiida_vmclagrange.cli.output import announce
 from aiida_vmclagrange.client.profile import open_profile
-from aiida_vmclagrange.errors import InputError, UnusedSetting
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.settings_file import read_settings
 from aiida_vmclagrange.model.settings import as_json
-from aiida_vmclagrange.workflows.inputs.overrides import changed_in
-from aiida_vmclagrange.workflows.inputs.protocols import resolve
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun, Request
-
-_ONLY_FOR = {"scf.grid_level": PYSCF} | {
-    f"scf.{name}": CP2K for name in ("cutoff", "padding", "separable_ecp")
-}
 
 
 def read_request(
@@ -40,18 +33,7 @@ def read_request(
     for role in roles:
         if not request.is_embedded(role):
             open_profile_with(request.code_name(role), profile)
-    for name, reason in _without_effect(request, protocol, "scf" in roles).items():
-        warnings.warn(f"'{name}' has no effect, since {reason}.", UnusedSetting, stacklevel=1)
     return request
-
-
-def _without_effect(request: Request, protocol: str, has_scf: bool) -> dict[str, str]:
-    """Why this run does not read a setting that the user has changed."""
-    scf, response = (changed_in(step, resolve(protocol), request.settings) for step in STEPS["scf"])
-    if not has_scf:
-        return dict.fromkeys(scf + response, "a TREXIO file brings its own orbitals")
-    engine = request.engine("scf")
-    return {name: f"the SCF runs in {engine.name}" for name in scf if _ONLY_FOR.get(name, engine) != engine}
 
 
 def open_profile_with(code: str, profile: str | None) -> None:

@@ -2,12 +2,16 @@
 
 import click
 import pytest
+from aiida.tools.archive import import_archive
 from click.testing import CliRunner
 
+from aiida_vmclagrange.api import ForcesWorkChain, find_runs
 from aiida_vmclagrange.cli.guard import DESTINATION, GuardedCommand
 from aiida_vmclagrange.cli.main import cli as commands
 from aiida_vmclagrange.errors import InputError, UnusedSetting
-from tests.running import forces_builder
+from aiida_vmclagrange.workflows.inputs.builders import biased_inputs
+from aiida_vmclagrange.workflows.inputs.request import Request
+from tests.running import ROOT, forces_builder
 
 H2 = "2\n\nH 0 0 0\nH 0 0 0.74\n"
 FILES = {"h2.xyz": H2, "other.xyz": H2, "settings.json": "{}", "basis.json": "{}", "text.dir/mo.json": "{}"}
@@ -85,9 +89,20 @@ def test_settings_of_dmc_are_named_in_a_run_of_vmc(call, tmp_path, command):
     assert not call(f"{command} h2.xyz --settings dmc.yaml --method dmc --dry-run").stderr
 
 
-def test_a_builder_warns_of_them_too(aiida_profile):
-    with pytest.warns(UnusedSetting, match=r"'dmc\.horizon' will have no effect"):
-        forces_builder(overrides={"dmc": {"horizon": 5}})
+@pytest.mark.parametrize(("step", "name"), [("dmc", "horizon"), ("scf", "padding")])
+def test_builders_warn_of_unused_settings_too(aiida_profile_clean, step, name):
+    overrides, warning = {step: {name: 5}}, rf"'{step}\.{name}' (will have|has) no effect"
+    with pytest.warns(UnusedSetting, match=warning):
+        forces_builder(overrides=overrides)
+    import_archive(ROOT / "tests" / "data" / "format-1.aiida")
+    with pytest.warns(UnusedSetting, match=warning):
+        ForcesWorkChain.get_builder_from_run(*find_runs(), overrides=overrides)
+
+
+def test_settings_of_the_scf_are_named_for_a_trexio_file(aiida_profile, tmp_path):
+    (tmp_path / "orbitals.h5").touch()
+    with pytest.warns(UnusedSetting, match=r"'scf\.xc' has no effect, since a TREXIO file"):
+        biased_inputs(Request.parse(xc="pbe"), tmp_path / "orbitals.h5")
 
 
 def test_what_a_dry_run_prints_is_accepted_and_a_setting_of_another_program_is_named(call, tmp_path):

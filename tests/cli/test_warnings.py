@@ -1,4 +1,4 @@
-"""What the SCF has found reaches the user."""
+"""These tests check that the SCF's warnings reach the user."""
 
 import ase.io
 

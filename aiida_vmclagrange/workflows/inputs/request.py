@@ -8,7 +8,17 @@ from typing import Any, NamedTuple, Self
 from aiida import orm
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.engines import EMBEDDED, TURBORVB, Engine, Role, engine_of
+from aiida_vmclagrange.calcjobs.engines import (
+    CP2K,
+    EMBEDDED,
+    PYSCF,
+    ROLES,
+    STEPS,
+    TURBORVB,
+    Engine,
+    Role,
+    engine_of,
+)
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import to_atoms, to_structure
 from aiida_vmclagrange.errors import InputError, UnusedSetting
@@ -28,6 +38,8 @@ from aiida_vmclagrange.workflows.inputs.overrides import (
 )
 from aiida_vmclagrange.workflows.inputs.protocols import resolve
 
+_ONLY_FOR = {"scf.grid_level": PYSCF, "scf.cutoff": CP2K, "scf.padding": CP2K, "scf.separable_ecp": CP2K}
+
 
 @dataclass(frozen=True)
 class Request:
@@ -36,6 +48,7 @@ class Request:
     settings: Settings
     seed: int | None = None
     codes: Mapping[str, orm.AbstractCode] = field(default_factory=dict)
+    changed: tuple[str, ...] = ()
 
     @classmethod
     def parse(
@@ -50,12 +63,32 @@ class Request:
         short = shorthand(**{name: value for name, value in options.items() if name not in codes})
         before = start if isinstance(start, Settings) else resolve(start)
         settings = overridden(before, overrides, short)
-        if settings.method != "dmc" and (ignored := changed_in("dmc", before, settings)):
-            text = f"The method is VMC, so {', '.join(map(repr, ignored))} will have no effect."
-            warnings.warn(f"{text} DMC needs --method dmc.", UnusedSetting, stacklevel=2)
+        changed = tuple(name for step in ROLES for name in changed_in(step, before, settings))
         if "optimize.samples" in settings.given:
             settings = unless_given(settings, {"optimize": {"fixed_samples": True}})
-        return cls(settings, seed, codes)
+        return cls(settings, seed, codes, changed)
+
+    def warn_of_unused(self, has_scf: bool = True) -> Self:
+        """Warn of each setting that the user has changed but that this run will not read.
+
+        Args:
+            has_scf: Whether the run has an SCF. A run on the orbitals of a TREXIO file has none.
+
+        Returns:
+            A copy that will not warn again, since a study may check a request several times.
+        """
+        texts = []
+        if self.settings.method != "dmc" and (of_dmc := [n for n in self.changed if n.startswith("dmc.")]):
+            names = ", ".join(map(repr, of_dmc))
+            texts.append(f"The method is VMC, so {names} will have no effect. DMC needs --method dmc.")
+        for name in self.changed:
+            if not has_scf and name.partition(".")[0] in STEPS["scf"]:
+                texts.append(f"'{name}' has no effect, since a TREXIO file brings its own orbitals.")
+            elif name in _ONLY_FOR and (engine := self.engine("scf")) != _ONLY_FOR[name]:
+                texts.append(f"'{name}' has no effect, since the SCF runs in {engine.name}.")
+        for text in texts:
+            warnings.warn(text, UnusedSetting, stacklevel=2)
+        return replace(self, changed=())
 
     def for_frame(self, structure: Atoms | orm.StructureData) -> Self:
         """With the structure's own charge and spin, unless the user has given others."""
@@ -126,7 +159,7 @@ class CheckedRun(NamedTuple):
 
 def checked_run(request: Request, structure: Atoms | orm.StructureData) -> CheckedRun:
     atoms = structure if isinstance(structure, Atoms) else to_atoms(structure)
-    request = request.with_basis_for([atoms])
+    request = request.with_basis_for([atoms]).warn_of_unused()
     engines = request.engine("scf"), request.engine("vmc")
     tables = load_basis_and_ecp(atoms.get_chemical_symbols(), request.settings)
     check_run(checked_system(atoms, *tables), request.settings, *engines)
@@ -148,7 +181,7 @@ def requested_run(
 
 def checked_frames(request: Request, frames: Mapping[str, Atoms]) -> dict[str, CheckedRun]:
     """By their link labels, which name the frame in a refusal. Each has its own charge and spin."""
-    request = request.with_basis_for(frames.values())
+    request = request.with_basis_for(frames.values()).warn_of_unused()
     engines = request.engine("scf"), request.engine("vmc")
     symbols = [symbol for atoms in frames.values() for symbol in atoms.get_chemical_symbols()]
     tables = load_basis_and_ecp(symbols, request.settings)
