@@ -13,11 +13,14 @@ from aiida_vmclagrange.errors import InputError
 DESTINATION = click.Path(path_type=Path, dir_okay=False)
 
 
-def _is_same(first: Path, second: Path) -> bool:
-    """Links count, and so does a file inside a folder that is read, as a TREXIO file of text is."""
-    if first.exists() and second.exists() and (first.samefile(second) or second.is_dir()):
-        return first.resolve().is_relative_to(second.resolve()) or first.samefile(second)
-    return first.resolve() == second.resolve()
+def _overwrites(written: Path, other: Path) -> bool:
+    """Say whether writing to one path would change another, also through a link.
+
+    The other may be a folder, as a TREXIO file in the text format is. Adding a new file to it does no harm.
+    """
+    if not (written.exists() and other.exists()):
+        return written.resolve() == other.resolve()
+    return written.samefile(other) or written.resolve().is_relative_to(other.resolve())
 
 
 def _name(parameter: click.Parameter) -> str:
@@ -45,10 +48,10 @@ class GuardedCommand(click.Command):
             if parameter.type is DESTINATION and (path := ctx.params[str(parameter.name)])
         }
         for (option, path), source in product(written.items(), _sources(ctx)):
-            if _is_same(path, source):
+            if _overwrites(path, source):
                 raise InputError(f"{option} would overwrite {path}, which this command reads.")
         for (first, path), (second, other) in combinations(written.items(), 2):
-            if _is_same(path, other):
+            if _overwrites(path, other):
                 raise InputError(f"{first} and {second} would overwrite each other in {path}.")
         return super().invoke(ctx)
 

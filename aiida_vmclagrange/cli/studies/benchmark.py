@@ -16,6 +16,7 @@ from aiida_vmclagrange.client.queries import find_runs, load_node
 from aiida_vmclagrange.data.structures import bare_atoms
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import chosen_state
+from aiida_vmclagrange.formats.metadata import with_state
 from aiida_vmclagrange.formats.results.datasets import read_uuids
 from aiida_vmclagrange.formats.results.reference_forces import ReferenceForces
 from aiida_vmclagrange.formats.settings_file import read_settings
@@ -59,13 +60,9 @@ def reference_command(
     given = {name: value for name, value in (("charge", charge), ("spin", spin)) if value is not None}
     choices = [(atoms, {"charge": 0, "spin": 0} | chosen_state(atoms, given)) for atoms in frames]
     announce_choices(choices)
+    ReferenceRequest(**request).check(frames[0], **choices[0][1])
     for atoms, state in choices:
-        atoms.info = {
-            "frame": atoms.info["frame"],
-            "charge": state["charge"],
-            "multiplicity": state["spin"] + 1,
-        }
-    ReferenceRequest(**request).check(frames[0], frames[0].info["charge"], frames[0].info["multiplicity"] - 1)
+        atoms.info = with_state(atoms, **state).info | {"frame": atoms.info["frame"]}
     open_profile(how.profile, announce)
     if node := how.run(ReferenceWorkChain.get_builder_from_frames(frames, **request)):
         report_study(node, how.json_path, None)
