@@ -1,4 +1,4 @@
-"""The Python interface. All other modules are internal, apart from the classes behind entry points."""
+"""This module is the Python interface. Only it and the classes behind entry points are public."""
 
 from aiida_vmclagrange.client.calculator import UnbiasedVMC
 from aiida_vmclagrange.client.export import export

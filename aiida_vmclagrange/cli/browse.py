@@ -1,4 +1,4 @@
-"""`show` and `list`."""
+"""This module does the work of `show` and `list`."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from tabulate import tabulate
 
 from aiida_vmclagrange.cli.foreign import BIASED_PROCESS_TYPE, describe_file, report_biased
 from aiida_vmclagrange.cli.output import report, require_figure, require_json_file
-from aiida_vmclagrange.cli.studies.files import Files
+from aiida_vmclagrange.cli.studies.files import StudyFiles
 from aiida_vmclagrange.cli.studies.report import report_study
 from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.client.queries import find_runs, find_studies, load_node, load_run
@@ -27,9 +27,10 @@ def show_command(
     profile: str | None,
     **paths: Any,
 ) -> None:
+    """Print a run, a study or a TREXIO file. `paths` are the files that a study is to write."""
     require_json_file(json_path)
     require_figure(figure_path)
-    files = Files(**paths)
+    files = StudyFiles(**paths)
     if identifier and (Path(identifier).exists() or identifier.endswith((".h5", ".hdf5"))):
         files.require_study(None)
         describe_file(Path(identifier), json_path)
@@ -73,6 +74,7 @@ def _run_columns(node: orm.WorkChainNode) -> dict[str, str]:
 
 
 def list_command(profile: str | None, studies: bool, group: str | None, limit: int, **of_runs: Any) -> None:
+    """Print a table of runs or of studies. `of_runs` are the conditions that only runs can meet."""
     if studies and any(value is not None for value in of_runs.values()):
         raise InputError("Studies are found by --group and --limit alone.")
     open_profile(profile)

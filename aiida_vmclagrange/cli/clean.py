@@ -1,4 +1,4 @@
-"""`clean`."""
+"""This module does the work of `clean`."""
 
 from typing import Any
 
@@ -16,8 +16,8 @@ from aiida_vmclagrange.runtime.workdirs import folders_of, remove_folders
 _OURS = "aiida.workflows:vmclagrange."
 
 
-def _finished_well() -> list[orm.WorkChainNode]:
-    """Those that a user started."""
+def _successful() -> list[orm.WorkChainNode]:
+    """Return the runs and studies that a user started and that have succeeded."""
     filters = {"process_type": {"like": f"{_OURS}%"}, "attributes.exit_status": 0}
     nodes = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters).all(flat=True)
     return [node for node in nodes if node.caller is None]
@@ -26,6 +26,7 @@ def _finished_well() -> list[orm.WorkChainNode]:
 def clean_command(
     identifiers: tuple[str, ...], group: str | None, everything: bool, dry_run: bool, profile: str | None
 ) -> None:
+    """Remove the job folders of the chosen runs and studies, or only list them in a dry run."""
     if not (identifiers or group or everything):
         raise InputError("Name the runs to clean, or give --group or --all.")
     open_profile(profile)
@@ -39,7 +40,7 @@ def clean_command(
     if not dry_run:
         for node in (*named, *grouped):
             wind_up(node)  # a stranded job's checkpoint is nowhere but in its folder
-    folders = folders_of([*named, *grouped, *(_finished_well() if everything else [])])
+    folders = folders_of([*named, *grouped, *(_successful() if everything else [])])
     if dry_run:
         click.echo("\n".join(f"{folder.computer.label}:{folder.get_remote_path()}" for folder in folders))
         return

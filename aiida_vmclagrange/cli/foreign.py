@@ -1,4 +1,4 @@
-"""`sample FILE` and `show FILE`: other programs' TREXIO files."""
+"""This module does the work of `sample FILE` and `show FILE`, on the TREXIO files of other programs."""
 
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,7 @@ def _description(file: ForeignFile) -> Json:
 
 
 def describe_file(path: Path, json_path: Path | None) -> None:
+    """Print what a TREXIO file holds, and write it as JSON if `json_path` is given."""
     file = read_foreign_trexio(path)
     content = _description(file)
     spins = "shared orbitals" if file.orbitals.restricted else "orbitals for each spin"
@@ -55,6 +56,7 @@ def describe_file(path: Path, json_path: Path | None) -> None:
 
 
 def report_biased(node: orm.WorkChainNode, json_path: Path | None) -> None:
+    """Print and write the result of `sample` if there is one. Raise `ClickException` unless it succeeded."""
     if "biased" in node.outputs:
         result = summaries.biased_summary(node)
         method = "Jastrow factor {jastrow}, seed {seed}".format(**result["method"])
@@ -67,11 +69,12 @@ def report_biased(node: orm.WorkChainNode, json_path: Path | None) -> None:
 
 
 def sample_command(file: Path, **options: Any) -> None:
-    found, how = read_foreign_trexio(file), Launch.take_from(options)
-    request = read_request(how.profile, roles=["vmc"], **options)
+    """Sample the determinant in a TREXIO file, and print its energy and biased forces."""
+    found, launch = read_foreign_trexio(file), Launch.take_from(options)
+    request = read_request(launch.profile, roles=["vmc"], **options)
     check_sampling(found.orbitals, request.settings, request.engine("vmc"))
     for note in found.notes:
         announce(note)
-    open_profile(how.profile, announce)
-    if node := how.run(filled(BiasedForcesWorkChain, biased_inputs(request, file))):
-        report_biased(node, how.json_path)
+    open_profile(launch.profile, announce)
+    if node := launch.run(filled(BiasedForcesWorkChain, biased_inputs(request, file))):
+        report_biased(node, launch.json_path)

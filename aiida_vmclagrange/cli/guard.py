@@ -1,4 +1,4 @@
-"""The check, before any command does its work, that no file which it writes is one that it needs."""
+"""This module checks, before a command starts, that it will not overwrite a file that it needs."""
 
 from collections.abc import Iterator
 from itertools import combinations, product
@@ -28,7 +28,7 @@ def _name(parameter: click.Parameter) -> str:
 
 
 def _sources(context: click.Context) -> Iterator[Path]:
-    """An argument, or an option that takes a file, may also name a node or a built-in basis."""
+    """Yield the paths that the command reads. A value that is no path may name a node or a basis set."""
     for parameter in context.command.params:
         takes_file = isinstance(parameter.type, click.Path) or "FILE" in (parameter.metavar or "")
         if parameter.type is not DESTINATION and (takes_file or isinstance(parameter, click.Argument)):
@@ -39,7 +39,7 @@ def _sources(context: click.Context) -> Iterator[Path]:
 
 
 class GuardedCommand(click.Command):
-    """A command that refuses to write over one of its inputs, or to write two results to one file."""
+    """This command refuses to write over one of its inputs, or to write two results to one file."""
 
     def invoke(self, ctx: click.Context) -> Any:
         written = {
@@ -57,6 +57,6 @@ class GuardedCommand(click.Command):
 
 
 class GuardedGroup(click.Group):
-    """A group all of whose commands are guarded."""
+    """This group makes each of its commands a `GuardedCommand`."""
 
     command_class = GuardedCommand

@@ -1,4 +1,4 @@
-"""From a builder to a finished or submitted process."""
+"""This module starts the process of a command, either here or in the daemon."""
 
 import contextlib
 import json
@@ -14,7 +14,7 @@ from ase import Atoms
 
 from aiida_vmclagrange.cli.output import announce, require_figure, require_json_file
 from aiida_vmclagrange.cli.progress import ProgressDisplay
-from aiida_vmclagrange.cli.request import understood
+from aiida_vmclagrange.cli.request import dry_run_text
 from aiida_vmclagrange.client.launch import hand_to_daemon, run_here
 from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.runtime.foreground import Interrupted
@@ -24,7 +24,10 @@ from aiida_vmclagrange.workflows.readout.ways_on import way_on
 
 @dataclass(frozen=True)
 class Launch:
-    """The options that say how a run or study is started, and where its result goes."""
+    """A `Launch` holds the options that say how a run or study is started, and where its result goes.
+
+    Each field is the option of the same name. `json_path` is --json, and `figure_path` is --figure.
+    """
 
     json_path: Path | None
     submit: bool
@@ -38,34 +41,41 @@ class Launch:
 
     @classmethod
     def take_from(cls, options: dict[str, Any]) -> Self:
+        """Remove these options from a command's, and check that their files can be written."""
         taken = cls(**{field.name: options.pop(field.name) for field in fields(cls) if field.name in options})
         require_json_file(taken.json_path)
         require_figure(taken.figure_path)
         return taken
 
     def goes_ahead(self, atoms: Atoms, request: Request, plan: str = "") -> bool:
-        """Opens or makes the profile; but a dry run only prints the `plan`, the atoms and the settings."""
+        """Say whether the process is to be started, and if so open or make the profile.
+
+        A dry run instead prints the `plan`, the atoms and the settings.
+        """
         if self.dry_run:
-            click.echo(f"{plan}\n\n{understood(atoms, request)}".lstrip())
+            click.echo(f"{plan}\n\n{dry_run_text(atoms, request)}".lstrip())
         else:
             open_profile(self.profile, announce)
         return not self.dry_run
 
-    def _file_away(self, node: orm.ProcessNode) -> None:
+    def _add_to_group(self, node: orm.ProcessNode) -> None:
         if self.group:
             orm.Group.collection.get_or_create(self.group)[0].add_nodes(node)
 
     def _run_here(self, builder: ProcessBuilder) -> orm.ProcessNode:
         try:
             with ProgressDisplay() as display:
-                return run_here(builder, display.update, self._file_away)
+                return run_here(builder, display.update, self._add_to_group)
         except Interrupted as interruption:
             with contextlib.suppress(OSError):  # the terminal may have been closed
                 announce(f"Error: The run was interrupted.{way_on(interruption.node)}")
             sys.exit(128 + interruption.number)
 
     def run(self, builder: ProcessBuilder, capped: Any = None) -> Any:
-        """The node once it has ended, or None if it was submitted. `capped` has the port `max_running`."""
+        """Run the process and return its node once it has ended, or submit it and return None.
+
+        `capped` is the namespace that has the port `max_running`, if that is not the builder itself.
+        """
         if self.max_running:
             (builder if capped is None else capped)["max_running"] = self.max_running
         if self.clean_workdir:
@@ -75,7 +85,7 @@ class Launch:
         if not self.submit:
             return self._run_here(builder)
         node = hand_to_daemon(builder, announce)
-        self._file_away(node)
+        self._add_to_group(node)
         announce(f"Submitted; `aiida-vmclagrange show {node.pk}` prints the result once it is there.")
         click.echo(node.uuid)
         if self.json_path:

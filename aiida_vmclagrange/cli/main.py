@@ -1,4 +1,4 @@
-"""The commands and their options. Each imports its work when it runs, so that `--help` is quick."""
+"""This module declares the commands. Each imports its work only when it runs, so that `--help` is quick."""
 
 import sys
 import warnings
@@ -10,6 +10,7 @@ import click
 from aiida_vmclagrange import __version__
 from aiida_vmclagrange.cli import options as shared
 from aiida_vmclagrange.cli.guard import GuardedGroup
+from aiida_vmclagrange.cli.options import option
 from aiida_vmclagrange.cli.studies import commands as studies
 from aiida_vmclagrange.errors import InputError, UnusedSetting, first_line
 
@@ -18,7 +19,7 @@ from aiida_vmclagrange.errors import InputError, UnusedSetting, first_line
 @click.version_option(__version__)
 @click.pass_context
 def cli(context: click.Context) -> None:
-    """Unbiased quantum Monte Carlo forces, with every step recorded by AiiDA."""
+    """Compute unbiased quantum Monte Carlo forces, with every step recorded by AiiDA."""
     context.with_resource(warnings.catch_warnings(action="default", category=UnusedSetting))
     show = warnings.showwarning
 
@@ -41,7 +42,10 @@ def cli(context: click.Context) -> None:
 @shared.dry_run
 @shared.launching
 def run(**options: Any) -> None:
-    """Compute the forces on STRUCTURE, a file or the PK, UUID or label of a StructureData."""
+    """Compute the energy and the unbiased forces of STRUCTURE.
+
+    STRUCTURE is a file, or the PK, UUID or label of a StructureData node.
+    """
     from aiida_vmclagrange.cli.run import run_command
 
     run_command(**options)
@@ -53,7 +57,10 @@ def run(**options: Any) -> None:
 @shared.effort
 @shared.launching
 def refine(**options: Any) -> None:
-    """Go on from RUN to a smaller error bar, to DMC, or after it failed, without repeating its work."""
+    """Continue RUN without repeating its work.
+
+    Use this to reach a smaller error bar, to add DMC, or to finish a run that failed or was interrupted.
+    """
     from aiida_vmclagrange.cli.run import refine_command
 
     refine_command(**options)
@@ -73,27 +80,30 @@ def sample(**options: Any) -> None:
 
 
 @cli.command()
-@click.option(
-    "--cp2k",
-    metavar="PATH",
-    help="A CP2K binary, 2026.2 or later, linked with TREXIO. Becomes the code cp2k.",
+@option(
+    "--cp2k PATH",
+    "Register this CP2K binary as the code cp2k. It must be 2026.2 or later, and linked with TREXIO.",
 )
-@click.option("--turborvb", metavar="PATH", help="A TurboRVB binary. Becomes the code turborvb.")
-@click.option(
-    "--python", metavar="PATH", help="A Python that has this package. Becomes the codes pyscf and builtin."
+@option("--turborvb PATH", "Register this TurboRVB binary as the code turborvb.")
+@option(
+    "--python PATH",
+    "Register this Python, which must have this package installed, as the codes pyscf and builtin.",
 )
-@click.option("--computer", metavar="LABEL", help="The AiiDA computer that has them; by default this one.")
-@click.option("--mpi", is_flag=True, help="Start CP2K and TurboRVB through MPI.")
-@click.option("--prepend-text", default="", help="Shell lines to run first, such as `module load`.")
-@click.option("--suffix", default="", help="Added to the labels of the codes: mpi gives turborvb-mpi.")
-@click.option(
-    "--settings", "settings_path", type=shared.FILE, help="YAML file with `options` for the trial jobs."
+@option("--computer LABEL", "Look for the programs on this AiiDA computer instead of the local one.")
+@option("--mpi", "Start CP2K and TurboRVB through MPI.", is_flag=True)
+@option("--prepend-text", "Run these shell lines, such as `module load`, before each job.", default="")
+@option("--suffix", "Add this to the codes' labels. For example, mpi gives turborvb-mpi.", default="")
+@option(
+    "--settings",
+    "Take the `options` of the trial jobs from this YAML settings file.",
+    "settings_path",
+    type=shared.FILE,
 )
 @shared.profile
 def setup(**options: Any) -> None:
-    """Register programs as codes, and prove each with a short job.
+    """Register programs as AiiDA codes, and test each with a short job.
 
-    With no program named, this sets up PySCF and the built-in sampler on this computer.
+    If no program is named, this sets up PySCF and the built-in sampler on this computer.
     """
     from aiida_vmclagrange.cli.setup import setup_command
 
@@ -108,7 +118,10 @@ def setup(**options: Any) -> None:
 @studies.mode_files
 @shared.profile
 def show(**options: Any) -> None:
-    """Print the result of RUN, a run or a study; by default the latest run. Or describe a TREXIO FILE."""
+    """Print the result of a run or a study, or describe a TREXIO file.
+
+    Without an argument, this prints the latest run.
+    """
     from aiida_vmclagrange.cli.browse import show_command
 
     show_command(**options)
@@ -116,11 +129,7 @@ def show(**options: Any) -> None:
 
 @cli.command("list")
 @shared.search
-@click.option(
-    "--studies",
-    is_flag=True,
-    help="List labellings, scans and other studies instead, by --group and --limit alone.",
-)
+@option("--studies", "List studies instead of runs. Only --group and --limit apply to them.", is_flag=True)
 @shared.profile
 def list_runs(**options: Any) -> None:
     """List the latest runs."""
@@ -131,12 +140,15 @@ def list_runs(**options: Any) -> None:
 
 @cli.command()
 @click.argument("identifiers", metavar="[RUN]...", nargs=-1)
-@click.option("--group", metavar="TEXT", help="The runs and studies of this group that have ended.")
-@click.option("--all", "everything", is_flag=True, help="Every run and study that has finished well.")
-@click.option("--dry-run", is_flag=True, help="List the folders, and remove none.")
+@option("--group TEXT", "Clean the runs and studies of this group that have ended.")
+@option("--all", "Clean every run and study that has succeeded.", "everything", is_flag=True)
+@option("--dry-run", "List the folders, and remove none.", is_flag=True)
 @shared.profile
 def clean(**options: Any) -> None:
-    """Remove the job folders of runs or studies that have ended. Logs stay, and `refine` still works."""
+    """Remove the job folders of runs or studies that have ended.
+
+    Their results and logs stay in the profile, and `refine` still works.
+    """
     from aiida_vmclagrange.cli.clean import clean_command
 
     clean_command(**options)
@@ -152,7 +164,7 @@ def _fail(message: str, status: int) -> None:
 
 
 def main() -> None:
-    """Whatever goes wrong for a reason outside the program ends in one line."""
+    """Run the command line, and report any failure that is not a bug in one line, without a traceback."""
     warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
     if len(sys.argv) == 1:
         sys.argv.append("--help")

@@ -1,4 +1,4 @@
-"""Options that several commands share. Nothing heavy is imported, so that `--help` is quick."""
+"""This module declares the options that commands share. It imports little, so that `--help` is quick."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +11,22 @@ from aiida_vmclagrange.cli.guard import DESTINATION
 FILE = click.Path(path_type=Path, dir_okay=False)
 
 
+def option(usage: str, text: str, *names: str, **details: Any) -> Callable[[Any], Any]:
+    """Return a `click.option` that is declared as `--help` prints it.
+
+    Args:
+        usage: The option and the placeholder of its value, as in "--basis NAME|FILE".
+        text: The help text.
+        *names: A short form of the option, or the name of the command's argument that receives it.
+        **details: Further arguments of `click.option`.
+    """
+    flag, _, placeholder = usage.partition(" ")
+    return click.option(flag, *names, metavar=placeholder or None, help=text, **details)
+
+
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return one decorator that applies all of these, so that `--help` lists their options in this order."""
+
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -20,113 +35,120 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return apply
 
 
-profile = click.option("--profile", "-p", help="The AiiDA profile, if not the default one.")
-json_file = click.option(
-    "--json", "json_path", type=DESTINATION, help="Also write the result to this file, as JSON."
+profile = option("--profile", "Use this AiiDA profile instead of the default one.", "-p")
+json_file = option("--json", "Also write the result to this file, as JSON.", "json_path", type=DESTINATION)
+dry_run = option(
+    "--dry-run", "Check everything, print the atoms and every setting, and run nothing.", is_flag=True
 )
-dry_run = click.option(
-    "--dry-run", is_flag=True, help="Check everything, print the atoms and every setting, and run nothing."
-)
-unit = click.option(
+unit = option(
     "--unit",
+    "Read the file's lengths in this unit. By default it is the one that the file states, or angstrom.",
     type=click.Choice(["angstrom", "bohr"], case_sensitive=False),
-    help="The unit of the lengths in the file; by default angstrom, or what the file says.",
 )
-supercell = click.option(
-    "--supercell",
+supercell = option(
+    "--supercell A B C",
+    "Repeat a crystal A, B and C times along its three lattice vectors.",
     type=click.IntRange(1),
     nargs=3,
-    metavar="A B C",
-    help="Repeat a crystal so many times along each of its lattice vectors.",
 )
 
-protocol = click.option(
-    "--protocol", default="fast", metavar="NAME", help="fast (default), balanced, stringent or paper."
+protocol = option(
+    "--protocol NAME", "Use this protocol: fast (the default), balanced, stringent or paper.", default="fast"
 )
-jastrow = click.option("--jastrow", metavar="SIZE", help="The Jastrow factor: none, small, medium or large.")
-jastrow_from = click.option(
-    "--jastrow-from",
-    metavar="RUN",
-    help="Start from the Jastrow factor of this run, which has the same atoms.",
+jastrow = option("--jastrow SIZE", "Use a Jastrow factor of this size: none, small, medium or large.")
+jastrow_from = option(
+    "--jastrow-from RUN", "Start from the Jastrow factor of this run, which has the same atoms."
 )
 
-method = click.option(
-    "--method", metavar="NAME", help="vmc, or dmc for fixed-node diffusion Monte Carlo after the VMC."
+method = option(
+    "--method NAME", "Choose vmc, or dmc to follow the VMC with fixed-node diffusion Monte Carlo."
 )
+charge = option("--charge", "Set the total charge. By default it is the file's, or 0.", type=int)
 
 physics = together(
     method,
     protocol,
-    click.option("--xc", metavar="NAME", help="Functional of the orbitals: lda, pbe, pbe0, b3lyp or hf."),
-    click.option(
-        "--basis",
-        metavar="NAME|FILE",
-        help="cc-pvdz to cc-pv6z, their aug- forms, a MOLOPT set, crystal-dz, or a basis file.",
+    option("--xc NAME", "Compute the orbitals with this functional: lda, pbe, pbe0, b3lyp or hf."),
+    option(
+        "--basis NAME|FILE",
+        "Use this basis set: cc-pvdz to cc-pv6z, their aug- forms, a MOLOPT set, crystal-dz, or a file.",
     ),
-    click.option("--ecp", metavar="NAME|FILE", help="ccecp, or a file of core potentials."),
-    click.option("--charge", type=int, help="Total charge."),
-    click.option("--spin", type=int, help="Up minus down electrons. Open shells are unrestricted."),
+    option("--ecp NAME|FILE", "Use these effective core potentials: ccecp, or a file."),
+    charge,
+    option(
+        "--spin",
+        "Set the number of up minus down electrons. An open shell gets unrestricted orbitals.",
+        type=int,
+    ),
     jastrow,
-    click.option(
+    option(
         "--optimize-orbitals",
+        "Optimise the orbitals in VMC, along with the Jastrow factor.",
         is_flag=True,
         default=None,
-        help="Optimise the orbitals in VMC, along with the Jastrow factor.",
     ),
 )
 
 sampling = together(
-    click.option(
-        "--force-error",
-        metavar="SIZE",
-        help='Target for the largest error bar of a force component, in hartree/bohr or as "50 meV/A".',
+    option(
+        "--force-error SIZE",
+        "Sample until no force component has a larger error bar. Give it in hartree/bohr, or with a unit "
+        'as in "50 meV/A".',
     ),
-    click.option(
-        "--max-core-hours", type=float, help="A budget. A run that spends it stops with what it has."
-    ),
-    click.option(
-        "--seed",
+    option("--max-core-hours", "Stop after this many core-hours, with the result so far.", type=float),
+    option(
+        "--seed N",
+        "Seed the random numbers. The same seed and --cores give the same result on one machine. By "
+        "default a random seed is chosen and printed.",
         type=click.IntRange(0, 2**63 - 1),
-        metavar="N",
-        help="The same seed and --cores give the same result on one machine. By default random, and printed.",
     ),
-    click.option("--vmc-code", metavar="CODE", help="AiiDA code for VMC; by default the built-in sampler."),
-    click.option(
+    option("--vmc-code CODE", "Optimise and sample with this AiiDA code instead of the built-in sampler."),
+    option(
         "--cores",
+        "Give each job this many cores instead of all those of a machine. PySCF gets only one, because its "
+        "threads would make a run irreproducible.",
         type=int,
-        help="Cores for each job; by default all. PySCF gets one, as threads would change the last bits.",
     ),
-    click.option("--settings", "settings_path", type=FILE, help="YAML file of changes to the protocol."),
+    option(
+        "--settings",
+        "Change the settings as this YAML file says. Other options win over the file.",
+        "settings_path",
+        type=FILE,
+    ),
 )
 
 effort = together(
-    click.option("--scf-code", metavar="CODE", help="AiiDA code for SCF and response; by default PySCF."),
+    option("--scf-code CODE", "Run the SCF and the response with this AiiDA code instead of PySCF."),
     sampling,
 )
 
 launching = together(
     json_file,
-    click.option(
-        "--submit", is_flag=True, help="Hand the run to the AiiDA daemon, print its UUID and return."
-    ),
-    click.option("--label", metavar="TEXT", help="A label, by which other commands can name the run."),
-    click.option("--group", metavar="TEXT", help="An AiiDA group to put it in, made if need be."),
-    click.option("--clean-workdir", is_flag=True, help="Remove the folder of each job that has ended."),
+    option("--submit", "Hand the run to the AiiDA daemon, print its UUID and return.", is_flag=True),
+    option("--label TEXT", "Give the run this label, by which other commands can name it."),
+    option("--group TEXT", "Put the run in this AiiDA group, which is made if need be."),
+    option("--clean-workdir", "Remove the folder of each job that has ended.", is_flag=True),
     profile,
 )
 
 search = together(
-    click.option("--formula", metavar="TEXT", help="Only runs on this formula."),
-    click.option(
-        "--method", type=click.Choice(["vmc", "dmc"], case_sensitive=False), help="Only by this method."
+    option("--formula TEXT", "List only runs on this chemical formula."),
+    option(
+        "--method", "List only runs of this method.", type=click.Choice(["vmc", "dmc"], case_sensitive=False)
     ),
-    click.option("--xc", metavar="NAME", help="Only with this functional."),
-    click.option("--basis", metavar="NAME", help="Only in this basis."),
-    click.option("--jastrow", metavar="SIZE", help="Only with this Jastrow factor."),
-    click.option("--protocol", metavar="NAME", help="Only with this protocol."),
-    click.option("--group", metavar="TEXT", help="Only in this group."),
-    click.option("--max-error", type=float, help="Only results with no larger error bar, in hartree/bohr."),
-    click.option(
-        "--limit", type=click.IntRange(1), default=50, show_default=True, help="List only the latest so many."
+    option("--xc NAME", "List only runs with this functional."),
+    option("--basis NAME", "List only runs in this basis set."),
+    option("--jastrow SIZE", "List only runs with a Jastrow factor of this size."),
+    option("--protocol NAME", "List only runs with this protocol."),
+    option("--group TEXT", "List only the members of this AiiDA group."),
+    option(
+        "--max-error", "List only runs whose forces have no larger error bar, in hartree/bohr.", type=float
+    ),
+    option(
+        "--limit",
+        "List at most this many, and keep the latest.",
+        type=click.IntRange(1),
+        default=50,
+        show_default=True,
     ),
 )

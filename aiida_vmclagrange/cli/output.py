@@ -1,4 +1,4 @@
-"""Results for the terminal and for `--json`."""
+"""This module formats a run's result for the terminal, and writes it for --json."""
 
 import json
 import math
@@ -21,13 +21,14 @@ from aiida_vmclagrange.workflows.readout.provenance import cause_of, state_of, w
 from aiida_vmclagrange.workflows.readout.ways_on import way_on
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
-# In error bars. Chance hardly reaches it, even among a hundred components.
+# A correction of this many error bars hardly arises from noise, even among a hundred components.
 _CLEAR_CORRECTION = 4
-# The p-value below which all corrections together are taken for more than noise.
-_CLEAR_CHANCE = 1e-3
+# Below this p-value, all corrections together are taken for more than noise.
+_CLEAR_P_VALUE = 1e-3
 
 
 def announce(message: str) -> None:
+    """Print a message on standard error, which leaves standard output to the results."""
     click.echo(message, err=True)
 
 
@@ -37,7 +38,7 @@ def require_writable(path: Path | None) -> None:
 
 
 def require_json_file(path: Path | None) -> None:
-    """An earlier result may be replaced. A file of any other kind was named by a slip."""
+    """Raise `InputError` if --json cannot be written, or would replace a file that is not JSON."""
     require_writable(path)
     if path is None or path.suffix.lower() == ".json" or not path.is_file() or path.is_relative_to("/dev"):
         return
@@ -47,18 +48,20 @@ def require_json_file(path: Path | None) -> None:
 
 
 def require_figure(path: Path | None) -> None:
+    """Raise `InputError` if --figure cannot be written, or does not name a known format."""
     require_writable(path)
     if path is not None and path.suffix.lower() not in _FIGURE_SUFFIXES:
         raise InputError(f"The name of the figure {path} must end in {', '.join(_FIGURE_SUFFIXES)}.")
 
 
 def write_json(path: Path | None, content: Json) -> None:
+    """Write the content to `path` as JSON, or do nothing if `path` is None."""
     if path:
         path.write_text(json.dumps(content, indent=1) + "\n")
 
 
 def _decimals(errors: Any) -> int:
-    """Two digits of the largest error."""
+    """Return the number of decimals that shows two digits of the largest error bar."""
     return min(max(1 - math.floor(math.log10(max(np.max(errors), 1e-6))), 0), 7)
 
 
@@ -72,11 +75,12 @@ def _energy(result: Json) -> str:
 
 
 def _meaning_of_correction(result: Json) -> str:
+    """Say whether the correction stands out of its noise, in one force component or in all together."""
     values, errors = (np.array(result["forces"]["correction"][key]) for key in ("value", "error"))
     scores = np.abs(values) / np.maximum(errors, 1e-7)
     atom, axis = np.unravel_index(scores.argmax(), scores.shape)
     if scores[atom, axis] < _CLEAR_CORRECTION:
-        if (test := result["correction_test"])["p_value"] > _CLEAR_CHANCE:
+        if (test := result["correction_test"])["p_value"] > _CLEAR_P_VALUE:
             return (
                 "No correction to a force stands out of its error bar, nor do all of them together; "
                 "a smaller --force-error may show one."
@@ -108,6 +112,7 @@ def _stress_table(stress: Json) -> str:
 
 
 def estimate_lines(result: Json) -> list[str]:
+    """Return the lines that give the energy, forces, pressure and stress of a run's summary."""
     forces = result["forces"]
     parts = [part for part in PARTS if part in forces]
     decimals = _decimals(forces[parts[-1]]["error"]) + 1
@@ -146,11 +151,12 @@ def estimate_lines(result: Json) -> list[str]:
 
 
 def warning_lines(result: Json) -> list[str]:
+    """Return a line for each warning in the summary of a run or a study."""
     return [f"Warning: {text}" for text in result.get("warnings", ())]
 
 
 def cost_line(result: Json) -> str:
-    """The cost of all jobs behind a result, which is often several times that of its samples."""
+    """Return a sentence on the cost of all jobs of a run, which is often several times its samples'."""
     own, earlier = (3600 * result.get(name, 0.0) for name in ("core_hours", "earlier_core_hours"))
     sampling = result["sampling"]
     return (
@@ -161,6 +167,7 @@ def cost_line(result: Json) -> str:
 
 
 def result_text(result: Json) -> str:
+    """Return all that is printed of a run's summary."""
     lines = [
         *estimate_lines(result),
         *warning_lines(result),
@@ -175,7 +182,7 @@ def result_text(result: Json) -> str:
 
 
 def report(node: orm.WorkChainNode, json_path: Path | None) -> None:
-    """Print what the run has, and fail if it is not all that was asked for."""
+    """Print and write the run's result if it has one. Raise `ClickException` unless the run succeeded."""
     if "forces" in node.outputs:
         result = summaries.summary(node)
         click.echo(result_text(result))

@@ -1,4 +1,4 @@
-"""Progress on standard error: a live bar on a terminal, an occasional line in a log."""
+"""This module shows a run's progress on standard error."""
 
 import contextlib
 import time
@@ -25,6 +25,8 @@ _LOG_SECONDS = 20
 
 
 class ProgressDisplay:
+    """This context manager shows a live bar on a terminal, and prints an occasional line to a log."""
+
     def __init__(self) -> None:
         self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
         columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
@@ -53,6 +55,7 @@ class ProgressDisplay:
         self._reports = len(reports)
 
     def update(self, node: orm.ProcessNode, activity: Activity | None) -> None:
+        """Print the run's new reports and show its running job. `activity` is None between jobs."""
         if activity is None or activity.job != self._job:  # a run reports only between its jobs
             self._print_reports(node)
         if activity is None:

@@ -1,4 +1,4 @@
-"""From a command's options to a request, and what is printed of it."""
+"""This module turns a command's options into a request, and prints what has been understood."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -26,7 +26,18 @@ def read_request(
     roles: Iterable[Role] = STEPS,
     **options: Any,
 ) -> Request:
-    """The profile is opened only if a code has to be looked up, so bad input or a dry run never makes one."""
+    """Return the request that a command's options stand for.
+
+    The profile is opened only if a code has to be looked up, so neither bad input nor a dry run makes one.
+
+    Args:
+        profile: The name of the AiiDA profile, or None for the default one.
+        protocol: The name of the protocol to start from.
+        seed: The seed of the run, or None for a random one.
+        settings_path: The file of --settings, if there is one.
+        roles: The roles for which the command needs a code.
+        **options: The other options that change a setting.
+    """
     request = Request.parse(
         protocol, seed, read_settings(settings_path) if settings_path else None, **options
     )
@@ -37,10 +48,12 @@ def read_request(
 
 
 def open_profile_with(code: str, profile: str | None) -> None:
+    """Open the profile that should hold this code. If there is none, the error names the code."""
     open_profile(profile, missing=f"There is no code '{code}' yet: add it with `aiida-vmclagrange setup`.")
 
 
 def atom_numbers(text: str, count: int) -> list[int]:
+    """Return the numbers in a list such as "1,4-9". `count`, the number of atoms, bounds a huge range."""
     numbers: list[int] = []
     for part in text.split(","):
         if not (match := re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part)):
@@ -52,6 +65,7 @@ def atom_numbers(text: str, count: int) -> list[int]:
 
 
 def announce_states(runs: Iterable[CheckedRun]) -> None:
+    """Print the charge and spin of these runs, as `announce_choices` does."""
     announce_choices(
         (run.atoms, {"charge": run.request.settings.scf.charge, "spin": run.request.settings.scf.spin})
         for run in runs
@@ -59,7 +73,10 @@ def announce_states(runs: Iterable[CheckedRun]) -> None:
 
 
 def announce_choices(choices: Iterable[tuple[Atoms, Mapping[str, int]]]) -> None:
-    """Once for each charge and spin in which a file had a say, and for each that overrules it."""
+    """Print the charge and spin if a file has stated either, and warn where the user overrules the file.
+
+    Each choice is a structure with the `charge` and `spin` that are computed. No line is printed twice.
+    """
     lines = []
     for atoms, chosen in choices:
         own = electronic_state(atoms)
@@ -73,8 +90,8 @@ def announce_choices(choices: Iterable[tuple[Atoms, Mapping[str, int]]]) -> None
         announce(line)
 
 
-def understood(atoms: Atoms, request: Request) -> str:
-    """What `--dry-run` prints."""
+def dry_run_text(atoms: Atoms, request: Request) -> str:
+    """Return what --dry-run prints: the atoms and the cell in Å, and then every setting as YAML."""
 
     def row(label: str, vector: Any) -> str:
         return f"  {label:<3}" + "".join(f"{round(value, 8) + 0.0:16.8f}" for value in vector)

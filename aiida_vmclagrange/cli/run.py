@@ -1,4 +1,4 @@
-"""`run` and `refine`."""
+"""This module does the work of `run` and `refine`."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,38 +19,47 @@ from aiida_vmclagrange.workflows.inputs.builders import forces_inputs
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun, checked_run
 
 
-class Job(NamedTuple):
-    """What the options of `run` say. `start` is the Jastrow factor to start from."""
+class RunOptions(NamedTuple):
+    """`RunOptions` holds what the options of `run` say, once they are read and checked.
+
+    Attributes:
+        atoms: The structure, in Å.
+        run: The request, checked against that structure.
+        start: The Jastrow factor that the optimisation starts from, if one was named.
+        launch: The options that say how the run is started.
+    """
 
     atoms: Atoms
     run: CheckedRun
     start: JastrowData | None
-    how: Launch
+    launch: Launch
 
 
-def read_job(structure: str, jastrow_from: str | None, **options: Any) -> Job:
-    (atoms, source), how = take_structure(structure, options), Launch.take_from(options)
+def read_run_options(structure: str, jastrow_from: str | None, **options: Any) -> RunOptions:
+    """Read and check the options of `run`, which `relax` and `vibrations` share."""
+    (atoms, source), launch = take_structure(structure, options), Launch.take_from(options)
     start = None
     if jastrow_from:
-        open_profile(how.profile)
+        open_profile(launch.profile)
         start = load_jastrow(jastrow_from)
-    run = checked_run(read_request(how.profile, **options).for_jastrow(start).for_frame(source), source)
+    run = checked_run(read_request(launch.profile, **options).for_jastrow(start).for_frame(source), source)
     announce_states([run])
-    return Job(atoms, run, start, how)
+    return RunOptions(atoms, run, start, launch)
 
 
 def run_command(**options: Any) -> None:
-    atoms, run, start, how = read_job(**options)
-    if how.goes_ahead(atoms, run.request) and (
-        node := how.run(filled(ForcesWorkChain, forces_inputs(run, start)))
-    ):
-        report(node, how.json_path)
+    """Compute the forces on a structure, and print them."""
+    atoms, run, start, launch = read_run_options(**options)
+    if not launch.goes_ahead(atoms, run.request):
+        return
+    if node := launch.run(filled(ForcesWorkChain, forces_inputs(run, start))):
+        report(node, launch.json_path)
 
 
 def refine_command(identifier: str, settings_path: Path | None, **options: Any) -> None:
-    overrides, how = read_settings(settings_path) if settings_path else None, Launch.take_from(options)
-    open_profile(how.profile)
-    if node := how.run(
-        ForcesWorkChain.get_builder_from_run(load_run(identifier), overrides=overrides, **options)
-    ):
-        report(node, how.json_path)
+    """Continue the run that `identifier` names, and print its new result."""
+    overrides, launch = read_settings(settings_path) if settings_path else None, Launch.take_from(options)
+    open_profile(launch.profile)
+    builder = ForcesWorkChain.get_builder_from_run(load_run(identifier), overrides=overrides, **options)
+    if node := launch.run(builder):
+        report(node, launch.json_path)

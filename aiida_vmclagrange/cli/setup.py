@@ -1,4 +1,4 @@
-"""`setup`."""
+"""This module does the work of `setup`."""
 
 import time
 from pathlib import Path
@@ -25,6 +25,7 @@ def setup_command(
     settings_path: Path | None,
     profile: str | None,
 ) -> None:
+    """Make a code for each program that is named, test it with a short job, and register it."""
     given = {CP2K: cp2k, TURBORVB: turborvb, PYSCF: python, BUILTIN: python}
     programs = {engine: path for engine, path in given.items() if path}
     if not programs and (computer or mpi or prepend_text or suffix):

@@ -1,4 +1,4 @@
-"""The arguments STRUCTURE, a file or a node of the profile, and FRAMES."""
+"""This module reads the arguments STRUCTURE, which is a file or a stored node, and FRAMES."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,7 +23,12 @@ from aiida_vmclagrange.workflows.supercell import repeat_cell
 
 
 class Structure(NamedTuple):
-    """`source` is what a builder takes: the very node that was named, so that its provenance is kept."""
+    """A `Structure` is the argument STRUCTURE once it is read.
+
+    Attributes:
+        atoms: The structure, in Å.
+        source: What a builder is given. It is the node if one was named, so that its provenance is kept.
+    """
 
     atoms: Atoms
     source: Atoms | orm.StructureData
@@ -41,13 +46,17 @@ def _warn_of_bohr(atoms: Atoms, path: Path, unit: str | None) -> None:
 def load_frames(
     path: Path, selection: str | None, unit: str | None, repeats: Sequence[int] | None = None
 ) -> list[Atoms]:
+    """Return the frames of a file, in Å. The other arguments are --frames, --unit and --supercell."""
     frames = read_frames(path, selection, unit)
     _warn_of_bohr(frames[0], path, unit)
     return [supercell(atoms, repeats) for atoms in frames] if repeats else frames
 
 
 def load_structure(argument: str | Path, unit: str | None, profile: str | None) -> Structure:
-    """A file comes first. An argument with a suffix or a folder is never taken for a node."""
+    """Read the file that the argument names, or else load the node. `unit` is that of the file's lengths.
+
+    An argument with a suffix or a folder is never taken for a node.
+    """
     path = Path(argument)
     if path.exists() or path.suffix or len(path.parts) != 1:
         atoms = read_structure(path, unit)
@@ -63,12 +72,9 @@ def load_structure(argument: str | Path, unit: str | None, profile: str | None) 
 
 
 def take_structure(argument: str | Path, options: dict[str, Any]) -> Structure:
-    """Takes `unit` and `supercell` out of a command's options."""
-    given, repeats = (
-        load_structure(argument, options.pop("unit"), options["profile"]),
-        options.pop("supercell"),
-    )
-    if not repeats:
+    """Return the structure or its supercell, and remove `unit` and `supercell` from a command's options."""
+    given = load_structure(argument, options.pop("unit"), options["profile"])
+    if not (repeats := options.pop("supercell")):
         return given
     atoms = supercell(given.atoms, repeats)
     if isinstance(given.source, Atoms) or options["dry_run"]:

@@ -1,4 +1,4 @@
-"""`verdi data vmclagrange`: the commands that read results, in the profile that verdi has loaded."""
+"""This module offers `list`, `show` and `export` under `verdi data vmclagrange`, in verdi's own profile."""
 
 import copy
 from typing import Any

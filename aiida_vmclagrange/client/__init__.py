@@ -1,1 +1,1 @@
-"""What acts on a profile from outside: opening it, setting up codes, launching, querying and exporting."""
+"""This package acts on an AiiDA profile from outside: it sets up codes, launches, queries and exports."""

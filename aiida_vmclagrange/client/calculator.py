@@ -1,4 +1,4 @@
-"""Unbiased VMC or DMC forces and stress as an ASE calculator."""
+"""This module offers unbiased VMC or DMC forces and stress as an ASE calculator."""
 
 import warnings
 from collections.abc import Sequence
@@ -28,10 +28,11 @@ from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts
 
 
 class UnbiasedVMC(Calculator):
-    """Each geometry is one run of `vmclagrange.forces`, whose Jastrow factor starts from an earlier one's.
+    """This ASE calculator computes each geometry in one run of `vmclagrange.forces`.
 
-    The arguments are those of `ForcesWorkChain.get_builder_from_protocol`, in its atomic units, and
-    `profile`. `results` also holds the errors, the covariance, a crystal's `pressure`, and the run's `uuid`.
+    A run's Jastrow factor starts from that of the nearest earlier geometry. The arguments are `profile` and
+    those of `ForcesWorkChain.get_builder_from_protocol`, which are in atomic units. The results are in ASE's
+    units. `results` also holds the error bars, the covariance, a crystal's `pressure`, and the run's `uuid`.
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]  # type: ignore[misc]
@@ -42,7 +43,7 @@ class UnbiasedVMC(Calculator):
         self._warm_starts = WarmStarts()
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
-        """ASE does not look at `info`, which may hold the charge and the spin."""
+        """Return what has changed since the last run, including a charge or spin in `atoms.info`."""
         changed = self.atoms is not None and electronic_state(self.atoms) != electronic_state(atoms)
         return super().check_state(atoms, tol) + ["info"] * changed
 
@@ -53,7 +54,7 @@ class UnbiasedVMC(Calculator):
         return Request.parse(options.pop("protocol", "fast"), **options)
 
     def _require_stress(self, atoms: Atoms) -> None:
-        """ASE would only find it missing after a whole run."""
+        """Refuse a stress that cannot be computed. ASE would find it missing only after a whole run."""
         if not atoms.pbc.any():
             raise PropertyNotImplementedError("A molecule has no stress.")
         if not self._request().gives_stress():
@@ -68,7 +69,10 @@ class UnbiasedVMC(Calculator):
         return inputs
 
     def calculate_properties(self, atoms: Atoms, properties: Sequence[str]) -> Properties:
-        """Serve ASE's `get_properties`. Its own way would repeat a run, and refuse only after it."""
+        """Return the properties for ASE's `get_properties`, from one run at most.
+
+        ASE's own method would repeat a finished run, and would refuse an unknown property only after it.
+        """
         if unknown := [name for name in properties if name not in self.implemented_properties]:
             raise PropertyNotImplementedError(f"This calculator does not compute the {unknown[0]}.")
         # The stress goes first, since it may be refused.
@@ -77,7 +81,7 @@ class UnbiasedVMC(Calculator):
         return self.export_properties()
 
     def export_properties(self) -> Properties:
-        """ASE has no names for the error bars, so they stay in `results`."""
+        """Return the results that ASE has names for. The error bars stay in `results`."""
         return Properties(
             {name: self.results[name] for name in self.implemented_properties if name in self.results}
         )
@@ -85,6 +89,7 @@ class UnbiasedVMC(Calculator):
     def calculate(
         self, atoms: Atoms | None = None, properties: Any = None, system_changes: Sequence[str] = all_changes
     ) -> None:
+        """Run the WorkChain on the atoms and fill `results`. Raise `CalculationFailed` if the run fails."""
         if "stress" in (properties or ()):
             self._require_stress(self.atoms if atoms is None else atoms)
         super().calculate(atoms, properties, system_changes)

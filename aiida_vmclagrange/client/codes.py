@@ -1,4 +1,4 @@
-"""The computer and the program that `setup` is to register."""
+"""This module finds the computer and the program that `setup` is to register as a code."""
 
 import shutil
 from pathlib import Path
@@ -11,6 +11,7 @@ from aiida_vmclagrange.workflows.inputs.codes import local_computer
 
 
 def find_computer(label: str | None) -> orm.Computer:
+    """Return the configured computer with this label, or the local one for None."""
     if label is None:
         return local_computer()
     try:
@@ -23,7 +24,11 @@ def find_computer(label: str | None) -> orm.Computer:
 
 
 def find_executable(path: str, computer: orm.Computer) -> str:
-    """On another computer, or after a `module load`, a bare name is left to the job's shell."""
+    """Return the path by which jobs on the computer start a program.
+
+    A bare name that is not found here is left to the job's shell, since it may exist only on another computer
+    or after a `module load`.
+    """
     if computer.transport_type == "core.local":
         if found := shutil.which(Path(path).expanduser() if "/" in path else path):
             return str(Path(found).absolute())

@@ -1,4 +1,4 @@
-"""Runs as a data set."""
+"""This module collects the results of runs and studies into a data set."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -23,7 +23,13 @@ from aiida_vmclagrange.workflows.readout.study_summaries import labelled_runs, s
 
 
 class Entry(NamedTuple):
-    """A run, with the index and the structure of the frame that it labels. A single run has no index."""
+    """An `Entry` is one run of a data set.
+
+    Attributes:
+        run: The node of the run.
+        frame: The index of the frame that it labels, or None if it is not a frame of a study.
+        structure: The structure as the user gave it.
+    """
 
     run: Any
     frame: int | None
@@ -43,7 +49,7 @@ def _entries_of(node: Any) -> list[Entry]:
 
 
 def entries_in(nodes: Iterable[orm.Node]) -> list[Entry]:
-    """A study stands for the runs that it has finished. A run that several nodes share counts once."""
+    """Return the runs among the nodes, and the finished runs of their studies. A shared run counts once."""
     entries = {}
     for node in nodes:
         # One study may still use a run twice, for a frame that its file repeats.
@@ -56,7 +62,7 @@ def entries_in(nodes: Iterable[orm.Node]) -> list[Entry]:
 
 
 def nodes_in_group(label: str) -> list[orm.Node]:
-    """The runs and studies of a group, oldest first."""
+    """Return the runs and studies in the group with this label, oldest first."""
     query = orm.QueryBuilder().append(orm.Group, filters={"label": label}, tag="group")
     if not query.count():
         raise InputError(f"There is no group '{label}' in this profile.")
@@ -65,7 +71,7 @@ def nodes_in_group(label: str) -> list[orm.Node]:
 
 
 def is_unfinished_run(node: Any) -> bool:
-    """Whether this is a single run that has failed, has missed its target or has not ended."""
+    """Say whether the node is a single run that has failed, has missed its target or has not ended."""
     return node.process_type == PROCESS_TYPE and not node.is_finished_ok
 
 
@@ -84,7 +90,11 @@ def _labelled(entry: Entry, method: methods.Method) -> LabelledFrame:
 
 
 def labelled_frames(nodes: Sequence[orm.Node], mixed: bool = False) -> list[LabelledFrame]:
-    """The frames of a data set. Raises an `InputError` for a failed run, and for methods that differ."""
+    """Return the frames of a data set of these runs and studies, each with its result.
+
+    Raises:
+        InputError: If a run has not succeeded, or if the methods differ and `mixed` is false.
+    """
     for node in filter(is_unfinished_run, nodes):
         raise InputError(
             f"Run {node.pk} has not finished well, so it gives no label: {cause_of(node)} "
@@ -101,10 +111,19 @@ def labelled_frames(nodes: Sequence[orm.Node], mixed: bool = False) -> list[Labe
 
 
 def export(nodes: Iterable[orm.Node], path: str | Path, covariance: bool = False, mixed: bool = False) -> int:
-    """Write runs, or studies made of runs, to an `.extxyz` or `.npz` file. Returns the number of frames.
+    """Write runs, or studies made of runs, as a data set in eV and Å, and return the number of frames.
 
-    Labels of different methods go into one file only if it may be `mixed`. An older file whose labels the
-    new one does not renew is kept, under its name with `.~1~` or a later number added.
+    An older file that has labels which the new one lacks is kept, with `.~1~` or a later number added to its
+    name.
+
+    Args:
+        nodes: The nodes of the runs and studies.
+        path: The file to write, whose name ends in `.extxyz`, `.xyz` or `.npz`.
+        covariance: Whether to write the covariance of the forces and the stress too.
+        mixed: Whether labels of different methods may go into the one file.
+
+    Raises:
+        InputError: If a run has not succeeded, the methods differ, or the file cannot be written.
     """
     frames = labelled_frames(list(nodes), mixed)
     write_dataset(Path(path), frames, covariance)

@@ -1,4 +1,4 @@
-"""Run a WorkChain here while watching it, or hand it to the daemon."""
+"""This module runs a WorkChain in this process while it is watched, or submits it to the daemon."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +15,14 @@ from aiida_vmclagrange.runtime.foreground import run_in_foreground
 
 
 class Activity(NamedTuple):
-    """The job that is under way. Only an embedded engine on this machine says how far it is."""
+    """An `Activity` describes the job that is running.
+
+    Attributes:
+        step: The name of the job's step, such as "scf".
+        job: The PK of the job.
+        fraction: The part of the job that is done. Only an embedded engine on this machine reports it.
+        seconds_left: The estimated time until the job ends, or None if that is not known.
+    """
 
     step: str
     job: int
@@ -27,7 +34,7 @@ Watcher = Callable[[orm.ProcessNode, Activity | None], None]
 
 
 def _activity(job: Any, folders: dict[int, Path | None]) -> Activity:
-    """`folders` remembers where each job runs, to spare the database."""
+    """Read the job's progress. `folders` caches each job's local folder, to spare the database."""
     if job.pk not in folders and (folder := job.get_remote_workdir()):
         folders[job.pk] = Path(folder) if job.computer.transport_type == "core.local" else None
     progress = read_progress(known) if (known := folders.get(job.pk)) else None
@@ -39,9 +46,14 @@ def run_here(
     watch: Watcher = lambda *_: None,
     created: Callable[[orm.ProcessNode], None] = lambda _: None,
 ) -> orm.ProcessNode:
-    """This needs no broker and no daemon, whatever the profile has.
+    """Run a process to its end without a broker or a daemon, and return its node.
 
     SIGINT, SIGTERM and SIGHUP stop the jobs, keep their checkpoints, and raise a `KeyboardInterrupt`.
+
+    Args:
+        builder: The inputs of the process.
+        watch: A function that is called regularly with the node and the running job, if there is one.
+        created: A function that is called once with the node, as soon as that is stored.
     """
     folders: dict[int, Path | None] = {}
     return run_in_foreground(
@@ -50,6 +62,7 @@ def run_here(
 
 
 def hand_to_daemon(builder: ProcessBuilder, announce: Callable[[str], None]) -> orm.ProcessNode:
+    """Submit a process to the daemon, which is started if need be. `announce` prints messages about that."""
     if get_manager().get_broker() is None:
         raise InputError("This profile has no broker, so it cannot submit: run without --submit.")
     ready_daemon(announce)

@@ -1,4 +1,4 @@
-"""The AiiDA profile: the user's, or a new one that needs no service."""
+"""This module loads the user's AiiDA profile, or makes a new one that needs no services."""
 
 from collections.abc import Callable
 
@@ -24,7 +24,13 @@ _OPTIONS = {
 def open_profile(
     name: str | None, announce: Callable[[str], None] | None = None, missing: str = _NO_PROFILE
 ) -> None:
-    """Load a profile. If `announce` is given and there is none at all, make one and say so."""
+    """Load an AiiDA profile.
+
+    Args:
+        name: The name of the profile, or None for the default one.
+        announce: A function that prints a message. If it is given and AiiDA has no profile, one is made.
+        missing: The message of the `InputError` that is raised if there is no profile and none is made.
+    """
     config = get_manager().get_config(create=True)
     if not config.profile_names and name is None:
         if announce is None:

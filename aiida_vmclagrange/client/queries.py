@@ -1,4 +1,4 @@
-"""Finding runs in a profile."""
+"""This module finds runs, studies and other nodes in a profile."""
 
 import re
 from itertools import islice
@@ -26,7 +26,7 @@ def _hill(formula: str) -> str:
 
 
 def _latest(process_types: list[str], group: str | None, limit: int | None) -> orm.QueryBuilder:
-    """WorkChains of these types, under the tag `run`, newest first."""
+    """Return a query for the WorkChains of these types, newest first. They have the tag `run`."""
     filters = {"process_type": {"in": process_types}}
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters, tag="run", project="*")
     if group is not None:
@@ -48,9 +48,18 @@ def find_runs(
     limit: int | None = None,
     method: str | None = None,
 ) -> list[orm.WorkChainNode]:
-    """The runs of `vmclagrange.forces` that meet all the given conditions, oldest first.
+    """Return the runs of `vmclagrange.forces` that meet all the given conditions, oldest first.
 
-    With `formula` or `max_error` (hartree/bohr), only runs that have forces. `limit` keeps the latest.
+    Args:
+        formula: The chemical formula, with its elements in any order. Only runs with forces can match.
+        xc: The functional of the orbitals.
+        basis: The name of the basis set.
+        jastrow: The size of the Jastrow factor.
+        protocol: The name of the protocol.
+        group: The label of an AiiDA group that holds the runs.
+        max_error: The largest error bar of a force, in hartree/bohr. Only runs with forces can match.
+        limit: The largest number of runs to return. The latest are kept.
+        method: Either "vmc" or "dmc".
     """
     if method not in (None, "vmc", "dmc"):
         raise InputError(f"Unknown method '{method}': choose from vmc, dmc.")
@@ -76,18 +85,18 @@ def find_runs(
 
 
 def find_studies(group: str | None, limit: int) -> list[orm.WorkChainNode]:
-    """Oldest first."""
+    """Return the latest `limit` studies, oldest first. With a `group`, only its members count."""
     return _latest(list(STUDIES), group, limit).all(flat=True)[::-1]
 
 
-def _matching(field: str, condition: Any) -> list[Any]:
-    query = orm.QueryBuilder().append(orm.Node, filters={field: condition}, tag="node")
+def _matching(column: str, condition: Any) -> list[Any]:
+    query = orm.QueryBuilder().append(orm.Node, filters={column: condition}, tag="node")
     return query.order_by({"node": {"id": "desc"}}).limit(_MOST_LISTED).all(flat=True)
 
 
 def _named(identifier: str) -> list[Any]:
-    """AiiDA would take the label `c1` for the start of a UUID, and the label `300` for a PK."""
-    # AiiDA's mark for a label.
+    """Return the nodes that a name fits. AiiDA would take the label `c1` for a UUID, and `300` for a PK."""
+    # In AiiDA, a final exclamation mark says that a name is a label.
     if identifier.endswith("!"):
         return _matching("label", identifier[:-1])
     labelled = _matching("label", identifier) if identifier else []
@@ -110,7 +119,11 @@ def _named(identifier: str) -> list[Any]:
 
 
 def load_node(identifier: str, noun: str) -> Any:
-    """The one node with this label, PK, UUID or start of a UUID. `noun` names it in a refusal."""
+    """Return the one node with this label, PK, UUID or start of a UUID.
+
+    Raises:
+        InputError: If no node fits, or several do. Its message calls the wanted node by the `noun`.
+    """
     nodes = _named(str(identifier))
     if not nodes:
         raise InputError(f"There is no {noun} '{identifier}' in this profile.")
@@ -121,7 +134,11 @@ def load_node(identifier: str, noun: str) -> Any:
 
 
 def load_run(identifier: str) -> orm.WorkChainNode:
-    """The run itself, or the one that made these forces."""
+    """Return the run with this label, PK, UUID or start of a UUID. A `forces` node stands for its run.
+
+    Raises:
+        InputError: If no node fits, several do, or the node is not a run.
+    """
     node = load_node(identifier, "run")
     if isinstance(node, ForcesData) and node.creator is not None and node.creator.caller is not None:
         node = node.creator.caller
@@ -131,7 +148,7 @@ def load_run(identifier: str) -> orm.WorkChainNode:
 
 
 def load_jastrow(identifier: str) -> JastrowData:
-    """The node itself, or that of a run."""
+    """Return the Jastrow factor that the identifier names, or that of the run which it names."""
     node = load_node(identifier, "run or Jastrow factor")
     if isinstance(node, orm.ProcessNode) and "jastrow" in node.outputs:
         node = node.outputs.jastrow

@@ -1,4 +1,4 @@
-"""A short job on H2 that proves a code before it gets its name."""
+"""This module tests a new code with a short job on H2, and registers it only if that succeeds."""
 
 import tempfile
 from pathlib import Path
@@ -28,7 +28,10 @@ _WALLTIME = 600
 
 
 def trial_settings(overrides: Overrides | None, mpi: bool) -> Settings:
-    """Only the jobs' options are taken from the user's settings. Two ranks show whether MPI works."""
+    """Return the settings of the trial jobs, which take only `options` and `cores` from the `overrides`.
+
+    With `mpi`, a job has two ranks by default, which shows whether MPI works.
+    """
     given = resolve("fast", overrides)
     options = {step: {"options": given.of_step(step).options} for step in _SMALL}
     return resolve("fast", _SMALL, options, {"cores": given.cores or (2 if mpi else 1)})
@@ -67,12 +70,16 @@ def _prove(engine: Engine, code: orm.InstalledCode, settings: Settings) -> None:
 
 
 def _retire(code: orm.AbstractCode) -> None:
-    """Runs refer to their codes, so a code is never deleted."""
+    """Rename and hide a code. It cannot be deleted, since runs refer to it."""
     code.label, code.is_hidden = f"{code.label}-{code.pk}", True
 
 
 def prove_and_register(engine: Engine, code: orm.InstalledCode, settings: Settings) -> None:
-    """Once it works, a new code takes the place of any with its label on its computer."""
+    """Run a trial job with the code, which then replaces any code with its label on its computer.
+
+    Raises:
+        InputError: If the job fails. An older code with that label then stays in use.
+    """
     if code.is_stored:
         _prove(engine, code, settings)
         return

@@ -1,1 +1,1 @@
-"""Writes the pages of the reference that follow from the code: `python -m docs.generator`."""
+"""This package writes the reference pages that follow from the code. Run `python -m docs.generator`."""

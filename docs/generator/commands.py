@@ -1,4 +1,4 @@
-"""The commands, from click's tree."""
+"""This module writes the reference of the commands, from their declarations in click."""
 
 from collections.abc import Iterator
 
@@ -10,10 +10,10 @@ from docs.generator.markdown import Row, code, link, prose, table, without_repea
 _INTRODUCTION = """
 # Commands
 
-Each command follows `aiida-vmclagrange`, and takes `--help`. `--version` prints the release.
+Each command is typed after `aiida-vmclagrange`, and takes `--help`. `--version` prints the release.
 """
 _CONVENTIONS = """
-- **RUN** is a PK, a UUID or its start, or a label. **STRUCTURE** and **FRAMES** are
+- **RUN** is a run's PK, its label, its UUID or the start of that. **STRUCTURE** and **FRAMES** are
   [input files](input-files.md#structures).
 - **Defaults** that are not given here come from the [protocol](settings.md#protocols).
 - **Output.** Results go to standard output, and progress to standard error. A failure is one sentence and an
@@ -40,13 +40,14 @@ def _row(option: click.Option, context: click.Context) -> Row:
     long, *short = sorted(option.opts, key=len, reverse=True)
     meaning = [prose(option.help)]
     if option.show_default:
-        meaning.append(f"By default {code(option.default)}.")
+        meaning.append(f"The default is {code(option.default)}.")
     if option.required:
-        meaning.append("Required.")
+        meaning.append("This option is required.")
     return ", ".join([code(long + value), *map(code, short)]), " ".join(meaning)
 
 
 def paragraphs() -> Iterator[str]:
+    """Yield the paragraphs of the page. Options that a command shares with `run` are only named."""
     commands = dict(_leaves(cli))
     texts = {name: [prose(part) for part in (c.help or "").split("\n\n")] for name, c in commands.items()}
     yield _INTRODUCTION

@@ -1,4 +1,4 @@
-"""The exit codes of each process, from its spec, with the meanings of `exit_codes.yaml`."""
+"""This module writes the exit codes of each process, with their meanings from `exit_codes.yaml`."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The generated pages, and where they go."""
+"""This module lists the generated pages, each with the function that writes it."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,5 +17,6 @@ PAGES: dict[Path, Callable[[], Iterator[str]]] = {
 
 
 def page(path: Path) -> str:
+    """Return the whole text of the generated page that belongs at this path."""
     notice = f"<!-- Generated from the code by `{RENEW}`. Do not edit. -->"
     return "\n\n".join([notice, *(text.strip() for text in PAGES[path]())]) + "\n"

@@ -1,4 +1,4 @@
-"""The inputs and outputs of each process, from its spec."""
+"""This module writes the reference of each process's inputs and outputs, from its spec."""
 
 import inspect
 from collections.abc import Iterator, Mapping
@@ -19,12 +19,13 @@ for you. A name with `.*` is a namespace that takes any keys.
 AiiDA's own ports are left out: `metadata`, a step's `max_iterations` and `clean_workdir`, a job's `code` and
 `retrieved`, and the like. `verdi plugin list aiida.workflows vmclagrange.forces` prints a process in full.
 
-A run exposes those of each step in that step's namespace, as in `scf.max_iterations`,
+A run exposes these ports of each step in that step's namespace, as in `scf.max_iterations`,
 `sample.handler_overrides`, `response.clean_workdir` and `optimize.metadata.label`.
 
 A run that fails still gives the outputs that it had. Its `forces` node has the arrays `energy`,
 `forces_biased`, `forces_correction` and `forces_unbiased`, and the same three for `pressure` and `stress`.
-Each has a twin that ends in `_error`. The array `covariance` is that of the unbiased force components,
+The error bars of each are in an array whose name ends in `_error`.
+The array `covariance` is that of the unbiased force components,
 `stress_covariance` that of the unbiased stress, and `forces_stress_covariance` that between the two.
 """
 _AIIDAS = ("metadata", *CONTROLS)
@@ -50,7 +51,7 @@ def _rows(namespace: Mapping[str, Any], prefix: str = "") -> Iterator[Row]:
 
 
 def _own_rows(process: Any, side: str) -> list[Row]:
-    """By name, with the required ones first."""
+    """Return the rows of the "inputs" or "outputs" that are not AiiDA's own, the required ones first."""
     base: Any = next(base for base in (CalcJob, BaseRestartWorkChain, WorkChain) if issubclass(process, base))
     ports, inherited = (getattr(kind.spec(), side) for kind in (process, base))
     own = sorted(set(ports) - set(inherited), key=lambda name: (not ports[name].required, name))
@@ -58,6 +59,7 @@ def _own_rows(process: Any, side: str) -> list[Row]:
 
 
 def paragraphs() -> Iterator[str]:
+    """Yield the paragraphs of the page."""
     yield _INTRODUCTION
     explained: dict[str, list[Row]] = {}
     parts = {"WorkChains": processes.workchains(), "Steps": processes.steps(), "Jobs": processes.jobs()}

@@ -1,4 +1,4 @@
-"""The package's AiiDA processes, by entry point."""
+"""This module loads the package's AiiDA processes, and keys them by their entry points."""
 
 from importlib.metadata import entry_points
 from typing import Any
@@ -14,17 +14,18 @@ def _load(group: str) -> dict[str, Any]:
 
 
 def workchains() -> dict[str, Any]:
-    """Those that a user launches, with the main one first."""
+    """Return the WorkChains that a user launches, with `vmclagrange.forces` first."""
     chains = {name: chain for name, chain in _load("aiida.workflows").items() if name not in steps()}
     main = f"{_PREFIX}forces"
     return {main: chains[main]} | chains
 
 
 def steps() -> dict[str, Any]:
-    """The WorkChains that run one kind of job, and repeat it after a fault."""
+    """Return the WorkChains that run one kind of job, and repeat it after a fault."""
     chains = _load("aiida.workflows")
     return {name: chain for name, chain in chains.items() if issubclass(chain, BaseRestartWorkChain)}
 
 
 def jobs() -> dict[str, Any]:
+    """Return the CalcJobs."""
     return _load("aiida.calculations")

@@ -1,4 +1,4 @@
-"""The settings, from their dataclasses, and what each protocol changes."""
+"""This module writes the reference of the settings, from their dataclasses and the protocols."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -22,9 +22,10 @@ scf:
   xc: pbe
 ```
 
-A number must be positive unless its range is given. It may carry a [unit](input-files.md#settings-files).
+A number must be positive unless its range is given. An energy, a force, a length or a number of hours may
+carry its own [unit](input-files.md#settings-files).
 The options `--xc`, `--charge`, `--spin`, `--jastrow` and `--optimize-orbitals` set `scf.xc`, `scf.charge`,
-`scf.spin`, `optimize.size` and `optimize.orbitals`. The others have the name of their setting.
+`scf.spin`, `optimize.size` and `optimize.orbitals`. The other options have the name of their setting.
 [CP2K](cp2k.md#keywords) and [TurboRVB](turborvb.md#keywords) say which `keywords` they take.
 
 ## Protocols
@@ -66,6 +67,7 @@ def _rows(section: Section, schema: Mapping[str, Any], prefix: str = "") -> Iter
 
 
 def paragraphs() -> Iterator[str]:
+    """Yield the paragraphs of the page."""
     defaults, schema = Settings(), TypeAdapter(UserSettings).json_schema()
     protocols = {name: _flat(as_json(resolve(name))) for name in PROTOCOLS}
     changed = [

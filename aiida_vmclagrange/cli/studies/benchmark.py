@@ -1,4 +1,4 @@
-"""`reference`, `compare` and `parameter-study`."""
+"""This module does the work of `reference`, `compare` and `parameter-study`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,7 +34,7 @@ from aiida_vmclagrange.workflows.studies.reference import ReferenceRequest, Refe
 
 
 def _take_request(options: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a `ReferenceRequest` that the options set. `cores` stays for the VMC runs too."""
+    """Remove the fields of a `ReferenceRequest` from the options. `cores` stays, for the QMC runs."""
     methods, path = options.pop("methods", None), options.pop("reference_options")
     request = {
         "methods": None if methods is None else methods.split(","),
@@ -52,24 +52,23 @@ def _take_request(options: dict[str, Any]) -> dict[str, Any]:
 def reference_command(
     path: Path, selection: str | None, unit: str | None, charge: int | None, spin: int | None, **options: Any
 ) -> None:
-    frames, how, request = (
-        load_frames(path, selection, unit),
-        Launch.take_from(options),
-        _take_request(options),
-    )
+    """Compute the reference methods on the frames of a file, and print their results."""
+    frames = load_frames(path, selection, unit)
+    launch, request = Launch.take_from(options), _take_request(options)
     given = {name: value for name, value in (("charge", charge), ("spin", spin)) if value is not None}
     choices = [(atoms, {"charge": 0, "spin": 0} | chosen_state(atoms, given)) for atoms in frames]
     announce_choices(choices)
     ReferenceRequest(**request).check(frames[0], **choices[0][1])
     for atoms, state in choices:
+        # The frame keeps its index in the file, which becomes its link label.
         atoms.info = with_state(atoms, **state).info | {"frame": atoms.info["frame"]}
-    open_profile(how.profile, announce)
-    if node := how.run(ReferenceWorkChain.get_builder_from_frames(frames, **request)):
-        report_study(node, how.json_path, None)
+    open_profile(launch.profile, announce)
+    if node := launch.run(ReferenceWorkChain.get_builder_from_frames(frames, **request)):
+        report_study(node, launch.json_path, None)
 
 
 def _runs_on(file: ReferenceForces) -> list[Any]:
-    """The profile's finished runs on the frames of a file: those of DMC if it has any."""
+    """Return the profile's successful runs on the frames of a file. If some are DMC, only those count."""
     formulas = {atoms.get_chemical_formula() for atoms in file.frames}
     found = (run for formula in sorted(formulas) for run in find_runs(formula=formula) if run.is_finished_ok)
     runs = [run for run in found if file.on(bare_atoms(run.inputs.structure)) is not None]
@@ -81,7 +80,7 @@ def _runs_on(file: ReferenceForces) -> list[Any]:
 def _runs_and_reference(
     identifiers: Sequence[str], reference: str, unit: str | None
 ) -> tuple[list[Any], str | Path]:
-    """Among the arguments, a file whose frames name no runs is the reference."""
+    """Return the runs to compare, and the reference. A file that names no runs is the latter."""
     names: list[str] = []
     files = [Path(reference)] if Path(reference).is_file() or Path(reference).suffix else []
     for given in identifiers:
@@ -94,38 +93,36 @@ def _runs_and_reference(
         )
     if unit is not None and not files:
         raise InputError("--reference-unit goes only with a file of reference forces.")
-    nodes = [load_node(name, "run or file") for name in names] or _runs_on(
-        ReferenceForces.read(files[0], unit)
-    )
+    nodes = [load_node(name, "run or file") for name in names]
+    nodes = nodes or _runs_on(ReferenceForces.read(files[0], unit))
     return [entry.run for entry in entries_in(nodes)], files[0] if files else reference
 
 
 def compare_command(
     identifiers: tuple[str, ...], reference: str, reference_unit: str | None, **options: Any
 ) -> None:
-    how, request = Launch.take_from(options), _take_request(options)
-    open_profile(how.profile)
+    """Compare the forces of runs and of other methods with a reference, and print their RMS errors."""
+    launch, request = Launch.take_from(options), _take_request(options)
+    open_profile(launch.profile)
     runs, against = _runs_and_reference(identifiers, reference, reference_unit)
     builder = CompareWorkChain.get_builder_from_runs(runs, against, reference_unit=reference_unit, **request)
-    how = how if builder["references"].get("code") else replace(how, max_running=None)
-    if node := how.run(builder, builder["references"]):
-        report_study(node, how.json_path, how.figure_path)
+    launch = launch if builder["references"].get("code") else replace(launch, max_running=None)
+    if node := launch.run(builder, builder["references"]):
+        report_study(node, launch.json_path, launch.figure_path)
 
 
 def parameter_study_command(
     path: Path, selection: str | None, unit: str | None, sizes: str, reference: str, **options: Any
 ) -> None:
-    frames, how, request = (
-        load_frames(path, selection, unit, options.pop("supercell")),
-        Launch.take_from(options),
-        _take_request(options),
-    )
+    """Compute the frames with each size of Jastrow factor, and print how their results differ."""
+    frames = load_frames(path, selection, unit, options.pop("supercell"))
+    launch, request = Launch.take_from(options), _take_request(options)
     chosen = list(dict.fromkeys(size.strip().lower() for size in sizes.split(",")))
     check_study(frames, chosen)
     if options["jastrow"]:
         raise InputError("A parameter study takes --sizes, not --jastrow.")
     options["jastrow"] = chosen[0]
-    runs = checked_frames(read_request(how.profile, **options), keyed(frames))
+    runs = checked_frames(read_request(launch.profile, **options), keyed(frames))
     announce_states(runs.values())
     first = next(iter(runs.values())).request
     against = None if reference.lower() == "none" else ReferenceRequest([reference], **request)
@@ -134,7 +131,7 @@ def parameter_study_command(
     plan = (
         f"{len(frames)} frame(s), each with the sizes {', '.join(chosen)}, with and without four-body terms."
     )
-    if how.goes_ahead(frames[0], first, plan):
+    if launch.goes_ahead(frames[0], first, plan):
         builder = filled(ParameterStudyWorkChain, parameter_study_inputs(runs, chosen, against))
-        if node := how.run(builder):
-            report_study(node, how.json_path, how.figure_path)
+        if node := launch.run(builder):
+            report_study(node, launch.json_path, launch.figure_path)

@@ -1,4 +1,4 @@
-"""The studies' commands and options. Each imports its work when it runs, so that `--help` is quick."""
+"""This module declares the studies' commands. Each imports its work when it runs, so `--help` is quick."""
 
 from functools import partial
 from typing import Any
@@ -7,26 +7,23 @@ import click
 
 from aiida_vmclagrange.cli import options as shared
 from aiida_vmclagrange.cli.guard import DESTINATION, GuardedCommand, GuardedGroup
+from aiida_vmclagrange.cli.options import option
 
 _command = partial(click.command, cls=GuardedCommand)
-figure = click.option(
-    "--figure", "figure_path", type=DESTINATION, help="Draw the result to this .png, .pdf or .svg file."
+figure = option(
+    "--figure", "Draw the result to this .png, .pdf or .svg file.", "figure_path", type=DESTINATION
 )
 _structure = click.argument("structure")
 _frames = shared.together(
     click.argument("path", metavar="FRAMES", type=shared.FILE),
-    click.option(
-        "--frames",
-        "selection",
-        metavar="LIST",
-        help="The frames to take, counted from 0, as in 0:100:10 or 3,7,20:25. By default all.",
+    option(
+        "--frames LIST", "Take only these frames, counted from 0, as in 0:100:10 or 3,7,20:25.", "selection"
     ),
 )
-_max_running = click.option(
-    "--max-running",
+_max_running = option(
+    "--max-running N",
+    "Keep at most N runs or jobs going at once. The default is 16 in a queue, and otherwise 1.",
     type=click.IntRange(1),
-    metavar="N",
-    help="Runs or jobs under way at once; by default 16 in a queue, else 1.",
 )
 _study = shared.together(
     shared.unit,
@@ -37,50 +34,33 @@ _study = shared.together(
     shared.dry_run,
     shared.launching,
 )
-_points = click.option(
-    "--points", type=int, default=7, show_default=True, help="Structures in the scan, at least 5."
-)
-_correlated = click.option(
+_points = option("--points", "Scan this many structures, at least 5.", type=int, default=7, show_default=True)
+_correlated = option(
     "--correlated",
+    "Take the energy differences by correlated sampling, with one Jastrow factor at all points.",
     is_flag=True,
-    help="Take the energy differences by correlated sampling, with one Jastrow factor at all points.",
 )
 _output = partial(
-    click.option,
-    "--output",
-    "-o",
-    type=DESTINATION,
-    help="The data set to write: an .extxyz, .xyz or .npz file.",
+    option, "--output", "Write the data set to this .extxyz, .xyz or .npz file.", "-o", type=DESTINATION
 )
-_covariance = click.option(
-    "--covariance", is_flag=True, help="Also write the covariance of forces and stress."
+_covariance = option("--covariance", "Also write the covariance of the forces and the stress.", is_flag=True)
+_methods = option(
+    "--methods LIST",
+    "Compute these methods, separated by commas. The default is HF, MP2, CCSD, CCSD(T), SVWN, PBE, "
+    "PBE-D3BJ, PBE0-D3BJ, wB97X-D3BJ and wB97M-D3BJ. RI-MP2 and Composite can be named too.",
 )
-_methods = click.option(
-    "--methods",
-    metavar="LIST",
-    help="By default HF, MP2, CCSD, CCSD(T), SVWN, PBE, PBE-D3BJ, PBE0-D3BJ, wB97X-D3BJ, wB97M-D3BJ. "
-    "There are also RI-MP2 and Composite.",
-)
-_against = partial(click.option, "--reference", default="CCSD(T)", show_default=True)
+_against = partial(option, default="CCSD(T)", show_default=True)
 _reference_jobs = shared.together(
-    click.option(
-        "--reference-basis", metavar="NAME", help="The basis for HF to CCSD(T); by default cc-pvqz."
+    option("--reference-basis NAME", "Run HF, MP2 and coupled cluster in this basis instead of cc-pvqz."),
+    option("--dft-basis NAME", "Run the density functionals in this basis instead of def2-qzvppd."),
+    option("--small-basis NAME", "Run the composite's CCSD(T) part in this basis instead of cc-pvdz."),
+    option("--no-frozen-core", "Correlate the core electrons too.", is_flag=True),
+    option("--reference-code CODE", "Run the reference jobs with this PySCF code, not the embedded one."),
+    option(
+        "--reference-options", "Read the reference jobs' AiiDA options from this YAML file.", type=shared.FILE
     ),
-    click.option(
-        "--dft-basis", metavar="NAME", help="The basis for the functionals; by default def2-qzvppd."
-    ),
-    click.option(
-        "--small-basis", metavar="NAME", help="The basis for the composite's CCSD(T); by default cc-pvdz."
-    ),
-    click.option("--no-frozen-core", is_flag=True, help="Correlate the core electrons too."),
-    click.option(
-        "--reference-code", metavar="CODE", help="AiiDA code of PySCF; by default the embedded one."
-    ),
-    click.option("--reference-options", type=shared.FILE, help="YAML file of AiiDA options for its jobs."),
 )
-_cores = click.option(
-    "--cores", type=click.IntRange(1), metavar="N", help="Threads for each job; by default all."
-)
+_cores = option("--cores N", "Give each job N threads instead of all cores.", type=click.IntRange(1))
 
 _surface = shared.together(
     shared.unit,
@@ -88,33 +68,36 @@ _surface = shared.together(
     shared.physics,
     shared.jastrow_from,
     shared.effort,
-    click.option(
-        "--hessian-code",
-        metavar="CODE",
-        help="AiiDA code of PySCF for the DFT Hessian; by default that of the SCF, or else the embedded one.",
+    option(
+        "--hessian-code CODE",
+        "Compute the DFT Hessian with this PySCF code. The default is the SCF's code if that is PySCF, and "
+        "otherwise the embedded one.",
     ),
-    click.option("--hessian-options", type=shared.FILE, help="YAML file of AiiDA options for its jobs."),
+    option(
+        "--hessian-options", "Read the Hessian jobs' AiiDA options from this YAML file.", type=shared.FILE
+    ),
     shared.dry_run,
     shared.launching,
 )
-structure_file = click.option(
+structure_file = option(
     "--output",
+    "Write the relaxed structure to this .xyz or .extxyz file. A crystal can also be .cif or .vasp.",
     "-o",
     type=DESTINATION,
-    help="Write the relaxed structure to this .xyz or .extxyz file; a crystal also as .cif or .vasp.",
 )
 mode_files = shared.together(
-    click.option(
+    option(
         "--modes",
+        "Write the normal modes to this .molden or .xyz file, for a viewer.",
         "modes_path",
         type=DESTINATION,
-        help="Write the modes to this .molden or .xyz file, for a viewer.",
     ),
-    click.option(
+    option(
         "--force-constants",
+        "Write a crystal's force constants for phonopy. A .yaml file also holds the cell, and any other "
+        "has the format of FORCE_CONSTANTS.",
         "constants_path",
         type=DESTINATION,
-        help="Write a crystal's force constants for phonopy: as FORCE_CONSTANTS, or with the cell as .yaml.",
     ),
 )
 
@@ -122,21 +105,25 @@ mode_files = shared.together(
 @_command()
 @_structure
 @structure_file
-@click.option(
-    "--fix",
-    metavar="LIST",
-    help="The atoms that stay, counted from 1, as in 1,4-9, or none. By default those that the file fixes.",
+@option(
+    "--fix LIST",
+    "Hold these atoms fixed, counted from 1 as in 1,4-9, or none. By default the file's constraints apply.",
 )
-@click.option("--cell", is_flag=True, help="Relax a crystal's cell too.")
-@click.option(
-    "--pressure", default="0", metavar="SIZE", help='What acts on that cell, in GPa or as "50 kbar".'
+@option("--cell", "Relax a crystal's cell too.", is_flag=True)
+@option("--pressure SIZE", 'Relax the cell under this pressure, in GPa or as in "50 kbar".', default="0")
+@option(
+    "--max-steps",
+    "Stop after this many steps, each of which is one run.",
+    type=click.IntRange(1),
+    default=20,
+    show_default=True,
 )
-@click.option("--max-steps", type=click.IntRange(1), default=20, show_default=True, help="Runs to try.")
 @_surface
 def relax(**options: Any) -> None:
-    """Find the minimum near STRUCTURE, with error bars. Run it again to go on where it stopped.
+    """Find the energy minimum near STRUCTURE, with error bars on the geometry.
 
-    --force-error is that of the last forces, and --max-core-hours is for the whole relaxation.
+    --force-error applies to the last step, and --max-core-hours to the whole relaxation. If the command is
+    run again, it continues where it stopped.
     """
     from aiida_vmclagrange.cli.studies.surface import relax_command
 
@@ -147,19 +134,20 @@ def relax(**options: Any) -> None:
 @_structure
 @mode_files
 @figure
-@click.option(
-    "--mass",
+@option(
+    "--mass LIST MASS",
+    "Give these atoms this mass in dalton, as in 2,3 2.014. Other atoms keep the file's mass, or else "
+    "the standard atomic weight.",
     type=(str, float),
     multiple=True,
-    metavar="LIST MASS",
-    help="The mass of these atoms in dalton, as in 2,3 2.014. By default the file's, or the atomic weight.",
 )
 @_max_running
 @_surface
 def vibrations(**options: Any) -> None:
-    """Compute the harmonic wavenumbers of STRUCTURE, with error bars. Run it again to go on where it stopped.
+    """Compute the harmonic wavenumbers of STRUCTURE, with error bars.
 
-    --force-error is that of each run, and --max-core-hours is for all of them.
+    --force-error applies to each run, and --max-core-hours to all of them together. If the command is run
+    again, it continues where it stopped.
     """
     from aiida_vmclagrange.cli.studies.surface import vibrations_command
 
@@ -173,17 +161,20 @@ def validate() -> None:
 
 @validate.command()
 @_structure
-@click.option("--step", default=0.01, show_default=True, help="The size of the displacements, in bohr.")
-@click.option(
+@option("--step", "Displace each atom by this distance, in bohr.", default=0.01, show_default=True)
+@option(
     "--tolerance",
+    "Pass if the two corrections differ by no more than this, in hartree/bohr.",
     default=5e-5,
     show_default=True,
-    help="The largest difference that passes, in hartree/bohr.",
 )
 @figure
 @_study
 def fdm(**options: Any) -> None:
-    """The Z-vector correction against that of 6N displaced SCF runs."""
+    """Compare the Z-vector correction with finite differences.
+
+    For N atoms, the finite differences take 6N SCF runs at displaced geometries.
+    """
     from aiida_vmclagrange.cli.studies.validate import fdm_command
 
     fdm_command(**options)
@@ -191,27 +182,26 @@ def fdm(**options: Any) -> None:
 
 @validate.command()
 @_structure
-@click.option(
-    "--bond", type=int, nargs=2, metavar="I J", help="Move atom J away from atom I, counted from 1."
-)
-@click.option("--atom", type=int, metavar="I", help="Move one atom along --direction.")
-@click.option(
-    "--direction",
+@option("--bond I J", "Move atom J away from atom I. Atoms are counted from 1.", type=int, nargs=2)
+@option("--atom I", "Move atom I along --direction.", type=int)
+@option("--direction X Y Z", "Move --atom in this direction instead of 1 0 0.", type=float, nargs=3)
+@option("--fragment LIST", "Move these atoms, as in 1,4-9, away from the others.")
+@option(
+    "--range FROM TO",
+    "Scan this range of shifts, in Å. The default is -0.2 0.2.",
+    "span",
     type=float,
-    nargs=3,
-    metavar="X Y Z",
-    help="The direction in which --atom moves; by default 1 0 0.",
-)
-@click.option("--fragment", metavar="LIST", help="Move these atoms, as in 1,4-9, away from the others.")
-@click.option(
-    "--range", "span", type=float, nargs=2, metavar="FROM TO", help="Shifts in Å; by default -0.2 0.2."
+    nargs=2,
 )
 @_correlated
 @_points
 @figure
 @_study
 def pes(**options: Any) -> None:
-    """Forces against the slope of the energy along a coordinate. A diatomic's is its bond."""
+    """Compare the forces with the slope of the energy along a coordinate.
+
+    Name the coordinate with --bond, --atom or --fragment. For a diatomic molecule the default is its bond.
+    """
     from aiida_vmclagrange.cli.studies.validate import pes_command
 
     pes_command(**options)
@@ -219,15 +209,19 @@ def pes(**options: Any) -> None:
 
 @validate.command()
 @_structure
-@click.option(
-    "--range", "span", type=float, nargs=2, metavar="FROM TO", help="Volume ratios; by default 0.85 1.15."
+@option(
+    "--range FROM TO",
+    "Scan this range of volumes, relative to the structure's own. The default is 0.85 1.15.",
+    "span",
+    type=float,
+    nargs=2,
 )
 @_correlated
 @_points
 @figure
 @_study
 def eos(**options: Any) -> None:
-    """A crystal's pressure against the slope of its energy by volume."""
+    """Compare a crystal's pressure with the slope of its energy as a function of volume."""
     from aiida_vmclagrange.cli.studies.validate import eos_command
 
     eos_command(**options)
@@ -239,7 +233,10 @@ def eos(**options: Any) -> None:
 @_covariance
 @_study
 def label(**options: Any) -> None:
-    """Compute the forces on FRAMES, as a data set. Run it again to go on where it stopped."""
+    """Compute the energy and the forces of each structure in FRAMES, as a data set.
+
+    If the command is run again, it continues where it stopped.
+    """
     from aiida_vmclagrange.cli.studies.datasets import label_command
 
     label_command(**options)
@@ -247,12 +244,10 @@ def label(**options: Any) -> None:
 
 @_command()
 @click.argument("identifiers", metavar="[RUN]...", nargs=-1)
-@click.option("--group", metavar="TEXT", help="Also everything in this AiiDA group.")
+@option("--group TEXT", "Export the runs and studies in this AiiDA group too.")
 @_output(required=True)
 @_covariance
-@click.option(
-    "--mixed", is_flag=True, help="Allow labels of different methods, such as VMC and DMC, in one file."
-)
+@option("--mixed", "Allow labels of different methods, such as VMC and DMC, in one file.", is_flag=True)
 @shared.profile
 def export(**options: Any) -> None:
     """Write runs, or the frames of `label`, as a data set in eV and Å."""
@@ -264,8 +259,8 @@ def export(**options: Any) -> None:
 @_command()
 @_frames
 @shared.unit
-@click.option("--charge", type=int, help="Total charge.")
-@click.option("--spin", type=click.IntRange(0), metavar="N", help="Up minus down electrons.")
+@shared.charge
+@option("--spin N", "Set the number of up minus down electrons.", type=click.IntRange(0))
 @_methods
 @_reference_jobs
 @_cores
@@ -280,9 +275,10 @@ def reference(**options: Any) -> None:
 
 @_command()
 @click.argument("identifiers", metavar="RUN|FILE...", nargs=-1, required=True)
-@_against(metavar="METHOD|FILE", help="The method to measure against, or a file of frames with their forces.")
-@click.option(
-    "--reference-unit", metavar="UNIT", help="Of the forces in that file, unless it says; by default eV/Å."
+@_against("--reference METHOD|FILE", "Compare with this method, or with the forces in this file.")
+@option(
+    "--reference-unit UNIT",
+    "Read the reference file's forces in this unit, unless it states one. The default is eV/Å.",
 )
 @_methods
 @_reference_jobs
@@ -291,10 +287,11 @@ def reference(**options: Any) -> None:
 @figure
 @shared.launching
 def compare(**options: Any) -> None:
-    """The RMSE of QMC and other methods, on the frames of runs or of files that `label` wrote.
+    """Measure the RMS error of QMC forces, and of other methods, against a reference.
 
-    Against a file's own forces, only the `--methods` that are named are computed. Given alone, such a file
-    stands for the finished runs on its frames.
+    The arguments are runs, studies, or data sets that `label` or `export` wrote. If the reference is a file
+    of forces, other methods are computed only if --methods names them. If that file is the only argument, it
+    is compared with the profile's finished runs on its frames.
     """
     from aiida_vmclagrange.cli.studies.benchmark import compare_command
 
@@ -303,21 +300,17 @@ def compare(**options: Any) -> None:
 
 @_command("parameter-study")
 @_frames
-@click.option(
-    "--sizes",
-    default="small,medium,large",
-    show_default=True,
-    metavar="LIST",
-    help="The Jastrow sizes to try.",
+@option(
+    "--sizes LIST", "Try these sizes of the Jastrow factor.", default="small,medium,large", show_default=True
 )
-@_against(metavar="METHOD", help="The method to measure against.")
+@_against("--reference METHOD", "Compare the forces with those of this method.")
 @_reference_jobs
 @figure
 @_study
 def parameter_study(**options: Any) -> None:
-    """Energies and forces on FRAMES by Jastrow size, with and without four-body terms.
+    """Compare Jastrow factors of several sizes on FRAMES, with and without four-body terms.
 
-    With `--reference none`, forces are measured against those of the largest factor.
+    With `--reference none`, the forces are compared with those of the largest factor.
     """
     from aiida_vmclagrange.cli.studies.benchmark import parameter_study_command
 

@@ -1,4 +1,4 @@
-"""`label` and `export`."""
+"""This module does the work of `label` and `export`."""
 
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ def _write(frames: list[LabelledFrame], output: Path, covariance: bool) -> None:
 
 
 def _write_labels(study: Any, output: Path, covariance: bool) -> None:
-    """A study that has not labelled every frame never takes the place of a file with other labels."""
+    """Write the study's finished frames. An incomplete study never replaces a file with other labels."""
     # Its frames are of one method, even if one was taken over from a basis file of another name.
     if not (frames := labelled_frames([study], mixed=True)):
         return
@@ -49,21 +49,22 @@ def _write_labels(study: Any, output: Path, covariance: bool) -> None:
 def label_command(
     path: Path, selection: str | None, unit: str | None, output: Path | None, covariance: bool, **options: Any
 ) -> None:
-    frames, how = load_frames(path, selection, unit, options.pop("supercell")), Launch.take_from(options)
+    """Compute the forces on the frames of a file, and write them as a data set if `output` is given."""
+    frames, launch = load_frames(path, selection, unit, options.pop("supercell")), Launch.take_from(options)
     if output:
         check_destination(output, frames)
-    runs = checked_frames(read_request(how.profile, **options), keyed(frames))
+    runs = checked_frames(read_request(launch.profile, **options), keyed(frames))
     announce_states(runs.values())
     plan = f"{len(frames)} frame(s), starting with frame {frames[0].info['frame']}."
-    if not how.goes_ahead(frames[0], next(iter(runs.values())).request, plan):
+    if not launch.goes_ahead(frames[0], next(iter(runs.values())).request, plan):
         return
-    node = how.run(filled(LabelWorkChain, study_inputs(runs)))
+    node = launch.run(filled(LabelWorkChain, study_inputs(runs)))
     if node is None or output is None:
         announce("No data set is written now: `aiida-vmclagrange export` with the study's UUID does that.")
     else:
         _write_labels(node, output, covariance)
     if node is not None:
-        report_study(node, how.json_path, None)
+        report_study(node, launch.json_path, None)
 
 
 def export_command(
@@ -74,6 +75,7 @@ def export_command(
     mixed: bool,
     profile: str | None,
 ) -> None:
+    """Write the named runs and studies, and those of a group, as a data set."""
     if not identifiers and group is None:
         raise InputError("Name the runs to export, or give --group.")
     open_profile(profile)

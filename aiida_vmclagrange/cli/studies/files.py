@@ -1,4 +1,4 @@
-"""The files that `relax` and `vibrations` write beside their JSON, and `show` writes later."""
+"""This module writes the files of `relax` and `vibrations`, either at once or later for `show`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,8 +25,14 @@ def _write_relaxed(path: Path, result: Json) -> None:
 
 
 @dataclass(frozen=True)
-class Files:
-    """Where the relaxed structure, the modes and the force constants go, as far as they are wanted."""
+class StudyFiles:
+    """`StudyFiles` holds the paths of a study's files. A file that is not wanted has None.
+
+    Attributes:
+        output: The file for the relaxed structure.
+        modes_path: The file for the normal modes.
+        constants_path: The file for a crystal's force constants.
+    """
 
     output: Path | None = None
     modes_path: Path | None = None
@@ -34,9 +40,11 @@ class Files:
 
     @property
     def are_wanted(self) -> bool:
+        """Whether any of the files is wanted."""
         return bool(self.output or self.modes_path or self.constants_path)
 
     def require_study(self, name: str | None) -> None:
+        """Raise `InputError` unless the study of this name has the wanted files. None is not a study."""
         if self.output and name != "relax":
             raise InputError("Only a relaxation has a structure for --output; `export` writes data sets.")
         if (self.modes_path or self.constants_path) and name != "vibrations":
@@ -52,6 +60,7 @@ class Files:
             force_constants.check_force_constants_file(self.constants_path, bool(atoms.pbc.any()))
 
     def write(self, result: Json) -> None:
+        """Write each wanted file from the study's summary."""
         for path, write in (
             (self.output, _write_relaxed),
             (self.modes_path, modes.write_modes),

@@ -1,4 +1,4 @@
-"""A study's result for the terminal, for `--json` and for `--figure`."""
+"""This module prints a study's result, and writes its JSON, its figure and its other files."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from aiida_vmclagrange.cli.output import announce, write_json
-from aiida_vmclagrange.cli.studies.files import Files
+from aiida_vmclagrange.cli.studies.files import StudyFiles
 from aiida_vmclagrange.cli.studies.tables import study_text
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.runtime.claims import has_ended
@@ -15,18 +15,23 @@ from aiida_vmclagrange.workflows.readout.study_summaries import study_name, stud
 from aiida_vmclagrange.workflows.readout.ways_on import way_on
 
 _LISTS = ("label", "reference")
-_HOPELESS = {"relax": "ERROR_FALLS_APART", "vibrations": "ERROR_LINEAR_BUT_BENT"}
+_FINAL_FAILURES = {"relax": "ERROR_FALLS_APART", "vibrations": "ERROR_LINEAR_BUT_BENT"}
 
 
-def _is_hopeless(node: Any) -> bool:
-    label = _HOPELESS.get(study_name(node) or "")
+def _has_failed_for_good(node: Any) -> bool:
+    """Say whether the study has failed in a way that running it again cannot mend."""
+    label = _FINAL_FAILURES.get(study_name(node) or "")
     return label is not None and node.exit_status == node.process_class.exit_codes[label].status
 
 
 def report_study(
-    node: Any, json_path: Path | None, figure_path: Path | None, files: Files | None = None
+    node: Any, json_path: Path | None, figure_path: Path | None, files: StudyFiles | None = None
 ) -> None:
-    """Print what the study has. Fail if that is not all, or if it shows the forces to be wrong."""
+    """Print and write the result that the study has so far.
+
+    Raises:
+        ClickException: If the study has not succeeded, or if a validation's verdict is "failed".
+    """
     name, result = study_name(node), {}
     if figure_path and name in (*_LISTS, "relax"):
         what = "a relaxation" if name == "relax" else "a list of frames"
@@ -43,7 +48,7 @@ def report_study(
             save_figure(result, figure_path)
             announce(f"Wrote {figure_path}.")
     if not node.is_finished_ok:
-        resumes = has_ended(node) and not _is_hopeless(node)
+        resumes = has_ended(node) and not _has_failed_for_good(node)
         raise click.ClickException(cause_of(node) + way_on(node) * resumes)
     if result.get("verdict") == "failed":
         raise click.ClickException("The validation failed.")

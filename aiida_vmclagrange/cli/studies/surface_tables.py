@@ -1,15 +1,15 @@
-"""A relaxed structure and vibrations as text."""
+"""This module turns the summaries of a relaxation and of vibrations into text."""
 
 import numpy as np
 
 from aiida_vmclagrange.analysis import units
 from aiida_vmclagrange.analysis.units import Unit
-from aiida_vmclagrange.cli.studies.cells import cells, table
+from aiida_vmclagrange.cli.studies.formatting import table, with_errors
 from aiida_vmclagrange.model.geometry import atom_names
 from aiida_vmclagrange.model.record import Json
 
 _ANGSTROM, _DEGREE, _WAVENUMBER = units.COORDINATE["force"], Unit("degree", 1.0), Unit("1/cm", 1.0)
-# Those of a bond or an angle that has no error bar.
+# A bond or an angle that has no error bar is printed with this many decimals.
 _DECIMALS = 4
 _LINEAR = (
     "The molecule is linear, so symmetry fixes its angles. That it is stable against bending is DFT's "
@@ -20,7 +20,10 @@ _LINEAR = (
 def _internals(result: Json, name: str, unit: Unit) -> list[str]:
     names = atom_names(result["symbols"])
     rows = [
-        ["-".join(names[n - 1] for n in row["atoms"]), *cells(row, unit, None if row["error"] else _DECIMALS)]
+        [
+            "-".join(names[n - 1] for n in row["atoms"]),
+            *with_errors(row, unit, None if row["error"] else _DECIMALS),
+        ]
         for row in result[name]
     ]
     return [table(rows, [name[:-1], unit.name]), ""] if rows else []
@@ -32,14 +35,15 @@ def _cell(result: Json) -> list[str]:
     volume, pressure = units.COORDINATE["pressure"], units.QUANTITY["pressure"]
     return [
         f"Cell at {result['pressure'] * pressure.factor:g} GPa",
-        f"Lengths: {', '.join(cells(result['cell_lengths'], _ANGSTROM))} {_ANGSTROM.name}",
-        f"Angles: {', '.join(cells(result['cell_angles'], _DEGREE))} degrees",
-        f"Volume: {cells(result['volume'], volume)[0]} {volume.name}",
+        f"Lengths: {', '.join(with_errors(result['cell_lengths'], _ANGSTROM))} {_ANGSTROM.name}",
+        f"Angles: {', '.join(with_errors(result['cell_angles'], _DEGREE))} degrees",
+        f"Volume: {with_errors(result['volume'], volume)[0]} {volume.name}",
         "",
     ]
 
 
 def relaxation(result: Json) -> list[str]:
+    """Return the lines that give a relaxation's steps and its final geometry."""
     steps = [
         [
             number,
@@ -50,13 +54,10 @@ def relaxation(result: Json) -> list[str]:
         ]
         for number, step in enumerate(result["steps"], start=1)
     ]
-    positions = np.reshape(cells(result["positions"], _ANGSTROM), (-1, 3))
-    atoms = [
-        [name + " (fixed)" * (number in result["fixed"]), *row]
-        for number, (name, row) in enumerate(
-            zip(atom_names(result["symbols"]), positions, strict=True), start=1
-        )
-    ]
+    positions = np.reshape(with_errors(result["positions"], _ANGSTROM), (-1, 3))
+    names = enumerate(atom_names(result["symbols"]), start=1)
+    atoms = [[name + " (fixed)" * (n in result["fixed"]), *positions[n - 1]] for n, name in names]
+    internals = [] if "cell" in result else [("bonds", _ANGSTROM), ("angles", _DEGREE)]
     ending = (
         "The last forces are zero within their noise." if result["converged"] else "It has not converged."
     )
@@ -67,11 +68,7 @@ def relaxation(result: Json) -> list[str]:
         f"Positions in {_ANGSTROM.name}",
         table(atoms, ["atom", *"xyz"]),
         "",
-        *(
-            []
-            if "cell" in result
-            else _internals(result, "bonds", _ANGSTROM) + _internals(result, "angles", _DEGREE)
-        ),
+        *(line for name, unit in internals for line in _internals(result, name, unit)),
         *_cell(result),
         *[_LINEAR] * result.get("linear", False),
         f"{ending} The structure is the node {result['structure']}.",
@@ -79,8 +76,9 @@ def relaxation(result: Json) -> list[str]:
 
 
 def vibrations(result: Json) -> list[str]:
-    rows = zip(cells(result["wavenumbers"], _WAVENUMBER), result["dft_wavenumbers"], strict=True)
-    energy = cells(result["zero_point_energy"], units.ENERGY)[0]
+    """Return the lines that give the harmonic wavenumbers and the zero-point energy."""
+    rows = zip(with_errors(result["wavenumbers"], _WAVENUMBER), result["dft_wavenumbers"], strict=True)
+    energy = with_errors(result["zero_point_energy"], units.ENERGY)[0]
     masses = dict.fromkeys(f"{s} {m:g}" for s, m in zip(result["symbols"], result["masses"], strict=True))
     return [
         f"Harmonic wavenumbers in {_WAVENUMBER.name}"

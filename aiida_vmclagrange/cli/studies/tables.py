@@ -1,4 +1,4 @@
-"""The studies' results as text."""
+"""This module turns the summary of each kind of study into text."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from aiida_vmclagrange.analysis.slope import TESTED
 from aiida_vmclagrange.analysis.units import Unit
 from aiida_vmclagrange.cli.output import warning_lines
 from aiida_vmclagrange.cli.studies import surface_tables
-from aiida_vmclagrange.cli.studies.cells import cells, table
+from aiida_vmclagrange.cli.studies.formatting import table, with_errors
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.workflows.readout.study_summaries import NOT_STARTED
 from aiida_vmclagrange.workflows.readout.summaries import dmc_text
@@ -56,8 +56,8 @@ def _scan(result: Json) -> list[str]:
     unit, length = units.QUANTITY[quantity], units.COORDINATE[quantity]
     columns = [
         [f"{round(value * length.factor, 4) + 0.0:.4f}" for value in points["coordinate"]],
-        cells(points["energy"], _HARTREE),
-        *(cells(points[name], unit) for name in ("slope", *TESTED)),
+        with_errors(points["energy"], _HARTREE),
+        *(with_errors(points[name], unit) for name in ("slope", *TESTED)),
     ]
     energy = "energy about its mean" if result.get("correlated") else "energy"
     lines = [
@@ -70,8 +70,9 @@ def _scan(result: Json) -> list[str]:
     ]
     for part in TESTED:
         test = result["tests"][part]
+        offset = with_errors(test["offset"], unit)[0]
         lines.append(
-            f"{part.capitalize()} {quantity} less the slope: {cells(test['offset'], unit)[0]} {unit.name}, "
+            f"{part.capitalize()} {quantity} less the slope: {offset} {unit.name}, "
             "chi-squared {chi_squared:.1f} for {degrees_of_freedom} (p = {p_value:.2g})".format(**test)
         )
     if result.get("correlated") and result["method"]["jastrow"] != "none":
@@ -85,7 +86,7 @@ def _label(result: Json) -> list[str]:
     rows = [
         [
             frame["frame"],
-            *cells(frame["energy"], _HARTREE),
+            *with_errors(frame["energy"], _HARTREE),
             f"{np.max(frame['forces']['unbiased']['error']):.1e}",
             f"{frame['core_hours']:.3f}",
             frame["uuid"][:8],
@@ -118,12 +119,12 @@ def _reference(result: Json) -> list[str]:
     ]
 
 
-def _rmse_cells(row: Json) -> list[str]:
+def _rmse_columns(row: Json) -> list[str]:
     if "rmse" not in row:
         return ["", "", ""]
-    denoised = cells(row["denoised"], _FORCE, 2) if row["rmse"]["error"] else [""]
+    denoised = with_errors(row["denoised"], _FORCE, 2) if row["rmse"]["error"] else [""]
     spread = "" if row["frame_error"] is None else f"{row['frame_error'] * _FORCE.factor:.2f}"
-    return [*cells(row["rmse"], _FORCE, 2), *denoised, spread]
+    return [*with_errors(row["rmse"], _FORCE, 2), *denoised, spread]
 
 
 _RMSE_HEADERS = ["RMSE", "less noise", "error from frames"]
@@ -133,7 +134,9 @@ def _comparison(result: Json) -> list[str]:
     lines, bases, reference = [], result["bases"], result["reference"]
     against = f"{reference}/{bases[reference]}" if reference in bases else reference
     for molecule in result["molecules"]:
-        rows = [[row["method"], bases.get(row["method"], ""), *_rmse_cells(row)] for row in molecule["rows"]]
+        rows = [
+            [row["method"], bases.get(row["method"], ""), *_rmse_columns(row)] for row in molecule["rows"]
+        ]
         lines += [
             f"{molecule['formula']}, {molecule['frames']} frame(s): "
             f"forces against {against} in {_FORCE.name}",
@@ -153,8 +156,8 @@ def _parameter_study(result: Json) -> list[str]:
             row["size"],
             "yes" if row["four_body"] else "no",
             row["parameters"],
-            cells(row["energy"], units.ENERGY, 2)[0] + " !" * row["above_smaller"],
-            *_rmse_cells(row),
+            with_errors(row["energy"], units.ENERGY, 2)[0] + " !" * row["above_smaller"],
+            *_rmse_columns(row),
         ]
         for row in result["rows"]
     ]
@@ -184,6 +187,7 @@ _WRITERS = {
 
 
 def study_text(result: Json) -> str:
+    """Return all that is printed of a study's summary."""
     lines = _WRITERS[result["study"]](result)
     if "verdict" in result:
         lines += [f"Verdict: {result['verdict']}. {result['reason']}", ""]

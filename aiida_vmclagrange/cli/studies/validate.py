@@ -1,4 +1,4 @@
-"""`validate fdm`, `validate pes` and `validate eos`."""
+"""This module does the work of `validate fdm`, `validate pes` and `validate eos`."""
 
 from typing import Any
 
@@ -19,24 +19,27 @@ from aiida_vmclagrange.workflows.studies.scan import ScanWorkChain, scan_points
 
 
 def fdm_command(structure: str, step: float, tolerance: float, **options: Any) -> None:
-    (atoms, source), how = take_structure(structure, options), Launch.take_from(options)
-    run = checked_run(read_request(how.profile, **options).for_frame(source), source)
+    """Compare the Z-vector correction with finite differences. `step` is in bohr.
+
+    `tolerance` is the largest difference that passes, in hartree/bohr.
+    """
+    (atoms, source), launch = take_structure(structure, options), Launch.take_from(options)
+    run = checked_run(read_request(launch.profile, **options).for_frame(source), source)
     announce_states([run])
     check_steps(step, tolerance, run.request.settings)
     plan = f"One run, then {6 * len(atoms)} SCF runs displaced by {step:g} bohr"
     plan += f", and {12 if run.request.gives_stress() else 2} strained ones." if atoms.pbc.any() else "."
-    if how.goes_ahead(atoms, run.request, plan):
-        builder = filled(
-            FiniteDifferenceWorkChain, forces_inputs(run) | {"step": step, "tolerance": tolerance}
-        )
-        if node := how.run(builder):
-            report_study(node, how.json_path, how.figure_path)
+    if launch.goes_ahead(atoms, run.request, plan):
+        inputs = forces_inputs(run) | {"step": step, "tolerance": tolerance}
+        if node := launch.run(filled(FiniteDifferenceWorkChain, inputs)):
+            report_study(node, launch.json_path, launch.figure_path)
 
 
 def _scan(atoms: Atoms, scan: dict[str, Any], options: dict[str, Any], correlated: bool = False) -> None:
-    how = Launch.take_from(options)
-    # What is wrong with the structure as it is given is no fault of a point.
-    given = checked_run(read_request(how.profile, **options).for_frame(atoms), atoms)
+    """Run a scan and print its result. `scan` holds the arguments of `scan_points`."""
+    launch = Launch.take_from(options)
+    # The structure is checked first, so that its own faults are not blamed on a point of the scan.
+    given = checked_run(read_request(launch.profile, **options).for_frame(atoms), atoms)
     description, frames = scan_points(given.stated_atoms, **scan)
     if correlated:
         check_scan(description, given)
@@ -46,10 +49,10 @@ def _scan(atoms: Atoms, scan: dict[str, Any], options: dict[str, Any], correlate
     values = ", ".join(f"{round(value * length.factor, 4) + 0.0:.4f}" for value in description["values"])
     plan = f"{description['title']} in {length.name}: {values}"
     chain = CorrelatedScanWorkChain if correlated else ScanWorkChain
-    if how.goes_ahead(atoms, given.request, plan) and (
-        node := how.run(filled(chain, chain.inputs_for(description, points)))
+    if launch.goes_ahead(atoms, given.request, plan) and (
+        node := launch.run(filled(chain, chain.inputs_for(description, points)))
     ):
-        report_study(node, how.json_path, how.figure_path)
+        report_study(node, launch.json_path, launch.figure_path)
 
 
 def pes_command(
@@ -60,6 +63,7 @@ def pes_command(
     correlated: bool,
     **options: Any,
 ) -> None:
+    """Scan the coordinate that one of `bond`, `atom` and `fragment` names, and test the forces along it."""
     atoms = take_structure(structure, options).atoms
     scan = {name: options.pop(name) for name in ("direction", "span", "points")}
     given = {
@@ -78,9 +82,6 @@ def pes_command(
 
 
 def eos_command(structure: str, span: Any, points: int, correlated: bool, **options: Any) -> None:
-    _scan(
-        take_structure(structure, options).atoms,
-        {"kind": "volume", "span": span, "points": points},
-        options,
-        correlated,
-    )
+    """Scan a crystal's volume between the two ratios of `span`, and test its pressure."""
+    atoms = take_structure(structure, options).atoms
+    _scan(atoms, {"kind": "volume", "span": span, "points": points}, options, correlated)

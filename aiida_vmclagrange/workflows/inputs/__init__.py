@@ -1,1 +1,1 @@
-"""From what a user asks for to the inputs of a WorkChain: protocols, settings, checks and builders."""
+"""This package turns a user's request into the inputs of a WorkChain, and checks it on the way."""

@@ -1,4 +1,4 @@
-"""What is refused before any job starts."""
+"""This module holds the checks that refuse a run before any of its jobs starts."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +20,11 @@ _CLOSEST_ANGSTROM = 0.3
 
 
 def load_basis_and_ecp(symbols: list[str], settings: Settings) -> tuple[BasisSet, EcpSet]:
-    """Each from the user's file, if the setting names one, else from the library."""
+    """Return the basis set and the ECPs of the elements, each from the user's file or from the library.
+
+    Raises:
+        InputError: If either cannot be loaded, or if the basis is made for another core than the ECP's.
+    """
     # PySCF is slow to import.
     from aiida_vmclagrange.analysis.core_match import check_cores
     from aiida_vmclagrange.formats.basis import files, library
@@ -38,6 +42,11 @@ def load_basis_and_ecp(symbols: list[str], settings: Settings) -> tuple[BasisSet
 
 
 def checked_system(atoms: Atoms, basis: BasisSet, ecps: EcpSet) -> System:
+    """Return the atoms, which are in Å, as a `System` in atomic units.
+
+    Raises:
+        InputError: If an element has no basis or no ECP, or if the geometry or the cell is unusable.
+    """
     symbols = atoms.get_chemical_symbols()
     for noun, available in (("basis", basis), ("ECP", ecps)):
         if missing := sorted(set(symbols) - set(available)):
@@ -62,6 +71,7 @@ def _check_geometry(atoms: Atoms) -> None:
 
 
 def check_electrons(system: System, charge: int, spin: int) -> None:
+    """Raise `InputError` if the system cannot have this charge and spin (up minus down electrons)."""
     system.require_neutral_cell(charge)
     electrons = int(system.charges.sum()) - charge
     if electrons < 1:
@@ -80,11 +90,13 @@ def check_electrons(system: System, charge: int, spin: int) -> None:
 
 
 def check_engine(system: System, settings: Settings, engine: Engine) -> None:
+    """Raise `InputError` if the engine cannot run one of its steps on this system with these settings."""
     for step in filter(settings.runs_step, STEPS[engine.role]):
         engine.calculation(step).check(system, settings)
 
 
 def check_method(settings: Settings, vmc_engine: Engine) -> None:
+    """Raise `InputError` if DMC is asked for together with TurboRVB or with optimised orbitals."""
     if settings.method != "dmc":
         return
     if vmc_engine != BUILTIN:
@@ -94,6 +106,7 @@ def check_method(settings: Settings, vmc_engine: Engine) -> None:
 
 
 def check_run(system: System, settings: Settings, scf_engine: Engine, vmc_engine: Engine) -> None:
+    """Raise `InputError` if the method, the electrons or either engine rules out a run on this system."""
     check_method(settings, vmc_engine)
     check_electrons(system, settings.scf.charge, settings.scf.spin)
     for engine in (vmc_engine, scf_engine):
@@ -101,6 +114,7 @@ def check_run(system: System, settings: Settings, scf_engine: Engine, vmc_engine
 
 
 def check_correlated_sampling(settings: Settings, vmc_engine: Engine) -> None:
+    """Raise `InputError` unless the run is built-in VMC on SCF orbitals, as correlated sampling needs."""
     if vmc_engine != BUILTIN:
         raise InputError("Correlated sampling needs the built-in sampler, and TurboRVB was chosen.")
     if settings.method == "dmc":
@@ -110,7 +124,10 @@ def check_correlated_sampling(settings: Settings, vmc_engine: Engine) -> None:
 
 
 def check_sampling(orbitals: Orbitals, settings: Settings, engine: Engine) -> None:
-    """For another program's orbitals, which bring their own charge and spin."""
+    """Raise `InputError` if another program's orbitals cannot be sampled with these settings.
+
+    The orbitals bring their own charge and spin, so those of the settings are ignored.
+    """
     if settings.optimize.orbitals:
         raise InputError("The orbitals of a TREXIO file are sampled as they are: unset 'optimize.orbitals'.")
     if settings.method == "dmc":
@@ -123,7 +140,7 @@ def check_sampling(orbitals: Orbitals, settings: Settings, engine: Engine) -> No
 
 @contextmanager
 def naming(key: str) -> Iterator[None]:
-    """Starts a refusal with the frame or point that it is about."""
+    """Start the message of any `InputError` with the frame or point whose link label is `key`."""
     try:
         yield
     except InputError as error:

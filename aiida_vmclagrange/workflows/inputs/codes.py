@@ -1,4 +1,4 @@
-"""The codes that a run names. Those of the embedded engines are made on first use."""
+"""This module finds the AiiDA codes that a run names. It makes those of the embedded engines on first use."""
 
 import itertools
 import sys
@@ -15,13 +15,16 @@ from aiida_vmclagrange.errors import InputError
 
 
 def _is_local(computer: orm.Computer) -> bool:
-    """One that has nodes but was never configured came with an archive, and is someone else's machine."""
+    """Say whether the computer is this machine. One with nodes but no configuration came with an archive."""
     nodes = orm.QueryBuilder().append(orm.Node, filters={"dbcomputer_id": computer.pk}).limit(1)
     return runs_here(computer) and (computer.is_configured or not nodes.count())
 
 
 def local_computer() -> orm.Computer:
-    """The profile's `localhost`, unless that goes through a queue or was imported; made if there is none."""
+    """Return the computer that runs jobs on this machine without a queue, and make it if there is none.
+
+    It is the profile's `localhost`, unless that goes through a queue or came with an archive.
+    """
     computers = {computer.label: computer for computer in orm.Computer.collection.all()}
     labels = itertools.chain(
         ["localhost", "localhost-direct"], (f"localhost-{n}" for n in itertools.count(2))
@@ -47,7 +50,10 @@ def local_computer() -> orm.Computer:
 
 
 def embedded_code(engine: Engine) -> orm.InstalledCode:
-    """This interpreter as a code. A profile that outlives an environment gets one code for each."""
+    """Return the code that runs an embedded engine in this Python interpreter, and make it if need be.
+
+    A profile that is used from several environments gets one code for each.
+    """
     computer = local_computer()
     filters = {"dbcomputer_id": computer.pk, "attributes.input_plugin": engine.plugin}
     codes = orm.QueryBuilder().append(orm.InstalledCode, filters=filters).all(flat=True)
@@ -66,6 +72,7 @@ def new_code(
     mpi: bool = False,
     prepend_text: str = "",
 ) -> orm.InstalledCode:
+    """Return an unstored code for the engine's program. A job runs the shell lines `prepend_text` first."""
     return orm.InstalledCode(
         computer=computer,
         filepath_executable=executable,
@@ -77,12 +84,12 @@ def new_code(
 
 
 def is_usable(code: orm.AbstractCode) -> bool:
-    """An archive brings its codes and computers, but no way to reach them."""
+    """Say whether the code can run here. An archive brings codes and computers, but no way to reach them."""
     return code.computer is not None and code.computer.is_configured
 
 
 def _named(name: str) -> list[Any]:
-    """A label comes first, since AiiDA would take one such as `c1` for the start of a UUID."""
+    """Return the codes that a name fits. Labels go first, since AiiDA takes `c1` for a UUID's start."""
     label, _, machine = name.partition("@")
     codes = orm.QueryBuilder().append(orm.AbstractCode, filters={"label": label}).all(flat=True)
     if found := [code for code in codes if not machine or (code.computer and code.computer.label == machine)]:
@@ -94,6 +101,7 @@ def _named(name: str) -> list[Any]:
 
 
 def _usable(name: str, codes: list[Any]) -> orm.AbstractCode:
+    """Return the only one of these codes that can run, or raise an `InputError` that says why not."""
     usable = [code for code in codes if is_usable(code)]
     if len(shown := [code for code in usable if not code.is_hidden] or usable) == 1:
         return shown[0]
@@ -108,7 +116,11 @@ def _usable(name: str, codes: list[Any]) -> orm.AbstractCode:
 
 
 def find_code(code: orm.AbstractCode | str | None, role: Role) -> orm.AbstractCode:
-    """A code that can run, from its label, `label@computer`, PK or UUID; by default the embedded one."""
+    """Return the code with this label, `label@computer`, PK or UUID. None is the role's embedded code.
+
+    Raises:
+        InputError: If the name fits no code that can run, or several.
+    """
     if isinstance(code, orm.AbstractCode):
         return code
     if code is None or code == EMBEDDED[role].name:
@@ -117,5 +129,5 @@ def find_code(code: orm.AbstractCode | str | None, role: Role) -> orm.AbstractCo
 
 
 def stand_in(code: orm.AbstractCode, role: Role) -> orm.AbstractCode:
-    """The user's own code for one that came with an archive."""
+    """Return the user's own code that takes the place of one that came with an archive."""
     return find_code(None if engine_of(code, role) == EMBEDDED[role] else code.label, role)

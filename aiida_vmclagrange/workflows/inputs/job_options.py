@@ -1,4 +1,4 @@
-"""AiiDA's `metadata.options` of a step's jobs: their defaults, their checks, and what a retry changes."""
+"""This module completes and checks AiiDA's `metadata.options` of a job, and changes them for a retry."""
 
 import math
 import os
@@ -36,7 +36,10 @@ def _cores_of_a_machine(computer: Any) -> int:
 
 
 def with_cores_reserved(code: Any, options: JobOptions, cores: int | None = None) -> JobOptions:
-    """Complete the options, so that the scheduler grants the cores which the job will use."""
+    """Return the options completed, so that the scheduler grants the cores which the job will use.
+
+    `cores` is the number wanted on each machine. None stands for all of them.
+    """
     computer, with_mpi = code.computer, bool(code.with_mpi or options.get("withmpi"))
     if isinstance(own := options.get("resources"), Mapping):
         cores = cores or _cores_of_a_machine(computer)
@@ -62,7 +65,7 @@ def job_options(code: Any, engine: Engine, cores: int | None, given: Mapping[str
 
 
 def _machines_spanned(size: JobSize, options: JobOptions) -> int:
-    """LSF spreads a job's slots over its hosts as the directive `span[ptile=N]` says."""
+    """Return how many machines a job takes. LSF puts N slots on each if it is told `span[ptile=N]`."""
     tile = re.search(r"span\[ptile=([1-9]\d*)", options.get(_DIRECTIVES, ""))
     return max(size.machines, math.ceil(size.ranks / int(tile[1])) if tile else 1)
 
@@ -101,7 +104,11 @@ def _check_size(step: str, code: Any, engine: Engine, options: JobOptions) -> No
 
 
 def check_options(step: str, code: orm.AbstractCode, options: JobOptions, role: Role | None = None) -> None:
-    """A mistake in the last step's options must not wait for the steps before it."""
+    """Raise `InputError` if AiiDA, the scheduler or the code could not use the options of a step's jobs.
+
+    This is checked at launch, so that a mistake in the last step does not wait for the steps before it.
+    `role` is needed only for a step that has none in `ROLES`, such as the Hessian.
+    """
     engine = engine_of(code, role or ROLES[step])
     ports = engine.calculation(step).spec().inputs["metadata"]["options"]
     if unknown := sorted(set(options) - set(ports)):
@@ -116,7 +123,7 @@ def check_options(step: str, code: orm.AbstractCode, options: JobOptions, role: 
 
 
 def parallel_jobs(code: Any, wanted: int | None) -> int:
-    """Without a queue, one job already has all the cores."""
+    """Return how many jobs may run at once: `wanted`, or else 16 in a queue and 1 without one."""
     return wanted or (1 if code.computer.scheduler_type == "core.direct" else _QUEUE_JOBS)
 
 
@@ -134,7 +141,10 @@ def _with_half_the_processes(code: Any, options: JobOptions) -> tuple[str, JobOp
 
 
 def with_more_memory(code: Any, options: JobOptions) -> tuple[str, JobOptions] | None:
-    """What to try after a job ran out of memory, in words and as changes to its options."""
+    """Return what to try after a job ran out of memory, or None if there is nothing left to try.
+
+    The result is the remedy in words, and the changes that it makes to the job's options.
+    """
     if asked := options.get("max_memory_kb") or code.computer.get_default_memory_per_machine():
         return "twice the memory", {"max_memory_kb": 2 * asked}
     # AiiDA would drop a `max_memory_kb` of 0.

@@ -1,4 +1,7 @@
-"""What a user asks for, read and checked once. With the embedded engines none of this needs a profile."""
+"""This module reads what a user asks for, and checks it against a structure.
+
+With the embedded engines none of this needs an AiiDA profile, so a dry run works without one.
+"""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -43,7 +46,14 @@ _ONLY_FOR = {"scf.grid_level": PYSCF, "scf.cutoff": CP2K, "scf.padding": CP2K, "
 
 @dataclass(frozen=True)
 class Request:
-    """`codes` are those that were given as nodes, which no setting can hold, by the names of their ports."""
+    """A `Request` is what a user has asked for, before it is joined with a structure.
+
+    Attributes:
+        settings: The protocol's settings with the user's changes.
+        seed: The seed of the run, or None for a random one.
+        codes: The codes that were given as nodes, which no setting can hold, by the names of their ports.
+        changed: The dotted names of the steps' settings that the user has changed, for `warn_of_unused`.
+    """
 
     settings: Settings
     seed: int | None = None
@@ -58,7 +68,17 @@ class Request:
         overrides: Overrides | None = None,
         **options: Any,
     ) -> Self:
-        """From a protocol's name or an earlier run's settings. `options` win over `overrides`."""
+        """Return the request that a command's options or a builder's arguments stand for.
+
+        Args:
+            start: The name of a protocol, or the settings of an earlier run.
+            seed: The seed of the run, or None for a random one.
+            overrides: Changes to `start`, nested as in a settings file.
+            **options: Changes named as on the command line, such as `xc`. They win over `overrides`.
+
+        Raises:
+            InputError: If the protocol or a setting is unknown, or a value does not suit its setting.
+        """
         codes = {name: code for name, code in options.items() if isinstance(code, orm.AbstractCode)}
         short = shorthand(**{name: value for name, value in options.items() if name not in codes})
         before = start if isinstance(start, Settings) else resolve(start)
@@ -91,19 +111,22 @@ class Request:
         return replace(self, changed=())
 
     def for_frame(self, structure: Atoms | orm.StructureData) -> Self:
-        """With the structure's own charge and spin, unless the user has given others."""
+        """Return a copy with the structure's own charge and spin, unless the user has given others."""
         scf, names = self.settings.scf, ("charge", "spin")
         given = {name: getattr(scf, name) for name in names if f"scf.{name}" in self.settings.given}
         state = chosen_state(structure if isinstance(structure, Atoms) else to_atoms(structure), given)
         return replace(self, settings=unless_given(self.settings, shorthand(**state)))
 
     def for_jastrow(self, start: JastrowData | None) -> Self:
-        """With the form of the factor to start from, unless the user has given another."""
+        """Return a copy with the form of the Jastrow factor `start`, unless the user has given another."""
         form = {} if start is None else jastrow_form(start.get_model())
         return replace(self, settings=unless_given(self.settings, {"optimize": form}))
 
     def with_basis_for(self, frames: Collection[Atoms]) -> Self:
-        """A crystal has its own default. CP2K with TurboRVB keeps the protocol's, so old labels match."""
+        """Return a copy with the default basis for crystals, if a frame is one and no basis was given.
+
+        CP2K together with TurboRVB keeps the protocol's basis, so that its new labels match the stored ones.
+        """
         if "basis" in self.settings.given or not any(atoms.pbc.any() for atoms in frames):
             return self
         if all(self.engine(role) != engine for role, engine in EMBEDDED.items()):
@@ -114,24 +137,35 @@ class Request:
         return replace(self, settings=replace(self.settings, basis=name))
 
     def code_name(self, role: Role) -> str:
+        """Return the name that the settings give the code of this role."""
         return getattr(self.settings, f"{role}_code")
 
     def is_embedded(self, role: Role) -> bool:
+        """Say whether the role is left to the embedded engine, whose code need not be looked up."""
         return f"{role}_code" not in self.codes and self.code_name(role) == EMBEDDED[role].name
 
     def code(self, role: Role) -> orm.AbstractCode:
+        """Return the code that runs the role's steps. This needs a profile."""
         return find_code(self.codes.get(f"{role}_code") or self.code_name(role), role)
 
     def engine(self, role: Role) -> Engine:
+        """Return the engine that runs the role's steps. This needs a profile unless it is embedded."""
         return EMBEDDED[role] if self.is_embedded(role) else engine_of(self.code(role), role)
 
     def gives_stress(self) -> bool:
-        """Of a crystal. CP2K and TurboRVB give only the pressure."""
+        """Say whether the engines give a crystal's whole stress. CP2K and TurboRVB give only its pressure."""
         return all(self.engine(role) == engine for role, engine in EMBEDDED.items())
 
 
 class CheckedRun(NamedTuple):
-    """A request that is known to run on this structure. `basis` and `ecps` may hold other elements too."""
+    """A `CheckedRun` is a request together with a structure on which it is known to run.
+
+    Attributes:
+        request: The request, whose charge, spin and basis are settled.
+        structure: The structure as the user gave it.
+        basis: The basis set of each element. It may hold the elements of other frames too.
+        ecps: The ECP of each of those elements.
+    """
 
     request: Request
     structure: Atoms | orm.StructureData
@@ -140,6 +174,7 @@ class CheckedRun(NamedTuple):
 
     @property
     def atoms(self) -> Atoms:
+        """The structure as ASE's `Atoms`, in Å."""
         return self.structure if isinstance(self.structure, Atoms) else to_atoms(self.structure)
 
     @property
@@ -148,16 +183,21 @@ class CheckedRun(NamedTuple):
         return with_state(self.atoms, self.request.settings.scf.charge, self.request.settings.scf.spin)
 
     def structure_node(self) -> orm.StructureData:
-        """The node that was given, or else a new one for `stated_atoms`."""
+        """Return the node that the user gave, or else a new one for `stated_atoms`."""
         return to_structure(self.stated_atoms) if isinstance(self.structure, Atoms) else self.structure
 
     def require_pressure(self) -> None:
+        """Raise `InputError` if the sampler cannot measure the pressure in this cell."""
         system = checked_system(self.atoms, self.basis, self.ecps)
         if self.request.engine("vmc") == TURBORVB and not measures_pressure(system):
             raise InputError("TurboRVB measures pressure only in a rectangular cell along the axes.")
 
 
 def checked_run(request: Request, structure: Atoms | orm.StructureData) -> CheckedRun:
+    """Load the basis and the ECPs, and raise `InputError` if the request cannot run on the structure.
+
+    The request must already have the structure's charge and spin, from `Request.for_frame`.
+    """
     atoms = structure if isinstance(structure, Atoms) else to_atoms(structure)
     request = request.with_basis_for([atoms]).warn_of_unused()
     engines = request.engine("scf"), request.engine("vmc")
@@ -174,13 +214,16 @@ def requested_run(
     overrides: Overrides | None,
     **options: Any,
 ) -> CheckedRun:
-    """From the arguments of a builder."""
+    """Return the checked run for the arguments of a builder, which are those of `Request.parse`."""
     request = Request.parse(protocol, seed, overrides, **options).for_jastrow(initial_jastrow)
     return checked_run(request.for_frame(structure), structure)
 
 
 def checked_frames(request: Request, frames: Mapping[str, Atoms]) -> dict[str, CheckedRun]:
-    """By their link labels, which name the frame in a refusal. Each has its own charge and spin."""
+    """Return a checked run for each frame, with that frame's own charge and spin.
+
+    The keys of `frames` and of the result are link labels, by which a refusal names the frame.
+    """
     request = request.with_basis_for(frames.values()).warn_of_unused()
     engines = request.engine("scf"), request.engine("vmc")
     symbols = [symbol for atoms in frames.values() for symbol in atoms.get_chemical_symbols()]

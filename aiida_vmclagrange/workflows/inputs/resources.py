@@ -1,4 +1,4 @@
-"""The `resources` of a job: how each scheduler is asked for machines, ranks and cores."""
+"""This module writes a job's `resources`, by which each scheduler is asked for machines, ranks and cores."""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The inputs of `vmclagrange.relax` and `vmclagrange.vibrations`: from a request, and their checks."""
+"""This module makes and checks the inputs of `vmclagrange.relax` and `vmclagrange.vibrations`."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,12 +23,17 @@ from aiida_vmclagrange.workflows.inputs.request import CheckedRun
 
 
 def check_hessian_job(code: orm.AbstractCode, options: JobOptions) -> None:
+    """Raise `InputError` unless the code is PySCF's and the options suit a job for the DFT Hessian."""
     if engine_of(code, "scf") != PYSCF:
         raise InputError(f"The Hessian is computed by PySCF, and {code.full_label} is another program.")
     check_options("hessian", code, options, "scf")
 
 
 def hessian_job(run: CheckedRun, name: orm.AbstractCode | str | None, given: JobOptions | None) -> Inputs:
+    """Return the checked `code` and `options` of the Hessian's jobs.
+
+    `name` is a code or its name, or None for the embedded PySCF. `given` are the user's job options.
+    """
     code = find_code(name, "scf")
     options = job_options(code, PYSCF, run.request.settings.cores, given or {})
     check_hessian_job(code, options)
@@ -41,7 +46,11 @@ def surface_inputs(
     hessian_code: orm.AbstractCode | str | None,
     hessian_options: JobOptions | None,
 ) -> Inputs:
-    """The Hessian is computed where the SCF is, if that is PySCF's, and else on this machine."""
+    """Return the inputs of a run, together with the namespace `hessian` that both studies have.
+
+    Without a `hessian_code`, the Hessian uses the SCF's code and options if that code is PySCF's, and
+    otherwise the embedded PySCF.
+    """
     inputs = forces_inputs(run, initial_jastrow)
     if hessian_code is None and run.request.engine("scf") == PYSCF:
         hessian_code = inputs["scf_code"]
@@ -50,6 +59,7 @@ def surface_inputs(
 
 
 def _check_common(atoms: Atoms, settings: Settings, lack: str) -> None:
+    """Refuse a single atom, of which `lack` says what it lacks, and a run without a force target."""
     if len(atoms) == 1:
         remedy = ": repeat its cell with --supercell" if atoms.pbc.any() else ""
         raise InputError(f"A single atom feels no force, so it has {lack}{remedy}.")
@@ -58,7 +68,7 @@ def _check_common(atoms: Atoms, settings: Settings, lack: str) -> None:
 
 
 def fixed_atoms(atoms: Atoms, named: Sequence[int] | None) -> list[int]:
-    """Counted from 1: those that are named, or else those of the structure's own constraints."""
+    """Return the atoms that stay fixed, counted from 1: those `named`, or else the structure's own."""
     if named is not None:
         require_atom_numbers(named, atoms)
         return sorted(set(map(int, named)))
@@ -70,6 +80,15 @@ def fixed_atoms(atoms: Atoms, named: Sequence[int] | None) -> list[int]:
 def checked_freedom(
     atoms: Atoms, settings: Settings, fixed: Sequence[int], cell: str, pressure: float
 ) -> Freedom:
+    """Return what a relaxation may move, or raise `InputError` if that is nothing or is contradictory.
+
+    Args:
+        atoms: The structure to relax.
+        settings: The settings of its runs, which must have a target for the forces.
+        fixed: The atoms that stay fixed, counted from 1.
+        cell: How the cell may change, as one of `CELL_FREEDOMS`.
+        pressure: The external pressure on the cell, in hartree/bohr^3.
+    """
     _check_common(atoms, settings, "nothing to relax")
     require_atom_numbers(fixed, atoms)
     for is_wrong, cause in (
@@ -90,7 +109,11 @@ def checked_freedom(
 
 
 def requested_freedom(run: CheckedRun, fixed: Sequence[int] | None, cell: bool, pressure: float) -> Freedom:
-    """Where the engines give only the pressure, the cell keeps its shape."""
+    """Return `checked_freedom` for a user's arguments, of which `cell` says whether the cell relaxes.
+
+    If `fixed` is None, the structure's own constraints hold. Where the engines give only the pressure, the
+    cell keeps its shape and only its volume relaxes.
+    """
     strains = "fixed" if not cell else "all" if run.request.gives_stress() else "volume"
     freedom = checked_freedom(
         run.atoms, run.request.settings, fixed_atoms(run.atoms, fixed), strains, pressure
@@ -101,13 +124,18 @@ def requested_freedom(run: CheckedRun, fixed: Sequence[int] | None, cell: bool, 
 
 
 def check_masses(atoms: Atoms, settings: Settings, masses: Sequence[Any]) -> None:
+    """Raise `InputError` unless the structure can vibrate and each of its atoms has a positive mass."""
     _check_common(atoms, settings, "no vibrations")
     if len(masses) != len(atoms) or not all(isinstance(m, int | float) and 0 < m < math.inf for m in masses):
         raise InputError(f"Each of the {len(atoms)} atoms needs a mass, which is a positive number.")
 
 
 def requested_masses(run: CheckedRun, changed: Mapping[int, float] | None) -> list[float]:
-    """The structure's own, or else the standard atomic weights. `changed` counts atoms from 1."""
+    """Return the mass of each atom, in dalton.
+
+    `changed` maps atoms, counted from 1, to the user's masses. The other atoms keep those of the structure,
+    which are the standard atomic weights unless it states others.
+    """
     require_atom_numbers(list(changed or {}), run.atoms)
     own = run.atoms.get_masses().tolist()
     masses = [(changed or {}).get(number, mass) for number, mass in enumerate(own, start=1)]

@@ -1,4 +1,4 @@
-"""The cells and tables of the studies' text."""
+"""This module formats the numbers and the tables that the studies print."""
 
 import math
 from typing import Any
@@ -11,12 +11,16 @@ from aiida_vmclagrange.model.record import Json
 
 
 def table(rows: list[Any], headers: list[str]) -> str:
+    """Return the rows as a table whose first column is aligned left, and whose others are aligned right."""
     alignment = ("left", *["right"] * (len(headers) - 1)) if rows else None
     return tabulate(rows, headers, disable_numparse=True, colalign=alignment)
 
 
-def cells(estimate: Json, unit: Unit, decimals: int | None = None) -> list[str]:
-    """By default to two digits of the largest error."""
+def with_errors(estimate: Json, unit: Unit, decimals: int | None = None) -> list[str]:
+    """Return each value of an estimate as "value +- error" in this unit.
+
+    By default the number of decimals shows two digits of the largest error bar.
+    """
     values, errors = (np.ravel(part) for part in unit.convert(estimate))
     if decimals is None:
         decimals = max(1 - math.floor(math.log10(max(errors.max(), 1e-6))), 0)
