@@ -73,7 +73,10 @@ def refine(**options: Any) -> None:
 @shared.sampling
 @shared.launching
 def sample(**options: Any) -> None:
-    """Measure the energy and the biased forces of the determinant in a TREXIO FILE."""
+    """Sample the determinant in a TREXIO FILE.
+
+    This gives its energy and its biased forces. The correction needs an SCF, which the file does not hold.
+    """
     from aiida_vmclagrange.cli.foreign import sample_command
 
     sample_command(**options)
@@ -101,9 +104,10 @@ def sample(**options: Any) -> None:
 )
 @shared.profile
 def setup(**options: Any) -> None:
-    """Register programs as AiiDA codes, and test each with a short job.
+    """Register programs as AiiDA codes.
 
-    If no program is named, this sets up PySCF and the built-in sampler on this computer.
+    Each is first tested with a short job. If no program is named, this sets up PySCF and the built-in sampler
+    on this computer.
     """
     from aiida_vmclagrange.cli.setup import setup_command
 
@@ -118,9 +122,9 @@ def setup(**options: Any) -> None:
 @studies.mode_files
 @shared.profile
 def show(**options: Any) -> None:
-    """Print the result of a run or a study, or describe a TREXIO file.
+    """Print the result of a run or a study.
 
-    Without an argument, this prints the latest run.
+    Without an argument, this prints the latest run. Given a TREXIO FILE, it describes that file.
     """
     from aiida_vmclagrange.cli.browse import show_command
 
@@ -145,9 +149,9 @@ def list_runs(**options: Any) -> None:
 @option("--dry-run", "List the folders, and remove none.", is_flag=True)
 @shared.profile
 def clean(**options: Any) -> None:
-    """Remove the job folders of runs or studies that have ended.
+    """Remove the job folders of runs and studies.
 
-    Their results and logs stay in the profile, and `refine` still works.
+    They must have ended. Their results and logs stay in the profile, and `refine` still works.
     """
     from aiida_vmclagrange.cli.clean import clean_command
 

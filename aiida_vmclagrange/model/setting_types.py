@@ -56,10 +56,10 @@ def _copied(value: Any, words: Mapping[str, Any]) -> Any:
 
 
 SECTION = BeforeValidator(_mapping)
-Whole = Annotated[int, BeforeValidator(_number)]
-Count = Annotated[Whole, Field(gt=0)]
-Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
-Positive = Annotated[Real, Field(gt=0)]
+# This comes after a number's range in an annotation, or else the range is missing from the JSON schema.
+NUMBER = BeforeValidator(_number)
+Count = Annotated[int, Field(gt=0), NUMBER]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), NUMBER]
 Text = Annotated[str, Field(min_length=1)]
 # A code may be named by its PK.
 CodeName = Annotated[Text, BeforeValidator(lambda name: str(name) if type(name) is int else name)]

@@ -15,6 +15,7 @@ from pydantic import ConfigDict, Field
 from aiida_vmclagrange.model.jastrow import SIZES, TWO_BODY_FORMS, Jastrow
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.setting_types import (
+    NUMBER,
     SECTION,
     CodeName,
     Count,
@@ -22,10 +23,8 @@ from aiida_vmclagrange.model.setting_types import (
     Cutoff,
     Options,
     Positive,
-    Real,
     Text,
     TurborvbKeywords,
-    Whole,
     measured_in,
     one_of,
 )
@@ -59,9 +58,9 @@ class ScfSettings(Section):
     xc: Annotated[str, one_of("functional", FUNCTIONALS)] = "lda"
     """The exchange-correlation functional of the orbitals. `lda` is Slater exchange with PZ81 correlation,
     and `b3lyp` has the RPA form of VWN."""
-    charge: Whole = 0
+    charge: Annotated[int, NUMBER] = 0
     """The total charge, in elementary charges. It may have either sign."""
-    spin: Annotated[Whole, Field(ge=0)] = 0
+    spin: Annotated[int, Field(ge=0), NUMBER] = 0
     """The number of up electrons minus that of down electrons. An open shell gets unrestricted orbitals."""
     tolerance: Positive = 1e-7
     """The convergence threshold of the SCF. PySCF applies it to the norm of the orbital gradient, and CP2K
@@ -69,9 +68,9 @@ class ScfSettings(Section):
     max_iterations: Count = 100
     """The largest number of SCF iterations in one job. PySCF may take as many again for each instability
     that it follows."""
-    rescue: Annotated[Whole, Field(ge=0, le=2)] = 0
+    rescue: Annotated[int, Field(ge=0, le=2), NUMBER] = 0
     """With 1 or 2, the SCF starts with the slower but sturdier solver of its first or second retry."""
-    grid_level: Annotated[Whole, Field(ge=3, le=9)] = 5
+    grid_level: Annotated[int, Field(ge=3, le=9), NUMBER] = 5
     """The level of PySCF's integration grid, where a higher one is finer. For a crystal it sets the number of
     plane waves. CP2K does not use it."""
     cutoff: Cutoff = 300
@@ -106,7 +105,7 @@ class OptimizeSettings(Section):
     on."""
     max_iterations: Count = 200
     """The largest number of iterations in one job."""
-    caution: Annotated[Whole, Field(ge=0, le=2)] = 0
+    caution: Annotated[int, Field(ge=0, le=2), NUMBER] = 0
     """With 1 or 2, the optimisation starts with the smaller steps of its first or second retry."""
     keywords: TurborvbKeywords = field(default_factory=dict)
     """Further keywords for TurboRVB's input, under the names of its namelists. They are meant for experts."""
@@ -138,7 +137,7 @@ class SampleSettings(Section):
 
     samples: Count = 60000
     """The number of samples in the pilot job, whose error bars and cost are used to plan further rounds."""
-    blocks: Annotated[Whole, Field(ge=16)] = 128
+    blocks: Annotated[int, Field(ge=16), NUMBER] = 128
     """The number of blocks into which a round's samples are divided for the error bars."""
     keywords: TurborvbKeywords = field(default_factory=dict)
     """Further keywords for TurboRVB's input, under the names of its namelists. They are meant for experts."""
@@ -150,7 +149,7 @@ class SampleSettings(Section):
 class DmcSettings(Section):
     """These settings control diffusion Monte Carlo (DMC), which runs only if `method` is `dmc`."""
 
-    time_step: Annotated[Real, Field(ge=1e-4, le=0.5)] = 0.04
+    time_step: Annotated[float, Field(ge=1e-4, le=0.5, allow_inf_nan=False), NUMBER] = 0.04
     """The step in imaginary time, in 1/hartree."""
     equilibration: Positive = 4.0
     """The imaginary time, in 1/hartree, for which a population is propagated before its energy is tested for
@@ -171,7 +170,7 @@ class DmcSettings(Section):
     `reynolds` is Reynolds' mixed estimator."""
     samples: Count = 1_000_000
     """The number of time steps in the pilot job, summed over all walkers."""
-    blocks: Annotated[Whole, Field(ge=16)] = 128
+    blocks: Annotated[int, Field(ge=16), NUMBER] = 128
     """The number of blocks into which a round's samples are divided for the error bars."""
     options: Options = field(default_factory=dict)
     """AiiDA's `metadata.options` for the DMC jobs, as far as they differ from `sample.options`."""

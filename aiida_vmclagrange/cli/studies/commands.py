@@ -120,10 +120,10 @@ mode_files = shared.together(
 )
 @_surface
 def relax(**options: Any) -> None:
-    """Find the energy minimum near STRUCTURE, with error bars on the geometry.
+    """Find the energy minimum near STRUCTURE.
 
-    --force-error applies to the last step, and --max-core-hours to the whole relaxation. If the command is
-    run again, it continues where it stopped.
+    The geometry comes with error bars. --force-error applies to the last step, and --max-core-hours to the
+    whole relaxation. If the command is run again, it continues where it stopped.
     """
     from aiida_vmclagrange.cli.studies.surface import relax_command
 
@@ -144,10 +144,10 @@ def relax(**options: Any) -> None:
 @_max_running
 @_surface
 def vibrations(**options: Any) -> None:
-    """Compute the harmonic wavenumbers of STRUCTURE, with error bars.
+    """Compute the harmonic wavenumbers of STRUCTURE.
 
-    --force-error applies to each run, and --max-core-hours to all of them together. If the command is run
-    again, it continues where it stopped.
+    They come with error bars. --force-error applies to each run, and --max-core-hours to all of them
+    together. If the command is run again, it continues where it stopped.
     """
     from aiida_vmclagrange.cli.studies.surface import vibrations_command
 
@@ -221,7 +221,10 @@ def pes(**options: Any) -> None:
 @figure
 @_study
 def eos(**options: Any) -> None:
-    """Compare a crystal's pressure with the slope of its energy as a function of volume."""
+    """Compare a crystal's pressure with the slope of its energy.
+
+    The energy is computed at a series of volumes.
+    """
     from aiida_vmclagrange.cli.studies.validate import eos_command
 
     eos_command(**options)
@@ -233,7 +236,7 @@ def eos(**options: Any) -> None:
 @_covariance
 @_study
 def label(**options: Any) -> None:
-    """Compute the energy and the forces of each structure in FRAMES, as a data set.
+    """Compute a data set of energies and forces on FRAMES.
 
     If the command is run again, it continues where it stopped.
     """
@@ -250,7 +253,7 @@ def label(**options: Any) -> None:
 @option("--mixed", "Allow labels of different methods, such as VMC and DMC, in one file.", is_flag=True)
 @shared.profile
 def export(**options: Any) -> None:
-    """Write runs, or the frames of `label`, as a data set in eV and Å."""
+    """Write runs or studies as a data set in eV and Å."""
     from aiida_vmclagrange.cli.studies.datasets import export_command
 
     export_command(**options)
@@ -267,7 +270,10 @@ def export(**options: Any) -> None:
 @_max_running
 @shared.launching
 def reference(**options: Any) -> None:
-    """Compute coupled-cluster, MP2, Hartree-Fock and DFT forces on FRAMES."""
+    """Compute reference forces on FRAMES.
+
+    The methods are Hartree-Fock, MP2, coupled cluster and DFT, all of which run in PySCF.
+    """
     from aiida_vmclagrange.cli.studies.benchmark import reference_command
 
     reference_command(**options)
@@ -287,7 +293,7 @@ def reference(**options: Any) -> None:
 @figure
 @shared.launching
 def compare(**options: Any) -> None:
-    """Measure the RMS error of QMC forces, and of other methods, against a reference.
+    """Measure the RMS error of forces against a reference.
 
     The arguments are runs, studies, or data sets that `label` or `export` wrote. If the reference is a file
     of forces, other methods are computed only if --methods names them. If that file is the only argument, it
@@ -308,9 +314,10 @@ def compare(**options: Any) -> None:
 @figure
 @_study
 def parameter_study(**options: Any) -> None:
-    """Compare Jastrow factors of several sizes on FRAMES, with and without four-body terms.
+    """Compare Jastrow factors of several sizes on FRAMES.
 
-    With `--reference none`, the forces are compared with those of the largest factor.
+    Each size is tried with and without four-body terms. With `--reference none`, the forces are compared with
+    those of the largest factor.
     """
     from aiida_vmclagrange.cli.studies.benchmark import parameter_study_command
 
