@@ -1,4 +1,7 @@
-"""What a user asks for, read and checked once. With the embedded engines none of this needs a profile."""
+"""This module reads what a user asks for, and checks it against a structure.
+
+With the embedded engines none of this needs an AiiDA profile, so a dry run works without one.
+"""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -8,7 +11,17 @@ from typing import Any, NamedTuple, Self
 from aiida import orm
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.engines import EMBEDDED, TURBORVB, Engine, Role, engine_of
+from aiida_vmclagrange.calcjobs.engines import (
+    CP2K,
+    EMBEDDED,
+    PYSCF,
+    ROLES,
+    STEPS,
+    TURBORVB,
+    Engine,
+    Role,
+    engine_of,
+)
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import to_atoms, to_structure
 from aiida_vmclagrange.errors import InputError, UnusedSetting
@@ -28,14 +41,24 @@ from aiida_vmclagrange.workflows.inputs.overrides import (
 )
 from aiida_vmclagrange.workflows.inputs.protocols import resolve
 
+_ONLY_FOR = {"scf.grid_level": PYSCF, "scf.cutoff": CP2K, "scf.padding": CP2K, "scf.separable_ecp": CP2K}
+
 
 @dataclass(frozen=True)
 class Request:
-    """`codes` are those that were given as nodes, which no setting can hold, by the names of their ports."""
+    """A `Request` is what a user has asked for, before it is joined with a structure.
+
+    Attributes:
+        settings: The protocol's settings with the user's changes.
+        seed: The seed of the run, or None for a random one.
+        codes: The codes that were given as nodes, which no setting can hold, by the names of their ports.
+        changed: The dotted names of the steps' settings that the user has changed, for `warn_of_unused`.
+    """
 
     settings: Settings
     seed: int | None = None
     codes: Mapping[str, orm.AbstractCode] = field(default_factory=dict)
+    changed: tuple[str, ...] = ()
 
     @classmethod
     def parse(
@@ -45,32 +68,65 @@ class Request:
         overrides: Overrides | None = None,
         **options: Any,
     ) -> Self:
-        """From a protocol's name or an earlier run's settings. `options` win over `overrides`."""
+        """Return the request that a command's options or a builder's arguments stand for.
+
+        Args:
+            start: The name of a protocol, or the settings of an earlier run.
+            seed: The seed of the run, or None for a random one.
+            overrides: Changes to `start`, nested as in a settings file.
+            **options: Changes named as on the command line, such as `xc`. They win over `overrides`.
+
+        Raises:
+            InputError: If the protocol or a setting is unknown, or a value does not suit its setting.
+        """
         codes = {name: code for name, code in options.items() if isinstance(code, orm.AbstractCode)}
         short = shorthand(**{name: value for name, value in options.items() if name not in codes})
         before = start if isinstance(start, Settings) else resolve(start)
         settings = overridden(before, overrides, short)
-        if settings.method != "dmc" and (ignored := changed_in("dmc", before, settings)):
-            text = f"The method is VMC, so {', '.join(map(repr, ignored))} will have no effect."
-            warnings.warn(f"{text} DMC needs --method dmc.", UnusedSetting, stacklevel=2)
+        changed = tuple(name for step in ROLES for name in changed_in(step, before, settings))
         if "optimize.samples" in settings.given:
             settings = unless_given(settings, {"optimize": {"fixed_samples": True}})
-        return cls(settings, seed, codes)
+        return cls(settings, seed, codes, changed)
+
+    def warn_of_unused(self, has_scf: bool = True) -> Self:
+        """Warn of each setting that the user has changed but that this run will not read.
+
+        Args:
+            has_scf: Whether the run has an SCF. A run on the orbitals of a TREXIO file has none.
+
+        Returns:
+            A copy that will not warn again, since a study may check a request several times.
+        """
+        texts = []
+        if self.settings.method != "dmc" and (of_dmc := [n for n in self.changed if n.startswith("dmc.")]):
+            names = ", ".join(map(repr, of_dmc))
+            texts.append(f"The method is VMC, so {names} will have no effect. DMC needs --method dmc.")
+        for name in self.changed:
+            if not has_scf and name.partition(".")[0] in STEPS["scf"]:
+                texts.append(f"'{name}' has no effect, since a TREXIO file brings its own orbitals.")
+            elif name in _ONLY_FOR and (engine := self.engine("scf")) != _ONLY_FOR[name]:
+                texts.append(f"'{name}' has no effect, since the SCF runs in {engine.name}.")
+        for text in texts:
+            warnings.warn(text, UnusedSetting, stacklevel=2)
+        return replace(self, changed=())
 
     def for_frame(self, structure: Atoms | orm.StructureData) -> Self:
-        """With the structure's own charge and spin, unless the user has given others."""
+        """Return a copy with the structure's own charge and spin, unless the user has given others."""
         scf, names = self.settings.scf, ("charge", "spin")
         given = {name: getattr(scf, name) for name in names if f"scf.{name}" in self.settings.given}
         state = chosen_state(structure if isinstance(structure, Atoms) else to_atoms(structure), given)
         return replace(self, settings=unless_given(self.settings, shorthand(**state)))
 
     def for_jastrow(self, start: JastrowData | None) -> Self:
-        """With the form of the factor to start from, unless the user has given another."""
+        """Return a copy with the form of the Jastrow factor `start`, unless the user has given another."""
         form = {} if start is None else jastrow_form(start.get_model())
         return replace(self, settings=unless_given(self.settings, {"optimize": form}))
 
     def with_basis_for(self, frames: Collection[Atoms]) -> Self:
-        """A crystal has its own default. CP2K with TurboRVB keeps the protocol's, so old labels match."""
+        """Return a copy with the default basis for crystals, if a frame is one and no basis was given.
+
+        CP2K together with TurboRVB keeps the protocol's basis, so that its new labels match the stored ones.
+        """
         if "basis" in self.settings.given or not any(atoms.pbc.any() for atoms in frames):
             return self
         if all(self.engine(role) != engine for role, engine in EMBEDDED.items()):
@@ -81,24 +137,35 @@ class Request:
         return replace(self, settings=replace(self.settings, basis=name))
 
     def code_name(self, role: Role) -> str:
+        """Return the name that the settings give the code of this role."""
         return getattr(self.settings, f"{role}_code")
 
     def is_embedded(self, role: Role) -> bool:
+        """Say whether the role is left to the embedded engine, whose code need not be looked up."""
         return f"{role}_code" not in self.codes and self.code_name(role) == EMBEDDED[role].name
 
     def code(self, role: Role) -> orm.AbstractCode:
+        """Return the code that runs the role's steps. This needs a profile."""
         return find_code(self.codes.get(f"{role}_code") or self.code_name(role), role)
 
     def engine(self, role: Role) -> Engine:
+        """Return the engine that runs the role's steps. This needs a profile unless it is embedded."""
         return EMBEDDED[role] if self.is_embedded(role) else engine_of(self.code(role), role)
 
     def gives_stress(self) -> bool:
-        """Of a crystal. CP2K and TurboRVB give only the pressure."""
+        """Say whether the engines give a crystal's whole stress. CP2K and TurboRVB give only its pressure."""
         return all(self.engine(role) == engine for role, engine in EMBEDDED.items())
 
 
 class CheckedRun(NamedTuple):
-    """A request that is known to run on this structure. `basis` and `ecps` may hold other elements too."""
+    """A `CheckedRun` is a request together with a structure on which it is known to run.
+
+    Attributes:
+        request: The request, whose charge, spin and basis are settled.
+        structure: The structure as the user gave it.
+        basis: The basis set of each element. It may hold the elements of other frames too.
+        ecps: The ECP of each of those elements.
+    """
 
     request: Request
     structure: Atoms | orm.StructureData
@@ -107,6 +174,7 @@ class CheckedRun(NamedTuple):
 
     @property
     def atoms(self) -> Atoms:
+        """The structure as ASE's `Atoms`, in Å."""
         return self.structure if isinstance(self.structure, Atoms) else to_atoms(self.structure)
 
     @property
@@ -115,18 +183,23 @@ class CheckedRun(NamedTuple):
         return with_state(self.atoms, self.request.settings.scf.charge, self.request.settings.scf.spin)
 
     def structure_node(self) -> orm.StructureData:
-        """The node that was given, or else a new one for `stated_atoms`."""
+        """Return the node that the user gave, or else a new one for `stated_atoms`."""
         return to_structure(self.stated_atoms) if isinstance(self.structure, Atoms) else self.structure
 
     def require_pressure(self) -> None:
+        """Raise `InputError` if the sampler cannot measure the pressure in this cell."""
         system = checked_system(self.atoms, self.basis, self.ecps)
         if self.request.engine("vmc") == TURBORVB and not measures_pressure(system):
             raise InputError("TurboRVB measures pressure only in a rectangular cell along the axes.")
 
 
 def checked_run(request: Request, structure: Atoms | orm.StructureData) -> CheckedRun:
+    """Load the basis and the ECPs, and raise `InputError` if the request cannot run on the structure.
+
+    The request must already have the structure's charge and spin, from `Request.for_frame`.
+    """
     atoms = structure if isinstance(structure, Atoms) else to_atoms(structure)
-    request = request.with_basis_for([atoms])
+    request = request.with_basis_for([atoms]).warn_of_unused()
     engines = request.engine("scf"), request.engine("vmc")
     tables = load_basis_and_ecp(atoms.get_chemical_symbols(), request.settings)
     check_run(checked_system(atoms, *tables), request.settings, *engines)
@@ -141,14 +214,17 @@ def requested_run(
     overrides: Overrides | None,
     **options: Any,
 ) -> CheckedRun:
-    """From the arguments of a builder."""
+    """Return the checked run for the arguments of a builder, which are those of `Request.parse`."""
     request = Request.parse(protocol, seed, overrides, **options).for_jastrow(initial_jastrow)
     return checked_run(request.for_frame(structure), structure)
 
 
 def checked_frames(request: Request, frames: Mapping[str, Atoms]) -> dict[str, CheckedRun]:
-    """By their link labels, which name the frame in a refusal. Each has its own charge and spin."""
-    request = request.with_basis_for(frames.values())
+    """Return a checked run for each frame, with that frame's own charge and spin.
+
+    The keys of `frames` and of the result are link labels, by which a refusal names the frame.
+    """
+    request = request.with_basis_for(frames.values()).warn_of_unused()
     engines = request.engine("scf"), request.engine("vmc")
     symbols = [symbol for atoms in frames.values() for symbol in atoms.get_chemical_symbols()]
     tables = load_basis_and_ecp(symbols, request.settings)
