@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from aiida import orm
 from tabulate import tabulate
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.results.destinations import require_writable
 from aiida_vmclagrange.model.forces import PARTS, SAMPLING_ALONE
 from aiida_vmclagrange.model.lattice import VOIGT
 from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA
@@ -30,11 +30,6 @@ _CLEAR_P_VALUE = 1e-3
 def announce(message: str) -> None:
     """Print a message on standard error, which leaves standard output to the results."""
     click.echo(message, err=True)
-
-
-def require_writable(path: Path | None) -> None:
-    if path is not None and not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise InputError(f"{path} cannot be written: its folder is missing or read-only.")
 
 
 def require_json_file(path: Path | None) -> None:

@@ -152,8 +152,7 @@ class DmcSettings(Section):
     time_step: Annotated[float, Field(ge=1e-4, le=0.5, allow_inf_nan=False), NUMBER] = 0.04
     """The step in imaginary time, in 1/hartree."""
     equilibration: Positive = 4.0
-    """The imaginary time, in 1/hartree, for which a population is propagated before its energy is tested for
-    a drift."""
+    """The imaginary time, in 1/hartree, for which a population is propagated before it is measured."""
     horizon: Positive = 3.0
     """The imaginary time, in 1/hartree, over which the VD estimator walks forward, and over which the bias of
     population control is undone."""

@@ -271,7 +271,7 @@ def test_bad_options_of_the_last_step_are_refused_before_the_first(aiida_profile
 
 def test_plan_follows_the_pilot_the_queue_and_the_budget():
     limits = Limits(cores=10, parallel_jobs=50, job_seconds=1000, walltime=7200, core_seconds=np.inf)
-    plan = plan_round(samples=1000, core_seconds=1000, excess=10, limits=limits)
+    plan = plan_round(samples=1000, core_seconds=1000, error_ratio=10, limits=limits)
     assert 1000 + plan.jobs * plan.samples == pytest.approx(0.6 * 1000 * 10**2, abs=plan.jobs)
     assert plan.samples / 10 <= 1000 < plan.walltime < 7200
     assert plan_round(1000, 1000, 10, limits._replace(parallel_jobs=1)).walltime == 7200

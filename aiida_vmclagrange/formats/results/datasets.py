@@ -19,6 +19,7 @@ from aiida_vmclagrange.formats.metadata import Metadata, metadata_of, set_aside,
 from aiida_vmclagrange.formats.results.destinations import back_up, replacing, require_writable
 from aiida_vmclagrange.formats.results.extxyz import for_extxyz
 from aiida_vmclagrange.model.forces import Forces
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 
 FORMAT_VERSION = 1
@@ -70,7 +71,7 @@ def in_ase_units(result: Forces) -> dict[str, Any]:
 
     `forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes outwards.
     """
-    force, pressure = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
+    force, pressure = units.Hartree / BOHR_IN_ANGSTROM, units.Hartree / BOHR_IN_ANGSTROM**3
     estimates = {
         "energy": (result.energy, units.Hartree),
         "forces": (result.forces["unbiased"], force),

@@ -6,6 +6,7 @@ import unicodedata
 from ase import units
 
 from aiida_vmclagrange.formats.text.numerals import to_real
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 
 # The size of each unit, in atomic units, pascal, seconds or kB. Case is ignored: no error bar is in MeV.
 _ENERGIES = {
@@ -19,8 +20,8 @@ _ENERGIES = {
 }
 _LENGTHS = {
     **dict.fromkeys(("bohr", "a0"), 1.0),
-    **dict.fromkeys(("angstrom", "ang", "a"), 1 / units.Bohr),
-    "nm": 10 / units.Bohr,
+    **dict.fromkeys(("angstrom", "ang", "a"), 1 / BOHR_IN_ANGSTROM),
+    "nm": 10 / BOHR_IN_ANGSTROM,
 }
 _FORCES = {f"{e}/{length}": _ENERGIES[e] / _LENGTHS[length] for e in _ENERGIES for length in _LENGTHS}
 _PRESSURES = {

@@ -84,7 +84,7 @@ def continued_inputs(run: Any, seed: int | None, overrides: Overrides | None, **
         raise InputError("A run cannot go on with another basis or ECP.")
     if request.settings.optimize.orbitals != before.optimize.orbitals:
         raise InputError("A run cannot go on with another value of 'optimize.orbitals'.")
-    request = _on_earlier_codes(request, earlier)
+    request = _on_earlier_codes(request, earlier).warn_of_unused()
     check_method(request.settings, request.engine("vmc"))
     carried = ("protocol", "structure", "basis", "ecp", "initial_jastrow")
     inputs = {name: earlier[name] for name in carried if name in earlier}
@@ -127,7 +127,7 @@ def _trexio_node(path: Path) -> orm.SinglefileData | orm.FolderData:
 
 def biased_inputs(request: Request, trexio: Path) -> Inputs:
     """Return the inputs of `vmclagrange.biased` for a TREXIO file or folder."""
-    return _request_inputs(request, ["vmc"]) | {"trexio": _trexio_node(trexio)}
+    return _request_inputs(request.warn_of_unused(has_scf=False), ["vmc"]) | {"trexio": _trexio_node(trexio)}
 
 
 def _check_problem(inputs: Mapping[str, Any], settings: Settings) -> None:
