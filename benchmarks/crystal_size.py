@@ -19,12 +19,13 @@ from sample_cost import seconds
 from systems import CRYSTALS, system_of
 from tabulate import tabulate
 
-from aiida_vmclagrange.engines.qmc.forces.estimators import measure
+from aiida_vmclagrange.engines.qmc.accumulators.derivatives import measure_derivatives
+from aiida_vmclagrange.engines.qmc.estimators.vmc import VmcEstimator
 from aiida_vmclagrange.engines.qmc.sample import sample_in_rounds
 from aiida_vmclagrange.engines.qmc.sampling.metropolis import Metropolis
 from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.qmc.sampling.walkers import Walkers
-from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH
+from aiida_vmclagrange.engines.qmc.simd.groups import FEWEST_WALKERS
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.integrals import overlap
 from aiida_vmclagrange.model.orbitals import Orbitals
@@ -55,13 +56,15 @@ def bond_orbitals(repeats: tuple[int, int, int]) -> Orbitals:
 def costs(orbitals: Orbitals) -> dict[str, float]:
     jastrow = CASE.cusp_only(orbitals.system)
     wavefunction = Wavefunction(orbitals, jastrow, np.float32)
-    walk = Walk(Walkers(wavefunction, np.random.SeedSequence(0), WIDTH), Metropolis(wavefunction))
+    walk = Walk(Walkers(wavefunction, np.random.SeedSequence(0), FEWEST_WALKERS), Metropolis(wavefunction))
     sweeps = max(4, 2048 // wavefunction.electrons)
     tasks = {
         "sweep, ms": partial(walk.advance, wavefunction, sweeps),
-        "with all derivatives, ms": partial(measure, walk, wavefunction, sweeps, False),
+        "with all derivatives, ms": partial(
+            measure_derivatives, VmcEstimator(wavefunction), (), walk, sweeps
+        ),
     }
-    row = {name: 1e3 * seconds(task) / (sweeps * WIDTH) for name, task in tasks.items()}
+    row = {name: 1e3 * seconds(task) / (sweeps * FEWEST_WALKERS) for name, task in tasks.items()}
     with mock.patch.object(Walk, "equilibrate", _no_equilibration):
         rounds = sample_in_rounds(
             orbitals, jastrow, SampleParameters(samples=10**9, seed=1, optimized=True), 1

@@ -17,7 +17,8 @@ import numpy as np
 from systems import CASES, orbitals_file, water_orbitals
 from tabulate import tabulate
 
-from aiida_vmclagrange.engines.qmc.forces.estimators import measure
+from aiida_vmclagrange.engines.qmc.accumulators.derivatives import measure_derivatives
+from aiida_vmclagrange.engines.qmc.estimators.vmc import VmcEstimator
 from aiida_vmclagrange.engines.qmc.sample import sample_in_rounds
 from aiida_vmclagrange.engines.qmc.sampling.metropolis import JUMPS, LOCAL_MOVES, Metropolis
 from aiida_vmclagrange.engines.qmc.sampling.pool import keep_freed_memory
@@ -52,11 +53,12 @@ def costs(orbitals: Orbitals, jastrow: Jastrow) -> dict[str, float]:
     batch = Walk(Walkers(wavefunction, np.random.SeedSequence(0)), Metropolis(wavefunction))
     steps = 16 * max(1, 1000 // wavefunction.electrons**2)
     batch.advance(wavefunction, 16)
+    measure = partial(measure_derivatives, VmcEstimator(wavefunction), ())
     tasks = {
         "moves": partial(batch.advance, wavefunction, steps),
         "energy": partial(batch.mean_energy, wavefunction, steps),
-        "forces and B": partial(measure, batch, wavefunction, steps, False),
-        "while fitting": partial(measure, batch, wavefunction, steps, True),
+        "forces and B": partial(measure, batch, steps, False),
+        "while fitting": partial(measure, batch, steps, True),
     }
     row = {name: 1e6 * seconds(task) / (steps * batch.walkers.count) for name, task in tasks.items()}
     return {"electrons": wavefunction.electrons} | row | {"ratio": row["forces and B"] / row["energy"]}

@@ -1,4 +1,4 @@
-"""The VMC run that optimises the Jastrow factor."""
+"""This module is the entry point of the optimisation of the Jastrow factor by VMC."""
 
 from collections import deque
 from collections.abc import Generator
@@ -14,11 +14,25 @@ from aiida_vmclagrange.model.parameters import OptimizeParameters
 def optimize_in_rounds(
     orbitals: Orbitals, start: Jastrow, parameters: OptimizeParameters, cores: int
 ) -> Generator[tuple[float, Outcome], None, None]:
-    """The fraction done and the outcome after each round."""
+    """Minimise the energy in rounds of a few seconds, after any of which the caller may stop.
+
+    Args:
+        orbitals: The system and its occupied orbitals, which stay fixed.
+        start: The Jastrow factor to start from. With `parameters.resume` it is a checkpoint of this same run.
+        parameters: The target, the limit on the iterations and the seed.
+        cores: The number of processes. A seed gives the same result only on the same number.
+
+    Yields:
+        The fraction done, and the outcome so far. Its Jastrow factor serves as a checkpoint.
+
+    Raises:
+        OptimizationDiverged: If the energy rises, or a number is not finite.
+    """
     return minimize_energy(
         Wavefunction(orbitals, start, safe_precision(orbitals)), Metropolis, parameters, cores
     )
 
 
 def optimize(orbitals: Orbitals, start: Jastrow, parameters: OptimizeParameters, cores: int) -> Outcome:
+    """Run `optimize_in_rounds` to its end, and return the last outcome."""
     return deque(optimize_in_rounds(orbitals, start, parameters, cores), maxlen=1)[0][1]

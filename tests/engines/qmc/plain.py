@@ -117,7 +117,7 @@ def sweep(wavefunction, proposal, guiding_scale, electrons, normals, uniforms):
     return electrons
 
 
-def divergences(nucleus, exponent, electrons, drift, energy_gradient, excess):
+def divergences(nucleus, exponent, electrons, drift, energy_gradient, deviation):
     """The control variates of one Gaussian, with the divergence of each field taken numerically."""
 
     def height(points):
@@ -129,7 +129,7 @@ def divergences(nucleus, exponent, electrons, drift, energy_gradient, excess):
         return 2 * np.vdot(field(electrons), drift) + divergence.sum()
 
     def warped(field):
-        return np.vdot(field(electrons), energy_gradient) + excess * plain(field)
+        return np.vdot(field(electrons), energy_gradient) + deviation * plain(field)
 
     simple = [lambda r, e=e: height(r) * e for e in np.eye(3)] + [lambda r: height(r) * (r - nucleus)]
     strains = [lambda r, e=e, c=c: height(r) * (r - nucleus)[:, [c]] * e for e in np.eye(3) for c in range(3)]

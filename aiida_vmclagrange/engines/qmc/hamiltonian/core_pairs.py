@@ -1,7 +1,7 @@
-"""The electrons that are inside a core, packed into lanes.
+"""This module packs the electrons that are inside the core of a nonlocal ECP into SIMD lanes.
 
-Few are at a time, and not the same ones in each walker. So the lanes here are electron-core pairs, gathered
-from a group of walkers.
+Few electrons are in a core at a time, and not the same ones in each walker. So a lane here is not a walker,
+but a pair of an electron and a core, gathered from a group of walkers.
 """
 
 from typing import NamedTuple
@@ -10,20 +10,11 @@ import numpy as np
 
 from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.qmc.hamiltonian.ecp import Potentials
-from aiida_vmclagrange.engines.qmc.simd.algebra import (
-    dot,
-    store,
-    vector,
-)
+from aiida_vmclagrange.engines.qmc.simd.algebra import dot, store, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
-from aiida_vmclagrange.engines.qmc.simd.lanes import (
-    WIDTH,
-    as_numbers,
-)
-from aiida_vmclagrange.engines.qmc.wavefunction.terms import JastrowTerms
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import (
-    Wavefunction,
-)
+from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, as_numbers
+from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, Gradients
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTerms, Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 _ELECTRON, _ATOM, WALKER, _IMAGE = range(4)
@@ -32,21 +23,40 @@ KIND, EXPONENT, NONLOCAL = range(3)
 
 
 class CorePairs(NamedTuple):
-    """The list of all pairs, and the work on `WIDTH` of them."""
+    """`CorePairs` lists the electron-core pairs of a group of walkers, with room to work on `WIDTH`.
 
-    listed: Array  # (pair, [electron, atom, walker, image])
-    kinds: Array  # per atom: the first atom with the same potential
-    numbers: Array  # the core's kind, the electron's Jastrow exponent, the nonlocal energy
-    vectors: Array  # the offset from the core, the core, three rows of the grid's rotation, bar_offset
-    series: Array  # per channel: its weight, and r times the slope of that
-    aos: Array  # rows, values, and the values weighted and summed over the sphere
-    chi: Array  # fields, values, and the values weighted and summed over the sphere
-    others: Array  # the other electrons: positions, gradients of the two-body term, adjoints
-    nuclei: Array  # by atom: gradients of the AOs, those of the Jastrow functions, adjoints
-    strains: Array  # those of the AOs, of the Jastrow functions, of the two-body term, and the adjoint
+    Attributes:
+        listed: The electron, atom, walker and image of each pair, (pair, 4).
+        kinds: For each atom, the first atom that has the same potential.
+        numbers: The core's `KIND`, the electron's Jastrow `EXPONENT`, and the pair's `NONLOCAL` energy.
+        vectors: The electron's `OFFSET` from the core, the core's `CENTRE`, three rows of the grid's
+            `ROTATION`, and `BAR_OFFSET`, the derivative of the energy by the offset. A backward pass
+            overwrites the centre with the derivative by it.
+        series: For each channel, its coefficient in the Legendre series and r times the slope of that.
+        aos: The electron's ratio coefficients, the AOs at a grid point, and their weighted sum over the grid.
+        chi: The same three for the Jastrow functions.
+        others: The other electrons' positions, the gradients of their two-body terms at a grid point, and the
+            derivatives of the energy by their positions.
+        nuclei: For each atom, its share in the gradients of the determinant's ratio and of the Jastrow
+            exponent at a grid point, and the derivative of the energy by its position.
+        strains: The derivatives by a strain of the determinant's ratio, of the Jastrow functions' terms and
+            of the two-body terms at a grid point, and that of the energy.
+    """
+
+    listed: Array
+    kinds: Array
+    numbers: Array
+    vectors: Array
+    series: Array
+    aos: Array
+    chi: Array
+    others: Array
+    nuclei: Array
+    strains: Array
 
 
 def core_pairs(potentials: Potentials, wavefunction: Wavefunction) -> CorePairs:
+    """Return new memory, with room in its list for every electron of a group in every core."""
     terms, electrons = potentials.channels, wavefunction.electrons
     atoms, channels = terms.shape[:2]
     return CorePairs(
@@ -56,7 +66,7 @@ def core_pairs(potentials: Potentials, wavefunction: Wavefunction) -> CorePairs:
         wavefunction.empty(6, 3),
         wavefunction.empty(channels, 2),
         wavefunction.empty(3, wavefunction.b_shape[0]),
-        wavefunction.empty(3, len(wavefunction.jastrow_tables.one_body)),
+        wavefunction.empty(3, wavefunction.jastrow_functions),
         wavefunction.empty(3, electrons - 1, 3),
         wavefunction.empty(3, atoms, 3),
         wavefunction.empty(4, 6),
@@ -65,6 +75,7 @@ def core_pairs(potentials: Potentials, wavefunction: Wavefunction) -> CorePairs:
 
 @routine
 def list_pairs(boundary: Boundary, potentials: Potentials, positions: Array, pairs: CorePairs) -> int:
+    """List each electron at `positions` that is inside a core, and return the number of pairs."""
     count, squares = 0, as_numbers(pairs.numbers)[0]
     for i in range(len(positions)):
         for atom in range(len(potentials.nuclei)):
@@ -74,7 +85,7 @@ def list_pairs(boundary: Boundary, potentials: Potentials, positions: Array, pai
                     x = boundary.image(nearest, image)
                     pairs.numbers[0] = dot(x, x)
                     for walker in range(WIDTH):
-                        # Written always and kept sometimes, since a branch here could not be predicted.
+                        # The row is always written but not always kept, to spare a mispredicted branch.
                         row = pairs.listed[count]
                         row[_ELECTRON], row[_ATOM], row[WALKER], row[_IMAGE] = i, atom, walker, image
                         count += squares[walker] < potentials.cutoffs[atom] ** 2
@@ -102,57 +113,49 @@ def gather(
     nuclei: Array,
     positions: Array,
     rotations: Array,
-    rows: Array,
+    ratio_coefficients: Array,
     terms: JastrowTerms,
     to: CorePairs,
 ) -> None:
-    """Spare lanes repeat the last pair."""
+    """Copy what the quadrature needs of each `listed` pair from its walker's lane into a lane of `to`.
+
+    Spare lanes repeat the last pair. `rotations` (walker, 3, 3) turns each walker's grid.
+    """
     numbers, vectors = as_numbers(to.numbers), as_numbers(to.vectors)
     for lane in range(WIDTH):
         i, atom, walker = vector(listed, min(lane, len(listed) - 1))
-        numbers[KIND, lane], numbers[EXPONENT, lane] = (
-            to.kinds[atom],
-            as_numbers(terms.exponents)[i, walker],
-        )
+        numbers[KIND, lane] = to.kinds[atom]
+        numbers[EXPONENT, lane] = as_numbers(terms.exponents)[i, walker]
         _copy_lane(positions[i], walker, to.vectors[OFFSET], lane)
         for axis in range(3):
             vectors[CENTRE, axis, lane] = nuclei[atom, axis]
             for column in range(3):
                 vectors[ROTATION + axis, column, lane] = rotations[walker, axis, column]
-        _copy_lane(rows[i], walker, to.aos[0], lane)
-        _copy_lane(terms.fields[i], walker, to.chi[0], lane)
+        _copy_lane(ratio_coefficients[i], walker, to.aos[0], lane)
+        _copy_lane(terms.chi_coefficients[i], walker, to.chi[0], lane)
         _copy_lane(positions[:i], walker, to.others[0, :i], lane)
         _copy_lane(positions[i + 1 :], walker, to.others[0, i:], lane)
     store(to.vectors, OFFSET, boundary.displacement(vector(to.vectors, OFFSET), vector(to.vectors, CENTRE)))
     for lane in range(WIDTH):
-        offset = vectors[:, :, lane]
-        store(
-            offset,
-            OFFSET,
-            boundary.image(vector(offset, OFFSET), listed[min(lane, len(listed) - 1), _IMAGE]),
-        )
+        offset, image = vectors[:, :, lane], listed[min(lane, len(listed) - 1), _IMAGE]
+        store(offset, OFFSET, boundary.image(vector(offset, OFFSET), image))
 
 
 @routine
-def scatter(
-    listed: Array,
-    pairs: CorePairs,
-    h_aos: Array,
-    terms: JastrowTerms,
-    by_electrons: Array,
-    by_nuclei: Array,
-    by_strain: Array,
-) -> None:
-    vectors, electrons, nuclei = as_numbers(pairs.vectors), as_numbers(by_electrons), as_numbers(by_nuclei)
+def scatter(listed: Array, pairs: CorePairs, h_aos: Array, terms: JastrowTerms, gradients: Gradients) -> None:
+    """Add the adjoints of each `listed` pair to its walker's `h_aos`, Jastrow `terms` and `gradients`."""
+    electron_gradients, nuclear_gradients = gradients.electrons[ENERGY], gradients.nuclei[ENERGY]
+    electrons, nuclei = as_numbers(electron_gradients), as_numbers(nuclear_gradients)
+    vectors = as_numbers(pairs.vectors)
     for lane in range(len(listed)):
         i, atom, walker = vector(listed, lane)
         as_numbers(terms.bar_exponents)[i, walker] -= as_numbers(pairs.numbers)[NONLOCAL, lane]
         _add_lane(pairs.aos[2], lane, h_aos[i], walker)
-        _add_lane(pairs.chi[2], lane, terms.bar_fields[i], walker)
-        _add_lane(pairs.others[2, :i], lane, by_electrons[:i], walker)
-        _add_lane(pairs.others[2, i:], lane, by_electrons[i + 1 :], walker)
-        _add_lane(pairs.nuclei[2], lane, by_nuclei, walker)
-        _add_lane(pairs.strains[3], lane, by_strain, walker)
+        _add_lane(pairs.chi[2], lane, terms.bar_coefficients[i], walker)
+        _add_lane(pairs.others[2, :i], lane, electron_gradients[:i], walker)
+        _add_lane(pairs.others[2, i:], lane, electron_gradients[i + 1 :], walker)
+        _add_lane(pairs.nuclei[2], lane, nuclear_gradients, walker)
+        _add_lane(pairs.strains[3], lane, gradients.strain[ENERGY], walker)
         for axis in range(3):
             electrons[i, axis, walker] += vectors[BAR_OFFSET, axis, lane]
             nuclei[atom, axis, walker] += vectors[CENTRE, axis, lane] - vectors[BAR_OFFSET, axis, lane]

@@ -1,4 +1,4 @@
-"""The nuclei and their semilocal effective core potentials (ECPs), as tables for the kernels."""
+"""This module tabulates the nuclei and their semilocal effective core potentials (ECPs) for the kernels."""
 
 import functools
 import math
@@ -10,7 +10,7 @@ from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.basis import Ecp
 from aiida_vmclagrange.model.record import Array
 
-# What lies beyond is 1e-5 hartree for an atom.
+# The nonlocal channels are cut off below this many hartree. That changes an atom by 1e-5 hartree.
 _NEGLIGIBLE_POTENTIAL = 1e-4
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _OCTAHEDRON = np.vstack([np.eye(3), -np.eye(3)])
@@ -20,15 +20,28 @@ _ICOSAHEDRON = np.array(
 
 
 class Potentials(NamedTuple):
-    """Terms are (atom, channel, term, [coefficient, power, exponent]), padded with zeros."""
+    """`Potentials` holds the nuclei and their ECPs.
+
+    A radial function is a sum of terms `coefficient r^power exp(-exponent r^2)`. Its table has the shape
+    (atom, channel, term, [coefficient, power, exponent]), and is padded with zeros.
+
+    Attributes:
+        nuclei: The positions (atom, 3), in bohr.
+        charges: The nuclear charges less the core electrons, (atom,).
+        local: The table of the local channel.
+        channels: The table of the nonlocal channels, in the order of their angular momentum.
+        cutoffs: For each atom, the radius in bohr beyond which its nonlocal channels are negligible.
+        grid: The points of the quadrature on the unit sphere, (point, 3).
+        with_jastrow: Whether the nonlocal channels act on the Jastrow factor too.
+    """
 
     nuclei: Array
     charges: Array
     local: Array
-    channels: Array  # the nonlocal ones
-    cutoffs: Array  # per atom: where its nonlocal channels become negligible
-    grid: Array  # the points of the quadrature on the unit sphere
-    with_jastrow: bool  # whether the nonlocal channels act on the Jastrow factor too
+    channels: Array
+    cutoffs: Array
+    grid: Array
+    with_jastrow: bool
 
 
 def _padded(atoms: list[tuple]) -> Array:
@@ -41,14 +54,14 @@ def _padded(atoms: list[tuple]) -> Array:
 
 
 def _curves(terms: Array, radii: Array) -> Array:
-    """(atom, channel, radius)."""
+    """Return the radial functions of a table of `terms` at the `radii`, as (atom, channel, radius)."""
     coefficients, powers, exponents = np.moveaxis(terms, -1, 0)[..., None]
     return (coefficients * radii**powers * np.exp(-exponents * radii**2)).sum(axis=2)
 
 
 @functools.lru_cache(maxsize=1)
 def _core_tables(ecps: tuple[Ecp, ...]) -> tuple[Array, Array, Array, Array]:
-    """Kept, since every step of an optimisation asks for them several times."""
+    """Return `local`, `channels`, `cutoffs` and `grid`. They are cached, since every round asks for them."""
     local, channels = _padded([(e.local,) for e in ecps]), _padded([e.channels for e in ecps])
     radii = np.linspace(0.01, 12, 1200)
     cutoffs = (radii * (np.abs(_curves(channels, radii)) > _NEGLIGIBLE_POTENTIAL)).max(axis=(1, 2))
@@ -57,6 +70,7 @@ def _core_tables(ecps: tuple[Ecp, ...]) -> tuple[Array, Array, Array, Array]:
 
 
 def tabulate(wavefunction: Wavefunction) -> Potentials:
+    """Return the potentials of the wavefunction's system, in its precision."""
     tables = wavefunction.system.charges, *_core_tables(wavefunction.system.ecps)
     charges, local, channels, cutoffs, grid = (table.astype(wavefunction.precision) for table in tables)
     with_jastrow = wavefunction.jastrow is not None and not wavefunction.determinant_locality
@@ -64,7 +78,7 @@ def tabulate(wavefunction: Wavefunction) -> Potentials:
 
 
 def is_bounded(potentials: Potentials) -> bool:
-    """Whether every core potential cancels the divergence at its nucleus, as those made for QMC do."""
+    """Return whether every ECP cancels the Coulomb divergence at its nucleus, as those made for QMC do."""
     radius = np.array([1e-6])
     local = _curves(potentials.local, radius).ravel() - potentials.charges / radius
     return bool(max(np.abs(local).max(), np.abs(_curves(potentials.channels, radius)).max()) < 1e4)

@@ -1,198 +1,155 @@
-"""The local energy of many walkers, and its derivatives in one backward pass.
+"""This module evaluates the local energy of many walkers, and all its derivatives in one backward pass.
 
-This is adjoint algorithmic differentiation, written out:
+That is adjoint algorithmic differentiation, written out by hand:
 Sorella and Capriotti, J. Chem. Phys. 133, 234111 (2010), doi:10.1063/1.3516208.
 """
 
+import enum
 from typing import NamedTuple
 
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary, Scratch
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp, quadrature
 from aiida_vmclagrange.engines.qmc.hamiltonian.core_pairs import CorePairs, core_pairs
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_to, clear, copy, dot, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, as_lanes, as_numbers
-from aiida_vmclagrange.engines.qmc.wavefunction import determinant, many_body, two_body
-from aiida_vmclagrange.engines.qmc.wavefunction.terms import (
-    ENERGY,
-    LOG,
-    DeterminantTerms,
-    JastrowTerms,
-    determinant_terms,
-    jastrow_terms,
-)
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import (
-    NO_JASTROW,
-    DeterminantTables,
-    JastrowTables,
-    Wavefunction,
-)
+from aiida_vmclagrange.engines.qmc.wavefunction import many_body, two_body
+from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import Terms
+from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG, BasisWork, Gradients
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import NO_JASTROW, JastrowTerms, Tables, Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 
-class LocalValues(NamedTuple):
-    """Grouped arrays. The axis after the group is `LOG` (of ln Psi) or `ENERGY` (of the local energy).
+class Derivatives(enum.Flag):
+    """`Derivatives` names the parts of `LocalValues` that are wanted beside the energy."""
 
-    What was not asked for is empty or not filled in.
+    NONE, GEOMETRY, ORBITALS, JASTROW = 0, 1, 2, 4
+
+
+class LocalValues(NamedTuple):
+    """`LocalValues` holds the local energy E_L of some samples and its derivatives, in atomic units.
+
+    All arrays are grouped, and the shapes here are those for one sample. An axis of length 2 is
+    [LOG, ENERGY]: the derivative of ln Psi, then that of E_L. Each array names the `Derivatives` that it
+    needs, without which it is empty or not filled in.
+
+    Attributes:
+        energy: The local energy.
+        electron_gradients: The derivatives by the electrons' positions, (2, electron, 3). GEOMETRY.
+        nuclear_gradients: The derivatives by the nuclei's, at fixed electrons, (2, atom, 3). GEOMETRY.
+        coefficient_gradients: The derivatives by the orbitals' coefficients, (2, *b_shape). ORBITALS.
+            Without GEOMETRY it holds only that of ln Psi.
+        chi: The Jastrow functions, (electron, function). JASTROW.
+        two_body_derivative: The derivative of ln Psi by ln F. JASTROW.
+        one_body_gradients: The derivatives of E_L by the one-body coefficients, (function,). GEOMETRY.
+        strain_gradients: The derivatives by a strain that takes nuclei and electrons along, (2, 6). GEOMETRY.
     """
 
     energy: Array
-    by_electrons: Array  # forces: (2, electron, 3)
-    by_nuclei: Array  # forces: (2, atom, 3), at fixed electrons
-    by_coefficients: Array  # orbitals: (1, *B), or with forces (2, *B)
-    chi: Array  # parameters: (electron, Jastrow function)
-    by_two_body: Array  # parameters: ln Psi by ln F
-    by_one_body: Array  # forces: (Jastrow function,), of the local energy
-    by_strain: Array  # forces: (2, 6), with nuclei and electrons taken along
+    electron_gradients: Array
+    nuclear_gradients: Array
+    coefficient_gradients: Array
+    chi: Array
+    two_body_derivative: Array
+    one_body_gradients: Array
+    strain_gradients: Array
 
 
 class _Work(NamedTuple):
-    gaussians: Scratch
+    basis: BasisWork
     jastrow: JastrowTerms
-    determinant: DeterminantTerms
+    determinant: Terms
     pairs: CorePairs
-    atom_gradients: Array
 
 
 @kernel
 def _evaluate(
-    boundary: Boundary,
+    tables: Tables,
     potentials: ecp.Potentials,
-    tables: DeterminantTables,
-    jastrow: JastrowTables,
     all_positions: Array,
     rotations: Array,
     memory: _Work,
-    forces: bool,
+    backward: bool,
     results: LocalValues,
 ) -> None:
-    work, exponent, slater, pairs, atom_gradients = as_lanes(memory)
-    out, pair = as_lanes(results), jastrow.two_body
+    boundary, determinant, jastrow = tables
+    work, jastrow_terms, terms, pairs = as_lanes(memory)
+    out, pair, jastrow_gradient = as_lanes(results), jastrow.two_body, jastrow_terms.gradient
     for group in range(len(all_positions)):
-        positions, by_electrons = as_lanes(all_positions)[group], out.by_electrons[group]
-        by_nuclei, by_strain = out.by_nuclei[group], out.by_strain[group]
-        clear(by_electrons)
-        clear(by_nuclei)
-        clear(by_strain)
-        clear(exponent.exponents)
-        clear(exponent.gradient)
+        positions, electrons = as_lanes(all_positions)[group], out.electron_gradients[group]
+        gradients = Gradients(electrons, out.nuclear_gradients[group], out.strain_gradients[group])
+        clear(electrons)
+        clear(gradients.nuclei)
+        clear(gradients.strain)
+        clear(jastrow_terms.exponents)
+        clear(jastrow_gradient)
         energy = boundary.coulomb_sum(
-            potentials.local, positions, by_electrons[ENERGY], by_nuclei[ENERGY], by_strain[ENERGY]
+            potentials.local, positions, electrons[ENERGY], gradients.nuclei[ENERGY], gradients.strain[ENERGY]
         )
         if pair.form != NO_JASTROW:
-            laplacian, by_two_body = two_body.forward(boundary, pair, positions, exponent)
-            laplacian += many_body.forward(boundary, jastrow, positions, work, exponent)
+            laplacian, two_body_derivative = two_body.forward(boundary, pair, positions, jastrow_terms)
+            laplacian += many_body.forward(boundary, jastrow, positions, work.scratch, jastrow_terms)
             for i in range(len(positions)):
-                gradient = vector(exponent.gradient, i)
+                gradient = vector(jastrow_gradient, i)
                 laplacian += dot(gradient, gradient)
-                add_to(by_electrons[LOG], i, 1.0, gradient)
+                add_to(electrons[LOG], i, 1.0, gradient)
             energy -= 0.5 * laplacian
             if out.chi.size:
-                out.by_two_body[group] = by_two_body
-                copy(exponent.chi, out.chi[group])
-        out.energy[group] = energy + determinant.forward(
-            boundary, tables, positions, work, exponent.gradient, slater
-        )
-        if forces:
-            clear(exponent.bar_fields)
-            clear(exponent.bar_exponents)
+                out.two_body_derivative[group] = two_body_derivative
+                copy(jastrow_terms.chi, out.chi[group])
+        energy += determinant.kinetic_energy(boundary, positions, jastrow_gradient, work, terms)
+        out.energy[group] = energy
+        if backward:
+            clear(jastrow_terms.bar_coefficients)
+            clear(jastrow_terms.bar_exponents)
         quadrature.add_nonlocal(
-            boundary,
-            potentials,
             tables,
-            jastrow,
+            potentials,
             positions,
             rotations[group * WIDTH :],
-            work,
+            work.scratch,
             pairs,
-            slater,
-            exponent,
-            forces,
+            terms,
+            jastrow_terms,
+            backward,
             as_numbers(out.energy)[group],
-            by_electrons[ENERGY],
-            by_nuclei[ENERGY],
-            by_strain[ENERGY],
+            gradients,
         )
-        if forces:
-            determinant.backward(
-                boundary,
-                tables,
-                positions,
-                work,
-                exponent.gradient,
-                slater,
-                atom_gradients,
-                by_electrons,
-                by_nuclei,
-                by_strain,
-            )
+        if backward:
+            determinant.pull_back(boundary, positions, jastrow_gradient, work, terms, gradients)
             if pair.form != NO_JASTROW:
-                many_body.backward(
-                    boundary,
-                    jastrow,
-                    positions,
-                    work,
-                    exponent,
-                    atom_gradients,
-                    by_electrons,
-                    by_nuclei,
-                    by_strain,
-                )
-                two_body.backward(boundary, pair, positions, exponent, by_electrons, by_strain)
-                many_body.add_up(exponent.bar_fields, out.by_one_body[group])
-        by_coefficients = out.by_coefficients[group]
-        clear(by_coefficients)
-        if len(by_coefficients) > LOG:
-            determinant.add_by_coefficients(tables, slater.aos, slater.inverse, by_coefficients[LOG])
-        if len(by_coefficients) > ENERGY:
-            determinant.add_by_coefficients(tables, slater.h_aos, slater.inverse, by_coefficients[ENERGY])
-            determinant.add_by_coefficients(tables, slater.aos, slater.bar_orbitals, by_coefficients[ENERGY])
+                many_body.backward(boundary, jastrow, positions, work, jastrow_terms, gradients)
+                two_body.backward(boundary, pair, positions, jastrow_terms, gradients)
+                many_body.add_up(jastrow_terms.bar_coefficients, out.one_body_gradients[group])
+        clear(out.coefficient_gradients[group])
+        determinant.add_coefficient_gradients(terms, out.coefficient_gradients[group])
 
 
 class LocalEnergy:
-    """Measures one wavefunction: the energy, and the derivatives that are named.
+    """A `LocalEnergy` evaluates the local energy of one wavefunction, and the `wanted` derivatives."""
 
-    `forces` are those by electrons, nuclei and strain, `orbitals` by the AO coefficients, and
-    `parameters` what those by the Jastrow factor's parameters are made of.
-    """
-
-    def __init__(
-        self,
-        wavefunction: Wavefunction,
-        forces: bool = False,
-        orbitals: bool = False,
-        parameters: bool = False,
-    ) -> None:
-        potentials = ecp.tabulate(wavefunction)
-        self._tables = (
-            wavefunction.boundary,
-            potentials,
-            wavefunction.determinant,
-            wavefunction.jastrow_tables,
-        )
-        self._forces, self._empty = forces, wavefunction.empty
-        electrons, atoms = wavefunction.electrons, len(wavefunction.nuclei)
-        functions = len(wavefunction.jastrow_tables.one_body)
+    def __init__(self, wavefunction: Wavefunction, wanted: Derivatives = Derivatives.NONE) -> None:
+        self._wavefunction, self._potentials = wavefunction, ecp.tabulate(wavefunction)
+        self._backward = backward = Derivatives.GEOMETRY in wanted
+        electrons, functions = wavefunction.electrons, wavefunction.jastrow_functions
         self._shapes = (
             (),
             (2, electrons, 3),
-            (2, atoms, 3),
-            (orbitals * (1 + forces), *wavefunction.b_shape),
-            (electrons, functions * parameters),
+            (2, len(wavefunction.nuclei), 3),
+            (1 + backward if Derivatives.ORBITALS in wanted else 0, *wavefunction.b_shape),
+            (electrons, functions if Derivatives.JASTROW in wanted else 0),
             (),
-            (functions * forces,),
+            (functions if backward else 0,),
             (2, 6),
         )
-        self._work = _Work(
-            wavefunction.scratch(),
-            jastrow_terms(wavefunction),
-            determinant_terms(wavefunction),
-            core_pairs(potentials, wavefunction),
-            wavefunction.empty(2, atoms, 3),
-        )
+        terms = wavefunction.jastrow_terms(), wavefunction.determinant.energy_terms()
+        self._work = _Work(wavefunction.basis_work(), *terms, core_pairs(self._potentials, wavefunction))
 
     def __call__(self, positions: Array, rotations: Array) -> LocalValues:
-        """At the grouped `positions` (electron, 3). `rotations` (walker, 3, 3) are those of the ECP grid."""
-        local = LocalValues(*(self._empty(len(positions), *shape) for shape in self._shapes))
-        _evaluate(*self._tables, positions, rotations, self._work, self._forces, local)
+        """Return the values at the grouped `positions` (electron, 3), in bohr.
+
+        `rotations` (sample, 3, 3) turns the quadrature grid of the nonlocal ECP for each sample.
+        """
+        local = LocalValues(*(self._wavefunction.empty(len(positions), *shape) for shape in self._shapes))
+        tables = self._wavefunction.tables
+        _evaluate(tables, self._potentials, positions, rotations, self._work, self._backward, local)
         return local

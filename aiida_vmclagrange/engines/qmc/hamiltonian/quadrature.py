@@ -1,10 +1,11 @@
-"""Semilocal ECP quadrature: the nonlocal energy and its derivatives.
+"""This module evaluates the nonlocal energy of a semilocal ECP by quadrature, and its derivatives.
 
-The sphere through each electron in a core is integrated on a randomly rotated grid:
+For each electron in a core, the ratio of Psi is integrated over the sphere through that electron, on a
+randomly rotated grid:
 Fahy, Wang and Louie, Phys. Rev. B 42, 3503 (1990), doi:10.1103/PhysRevB.42.3503;
 Mitas, Shirley and Ceperley, J. Chem. Phys. 95, 3467 (1991), doi:10.1063/1.460849.
 
-The lanes here are those of `core_pairs`.
+A lane here is an electron-core pair of `CorePairs`. `bar_x` is the derivative of the energy by x.
 """
 
 from aiida_vmclagrange.engines.qmc.basis.channels import legendre_series, radial
@@ -37,25 +38,17 @@ from aiida_vmclagrange.engines.qmc.simd.algebra import (
     vector,
 )
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
-from aiida_vmclagrange.engines.qmc.simd.lanes import (
-    WIDTH,
-    Lanes,
-    Vector,
-    as_numbers,
-    if_less,
-    sqrt,
-)
+from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, Lanes, Vector, as_numbers, if_less, sqrt
 from aiida_vmclagrange.engines.qmc.wavefunction import two_body
-from aiida_vmclagrange.engines.qmc.wavefunction.terms import DeterminantTerms, JastrowTerms
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import (
-    DeterminantTables,
-    JastrowTables,
-)
+from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import Terms
+from aiida_vmclagrange.engines.qmc.wavefunction.gradients import Gradients
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTables, JastrowTerms, Tables
 from aiida_vmclagrange.model.record import Array
 
 
 @inlined
 def _fill_series(potentials: Potentials, r: Lanes, inverse: Lanes, pairs: CorePairs) -> None:
+    """Fill `pairs.series` at the distance r from each lane's core. `inverse` is 1 / r."""
     clear(pairs.series)
     for atom in range(len(pairs.kinds)):
         if pairs.kinds[atom] == atom:
@@ -78,7 +71,7 @@ def _ratios(
     with_jastrow: bool,
     with_gradients: bool,
 ) -> tuple[Lanes, Lanes]:
-    """Of the determinant and of the Jastrow factor, when the electron goes to `point`."""
+    """Return the ratios of the determinant and of the Jastrow factor, if the electron went to `point`."""
     aos, chi, others = pairs.aos, pairs.chi, pairs.others
     if with_gradients:
         boundary.basis_values_and_gradient(
@@ -105,7 +98,7 @@ def _ratios(
 
 @inlined
 def _pull_back_point(pairs: CorePairs, bar_ratio: Lanes, bar_exponent: Lanes, with_jastrow: bool) -> Vector:
-    """Add one point's share to the adjoints, and return that of the point itself."""
+    """Add one grid point's share to the adjoints, and return the derivative of the energy by that point."""
     nuclei, others = pairs.nuclei, pairs.others
     add_scaled(pairs.aos[2], bar_ratio, pairs.aos[1])
     if with_jastrow:
@@ -141,7 +134,7 @@ def _integrate(
     pairs: CorePairs,
     backward: bool,
 ) -> None:
-    """The energy of the gathered pairs and, if wanted, their adjoints; the core's replaces the core."""
+    """Put the nonlocal energy of the gathered pairs into `pairs` and, with `backward`, their adjoints too."""
     vectors = pairs.vectors
     offset, centre = vector(vectors, OFFSET), vector(vectors, CENTRE)
     r = sqrt(dot(offset, offset))
@@ -165,7 +158,7 @@ def _integrate(
             dot(vector(vectors, ROTATION + 2), u),
         )
         cosine = dot(direction, outward)
-        weight, by_radius, by_cosine = legendre_series(pairs.series, cosine)
+        weight, radial_slope, angular_slope = legendre_series(pairs.series, cosine)
         determinant, factor = _ratios(
             boundary, basis, jastrow, plus(centre, r, direction), work, pairs, with_jastrow, backward
         )
@@ -173,10 +166,10 @@ def _integrate(
         energy += weight * ratio
         if backward:
             bar_point = _pull_back_point(pairs, weight * factor, weight * ratio, with_jastrow)
-            bar_radius = dot(bar_point, direction) + ratio * inverse * (by_radius - cosine * by_cosine)
+            bar_radius = dot(bar_point, direction) + ratio * inverse * (radial_slope - cosine * angular_slope)
             add_to(vectors, CENTRE, 1.0, bar_point)
             add_to(vectors, BAR_OFFSET, bar_radius, outward)
-            add_to(vectors, BAR_OFFSET, ratio * inverse * by_cosine, direction)
+            add_to(vectors, BAR_OFFSET, ratio * inverse * angular_slope, direction)
             if boundary.has_strain():
                 _pull_back_strain(pairs.strains, weight * factor, weight * ratio, with_jastrow)
                 # The point does not go with the strain, but stays on the sphere through the electron.
@@ -188,40 +181,32 @@ def _integrate(
 
 @routine
 def add_nonlocal(
-    boundary: Boundary,
+    tables: Tables,
     potentials: Potentials,
-    tables: DeterminantTables,
-    jastrow: JastrowTables,
     positions: Array,
     rotations: Array,
     work: Scratch,
     pairs: CorePairs,
-    determinant_terms: DeterminantTerms,
+    determinant_terms: Terms,
     jastrow_terms: JastrowTerms,
     backward: bool,
     energies: Array,
-    by_electrons: Array,
-    by_nuclei: Array,
-    by_strain: Array,
+    gradients: Gradients,
 ) -> None:
-    """Add to `energies` (walker,) and, with `backward`, to their gradients and to the terms' adjoints."""
+    """Add the nonlocal energy of one group of walkers to `energies` (walker,), in hartree.
+
+    With `backward` it also adds to the energy's `gradients`, to the determinant's `h_aos`, and to the
+    adjoints of the Jastrow terms. `rotations` (walker, 3, 3) turns each walker's grid.
+    """
+    (boundary, determinant, jastrow), coefficients = tables, determinant_terms.ratio_coefficients
     count = list_pairs(boundary, potentials, positions, pairs)
     for start in range(0, count, WIDTH):
         listed = pairs.listed[start : min(start + WIDTH, count)]
-        gather(
-            boundary,
-            listed,
-            potentials.nuclei,
-            positions,
-            rotations,
-            determinant_terms.rows,
-            jastrow_terms,
-            pairs,
-        )
-        _integrate(boundary, potentials, tables.basis, jastrow, work, pairs, backward)
+        gather(boundary, listed, potentials.nuclei, positions, rotations, coefficients, jastrow_terms, pairs)
+        _integrate(boundary, potentials, determinant.basis, jastrow, work, pairs, backward)
         for lane in range(len(listed)):
             energies[listed[lane, WALKER]] += as_numbers(pairs.numbers)[NONLOCAL, lane]
         if backward:
             if not potentials.with_jastrow:
-                pairs.numbers[NONLOCAL] = 0.0  # which is also the adjoint of the Jastrow exponent
-            scatter(listed, pairs, determinant_terms.h_aos, jastrow_terms, by_electrons, by_nuclei, by_strain)
+                pairs.numbers[NONLOCAL] = 0.0  # since it also serves as the adjoint of the Jastrow exponent
+            scatter(listed, pairs, determinant_terms.h_aos, jastrow_terms, gradients)

@@ -1,4 +1,4 @@
-"""How far an optimisation goes, on how many samples, and whether it has diverged."""
+"""This module decides how far an optimisation goes, on how many samples, and whether it has diverged."""
 
 import math
 from typing import NamedTuple
@@ -8,9 +8,11 @@ import numpy as np
 from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.parameters import OptimizeParameters
 
-# In bohr. Near it, further optimisation costs as much as it saves the sampling, by a smaller correction.
+# The excess may be this many bohr times the target error of the forces. Near that, further optimisation costs
+# as much as a smaller correction saves the sampling.
 _EXCESS_PER_FORCE_ERROR = 0.2
-# A force feels only the parameters near it, so a larger factor may keep more. The energy feels it all.
+# A force feels only the parameters near it, so a larger factor may keep a larger excess. That has a
+# limit, since the energy feels all of it.
 _LARGE_FACTOR, _MOST_EXCESS_PER_FORCE_ERROR = 1000, 0.5
 _FEWEST_SAMPLES, _FEWEST_IN_ALL = 1000, 16_000
 _SAMPLES_PER_PARAMETER = 2
@@ -19,12 +21,22 @@ _FULL_ITERATIONS = 16
 _LEAST_NOISE = 0.4
 # One outlier can raise an iteration's noise a millionfold, and the next would never end.
 _MOST_GROWTH = 20
-# In error bars of both energies. The curvature lacks the core potentials, so steps may overshoot ever more.
+# A rise by so many error bars of both energies is divergence. The curvature lacks the core potentials, so
+# steps may overshoot ever more.
 _MOST_RISE = 5
 
 
 class Iteration(NamedTuple):
-    """`devmax` is the largest gradient in its own error bars. `excess` and `noise` are a `Step`'s."""
+    """An `Iteration` is one row of `Jastrow.trace`.
+
+    Attributes:
+        energy: The energy before the iteration's step, in hartree.
+        energy_error: Its error bar.
+        devmax: The largest component of the gradient, in units of its own error bar.
+        excess: The energy above the minimum that is expected after the step, in hartree.
+        noise: The excess that the gradient's noise would have left after a whole step.
+        samples: The number of samples, or 0 in a trace that has only the first three columns.
+    """
 
     energy: float
     energy_error: float
@@ -34,11 +46,11 @@ class Iteration(NamedTuple):
     samples: float = 0.0
 
 
-class Schedule:
-    """Iterations grow as the excess falls.
+class SampleSchedule:
+    """A `SampleSchedule` gives each iteration more samples as the excess falls, for so many `parameters`.
 
-    They end when it is small beside `force_error`. Without that they grow to `samples`, and end when it is
-    what the noise of 16 such iterations leaves.
+    With a `force_error` in the settings, the iterations end when the excess is small beside it. Without one
+    they grow to `samples`, and end when the excess is what the noise of 16 such iterations leaves.
     """
 
     def __init__(self, settings: OptimizeParameters, parameters: int) -> None:
@@ -48,29 +60,35 @@ class Schedule:
         self._most = math.inf if settings.force_error else max(settings.samples, self._fewest)
 
     def _goal(self, last: Iteration) -> float:
+        """Return the excess at which the optimisation has converged."""
         if self._allowed:
             return min(self._allowed, last.noise * last.samples / _FEWEST_IN_ALL)
         return last.noise * last.samples / (_FULL_ITERATIONS * self._most)
 
     def fraction_done(self, last: Iteration) -> float:
-        """1 once it has converged. The excess falls as the inverse of the samples."""
+        """Return the share of the work that is done after the `last` iteration, which is 1 on convergence.
+
+        The excess falls as the inverse of the samples.
+        """
         return min(self._goal(last) / last.excess, 1.0)
 
     def samples_after(self, last: Iteration | None) -> int:
+        """Return the number of samples for the iteration after `last`, which is None at the start."""
         if last is None or not last.samples:
             return self._fewest
-        # A little more than the goal needs, so that chance does not ask for yet another iteration.
-        precision = min(1 / (_LEAST_NOISE * last.excess), 1.2 / self._goal(last) - 1 / last.excess)
-        growth = min(last.noise * precision, _MOST_GROWTH)
+        # Ask for a little more than the goal needs, so that chance does not ask for yet another iteration.
+        inverse_noise = min(1 / (_LEAST_NOISE * last.excess), 1.2 / self._goal(last) - 1 / last.excess)
+        growth = min(last.noise * inverse_noise, _MOST_GROWTH)
         return int(np.clip(growth * last.samples, self._fewest, self._most))
 
 
 def check_not_diverged(trace: list[Iteration]) -> None:
+    """Raise `OptimizationDiverged` on a NaN, or if the energy has risen or its variance has exploded."""
     first, last = trace[0], trace[-1]
     if not np.isfinite(last).all():
         raise OptimizationDiverged(f"iteration {len(trace)} gave a NaN")
     best = min(trace, key=lambda own: own.energy + _MOST_RISE * own.energy_error)
-    # The error bar that the last iteration would have on no more samples than the first had.
+    # This is the error bar that the last iteration would have on no more samples than the first had.
     spread = last.energy_error * math.sqrt(max(last.samples / first.samples, 1) if first.samples else 1)
     if (
         last.energy > best.energy + _MOST_RISE * (best.energy_error + last.energy_error)

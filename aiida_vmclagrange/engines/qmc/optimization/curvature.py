@@ -1,10 +1,11 @@
-"""The energy's second derivatives H by the Jastrow factor's parameters, and solves with them.
+"""This module estimates the curvature H of the energy in the Jastrow factor's parameters, and solves with it.
 
-With O = d ln Psi / dp, `H = <grad O . grad O>` up to terms that vanish with the variance and the core
-potentials. It takes no local energy, and a few thousand samples fix it, since each electron counts.
+`H = <grad O . grad O>`, up to terms that vanish with the variance and the core potentials. That takes no
+local energy, and a few thousand samples fix it, since each electron counts.
 
-It is never formed. In a model of it, an electron's features are independent of its partners. That is a
-Kronecker product with a cheap inverse, which preconditions the solves and stands in where samples lack.
+H is never formed. In a model of it, an electron's features are independent of its partners (see
+`wavefunction/features.py`). That model is a Kronecker product with a cheap inverse, which preconditions the
+solves and stands in where the samples are too few.
 """
 
 import math
@@ -15,19 +16,20 @@ import scipy.linalg
 
 from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
-from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH
+from aiida_vmclagrange.engines.qmc.simd.groups import in_groups
 from aiida_vmclagrange.engines.qmc.wavefunction.features import PAIR_SHARE, ParameterMatrix, features_at
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
-# Relative to the diagonals of both Kronecker factors. Softer modes move no force.
+# The ridge is relative to the diagonals of both Kronecker factors. Modes that are softer move no force.
 SMALLEST_RIDGE = 1e-4
-# Of a diagonal. The ridge rises again below it: a Gaussian that is too wide for its cell leaves little but
-# the errors of its lattice sum, which huge coefficients would magnify.
+# On a diagonal element below this the ridge rises again. A Gaussian that is too wide for its cell leaves
+# little but the errors of its lattice sum, which huge coefficients would magnify.
 _FAINT = 1e-2
+# The features of all samples have at most so many numbers.
 _MOST_NUMBERS = 40_000_000
-# Of each array in one product, so that it stays in the cache.
+# Each array in one product has about so many numbers, so that it stays in the cache.
 _NUMBERS_AT_ONCE = 20_000
 _MOST_ITERATIONS = 40
 
@@ -38,7 +40,14 @@ def _with_ridge(matrix: Array, ridge: float) -> Array:
 
 
 class KroneckerModel:
-    """`tr(D^T A D P)`, with A the mean product of the slopes and P that of the partners."""
+    """A `KroneckerModel` is the quadratic form `tr(D^T A D P)` of a change D (feature, partner).
+
+    Args:
+        jastrow: The Jastrow factor, which says which parameters are free.
+        slopes: A, the mean of the products of the features' gradients, summed over the electrons.
+        partners: P, the mean product of an electron's partners.
+        ridge: The share of its diagonal that is added to A, and to the covariance of the partners.
+    """
 
     def __init__(self, jastrow: Jastrow, slopes: Array, partners: Array, ridge: float) -> None:
         self._layout, self._means = ParameterMatrix(jastrow), partners[0]
@@ -58,16 +67,21 @@ class KroneckerModel:
         return scipy.linalg.lu_factor(self._layout.restricted(self._slopes, self._partners))
 
     def times(self, vectors: Array) -> Array:
+        """Return the model's matrix times each of the `vectors` (..., parameter)."""
         return self._layout.fold(self._slopes @ self._layout.unfold(vectors) @ self._partners)
 
     def solve(self, gradients: Array) -> Array:
-        """Without four-body terms it is no whole product, but small enough to be formed."""
+        """Return the inverse of the model's matrix times each of the `gradients` (..., parameter).
+
+        Without four-body terms the model is only part of a Kronecker product, but is small enough to be
+        formed.
+        """
         if self._is_whole:
             return self._solve_product(gradients)
         return scipy.linalg.lu_solve(self._factors, gradients.T).T
 
     def _solve_product(self, gradients: Array) -> Array:
-        """An electron feels the mean of its partners as a term of its own, so that is taken out first."""
+        """Solve with the whole product. The partners' mean acts as a one-body term, and is split off."""
         matrices, (axes, softness) = self._layout.unfold(gradients), self._modes
         single = matrices[..., 0].copy()
         pair = (matrices * (1 + np.eye(len(self._means))) / 2 - single[..., None] * self._means)[..., 1:, 1:]
@@ -80,26 +94,30 @@ class KroneckerModel:
 
 def _visits(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> tuple[Array, Array]:
     positions, weights, _ = walk.advance(wavefunction, sweeps)
-    return positions.reshape(-1, *positions.shape[2:]), weights.reshape(-1, WIDTH)
+    return positions.reshape(-1, *positions.shape[2:]), in_groups(weights)
 
 
 def _rows(values: Array) -> Array:
-    """With one axis for all electrons of all samples."""
+    """Return the `values` with one last axis for all electrons of all samples."""
     return values.reshape(*values.shape[:-3], -1)
 
 
 class Curvature:
-    """From a short walk, which visits about `visited` electrons in all.
+    """A `Curvature` is an estimate of H from a short walk.
 
-    `means` is `<O>`.
+    Args:
+        pool: The equilibrated walkers.
+        wavefunction: The trial function, with its Jastrow factor.
+        visited: Roughly the samples times the electrons that the walk should visit, if memory allows.
+        ridge: The regularisation of the Kronecker model.
+
+    Attributes:
+        means: The mean of O, (parameter,).
+        model: The Kronecker model of H.
     """
 
     def __init__(
-        self,
-        pool: WalkerPool,
-        wavefunction: Wavefunction,
-        visited: float,
-        ridge: float = SMALLEST_RIDGE,
+        self, pool: WalkerPool, wavefunction: Wavefunction, visited: float, ridge: float = SMALLEST_RIDGE
     ) -> None:
         jastrow, electrons = wavefunction.jastrow, wavefunction.electrons
         assert jastrow is not None
@@ -110,7 +128,7 @@ class Curvature:
         positions, weights = map(np.concatenate, zip(*visits, strict=True))
         self._model_share = parameters / (parameters + electrons * weights.size)
         weights = np.repeat(weights[:, None] / weights.sum(), electrons, axis=1)
-        step = math.ceil(_NUMBERS_AT_ONCE / (numbers * WIDTH))
+        step = math.ceil(_NUMBERS_AT_ONCE / (self._layout.size * weights[0].size))
         self._parts = [
             (weights[start : start + step], features_at(wavefunction, positions[start : start + step]))
             for start in range(0, len(weights), step)
@@ -121,7 +139,10 @@ class Curvature:
         self._bare_model = KroneckerModel(jastrow, slopes, partners / electrons, ridge / 100)
 
     def _moments(self) -> Array:
-        """In double precision, since the ridge is all that keeps them from being singular."""
+        """Return the mean products of slopes with slopes, partners with partners, and values with partners.
+
+        They are in double precision, since only the ridge keeps them from being singular.
+        """
         sums = np.zeros((3, self._layout.size, self._layout.size))
         for weights, features in self._parts:
             values, slopes, partners = (_rows(part * np.sqrt(weights)).astype(float) for part in features)
@@ -139,11 +160,16 @@ class Curvature:
         return self._layout.fold(total)
 
     def times(self, vector: Array) -> Array:
+        """Return H times the `vector` (parameter,). The fewer the samples, the more H leans on the model."""
         beyond_model = self._sampled_times(vector) - self._bare_model.times(vector)
         return self.model.times(vector) + (1 - self._model_share) * beyond_model
 
     def solve(self, gradient: Array, tolerance: float) -> Array:
-        """By conjugate gradients. SciPy's would judge the residual by its length, and so miss soft modes."""
+        """Return `H^-1 gradient` by preconditioned conjugate gradients, to a relative `tolerance`.
+
+        The residual is measured in the model's metric. SciPy's solver would use its length, and miss soft
+        modes.
+        """
         solution, residual = np.zeros_like(gradient), gradient
         direction = self.model.solve(residual)
         first = size = residual @ direction
@@ -159,7 +185,7 @@ class Curvature:
         return solution
 
     def log_change(self, vector: Array) -> float:
-        """The standard deviation of what this change of the parameters adds to ln Psi."""
+        """Return the standard deviation of what this change of the parameters adds to ln Psi."""
         change = self._layout.unfold(vector).astype(self._parts[0][0].dtype)
         change[:, 1:] *= PAIR_SHARE
         logs = np.concatenate(

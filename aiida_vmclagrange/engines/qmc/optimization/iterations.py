@@ -1,4 +1,4 @@
-"""The loop that optimises the Jastrow factor by Newton's method."""
+"""This module is the loop that optimises the Jastrow factor by Newton's method."""
 
 import math
 from collections.abc import Generator
@@ -8,13 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.optimization.convergence import Iteration, Schedule, check_not_diverged
+from aiida_vmclagrange.engines.qmc.optimization.convergence import (
+    Iteration,
+    SampleSchedule,
+    check_not_diverged,
+)
 from aiida_vmclagrange.engines.qmc.optimization.curvature import SMALLEST_RIDGE, Curvature
 from aiida_vmclagrange.engines.qmc.optimization.gradient import (
     condensed,
     estimate_gradient,
     gradient_in_rounds,
-    walk_sums,
+    measure_gradient,
 )
 from aiida_vmclagrange.engines.qmc.optimization.newton import newton_step
 from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
@@ -26,13 +30,15 @@ from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.parameters import OptimizeParameters
 from aiida_vmclagrange.model.record import Array
 
-# Noise would give soft modes huge coefficients, so they are let go only as the excess for each falls.
+# Noise would give soft modes huge coefficients, so the ridge falls only with the excess per parameter.
 _RIDGE_PER_EXCESS, _LARGEST_RIDGE = 200, 0.03
-# Electrons that the walk for the curvature visits.
+# The walk for the curvature visits so many electrons.
 _VISITS_PER_PARAMETER, _FEWEST_VISITS = 10, 5000
 
 
 class Outcome(NamedTuple):
+    """An `Outcome` is the Jastrow factor so far, with its trace, and whether it has converged."""
+
     jastrow: Jastrow
     converged: bool
 
@@ -42,7 +48,8 @@ def minimize_energy(
 ) -> Generator[tuple[float, Outcome], None, None]:
     """Yield the fraction done and the outcome after each round, starting from the wavefunction's factor.
 
-    With `resume`, that is a checkpoint of this same optimisation. Its trace and its sums still count.
+    With `parameters.resume` that factor is a checkpoint of this same optimisation, whose trace and unfinished
+    sums still count. The weighted samples of the `propagator` must stand for `Psi^2`.
     """
     start = wavefunction.jastrow
     assert start is not None
@@ -50,8 +57,8 @@ def minimize_energy(
         raise OptimizationDiverged("a parameter is a NaN")
     trace, earlier = (_history(start), start.unfinished) if parameters.resume else ([], {})
     jastrow = replace(start, trace=start.trace if trace else {}, unfinished={})
-    schedule, fraction = Schedule(parameters, len(vector)), 0.0
-    precompile = partial(walk_sums, wavefunction=wavefunction, sweeps=1)
+    schedule, fraction = SampleSchedule(parameters, len(vector)), 0.0
+    precompile = partial(measure_gradient, wavefunction=wavefunction, sweeps=1)
     with WalkerPool(wavefunction, propagator, parameters.seed, cores, precompile) as pool:
         for _ in range(parameters.max_iterations):
             samples = schedule.samples_after(trace[-1] if trace else None)
@@ -88,6 +95,6 @@ def _columns(trace: list[Iteration]) -> dict[str, Array]:
 
 
 def _history(checkpoint: Jastrow) -> list[Iteration]:
-    """Release 0.1 and TurboRVB have only the first columns."""
+    """Return the checkpoint's iterations. A trace from TurboRVB or release 0.1 has only the first columns."""
     columns = [checkpoint.trace[name] for name in Iteration._fields if name in checkpoint.trace]
     return [Iteration(*row) for row in zip(*columns, strict=True)]

@@ -1,8 +1,8 @@
-"""One Newton step on a noisy gradient.
+"""This module takes one Newton step on a noisy gradient.
 
-The energy above its minimum, the `excess`, is `g . H^-1 g / 2`. Noise in g adds to that estimate as much as
-a whole step would leave. Two independent halves of the samples tell the two apart, and the step takes
-the share of the way that leaves least, as a Kalman filter does.
+Noise in g adds as much to the estimate of the excess as a whole step would leave behind. Two independent
+halves of the samples tell the noise from the true excess. The step then goes the share of the way that leaves
+the least excess, as a Kalman filter does.
 """
 
 from typing import NamedTuple
@@ -11,16 +11,22 @@ from aiida_vmclagrange.engines.qmc.optimization.curvature import Curvature
 from aiida_vmclagrange.model.record import Array
 
 _TOLERANCE = 0.1
-# Of ln Psi, as a standard deviation, and of ln F.
+# A step may change ln Psi by at most this standard deviation, and ln F by at most this much.
 _LARGEST_LOG_CHANGE, _LARGEST_TWO_BODY_CHANGE = 0.7, 0.25
-# What a whole step leaves of the excess, because the energy is not the quadratic that H says.
+# A whole step leaves this share of the excess, because the energy is not the quadratic that H says.
 _MODEL_ERROR = 0.1
-# Three standard deviations of a measured excess, in units of the noise over the root of the parameters.
+# Three standard deviations of a measured excess are this times the noise, over the root of the parameters.
 _DOUBT = 10
 
 
 class Step(NamedTuple):
-    """`excess` is what is expected after the `change`, and `noise` what a whole step would have left."""
+    """A `Step` is a change of the parameters, with what it is expected to leave.
+
+    Attributes:
+        change: The change of `Jastrow.free_vector()`.
+        excess: The energy above the minimum that is expected afterwards, in hartree.
+        noise: The excess that the gradient's noise would have left after a whole step.
+    """
 
     change: Array
     excess: float
@@ -28,6 +34,14 @@ class Step(NamedTuple):
 
 
 def newton_step(curvature: Curvature, halves: Array, expected_excess: float, caution: int) -> Step:
+    """Return the step for one iteration.
+
+    Args:
+        curvature: The estimate of H.
+        halves: The gradients of two independent halves of the samples, (2, parameter).
+        expected_excess: The excess that the last step was expected to leave, or infinity at the start.
+        caution: How often the step is halved.
+    """
     first, second = (curvature.solve(gradient, _TOLERANCE) for gradient in halves)
     direction = -(first + second) / 2
     noise = max(float((first - second) @ (halves[0] - halves[1])) / 8, 1e-14)

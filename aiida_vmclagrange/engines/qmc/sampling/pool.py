@@ -1,4 +1,4 @@
-"""Batches of walkers spread over processes."""
+"""This module spreads batches of walkers over processes."""
 
 import contextlib
 import ctypes
@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from aiida_vmclagrange.engines.qmc.sampling.propagator import PropagatorFactory
 from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.qmc.sampling.walkers import BATCH, Walkers
-from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH
+from aiida_vmclagrange.engines.qmc.simd.groups import FEWEST_WALKERS
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 
 T = TypeVar("T")
@@ -47,11 +47,23 @@ def _run(task: Callable[..., T], walk: Walk, arguments: tuple) -> tuple[Walk, T,
 
 
 class WalkerPool:
-    """Equilibrated walkers, at least one batch to a core. Each batch has its own random stream.
+    """A `WalkerPool` holds equilibrated batches of walkers, each with its own random stream.
 
-    The sums run through NumPy under the interpreter's lock, so threads would not scale. `precompile`
-    is run once on spare walkers, so that the processes inherit the kernels that it compiles.
-    A batch has `count` walkers. Each of the `partners` has as many batches again, which follow in order.
+    It is a context manager, which starts the processes and equilibrates the walkers on entry. Threads would
+    not scale, since the sums run through NumPy under the interpreter's lock.
+
+    Args:
+        wavefunction: The trial function that the walkers are equilibrated for.
+        propagator: What makes the propagator of each batch. It has one batch for each core, and at least two.
+        seed: The seed of all random streams.
+        cores: The number of processes.
+        precompile: A task that is run once on spare walkers, so that the processes inherit its kernels.
+        count: The number of walkers in a batch.
+        more_propagators: Further propagators. Each has as many batches again, which follow in order.
+
+    Attributes:
+        walkers: The number of walkers in all batches.
+        core_seconds: The CPU time of all tasks so far.
     """
 
     def __init__(
@@ -62,11 +74,11 @@ class WalkerPool:
         cores: int,
         precompile: Callable[[Walk], object],
         count: int = BATCH,
-        partners: Sequence[PropagatorFactory] = (),
+        more_propagators: Sequence[PropagatorFactory] = (),
     ) -> None:
         self._wavefunction, self._cores, self._precompile = wavefunction, cores, precompile
         self._propagators = [
-            own for own in (propagator, *partners) for _ in range(max(cores, _FEWEST_BATCHES))
+            own for own in (propagator, *more_propagators) for _ in range(max(cores, _FEWEST_BATCHES))
         ]
         self._seeds, self._count = np.random.SeedSequence(seed).spawn(len(self._propagators)), count
         self._executor: ProcessPoolExecutor | None = None
@@ -81,7 +93,7 @@ class WalkerPool:
         keep_freed_memory()
         with contextlib.ExitStack() as cleanup:
             cleanup.enter_context(threadpool_limits(1))
-            self._precompile(self._start(self._propagators[0], np.random.SeedSequence(0), WIDTH))
+            self._precompile(self._start(self._propagators[0], np.random.SeedSequence(0), FEWEST_WALKERS))
             self._batches = [
                 self._start(*own, self._count) for own in zip(self._propagators, self._seeds, strict=True)
             ]
@@ -98,7 +110,7 @@ class WalkerPool:
         self._cleanup.close()
 
     def run(self, task: Callable[..., T], *arguments: Any) -> list[T]:
-        """`task(walk, *arguments)` for each batch, in order."""
+        """Call `task(walk, *arguments)` for each batch, and return the results in order."""
         count = len(self._batches)
         spread: Any = self._executor.map if self._executor else map
         batches, results, seconds = zip(

@@ -1,4 +1,4 @@
-"""What the rest of the sampler asks of the way in which walkers advance."""
+"""This module says what the rest of the sampler asks of the way in which walkers advance."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -9,32 +9,44 @@ from aiida_vmclagrange.model.record import Array
 
 
 class Projection(NamedTuple):
-    """What a walk that projects on the ground state knows beyond its samples."""
+    """A `Projection` is what a walk that projects on the ground state knows beyond its samples.
 
-    purities: Array  # (sweep, walker): the pure weight over the mixed one
-    energies: Array  # (sweep,): the batch's mean over every step of the sweep
+    Attributes:
+        forward_weights: Each sample's pure weight over its mixed one, (sweep, walker).
+        energies: The batch's mean energy over every time step of each sweep, (sweep,), in hartree.
+    """
+
+    forward_weights: Array
+    energies: Array
 
 
 class Trajectory(NamedTuple):
-    """The walkers after each sweep, in which every electron has had a chance to move."""
+    """A `Trajectory` holds the walkers after each sweep.
 
-    positions: Array  # (sweep, group, electron, 3, WIDTH)
-    weights: Array  # (sweep, group, WIDTH), of each sample in every average
+    Attributes:
+        positions: The electrons (sweep, group, electron, 3, lane), in bohr.
+        weights: The weight of each sample in every average, (sweep, group, lane).
+        projection: What DMC adds, or None for a walk that samples `Psi^2`.
+    """
+
+    positions: Array
+    weights: Array
     projection: Projection | None = None
 
 
 class Propagator(Protocol):
-    """One serves one batch of walkers, and is pickled with it, so it may keep what it has tuned.
+    """A `Propagator` advances one batch of walkers.
 
-    It draws from the walkers' random stream alone. It may copy one walker over another, but keeps their
-    number, which fills the SIMD lanes. Each call names the wavefunction, which an optimisation changes.
+    It is pickled with them, so it may keep what it has tuned. It draws from the walkers' random stream alone.
+    It may copy one walker over another, but keeps their number, which fills the SIMD lanes. Each call names
+    the wavefunction, since an optimisation changes it.
     """
 
     def tune(self, walkers: Walkers, wavefunction: Wavefunction) -> None:
-        """Set its own parameters, such as the length of a step. Called once, before the equilibration."""
+        """Set the propagator's own parameters, such as a step length. It is called once, at the start."""
 
     def advance(self, walkers: Walkers, wavefunction: Wavefunction, sweeps: int) -> Trajectory:
-        """Move the walkers on."""
+        """Move the `walkers` by so many `sweeps`, and return the samples."""
 
 
 PropagatorFactory = Callable[[Wavefunction], Propagator]

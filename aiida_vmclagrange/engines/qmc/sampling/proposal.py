@@ -1,4 +1,4 @@
-"""Where the Metropolis walk offers to put an electron."""
+"""This module says where the Metropolis walk offers to put an electron."""
 
 from typing import NamedTuple
 
@@ -8,14 +8,21 @@ from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector, exp_minus, if_less, sqrt
 from aiida_vmclagrange.model.record import Array
 
-# Than itself, beyond rounding.
+# A squared length that falls below this share of itself has changed by more than rounding.
 _SHORTER = 1 - 1e-6
 
 
 class Proposal(NamedTuple):
-    """A local move is Gaussian, and shorter near a nucleus. A jump lands in a cloud around any atom.
+    """A `Proposal` holds the parameters of the two kinds of move.
 
-    An electron makes several attempts in a sweep. The first `jumps` of them are jumps.
+    A local move is Gaussian, and shorter near a nucleus. A jump lands in a Gaussian cloud around any atom.
+
+    Attributes:
+        nuclei: The positions of the nuclei (atom, 3), in bohr.
+        shares: The probability that a jump goes to each atom.
+        widths: The standard deviation of each atom's cloud, in bohr.
+        step: The factor on the width of a local move, which is tuned.
+        jumps: How many of an electron's attempts in a sweep are jumps. They come first.
     """
 
     nuclei: Array
@@ -47,7 +54,11 @@ def _cloud_density(boundary: Boundary, proposal: Proposal, point: Vector) -> Lan
 def propose(
     boundary: Boundary, proposal: Proposal, old: Vector, noise: Vector, choice: Lanes, jump: bool
 ) -> tuple[Vector, Lanes]:
-    """The new place, and the probability of the way back over that of the way there."""
+    """Return a new point for the electron at `old`, and the odds of that proposal.
+
+    The odds are the probability of the way back over that of the way there. `noise` is three normal numbers.
+    If the move is a `jump`, the uniform number `choice` picks its atom.
+    """
     if jump:
         new, width, passed = old, 0.0, 0.0
         for atom in range(len(proposal.nuclei)):

@@ -1,4 +1,4 @@
-"""T-moves: the part of a nonlocal ECP that DMC can sample without a sign problem.
+"""This module offers T-moves: the part of a nonlocal ECP that DMC can sample without a sign problem.
 
 An electron hops to another point of its sphere around a core, at the rate `-V(r, r') Psi' / Psi` where that
 is positive. Each electron has its own chance in a step, which keeps the method size-consistent:
@@ -29,7 +29,10 @@ from aiida_vmclagrange.model.record import Array
 
 @inlined
 def _strength(potentials: Potentials, atom: int, x: Vector, channels: Array) -> Lanes:
-    """A bound on |V| over the sphere through x. Fills the coefficients of its Legendre series."""
+    """Return a core's strength: a bound on |V| over the sphere through the offset x.
+
+    It also puts the coefficients of V's Legendre series into `channels`.
+    """
     r, total = sqrt(dot(x, x)), 0.0
     for channel in range(len(channels)):
         value = (2 * channel + 1) * radial(potentials.channels[atom, channel], r, 1 / r)[0]
@@ -42,7 +45,10 @@ def _strength(potentials: Potentials, atom: int, x: Vector, channels: Array) -> 
 def _walk_cores(
     boundary: Boundary, potentials: Potentials, point: Vector, mark: Lanes, channels: Array, series: Array
 ) -> tuple[Lanes, Lanes, Vector]:
-    """The sum of all cores' strengths. Then the strength and the offset of the one where it passes `mark`."""
+    """Return the sum of all cores' strengths at `point`, and the strength and the offset of the chosen core.
+
+    That is the core at which the running sum passes `mark`. Its Legendre coefficients go into `series`.
+    """
     total, chosen, offset = 0.0, 0.0, point
     clear(series)
     for atom in range(len(potentials.nuclei)):
@@ -73,10 +79,15 @@ def offer(
     channels: Array,
     series: Array,
 ) -> tuple[Vector, Lanes, Lanes]:
-    """A point on the sphere around a core, which is chosen in proportion to its strength.
+    """Offer the electron at `old` a point on its sphere around a core.
 
-    With it come -V over the probability of that choice, and the probability of the same choice on the way
-    back over this one. Outside every core, V is zero.
+    The uniform number `choice` picks the core in proportion to its strength, and the three normal numbers of
+    `noise` pick the direction. `channels` (channel,) and `series` (channel, 2) are work arrays.
+
+    Returns:
+        The point; the rate, which is -V over the probability of picking that core, and zero outside every
+        core; and the odds, which are the probability of picking it on the way back over that on the way
+        there.
     """
     total = _walk_cores(boundary, potentials, old, choice, channels, series)[0]
     _, strength, offset = _walk_cores(boundary, potentials, old, choice * total, channels, series)
@@ -88,6 +99,10 @@ def offer(
 
 
 @inlined
-def probability(time_step: float, rate: Lanes, odds: Lanes, ratio: Lanes) -> Lanes:
-    """Of taking an `offer`. Where it would pass 1 in one direction, it is cut in both alike."""
-    return smaller(odds * ratio * ratio, time_step * rate * ratio)
+def probability(time_step: float, rate: Lanes, odds: Lanes, ratio: Lanes, real_ratio: Lanes) -> Lanes:
+    """Return the probability of taking an `offer` with this `rate` and these `odds`.
+
+    `ratio` is the ratio of Psi, of which only the modulus counts, and `real_ratio` is its real part. Where
+    the probability would pass 1 in one direction, it is cut in both alike. A negative result means never.
+    """
+    return smaller(odds * ratio * ratio, time_step * rate * real_ratio)

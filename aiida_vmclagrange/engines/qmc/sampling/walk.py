@@ -1,4 +1,4 @@
-"""A random walk: a batch of walkers under a propagator, its equilibration, and its samples."""
+"""This module joins a batch of walkers and a propagator into a walk, which equilibrates and gives samples."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,9 +11,9 @@ from aiida_vmclagrange.engines.qmc.sampling.walkers import Walkers
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
-# A call holds its random numbers and all its positions at once.
+# A call of the propagator holds its random numbers and all its positions at once.
 _SWEEPS_PER_CALL = 16
-# Of B, in one `Samples`: enough work to hide Python's share, yet within the cache.
+# One `Samples` has about so many numbers of B: enough work to hide Python's share, yet within the cache.
 _NUMBERS_AT_ONCE = 100_000
 _EQUILIBRATION_WINDOW = 20
 _MOST_WINDOWS = 50
@@ -21,25 +21,41 @@ _FOLLOWING_SWEEPS = 3
 
 
 class Samples(NamedTuple):
-    """A few sweeps of all walkers, to be measured together. Samples run by sweep, then by walker."""
+    """`Samples` holds a few sweeps of all walkers, in the order of the sweeps, to be measured together.
 
-    positions: Array  # grouped (electron, 3)
-    rotations: Array  # (sample, 3, 3), of the ECP grid
-    weights: Array  # (sweep, walker)
+    Attributes:
+        positions: The electrons, grouped (electron, 3), in bohr.
+        rotations: A random rotation of the ECP's quadrature grid for each sample, (sample, 3, 3).
+        weights: The weight of each sample, (sweep, walker).
+        projection: What DMC adds for these sweeps, or None for a walk that samples `Psi^2`.
+    """
+
+    positions: Array
+    rotations: Array
+    weights: Array
     projection: Projection | None = None
 
 
 class Walk:
-    """All that a batch needs to go on, so it can travel between processes."""
+    """A `Walk` holds all that a batch of walkers needs to go on, so that it can travel between processes.
+
+    Attributes:
+        energy: A rough mean energy in hartree, from the latest samples. It is 0 before the equilibration.
+    """
 
     def __init__(self, walkers: Walkers, propagator: Propagator) -> None:
         self.walkers, self.propagator = walkers, propagator
-        self.energy = 0.0  # roughly, once equilibrated
+        self.energy = 0.0
 
     def advance(self, wavefunction: Wavefunction, sweeps: int) -> Trajectory:
+        """Move the walkers by so many `sweeps`, and return their trajectory."""
         return self.propagator.advance(self.walkers, wavefunction, sweeps)
 
     def samples(self, wavefunction: Wavefunction, sweeps: int, fewest_at_once: int = 1) -> Iterator[Samples]:
+        """Move the walkers by so many `sweeps`, and yield the samples in pieces that fit the CPU's cache.
+
+        A piece has at least `fewest_at_once` sweeps, unless it is the last of a call of the propagator.
+        """
         count = self.walkers.count
         at_once = max(fewest_at_once, _NUMBERS_AT_ONCE // (count * int(np.prod(wavefunction.b_shape))))
         for done in range(0, sweeps, _SWEEPS_PER_CALL):
@@ -55,7 +71,7 @@ class Walk:
                 )
 
     def mean_energy(self, wavefunction: Wavefunction, sweeps: int) -> tuple[float, float]:
-        """The energy over the next sweeps, and its error if the walkers are independent."""
+        """Return the mean energy over the next `sweeps`, and its error if the walkers are independent."""
         local_energy, sums = LocalEnergy(wavefunction), np.zeros((2, self.walkers.count))
         for positions, rotations, weights, _ in self.samples(wavefunction, sweeps):
             energies = local_energy(positions, rotations).energy.reshape(weights.shape)
@@ -64,7 +80,7 @@ class Walk:
         return mean, float(np.linalg.norm(sums[1] - mean * sums[0]) / sums[0].sum())
 
     def follow(self, wavefunction: Wavefunction) -> None:
-        """Enough to settle after a small change of the wavefunction."""
+        """Walk for a few sweeps, enough to settle after a small change of the wavefunction."""
         self.energy, _ = self.mean_energy(wavefunction, _FOLLOWING_SWEEPS)
 
     def equilibrate(self, wavefunction: Wavefunction) -> None:

@@ -1,4 +1,4 @@
-"""The Slater-Jastrow trial function: its tables, its derivatives, and its ratio when one electron moves.
+"""This package holds the trial function: its tables, its derivatives, and its ratio when one electron moves.
 
-A new factor or functional form goes here. Nothing here draws a random number or knows a potential.
+A new factor or functional form goes here. Nothing here knows a potential or advances a walker.
 """

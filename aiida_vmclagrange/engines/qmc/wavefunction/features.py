@@ -1,9 +1,10 @@
-"""What the derivatives of ln Psi by the Jastrow factor's free parameters are made of.
+"""This module gives the derivatives of ln Psi by the Jastrow factor's free parameters, in factorised form.
 
-Electron i has a `value` for each feature: first its share of `d ln Psi / d ln F`, then each chi. Its
-`partners` are 1, for the terms of one electron, and then the sum of each chi over the other electrons. So
-a change of the parameters is a matrix D (feature, partner), which `ParameterMatrix` forms. It changes the
-gradient of ln Psi by `slopes . D . partners`.
+Each electron has a vector of *features*: first its share of `d ln Psi / d ln F`, then each function chi at
+its position. It also has a vector of *partners*: first 1, for the terms of one electron, then the sum of each
+chi over the other electrons. So a change of the parameters is a matrix D (feature, partner), which
+`ParameterMatrix` forms. It changes the gradient of ln Psi by an electron by `slopes . D . partners`, where
+the slopes are the gradients of that electron's features.
 """
 
 from typing import NamedTuple
@@ -15,8 +16,7 @@ from aiida_vmclagrange.engines.qmc.simd.algebra import vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.qmc.simd.lanes import as_lanes
 from aiida_vmclagrange.engines.qmc.wavefunction import two_body
-from aiida_vmclagrange.engines.qmc.wavefunction.terms import JastrowTerms, jastrow_terms
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTables, Wavefunction
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTables, JastrowTerms, Wavefunction
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
@@ -25,7 +25,10 @@ PAIR_SHARE = 0.5
 
 
 class ParameterMatrix:
-    """Between `Jastrow.free_vector()` and matrices (feature, partner). Leading axes are kept."""
+    """A `ParameterMatrix` converts between `Jastrow.free_vector()` and matrices (feature, partner).
+
+    All its methods keep any leading axes. `size` is the number of features, which is also that of partners.
+    """
 
     def __init__(self, jastrow: Jastrow) -> None:
         self.size = 1 + len(jastrow.one_body)
@@ -33,6 +36,7 @@ class ParameterMatrix:
         self._off_diagonal = self._rows != self._columns
 
     def unfold(self, vectors: Array) -> Array:
+        """Return the matrix for each vector of parameters, with each pair coefficient in both its places."""
         matrices = np.zeros((*vectors.shape[:-1], self.size, self.size), vectors.dtype)
         matrices[..., 0], pairs = vectors[..., : self.size], vectors[..., self.size :]
         matrices[..., self._rows, self._columns] = matrices[..., self._columns, self._rows] = pairs
@@ -42,17 +46,17 @@ class ParameterMatrix:
         return matrices.reshape(*matrices.shape[:-2], -1).take(rows * self.size + columns, axis=-1)
 
     def pick(self, matrices: Array) -> Array:
-        """The inverse of `unfold`."""
+        """Return the vector of parameters in each matrix. This is the inverse of `unfold`."""
         return np.concatenate([matrices[..., 0], self._take(matrices, self._rows, self._columns)], axis=-1)
 
     def fold(self, matrices: Array) -> Array:
-        """The transpose of `unfold`, which turns a derivative by D into one by the parameters."""
+        """Turn derivatives by a matrix into those by the parameters. This is the transpose of `unfold`."""
         vectors = self.pick(matrices)
         vectors[..., self.size :] += self._off_diagonal * self._take(matrices, self._columns, self._rows)
         return vectors
 
     def restricted(self, left: Array, right: Array) -> Array:
-        """The matrix of `v -> fold(left @ unfold(v) @ right)`, for symmetric factors."""
+        """Return the matrix of the map `v -> fold(left @ unfold(v) @ right)`, for symmetric factors."""
         rows = np.concatenate([np.arange(self.size), self._rows])
         columns = np.pad(self._columns, (self.size, 0))
         mirrored = np.pad(self._off_diagonal, (self.size, 0))
@@ -81,7 +85,7 @@ def _evaluate(
         for i in range(len(positions)):
             point = vector(positions, i)
             boundary.basis_derivatives(tables.basis, point, work, chi, gradients, terms.chi_laplacians[0])
-            share, slope = two_body.by_parameter(boundary, tables.two_body, positions, i)
+            share, slope = two_body.parameter_derivatives(boundary, tables.two_body, positions, i)
             out[0, 0, group, i] = PAIR_SHARE * share
             for m in range(len(chi)):
                 out[0, 1 + m, group, i] = chi[m]
@@ -92,14 +96,17 @@ def _evaluate(
 
 
 class Features(NamedTuple):
-    """The last three axes are group, electron and lane."""
+    """`Features` holds those of every electron in some samples.
+
+    The last three axes of each array are the group, the electron and the lane.
+    """
 
     values: Array  # (feature, ...)
     slopes: Array  # (3, feature, ...)
     partners: Array  # (partner, ...)
 
     def log_derivatives(self, layout: ParameterMatrix) -> Array:
-        """(sample, parameter)"""
+        """Return O = d ln Psi / dp for each free parameter p, as (sample, parameter)."""
         values, partners = self.values.transpose(1, 3, 0, 2), self.partners.transpose(1, 3, 2, 0)
         products = np.ascontiguousarray(values) @ np.ascontiguousarray(partners)
         products[..., 1:] *= PAIR_SHARE
@@ -107,11 +114,10 @@ class Features(NamedTuple):
 
 
 def features_at(wavefunction: Wavefunction, positions: Array) -> Features:
-    """At the grouped `positions` (electron, 3)."""
-    tables = wavefunction.jastrow_tables
-    out = wavefunction.empty(4, 1 + len(tables.one_body), len(positions), wavefunction.electrons)
-    work = wavefunction.scratch(), jastrow_terms(wavefunction)
-    _evaluate(wavefunction.boundary, tables, positions, *work, out)
+    """Return the features at the grouped `positions` (electron, 3)."""
+    out = wavefunction.empty(4, 1 + wavefunction.jastrow_functions, len(positions), wavefunction.electrons)
+    work = wavefunction.basis_work().scratch, wavefunction.jastrow_terms()
+    _evaluate(wavefunction.boundary, wavefunction.tables.jastrow, positions, *work, out)
     partners = out[0].sum(axis=2, keepdims=True) - out[0]
     partners[0] = 1
     return Features(out[0], out[1:], partners)

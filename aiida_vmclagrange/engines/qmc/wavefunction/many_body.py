@@ -1,4 +1,4 @@
-"""The one-, three- and four-body terms of the Jastrow exponent, and their derivatives.
+"""This module evaluates the one-, three- and four-body terms of the Jastrow exponent, and their derivatives.
 
 The expansion in atom-centred functions is that of
 Casula, Attaccalite and Sorella, J. Chem. Phys. 121, 7110 (2004), doi:10.1063/1.1794632.
@@ -13,18 +13,20 @@ from aiida_vmclagrange.engines.qmc.simd.algebra import (
     inner,
     multiply,
     plus,
+    store,
     times,
     vector,
 )
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes
-from aiida_vmclagrange.engines.qmc.wavefunction.terms import ENERGY, LOG, JastrowTerms
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTables
+from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG, BasisWork, Gradients
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTables, JastrowTerms
 from aiida_vmclagrange.model.record import Array
 
 
 @inlined
 def add_up(rows: Array, total: Array) -> None:
+    """Put the sum of the `rows` into `total`."""
     clear(total)
     for i in range(len(rows)):
         add_scaled(total, 1.0, rows[i])
@@ -32,6 +34,7 @@ def add_up(rows: Array, total: Array) -> None:
 
 @inlined
 def couple_to_others(pair: Array, total: Array, own: Array, others: Array, out: Array) -> None:
+    """Put `total - own` into `others`, which may be `total` itself, and `pair @ others` into `out`."""
     for m in range(len(total)):
         others[m] = total[m] - own[m]
     multiply(pair, others, out)
@@ -41,7 +44,10 @@ def couple_to_others(pair: Array, total: Array, own: Array, others: Array, out: 
 def forward(
     boundary: Boundary, tables: JastrowTables, positions: Array, work: Scratch, terms: JastrowTerms
 ) -> Lanes:
-    """Add to the exponents and the gradient, and return the Laplacian."""
+    """Return the Laplacian of these terms at the `positions` (electron, 3), summed over the electrons.
+
+    It adds to the `exponents` and the `gradient` of `terms`, and fills their functions and coefficients.
+    """
     chi, gradients, total = terms.chi, terms.chi_gradients, terms.spare[0]
     for i in range(len(positions)):
         boundary.basis_derivatives(
@@ -50,14 +56,14 @@ def forward(
     add_up(chi, total)
     laplacian = 0.0
     for i in range(len(positions)):
-        fields, gradient = terms.fields[i], vector(terms.gradient, i)
-        couple_to_others(tables.pair, total, chi[i], terms.spare[1], fields)
-        for m in range(len(fields)):
-            fields[m] += tables.one_body[m]
-            gradient = plus(gradient, fields[m], vector(gradients[i], m))
-        terms.gradient[i, 0], terms.gradient[i, 1], terms.gradient[i, 2] = gradient
-        terms.exponents[i] += inner(fields, chi[i])
-        laplacian += inner(fields, terms.chi_laplacians[i])
+        coefficients, gradient = terms.chi_coefficients[i], vector(terms.gradient, i)
+        couple_to_others(tables.pair, total, chi[i], terms.spare[1], coefficients)
+        for m in range(len(coefficients)):
+            coefficients[m] += tables.one_body[m]
+            gradient = plus(gradient, coefficients[m], vector(gradients[i], m))
+        store(terms.gradient, i, gradient)
+        terms.exponents[i] += inner(coefficients, chi[i])
+        laplacian += inner(coefficients, terms.chi_laplacians[i])
     return laplacian
 
 
@@ -66,36 +72,31 @@ def backward(
     boundary: Boundary,
     tables: JastrowTables,
     positions: Array,
-    work: Scratch,
+    work: BasisWork,
     terms: JastrowTerms,
-    atom_gradients: Array,
-    by_electrons: Array,
-    by_nuclei: Array,
-    by_strain: Array,
+    gradients: Gradients,
 ) -> None:
-    """Add to the gradients, once that of ln Psi by the electrons is complete."""
-    bar_fields, total, bar_chi = terms.bar_fields, terms.spare[0], terms.spare[2]
+    """Add the derivatives of ln Psi and of the local energy through these terms to `gradients`.
+
+    The gradient of ln Psi by the electrons must be complete, and the nonlocal ECP must have added its
+    adjoints.
+    """
+    bar_coefficients, total, bar_chi = terms.bar_coefficients, terms.spare[0], terms.spare[2]
     for i in range(len(positions)):
-        drift, bar_exponent = vector(by_electrons[LOG], i), terms.bar_exponents[i]
+        drift, bar_exponent = vector(gradients.electrons[LOG], i), terms.bar_exponents[i]
         for m in range(len(total)):
             kinetic = dot(drift, vector(terms.chi_gradients[i], m)) + 0.5 * terms.chi_laplacians[i, m]
-            bar_fields[i, m] += bar_exponent * terms.chi[i, m] - kinetic
-    add_up(bar_fields, total)
+            bar_coefficients[i, m] += bar_exponent * terms.chi[i, m] - kinetic
+    add_up(bar_coefficients, total)
     for i in range(len(positions)):
-        couple_to_others(tables.pair, total, bar_fields[i], terms.spare[1], bar_chi)
-        add_scaled(bar_chi, terms.bar_exponents[i], terms.fields[i])
-        along = times(-1.0, vector(by_electrons[LOG], i))
+        couple_to_others(tables.pair, total, bar_coefficients[i], terms.spare[1], bar_chi)
+        point, coefficients, shares = vector(positions, i), terms.chi_coefficients[i], work.atom_gradients
+        add_scaled(bar_chi, terms.bar_exponents[i], coefficients)
+        along = times(-1.0, vector(gradients.electrons[LOG], i))
         boundary.basis_pull_back(
-            tables.basis,
-            vector(positions, i),
-            work,
-            terms.fields[i],
-            along,
-            bar_chi,
-            atom_gradients,
-            by_strain,
+            tables.basis, point, work.scratch, coefficients, along, bar_chi, shares, gradients.strain
         )
-        for atom in range(atom_gradients.shape[1]):
-            add_to(by_nuclei[LOG], atom, -1.0, vector(atom_gradients[LOG], atom))
-            add_to(by_nuclei[ENERGY], atom, -1.0, vector(atom_gradients[ENERGY], atom))
-            add_to(by_electrons[ENERGY], i, 1.0, vector(atom_gradients[ENERGY], atom))
+        for atom in range(shares.shape[1]):
+            add_to(gradients.nuclei[LOG], atom, -1.0, vector(shares[LOG], atom))
+            add_to(gradients.nuclei[ENERGY], atom, -1.0, vector(shares[ENERGY], atom))
+            add_to(gradients.electrons[ENERGY], i, 1.0, vector(shares[ENERGY], atom))

@@ -1,4 +1,10 @@
-"""The Slater-Jastrow trial wavefunction, as tables for the kernels."""
+"""This module turns orbitals and a Jastrow factor into the tables that the kernels read.
+
+The trial wavefunction is `Psi = D exp(J)`, where D is a `Determinant`. With chi the vector of the Jastrow
+factor's atom-centred functions, and u its two-body function,
+
+    J = sum_i one_body . chi(r_i) + sum_{i<j} [u(r_ij) + chi(r_i) . pair . chi(r_j)]
+"""
 
 import copy
 from dataclasses import replace
@@ -6,79 +12,117 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell, first_functions
+from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell
 from aiida_vmclagrange.engines.qmc.boundary.choice import boundary_of
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, Boundary, Scratch
+from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, Boundary
 from aiida_vmclagrange.engines.qmc.simd import lanes
 from aiida_vmclagrange.engines.qmc.simd.algebra import in_panels
+from aiida_vmclagrange.engines.qmc.wavefunction.determinant.choice import determinant_of
+from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import Determinant
+from aiida_vmclagrange.engines.qmc.wavefunction.gradients import BasisWork
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.record import Array
 
 NO_JASTROW, PADE, EXPONENTIAL = -1, 0, 1
 _FORMS = {"pade": PADE, "exponential": EXPONENTIAL}
-# Either costs single precision two of its seven digits.
+# A coefficient or a coordinate of this size costs single precision two of its seven digits.
 _LARGEST_COEFFICIENT, _FURTHEST_BOHR = 30.0, 100.0
 
 
 def safe_precision(*determinants: Orbitals) -> lanes.Precision:
-    """Single, unless the functions of a nearly dependent basis cancel, or an atom is far from the origin."""
+    """Return the precision that kernels need for all these orbitals.
+
+    It is single, unless the functions of a nearly dependent basis cancel or an atom is far from the origin.
+    """
     cancels = any(np.abs(np.hstack(own.occupied)).max() > _LARGEST_COEFFICIENT for own in determinants)
     is_far = any(np.abs(own.system.positions).max() > _FURTHEST_BOHR for own in determinants)
     return np.float64 if cancels or is_far else np.float32
 
 
-class DeterminantTables(NamedTuple):
-    """The matrices are in panels, one set for each spin; the spin with fewer electrons has rows of zeros."""
-
-    basis: Basis
-    to_orbitals: Array
-    to_aos: Array
-    bounds: Array  # the electrons of spin s are bounds[s] to bounds[s + 1]
-    columns: Array  # where each spin's orbitals start in B
-
-
 class PairFunction(NamedTuple):
-    """The two-body term."""
+    """A `PairFunction` holds the parameters of the two-body function u.
+
+    Attributes:
+        form: `PADE` or `EXPONENTIAL`, or `NO_JASTROW` if the wavefunction has no Jastrow factor.
+        f: The parameter F, an inverse range in 1/bohr.
+        plateau: The value at which u levels off in a cell. It is subtracted, so that far images add nothing.
+    """
 
     form: int
     f: float
-    plateau: float  # what it levels off at, which is taken off so that far images add nothing
+    plateau: float
 
 
 class JastrowTables(NamedTuple):
-    basis: Basis
-    one_body: Array
-    pair: Array  # in panels
+    """`JastrowTables` holds the Jastrow factor. Without one, it has no functions."""
+
+    basis: Basis  # the functions chi
+    one_body: Array  # (function,)
+    pair: Array  # (function, function), in the panels that `multiply` reads
     two_body: PairFunction
+
+
+class Tables(NamedTuple):
+    """`Tables` holds all that a kernel knows of the wavefunction."""
+
+    boundary: Boundary
+    determinant: Determinant
+    jastrow: JastrowTables
+
+
+class JastrowTerms(NamedTuple):
+    """`JastrowTerms` holds what the Jastrow factor of one group of walkers leaves for its derivatives.
+
+    The terms of J in which chi of electron i appears are `chi[i] . chi_coefficients[i]`. A field `bar_x` is
+    the adjoint of x: the derivative of the local energy by it.
+    """
+
+    chi: Array  # (electron, function)
+    chi_gradients: Array  # (electron, function, 3)
+    chi_laplacians: Array  # (electron, function)
+    chi_coefficients: Array  # (electron, function): one_body + pair . (the sum of the other electrons' chi)
+    bar_coefficients: Array
+    exponents: Array  # (electron,): the sum of all terms of J in which this electron appears
+    bar_exponents: Array
+    gradient: Array  # (electron, 3): grad J
+    spare: Array  # (3, function): room for three vectors
 
 
 def _jastrow_tables(jastrow: Jastrow | None, boundary: Boundary, precision: lanes.Precision) -> JastrowTables:
     if jastrow is None:
-        basis, pair = (
-            boundary.tabulate([], np.zeros(0), is_jastrow=True),
-            in_panels(np.zeros((0, 0)), precision),
-        )
+        basis = boundary.tabulate([], np.zeros(0), is_jastrow=True)
+        pair = in_panels(np.zeros((0, 0)), precision)
         return JastrowTables(basis, np.zeros(0, precision), pair, PairFunction(NO_JASTROW, 1.0, 0.0))
     shells = [
         PlacedShell(atom, jastrow.shells[index][1], jastrow.exponents[[index]], np.ones(1))
         for atom, index in jastrow.placed_shells()
     ]
+    plateau = jastrow.pair_term(boundary.last_level())
     return JastrowTables(
         boundary.tabulate(shells, np.ones(len(shells)), is_jastrow=True),
         np.array(jastrow.one_body, precision),
         in_panels(jastrow.pair, precision),
-        PairFunction(
-            _FORMS[jastrow.two_body_form], float(jastrow.two_body), jastrow.pair_term(boundary.last_level())
-        ),
+        PairFunction(_FORMS[jastrow.two_body_form], float(jastrow.two_body), plateau),
     )
 
 
 class Wavefunction:
-    """A determinant for each spin, times an optional Jastrow factor, with the nuclei that they sit on.
+    """A `Wavefunction` is a determinant times an optional Jastrow factor, with the nuclei that they sit on.
 
-    With `determinant_locality` a nonlocal ECP acts on the determinants alone, which is the DLA of
-    Zen, Brandenburg, Michaelides and Alfe, J. Chem. Phys. 151, 134105 (2019), doi:10.1063/1.5119729.
+    Args:
+        orbitals: The system and its occupied orbitals.
+        jastrow: The Jastrow factor, or None for the bare determinant.
+        precision: The type of the numbers that the kernels compute with.
+        determinant_locality: Whether a nonlocal ECP acts on the determinant alone. That is the determinant
+            localisation approximation (DLA) of
+            Zen, Brandenburg, Michaelides and Alfe, J. Chem. Phys. 151, 134105 (2019), doi:10.1063/1.5119729.
+
+    Attributes:
+        tables: What the kernels read.
+        nuclei: The positions of the nuclei (atom, 3), in bohr and in the kernels' precision.
+        electrons: The number of electrons.
+        b_shape: The shape of B, the derivative of the energy by the orbitals' coefficients.
     """
 
     def __init__(
@@ -88,47 +132,41 @@ class Wavefunction:
         precision: lanes.Precision = np.float64,
         determinant_locality: bool = False,
     ) -> None:
-        self.orbitals, self.system = orbitals, (system := orbitals.system)
+        self.orbitals, self.system, self.jastrow = orbitals, orbitals.system, jastrow
         self.precision, self.determinant_locality = precision, determinant_locality
-        self.boundary = boundary_of(orbitals, precision)
-        self.nuclei = np.array(system.positions, precision, order="C")
-        shells = [
-            PlacedShell(atom, shell.momentum, np.array(shell.exponents), shell.radial_coefficients())
-            for atom, shell in zip(system.shell_atoms, system.shells, strict=True)
-        ]
-        up, down = orbitals.electrons
-        self.electrons, self.spins = up + down, (slice(0, up), slice(up, up + down))
-        self.b_shape = np.hstack(orbitals.occupied).shape
-        self.coefficients = np.zeros((2, max(up, down), system.ao_count))
-        self.coefficients[0, :up], self.coefficients[1, :down] = (
-            orbitals.occupied[0].T,
-            orbitals.occupied[-1].T,
-        )
-        sizes = np.maximum.reduceat(
-            np.linalg.norm(self.coefficients, axis=1).max(axis=0), first_functions(shells)
-        )
-        self.determinant = DeterminantTables(
-            self.boundary.tabulate(shells, sizes, is_jastrow=False),
-            np.array([in_panels(matrix, precision) for matrix in self.coefficients]),
-            np.array([in_panels(matrix.T, precision) for matrix in self.coefficients]),
-            np.array([0, up, up + down]),
-            np.array([0, 0 if orbitals.restricted else up]),
-        )
-        self.jastrow, self.jastrow_tables = jastrow, _jastrow_tables(jastrow, self.boundary, precision)
+        self.boundary = boundary = boundary_of(orbitals, precision)
+        self.determinant = determinant_of(orbitals, boundary, precision)
+        self.tables = Tables(boundary, self.determinant, _jastrow_tables(jastrow, boundary, precision))
+        self.nuclei = np.array(self.system.positions, precision, order="C")
+        self.electrons, self.b_shape = sum(orbitals.electrons), self.determinant.b_shape()
+
+    @property
+    def jastrow_functions(self) -> int:
+        """The number of functions chi."""
+        return len(self.tables.jastrow.one_body)
 
     def empty(self, *shape: int) -> Array:
-        """A grouped array for this wavefunction's kernels."""
+        """Return a new array of this `shape` in the kernels' precision, with a last axis for the lanes."""
         return lanes.empty(self.precision, *shape)
 
-    def scratch(self) -> Scratch:
-        return self.boundary.scratch_for(self.determinant.basis, self.jastrow_tables.basis)
+    def basis_work(self) -> BasisWork:
+        """Return new memory in which to evaluate the functions of the determinant or the Jastrow factor."""
+        scratch = self.boundary.scratch_for(self.determinant.basis, self.tables.jastrow.basis)
+        return BasisWork(scratch, self.empty(2, len(self.nuclei), 3), self.empty(6))
+
+    def jastrow_terms(self) -> JastrowTerms:
+        """Return new memory for the Jastrow factor's share of the local energy."""
+        n, m = self.electrons, self.jastrow_functions
+        shapes = (n, m), (n, m, 3), (n, m), (n, m), (n, m), (n,), (n,), (n, 3), (3, m)
+        return JastrowTerms(*(self.empty(*shape) for shape in shapes))
 
     def strained(self, voigt: Array) -> Self:
-        """With the same coefficients."""
+        """Return the wavefunction with the same coefficients in a cell that has the strain `voigt` (6,)."""
         orbitals = replace(self.orbitals, system=self.system.strained(voigt))
         return type(self)(orbitals, self.jastrow, self.precision, self.determinant_locality)
 
     def with_jastrow(self, jastrow: Jastrow) -> Self:
-        other = copy.copy(self)
-        other.jastrow, other.jastrow_tables = jastrow, _jastrow_tables(jastrow, self.boundary, self.precision)
+        """Return the wavefunction with the same determinant and another Jastrow factor."""
+        other, tables = copy.copy(self), _jastrow_tables(jastrow, self.boundary, self.precision)
+        other.jastrow, other.tables = jastrow, self.tables._replace(jastrow=tables)
         return other

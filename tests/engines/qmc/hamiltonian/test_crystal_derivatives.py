@@ -10,19 +10,19 @@ from scipy.special import eval_legendre
 
 from aiida_vmclagrange.engines.qmc.boundary import images
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
-from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import LocalEnergy
+from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.qmc.wavefunction.amplitude import log_amplitudes
 from aiida_vmclagrange.engines.qmc.wavefunction.atomic_orbitals import atomic_orbitals
 from aiida_vmclagrange.engines.qmc.wavefunction.features import ParameterMatrix, features_at
-from aiida_vmclagrange.engines.qmc.wavefunction.terms import ENERGY, LOG
+from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.basis import Ecp, Shell, ecp_curve
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.lattice import deformation
-from aiida_vmclagrange.model.orbitals import Orbitals, System
+from aiida_vmclagrange.model.orbitals import OrbitalGradient, Orbitals, System
 from tests import exact
 from tests.engines.qmc.walking import metropolis_walk
 
@@ -63,7 +63,9 @@ def state(request):
 
 def local_values(state, system=None, positions=None, precision=np.float64):
     orbitals = replace(state.orbitals, system=system or state.orbitals.system)
-    local_energy = LocalEnergy(Wavefunction(orbitals, state.jastrow, precision), forces=True, orbitals=True)
+    local_energy = LocalEnergy(
+        Wavefunction(orbitals, state.jastrow, precision), Derivatives.GEOMETRY | Derivatives.ORBITALS
+    )
     positions = state.positions if positions is None else positions
     return local_energy(grouped(positions.astype(precision)), state.rotations.astype(precision))
 
@@ -169,45 +171,51 @@ def test_the_kinetic_energy_is_that_of_the_amplitude(state, monkeypatch):
     np.testing.assert_allclose(*potentials, atol=2e-3)
 
 
-def test_by_electrons(state):
+def test_derivatives_by_electrons(state):
     direction = direction_like(state.positions[0])
     numeric = difference(lambda h: log_and_energy(state, positions=state.positions + h * direction))
-    np.testing.assert_allclose(along(state.local.by_electrons, direction), numeric, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(
+        along(state.local.electron_gradients, direction), numeric, rtol=1e-5, atol=1e-5
+    )
 
 
-def test_by_nuclei(state):
+def test_derivatives_by_nuclei(state):
     system = state.orbitals.system
     direction = direction_like(system.positions)
     numeric = difference(
         lambda h: log_and_energy(state, replace(system, positions=system.positions + h * direction))
     )
-    np.testing.assert_allclose(along(state.local.by_nuclei, direction), numeric, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(along(state.local.nuclear_gradients, direction), numeric, rtol=1e-5, atol=1e-5)
 
 
-def test_by_orbitals(state):
+def test_derivatives_by_orbitals(state):
     direction = direction_like(np.hstack(state.orbitals.occupied))
 
     def shifted(h):
-        parts = zip(state.orbitals.occupied, state.orbitals.split(h * direction), strict=True)
+        parts = zip(
+            state.orbitals.occupied,
+            OrbitalGradient.from_columns(state.orbitals, h * direction).spins,
+            strict=True,
+        )
         return log_and_energy(state, occupied=tuple(own + part for own, part in parts))
 
-    found = along(state.local.by_coefficients, direction)
+    found = along(state.local.coefficient_gradients, direction)
     np.testing.assert_allclose(found, difference(shifted), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("voigt", np.eye(6), ids=range(6))
-def test_by_strain(state, voigt):
+def test_derivatives_by_strain(state, voigt):
     def strained(h):
         system, positions = state.orbitals.system, state.positions
         return log_and_energy(state, system.strained(h * voigt), positions @ deformation(h * voigt))
 
-    found, numeric = along(state.local.by_strain, voigt), difference(strained)
+    found, numeric = along(state.local.strain_gradients, voigt), difference(strained)
     np.testing.assert_allclose(found[:, ENERGY], numeric[:, ENERGY], rtol=1e-5, atol=2e-4)
     # That of ln Psi leaves out a constant.
     np.testing.assert_allclose(np.diff(found[:, LOG]), np.diff(numeric[:, LOG]), rtol=1e-5, atol=1e-5)
 
 
-def test_by_parameters(state):
+def test_derivatives_by_parameters(state):
     if not state.jastrow:
         pytest.skip("no parameters")
     wavefunction, positions = Wavefunction(state.orbitals, state.jastrow), grouped(state.positions)
@@ -232,7 +240,13 @@ def test_by_parameters(state):
 
 
 def assert_same(found, expected, tolerance):
-    for name in "energy", "by_electrons", "by_nuclei", "by_coefficients", "by_strain":
+    for name in (
+        "energy",
+        "electron_gradients",
+        "nuclear_gradients",
+        "coefficient_gradients",
+        "strain_gradients",
+    ):
         ours, theirs = (by_walker(getattr(own, name)).reshape(2 * WIDTH, -1) for own in (found, expected))
         errors = np.abs(ours - theirs).max(axis=1) / np.abs(theirs).max(axis=1)
         assert np.median(errors) < tolerance and errors.max() < 100 * tolerance, name
@@ -263,7 +277,7 @@ def test_a_molecule_in_a_growing_box_tends_to_the_free_one():
     state = random_state(["O", "H", "H"], None, "cc-pvdz", (4,), "small", "pade")
     free = local_values(state)
     boxes = [local_values(state, replace(state.orbitals.system, cell=a * np.eye(3))) for a in (80.0, 160.0)]
-    for name in "energy", "by_nuclei":
+    for name in "energy", "nuclear_gradients":
         near, far = (np.abs(getattr(box, name) - getattr(free, name)).mean() for box in boxes)
         assert far < near / 6 and near < 0.01 * np.abs(getattr(free, name)).mean()
 

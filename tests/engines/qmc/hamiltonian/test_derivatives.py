@@ -6,19 +6,19 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.engines.qmc.forces import space_warp
-from aiida_vmclagrange.engines.qmc.forces.mixed_derivatives import moved_log_derivatives
+from aiida_vmclagrange.engines.qmc.accumulators.jastrow_gradient import JastrowGradientSums
+from aiida_vmclagrange.engines.qmc.estimators import space_warp
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
-from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import LocalEnergy
-from aiida_vmclagrange.engines.qmc.optimization.gradient import GradientSums
+from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
+from aiida_vmclagrange.engines.qmc.optimization.mixed_derivatives import warped_log_derivatives
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.qmc.wavefunction.atomic_orbitals import atomic_orbitals
 from aiida_vmclagrange.engines.qmc.wavefunction.features import ParameterMatrix, features_at
-from aiida_vmclagrange.engines.qmc.wavefunction.terms import ENERGY, LOG
+from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction, safe_precision
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.orbitals import OrbitalGradient, Orbitals
 from aiida_vmclagrange.model.parameters import ScfParameters
 from tests import exact
 from tests.engines.qmc.plain import PlainWavefunction
@@ -53,9 +53,7 @@ def state(request):
     positions, rotations, *_ = next(walk.samples(wavefunction, 1))
     positions = by_walker(positions)
     positions[CHECKED, 0] = system.positions[0] + rng.normal(scale=0.25, size=(2, 3))  # inside the core
-    local = LocalEnergy(wavefunction, forces=True, orbitals=True, parameters=True)(
-        grouped(positions), rotations
-    )
+    local = LocalEnergy(wavefunction, ~Derivatives.NONE)(grouped(positions), rotations)
     return SimpleNamespace(
         orbitals=orbitals, jastrow=jastrow, positions=positions, rotations=rotations, local=local
     )
@@ -115,35 +113,35 @@ def test_local_energy_equals_the_plain_twin(state):
 
 
 def test_a_walker_does_not_feel_its_neighbours(state):
-    local_energy = LocalEnergy(
-        Wavefunction(state.orbitals, state.jastrow), forces=True, orbitals=True, parameters=True
-    )
+    local_energy = LocalEnergy(Wavefunction(state.orbitals, state.jastrow), ~Derivatives.NONE)
     order = np.random.default_rng(0).permutation(len(state.positions))
     shuffled = local_energy(grouped(state.positions[order]), state.rotations[order])
     for ours, theirs in zip(state.local[:5], shuffled[:5], strict=True):
         np.testing.assert_allclose(by_walker(ours)[order], by_walker(theirs), rtol=1e-9, atol=1e-9)
 
 
-def test_by_electrons(state):
-    by_log, by_energy = log_and_energy(state.local.by_electrons)
-    check(by_log, lambda d: log_psi(state, None, state.positions + d))
-    check(by_energy, lambda d: energy(state, None, state.positions + d))
+def test_derivatives_by_electrons(state):
+    log_derivative, energy_derivative = log_and_energy(state.local.electron_gradients)
+    check(log_derivative, lambda d: log_psi(state, None, state.positions + d))
+    check(energy_derivative, lambda d: energy(state, None, state.positions + d))
 
 
-def test_by_nuclei(state):
-    by_log, by_energy = log_and_energy(state.local.by_nuclei)
-    check(by_log, lambda d: log_psi(state, with_nuclei_moved(state, d)))
-    check(by_energy, lambda d: energy(state, with_nuclei_moved(state, d)))
+def test_derivatives_by_nuclei(state):
+    log_derivative, energy_derivative = log_and_energy(state.local.nuclear_gradients)
+    check(log_derivative, lambda d: log_psi(state, with_nuclei_moved(state, d)))
+    check(energy_derivative, lambda d: energy(state, with_nuclei_moved(state, d)))
 
 
-def test_by_orbitals(state):
+def test_derivatives_by_orbitals(state):
     def shifted(shift):
-        parts = zip(state.orbitals.occupied, state.orbitals.split(shift), strict=True)
+        parts = zip(
+            state.orbitals.occupied, OrbitalGradient.from_columns(state.orbitals, shift).spins, strict=True
+        )
         return replace(state.orbitals, occupied=tuple(c + d for c, d in parts))
 
-    by_log, by_energy = log_and_energy(state.local.by_coefficients)
-    check(by_log, lambda d: log_psi(state, shifted(d)), count=60)
-    check(by_energy, lambda d: energy(state, shifted(d)), count=60)
+    log_derivative, energy_derivative = log_and_energy(state.local.coefficient_gradients)
+    check(log_derivative, lambda d: log_psi(state, shifted(d)), count=60)
+    check(energy_derivative, lambda d: energy(state, shifted(d)), count=60)
 
 
 def log_derivatives(wavefunction, positions):
@@ -152,7 +150,7 @@ def log_derivatives(wavefunction, positions):
     )
 
 
-def test_by_parameters(state):
+def test_derivatives_by_parameters(state):
     if not state.jastrow:
         pytest.skip("no parameters")
     vector, layout = state.jastrow.free_vector(), ParameterMatrix(state.jastrow)
@@ -169,10 +167,12 @@ def test_by_parameters(state):
 
     # The gradient has a kernel of its own.
     count = len(state.positions)
-    sums = GradientSums(SimpleNamespace(walkers=SimpleNamespace(count=count), energy=0.0), wavefunction)
-    sums.add(np.ones((1, count)), state.local)
+    sums = JastrowGradientSums(
+        SimpleNamespace(walkers=SimpleNamespace(count=count), energy=0.0), wavefunction
+    )
+    sums.add(SimpleNamespace(weights=np.ones((1, count))), state.local)
     np.testing.assert_allclose(
-        sums.by_walker()["products"], state.local.energy.reshape(-1, 1) * analytic, atol=1e-8
+        sums.sums()["deviation_log"], state.local.energy.reshape(-1, 1) * analytic, atol=1e-8
     )
 
     change = np.random.default_rng(0).normal(size=len(vector))
@@ -191,7 +191,7 @@ def test_local_energy_by_one_body_terms(state):
         moved = replace(state.jastrow, one_body=state.jastrow.one_body + shift)
         return energy(SimpleNamespace(**vars(state) | {"jastrow": moved}))
 
-    check(by_walker(state.local.by_one_body), shifted, count=10)
+    check(by_walker(state.local.one_body_gradients), shifted, count=10)
 
 
 def test_determinant_locality_takes_the_nonlocal_part_and_its_derivatives_from_the_bare_determinant(state):
@@ -199,9 +199,9 @@ def test_determinant_locality_takes_the_nonlocal_part_and_its_derivatives_from_t
         system = state.orbitals.system
         local_only = replace(system, ecps=tuple(replace(own, channels=()) for own in system.ecps))
         whole, rest = (
-            LocalEnergy(Wavefunction(orbitals, jastrow, **locality), forces=True, orbitals=True)(
-                grouped(state.positions), state.rotations
-            )
+            LocalEnergy(
+                Wavefunction(orbitals, jastrow, **locality), Derivatives.GEOMETRY | Derivatives.ORBITALS
+            )(grouped(state.positions), state.rotations)
             for orbitals in (state.orbitals, replace(state.orbitals, system=local_only))
         )
         return [ours - theirs for ours, theirs in zip(whole[:4], rest[:4], strict=True)]
@@ -214,7 +214,7 @@ def test_determinant_locality_takes_the_nonlocal_part_and_its_derivatives_from_t
 
 def test_single_precision_gives_the_same(state):
     single = Wavefunction(state.orbitals, state.jastrow, np.float32)
-    found = LocalEnergy(single, forces=True, orbitals=True)(
+    found = LocalEnergy(single, Derivatives.GEOMETRY | Derivatives.ORBITALS)(
         grouped(state.positions.astype(np.float32)), state.rotations.astype(np.float32)
     )
     for ours, theirs in zip(found[:4], state.local[:4], strict=True):
@@ -252,15 +252,17 @@ def test_space_warp(state):
         moved = state.positions + warped(shift)
         return log_psi(state, with_nuclei_moved(state, shift), moved) + 0.5 * divergence[CHECKED].sum(axis=1)
 
-    by_log, by_energy = log_and_energy(
-        state.local.by_nuclei
+    log_derivative, energy_derivative = log_and_energy(
+        state.local.nuclear_gradients
         + space_warp.derivatives(
-            Wavefunction(state.orbitals), grouped(state.positions), state.local.by_electrons
+            Wavefunction(state.orbitals), grouped(state.positions), state.local.electron_gradients
         )
     )
-    check(by_energy, lambda d: energy(state, with_nuclei_moved(state, d), state.positions + warped(d)))
-    check(by_log, log_with_jacobian)
-    np.testing.assert_allclose([by_energy.sum(axis=1), by_log.sum(axis=1)], 0, atol=1e-8)
+    check(
+        energy_derivative, lambda d: energy(state, with_nuclei_moved(state, d), state.positions + warped(d))
+    )
+    check(log_derivative, log_with_jacobian)
+    np.testing.assert_allclose([energy_derivative.sum(axis=1), log_derivative.sum(axis=1)], 0, atol=1e-8)
 
 
 def test_parameters_under_the_space_warp(state):
@@ -278,7 +280,7 @@ def test_parameters_under_the_space_warp(state):
     wavefunction, positions = Wavefunction(state.orbitals, state.jastrow), grouped(state.positions)
     features = features_at(wavefunction, positions)
     analytic = [
-        layout.fold(moved_log_derivatives(wavefunction, positions, features, grouped(only))) @ change
+        layout.fold(warped_log_derivatives(wavefunction, positions, features, grouped(only))) @ change
         for only in np.eye(len(state.positions))
     ]
     check(np.array(analytic), moved)

@@ -2,7 +2,11 @@
 
 import pytest
 
-from aiida_vmclagrange.engines.qmc.optimization.convergence import Iteration, Schedule, check_not_diverged
+from aiida_vmclagrange.engines.qmc.optimization.convergence import (
+    Iteration,
+    SampleSchedule,
+    check_not_diverged,
+)
 from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.parameters import OptimizeParameters
 
@@ -20,7 +24,7 @@ def test_a_rise_from_the_best_energy_is_divergence_though_it_stays_below_the_fir
 
 
 def test_an_outlier_does_not_make_the_next_iteration_endless():
-    schedule = Schedule(OptimizeParameters(force_error=1e-3), 1225)
+    schedule = SampleSchedule(OptimizeParameters(force_error=1e-3), 1225)
     assert BEST.samples < schedule.samples_after(BEST) < schedule.samples_after(WITH_AN_OUTLIER) < 1e7
 
 

@@ -22,21 +22,23 @@ def test_pure_weights_give_the_history_term_of_the_vd_estimator():
     while not forward.ready:
         energies = rng.normal(size=COUNT)
         energies[0] = 2 * CUT
-        excess = np.clip(energies, -CUT, CUT)
+        deviation = np.clip(energies, -CUT, CUT)
         generation = own.reweight(energies[None], TIME_STEP)
         if history is None:
             assert not generation.is_uncut.all()
             history, share = -TIME_STEP * derivative * (np.abs(energies) < CUT), 0.5
         term += (
-            share * generation.weights @ ((excess - np.average(excess, weights=generation.weights)) * history)
+            share
+            * generation.weights
+            @ ((deviation - np.average(deviation, weights=generation.weights)) * history)
         )
         if (parents := own.branch(rng)) is not None:
             history, branchings = history[parents], branchings + 1
         forward.add(Ancestor(None, generation, parents))
         share = 1.0
-    first, purities = forward.ready[0]
+    first, forward_weights = forward.ready[0]
     assert branchings >= 2 and abs(term) > 0.1
-    assert first.generation.weights @ ((purities - 1) * derivative) == pytest.approx(term)
+    assert first.generation.weights @ ((forward_weights - 1) * derivative) == pytest.approx(term)
 
 
 def test_a_walker_has_as_many_children_as_its_weight_asks_for():

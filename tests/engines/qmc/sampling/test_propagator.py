@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.analysis.jackknife import estimate
-from aiida_vmclagrange.engines.qmc.forces.rounds import measure_in_rounds
 from aiida_vmclagrange.engines.qmc.optimization.curvature import Curvature
 from aiida_vmclagrange.engines.qmc.optimization.gradient import estimate_gradient, gradient_in_rounds
+from aiida_vmclagrange.engines.qmc.runs.vmc import run_vmc
 from aiida_vmclagrange.engines.qmc.sampling.metropolis import Metropolis
 from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
@@ -34,7 +34,7 @@ def triplet_h2():
 @functools.cache
 def averages(propagator):
     settings = SampleParameters(samples=SAMPLES, seed=SEED)
-    *_, (_, blocks) = measure_in_rounds(Wavefunction(*triplet_h2()), propagator, settings, 1)
+    *_, (_, blocks) = run_vmc(Wavefunction(*triplet_h2()), propagator, settings, 1)
     blocks = blocks()
     by_block = {"energy": blocks.energies()} | {x: blocks.gradients(x) for x in ("positions", "orbitals")}
     found = {name: estimate(values, blocks.sums["weight"]) for name, values in by_block.items()}

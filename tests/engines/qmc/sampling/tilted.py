@@ -12,18 +12,19 @@ _STEP, _ATTEMPTS = 0.8, 3
 
 
 @kernel
-def _sweep(boundary, tables, jastrow, memory, all_positions, all_shifts, all_uniforms):
+def _sweep(tables, memory, all_positions, all_shifts, all_uniforms):
     state = as_lanes(memory)
     for group in range(len(all_positions)):
         positions = as_lanes(all_positions)[group]
         shifts, uniforms = as_lanes(all_shifts)[group], as_lanes(all_uniforms)[group]
-        electron_move.rebuild(boundary, tables, jastrow, positions, state)
+        electron_move.place_electrons(tables, positions, state)
+        electron_move.refresh(tables, state)
         for i in range(len(positions)):
-            exponent = electron_move.begin(boundary, jastrow, positions, state, i)
+            exponent = electron_move.begin(tables, positions, state, i)
             for attempt in range(_ATTEMPTS):
                 old = vector(positions, i)
                 new = plus(old, _STEP, vector(shifts[i], attempt))
-                ratio, trial = electron_move.attempt(boundary, tables, jastrow, positions, state, i, new)
+                ratio, trial = electron_move.attempt(tables, positions, state, i, new)
                 odds = (
                     ratio
                     * ratio
@@ -32,7 +33,7 @@ def _sweep(boundary, tables, jastrow, memory, all_positions, all_shifts, all_uni
                     / (1 + dot(old, old))
                 )
                 accepted = if_less(uniforms[i, attempt], odds, 1.0, 0.0)
-                electron_move.accept(tables, positions, state, i, new, ratio, accepted)
+                electron_move.accept(tables, positions, state, i, new, accepted)
                 exponent = if_less(0.0, accepted, trial, exponent)
             electron_move.finish(state, i)
 
@@ -47,18 +48,12 @@ class Tilted:
         self.advance(walkers, wavefunction, 20)
 
     def advance(self, walkers, wavefunction, sweeps):
-        tables = wavefunction.boundary, wavefunction.determinant, wavefunction.jastrow_tables
         shape = len(walkers.positions), wavefunction.electrons, _ATTEMPTS
         positions = wavefunction.empty(sweeps, *walkers.positions.shape[:-1])
         for sweep in range(sweeps):
             shifts = walkers.rng.standard_normal(out=wavefunction.empty(*shape, 3))
-            _sweep(
-                *tables,
-                self.state,
-                walkers.positions,
-                shifts,
-                walkers.rng.random(out=wavefunction.empty(*shape)),
-            )
+            uniforms = walkers.rng.random(out=wavefunction.empty(*shape))
+            _sweep(wavefunction.tables, self.state, walkers.positions, shifts, uniforms)
             positions[sweep] = walkers.positions
         return Trajectory(positions, 1 / (1 + (positions**2).sum(axis=3)).prod(axis=2))
 
