@@ -17,7 +17,7 @@ from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters
+from aiida_vmclagrange.model.parameters import OptimizeParameters, ResponseParameters, SampleParameters
 from tests import exact
 from tests.engines.qmc.correlated import energy_slope
 from tests.engines.qmc.walking import metropolis_walk
@@ -70,7 +70,7 @@ class Bonds:
     def forces(self, blocks):
         """Each part along the direction, and the error of the unbiased one."""
         gradients, direction = blocks.gradients("orbitals"), self.direction.ravel()
-        corrections = exact.force_corrections(self.orbitals, gradients, self.scf, exact.DEFAULTS.response)
+        corrections = exact.force_corrections(self.orbitals, gradients, self.scf, ResponseParameters())
         result = assemble(self.orbitals.system.symbols, blocks, Corrections(corrections))
         forces = {part: force.value.ravel() @ direction for part, force in result.forces.items()}
         return forces, np.sqrt(direction @ result.covariance @ direction)

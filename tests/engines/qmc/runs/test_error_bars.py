@@ -11,7 +11,7 @@ from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.forces import PARTS
-from aiida_vmclagrange.model.parameters import SampleParameters
+from aiida_vmclagrange.model.parameters import ResponseParameters, SampleParameters
 from tests import exact
 
 # Each seed gives five or six independent components, so the scatter is known to about 5 %.
@@ -31,7 +31,7 @@ def results():
     # The response is linear, so one solve serves all runs.
     gradients = np.concatenate([blocks.gradients("orbitals") for blocks in runs])
     corrections = exact.force_corrections(
-        orbitals, gradients, exact.scf_parameters(exact.CASES[CASE]), exact.DEFAULTS.response
+        orbitals, gradients, exact.scf_parameters(exact.CASES[CASE]), ResponseParameters()
     )
     return [
         assemble(orbitals.system.symbols, blocks, Corrections(forces))

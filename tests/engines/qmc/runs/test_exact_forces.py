@@ -12,7 +12,7 @@ from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
 from aiida_vmclagrange.model.blocks import Corrections
 from aiida_vmclagrange.model.forces import PARTS
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.parameters import SampleParameters
+from aiida_vmclagrange.model.parameters import ResponseParameters, SampleParameters
 from tests import exact
 
 # The correction stands out from the noise here, so this case can show what a missing term does.
@@ -27,7 +27,7 @@ def run(orbitals, samples, seed=1, cores=1, jastrow=None):
 def measure(orbitals, scf_parameters, samples):
     blocks = run(orbitals, samples)
     forces = exact.force_corrections(
-        orbitals, blocks.gradients("orbitals"), scf_parameters, exact.DEFAULTS.response
+        orbitals, blocks.gradients("orbitals"), scf_parameters, ResponseParameters()
     )
     return blocks, Corrections(forces)
 
