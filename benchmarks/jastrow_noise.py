@@ -43,7 +43,7 @@ class Study:
         engine = "turborvb" if given.turborvb else "builtin"
         self.folder = given.work / "-".join(map(str, (*self.case[:3], engine, *effort.values())))
         self.folder.mkdir(parents=True, exist_ok=True)
-        self.path = given.work / f"{self.case.g2_name}-{self.case.basis}.h5"
+        self.path = given.work / f"{self.case.structure}-{self.case.basis}.h5"
         if not self.path.exists():
             run_scf(self.case.system(), self.case.scf, self.path)
         self.orbitals = read_trexio(self.path)
