@@ -1,4 +1,4 @@
-"""How the built-in sampler's time and memory grow with a cell of diamond, on one core.
+"""This benchmark shows how the sampler's time and memory grow with a cell of diamond, on one core.
 
     python benchmarks/crystal_size.py
 
@@ -37,6 +37,7 @@ _BOND_ANGSTROM = 1.6
 
 
 def bond_orbitals(repeats: tuple[int, int, int]) -> Orbitals:
+    """Return orthonormal bond orbitals for so many `repeats` of diamond's cubic cell."""
     atoms = bulk("C", cubic=True).repeat(repeats)
     system = system_of(atoms, CASE.basis)
     bonds = [
@@ -54,6 +55,7 @@ def bond_orbitals(repeats: tuple[int, int, int]) -> Orbitals:
 
 
 def costs(orbitals: Orbitals) -> dict[str, float]:
+    """Return the milliseconds of one walker's sweep, with and without derivatives, and the peak memory."""
     jastrow = CASE.cusp_only(orbitals.system)
     wavefunction = Wavefunction(orbitals, jastrow, np.float32)
     walk = Walk(Walkers(wavefunction, np.random.SeedSequence(0), FEWEST_WALKERS), Metropolis(wavefunction))

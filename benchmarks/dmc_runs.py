@@ -1,4 +1,4 @@
-"""Runs of the embedded engines on one core, without AiiDA. Each result is kept in a folder, and made once."""
+"""This module runs the embedded engines on one core, without AiiDA. Each result is kept in a folder."""
 
 import hashlib
 from collections.abc import Callable
@@ -39,7 +39,7 @@ def in_thousandths(value: Any, error: Any) -> str:
 
 
 def water() -> Atoms:
-    """At its measured geometry, with the hydrogens above the oxygen."""
+    """Return water at its measured geometry, with the hydrogens above the oxygen."""
     half = np.radians(104.52) / 2
     return Atoms(
         "OHH",
@@ -49,7 +49,7 @@ def water() -> Atoms:
 
 @dataclass
 class Trial:
-    """By default the wavefunction of the protocol `balanced`. The size `cusp` is not optimised."""
+    """A `Trial` is a wavefunction, by default that of `balanced`. The size `cusp` is not optimised."""
 
     work: Path
     atoms: Atoms
@@ -97,7 +97,7 @@ class Trial:
         )
 
     def _seed(self, *purpose: Any) -> int:
-        """Another for each geometry, whose noise would else be alike."""
+        """Return a seed that differs between geometries, whose noise would otherwise be alike."""
         return derive_seed(self.seed, self._path("", *purpose).name)
 
     def _assembled(self, blocks: Blocks) -> Forces:
@@ -111,7 +111,7 @@ class Trial:
         )
 
     def dmc(self, samples: float, jobs: int = 1, **changes: Any) -> Forces:
-        """`samples` in each job. Runs that differ only in the estimator share their walk."""
+        """Return DMC's result from `samples` in each job. Both estimators take the same walk."""
 
         def job(index: int) -> Blocks:
             walk = sorted((name, value) for name, value in changes.items() if name != "estimator")

@@ -1,4 +1,4 @@
-"""The scatter of the unbiased forces between seeds that each optimise afresh, over their error bars.
+"""This benchmark compares the error bars of unbiased forces with the scatter of seeds that optimise afresh.
 
     python benchmarks/jastrow_noise.py WORK H2O --force-error 2e-4
     python benchmarks/jastrow_noise.py WORK H2CO --protocol balanced
@@ -102,7 +102,7 @@ def report(results: list[Forces], runs: list[Blocks]) -> None:
 
 
 def report_uncorrected(study: Study, seeds: range) -> None:
-    """The built-in sampler is fast enough to see what TurboRVB's optimisation alone has left."""
+    """Print the noise that TurboRVB's optimisation alone has left, as the faster built-in sampler sees it."""
     settings = [SampleParameters(UNCORRECTED_SAMPLES, seed=seed) for seed in seeds]
     results = assembled(
         study.orbitals, [sample(study.orbitals, study.jastrow(s.seed), s, 1) for s in settings]

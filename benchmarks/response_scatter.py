@@ -1,4 +1,4 @@
-"""Whether error bars from CP2K's coarse solves are honest: the scatter over many seeds, in error bars.
+"""This benchmark compares the error bars from CP2K's coarse solves with the scatter over many seeds.
 
     python benchmarks/response_scatter.py BINARY H2O 24
 

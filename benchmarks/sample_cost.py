@@ -1,9 +1,10 @@
-"""What one sample of the built-in sampler costs, in CPU time on one core.
+"""This benchmark measures what one sample of the built-in sampler costs, in CPU time on one core.
 
     python benchmarks/sample_cost.py WORK
 
-For each molecule and for clusters of water: the energy alone, all forces and B, and the memory of a
-sampling run. Then the matrix kernel and a whole sample of benzene against the core's peak.
+For each molecule and for clusters of water, it times the energy alone and with all forces and B, and finds
+the memory of a sampling run. It then compares the matrix kernel and a whole sample of benzene with the core's
+peak.
 """
 
 import sys
@@ -38,7 +39,7 @@ CLUSTERS = 1, 2, 5, 10
 
 
 def seconds(task: Callable[[], object], repeats: int = 2) -> float:
-    """The fastest of a few runs."""
+    """Return the CPU time of the fastest of a few runs of the `task`."""
     times = []
     for _ in range(repeats):
         start = time.process_time()
@@ -48,7 +49,7 @@ def seconds(task: Callable[[], object], repeats: int = 2) -> float:
 
 
 def costs(orbitals: Orbitals, jastrow: Jastrow) -> dict[str, float]:
-    """Microseconds a sample, moves included."""
+    """Return the microseconds that a sample takes in each kind of walk, with its moves."""
     wavefunction = Wavefunction(orbitals, jastrow, np.float32)
     batch = Walk(Walkers(wavefunction, np.random.SeedSequence(0)), Metropolis(wavefunction))
     steps = 16 * max(1, 1000 // wavefunction.electrons**2)
@@ -65,7 +66,7 @@ def costs(orbitals: Orbitals, jastrow: Jastrow) -> dict[str, float]:
 
 
 def megabytes(orbitals: Orbitals, jastrow: Jastrow) -> float:
-    """The peak of all arrays in the first two rounds of a run."""
+    """Return the peak memory of all arrays in the first two rounds of a run."""
     tracemalloc.start()
     rounds = sample_in_rounds(orbitals, jastrow, SampleParameters(samples=10**9, seed=1), 1)
     next(rounds), next(rounds)
@@ -77,7 +78,7 @@ def megabytes(orbitals: Orbitals, jastrow: Jastrow) -> float:
 
 @kernel
 def _multiply_adds(memory: Array, repeats: int) -> None:
-    """Six independent chains, in registers: nothing can be faster."""
+    """Run six independent chains of multiply-adds in registers, which is as fast as the core can go."""
     values = as_lanes(memory)[0]
     a, b, c, d, e, f, x = values[0], values[1], values[2], values[3], values[4], values[5], values[6]
     for _ in range(repeats):
@@ -92,6 +93,7 @@ def _products(panels: Array, values: Array, out: Array, repeats: int) -> None:
 
 
 def against_peak(orbitals: Orbitals, jastrow: Jastrow, microseconds: float) -> None:
+    """Print the speed of the matrix kernel, and of a sample that takes so many `microseconds`, in Gflop/s."""
     rng, functions = np.random.default_rng(0), len(jastrow.one_body)
     values = grouped(rng.random((WIDTH, functions), np.float32))
     panels = algebra.in_panels(rng.random((functions,) * 2), np.float32)

@@ -1,4 +1,4 @@
-"""The figures that need a quiet machine: two cores against one, `--help`, and a run's overhead.
+"""This benchmark takes the figures that need a quiet machine: two cores, `--help` and overhead.
 
 python benchmarks/wall_clock.py WORK [cores] [help] [overhead]
 """
@@ -21,7 +21,7 @@ SAMPLES = {"water": 2_000_000, "ethanol": 200_000}
 
 
 def cores(work: Path) -> None:
-    """Whole sampling runs, with their warm-up and the work of the parent process."""
+    """Time whole sampling runs on one core and on two, with their warm-up and the parent process's work."""
     for name, samples in SAMPLES.items():
         orbitals = read_trexio(orbitals_file(name, work))
         jastrow, times = CASES[name].cusp_only(orbitals.system), []
@@ -35,19 +35,20 @@ def cores(work: Path) -> None:
 
 
 def _run(*arguments: object, environment: dict[str, str] | None = None) -> tuple[float, float]:
-    """Wall and CPU seconds of the command; the second leave out its jobs."""
+    """Return the wall time and the CPU time of the command in seconds. The CPU time leaves out its jobs."""
     start, before = time.perf_counter(), os.times()
     subprocess.run([COMMAND, *map(str, arguments)], check=True, capture_output=True, env=environment)
     return time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
 
 
 def help_text(_: Path) -> None:
+    """Time `--help`."""
     wall, cpu = min(_run("--help") for _ in range(10))
     print(f"--help: {wall:.2f} s ({cpu:.2f} s of CPU)")
 
 
 def overhead(work: Path) -> None:
-    """The second of two runs. Only the sampling is taken off, not the optimisation, so this is a bound."""
+    """Time the second of two runs, less its sampling. The optimisation stays in, so this is a bound."""
     environment, report = (
         os.environ | {"AIIDA_PATH": str(work.absolute() / "profile")},
         work / "overhead.json",

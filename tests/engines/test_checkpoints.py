@@ -1,4 +1,4 @@
-"""How much work a checkpoint leaves at risk."""
+"""A checkpoint leaves little work at risk, and an optimisation goes on from it."""
 
 from dataclasses import replace
 from itertools import islice

@@ -1,4 +1,4 @@
-"""The slope of the VMC energy by correlated sampling, which takes no analytic derivative.
+"""This module finds the slope of the VMC energy by correlated sampling, with no analytic derivative.
 
 Filippi and Umrigar, Phys. Rev. B 61, R16291 (2000), doi:10.1103/PhysRevB.61.R16291.
 """
@@ -13,7 +13,7 @@ from tests.engines.qmc.plain import PlainWavefunction
 
 
 def space_warp(electrons, nuclei, shift):
-    """The electrons (sample, electron, 3) once the nuclei have moved by `shift`, and the map's Jacobian."""
+    """Return the electrons (sample, electron, 3) once the nuclei have moved by `shift`, and the Jacobian."""
     offsets = electrons[:, :, None] - nuclei
     inverse_squares = 1 / (offsets**2).sum(axis=3, keepdims=True)
     shares = inverse_squares**2 / (inverse_squares**2).sum(axis=2, keepdims=True)
@@ -23,7 +23,7 @@ def space_warp(electrons, nuclei, shift):
 
 
 def energy_slope(walk, sweeps, orbitals, jastrow, ahead, behind, step):
-    """The central difference between the orbitals `ahead` and `behind`, from one walk with `orbitals`."""
+    """Return the central difference between the orbitals `ahead` and `behind`, from one walk."""
     nuclei, plain = orbitals.system.positions, PlainWavefunction(orbitals, jastrow)
     ends = [
         (

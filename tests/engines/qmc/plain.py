@@ -1,4 +1,4 @@
-"""A slow, plain twin of the sampler's wavefunction and Hamiltonian, on PySCF's basis functions."""
+"""This module is a slow, plain twin of the sampler's kernels, on PySCF's basis functions."""
 
 import itertools
 from dataclasses import replace
@@ -29,14 +29,14 @@ class PlainWavefunction:
         return lambda r: mole.eval_gto("GTOval_sph", r.reshape(-1, 3))[:, order].reshape(*r.shape[:-1], -1)
 
     def sign_and_log(self, electrons):
-        """At `electrons` (..., electron, 3)."""
+        """Return the sign of Psi and `ln |Psi|` at `electrons` (..., electron, 3)."""
         aos, up = self.aos(electrons), self.orbitals.electrons[0]
         first = np.linalg.slogdet(aos[..., :up, :] @ self.orbitals.occupied[0])
         second = np.linalg.slogdet(aos[..., up:, :] @ self.orbitals.occupied[-1])
         return first[0] * second[0], first[1] + second[1] + self._exponent(electrons)
 
     def inverse_norm(self, electrons):
-        """The squared norm of the inverse Slater matrices, with each electron's row normalised."""
+        """Return the squared norm of the inverse Slater matrices, with each electron's row normalised."""
         aos, up = self.aos(electrons), self.orbitals.electrons[0]
         matrices = aos[:up] @ self.orbitals.occupied[0], aos[up:] @ self.orbitals.occupied[-1]
         return sum((np.linalg.inv(m / np.linalg.norm(m, axis=1)[:, None]) ** 2).sum() for m in matrices)
@@ -87,7 +87,7 @@ def guiding_factor(wavefunction, scale, electrons):
 
 
 def sweep(wavefunction, proposal, guiding_scale, electrons, normals, uniforms):
-    """Metropolis-Hastings moves of each electron in turn, with everything computed afresh."""
+    """Return the electrons after Metropolis-Hastings moves of each in turn, with all computed afresh."""
 
     def density(points):
         square = np.exp(2 * wavefunction.sign_and_log(points)[1])
@@ -118,7 +118,7 @@ def sweep(wavefunction, proposal, guiding_scale, electrons, normals, uniforms):
 
 
 def divergences(nucleus, exponent, electrons, drift, energy_gradient, deviation):
-    """The control variates of one Gaussian, with the divergence of each field taken numerically."""
+    """Return the control variates of one Gaussian, with the divergence of each field taken numerically."""
 
     def height(points):
         return np.exp(-exponent * ((points - nucleus) ** 2).sum(axis=1, keepdims=True))
@@ -137,7 +137,7 @@ def divergences(nucleus, exponent, electrons, drift, energy_gradient, deviation)
 
 
 def flow_derivatives(nucleus, exponent, returns, electrons, drift, energy_gradient):
-    """([LOG, ENERGY], 3) for a Gaussian shift, or for the curl that returns outside; all numerically."""
+    """Return the derivatives ([LOG, ENERGY], 3) along a Gaussian flow, or along its curl if it `returns`."""
     nudges = 1e-4 * np.eye(3)
 
     def height(points):
@@ -209,7 +209,7 @@ def _drift_and_diffuse(wavefunction, time_step, electrons, i, noise, uniform):
 
 
 def diffusion_step(wavefunction, time_step, cutoffs, electrons, normals, uniforms):
-    """A step of DMC without its weight. Also returns the number of T-moves."""
+    """Return the electrons after a step of DMC without its weight, and the number of T-moves in it."""
     hops = 0
     for i in range(len(electrons)):
         before = electrons

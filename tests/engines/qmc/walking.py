@@ -1,4 +1,4 @@
-"""Walks for the tests that look below `sample` and `optimize`."""
+"""This module starts walks for the tests that look below `sample` and `optimize`."""
 
 import numpy as np
 

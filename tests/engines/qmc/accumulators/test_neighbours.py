@@ -1,4 +1,4 @@
-"""The energies of neighbouring geometries, from one walk."""
+"""One walk gives the energies of neighbouring geometries."""
 
 import copy
 from dataclasses import replace
@@ -25,7 +25,7 @@ STEP, CEILING = 0.15, 2e-4
 
 
 def with_neighbours(name):
-    """The last atom moves either way along its bond to the first."""
+    """Return a case's orbitals, and those with its last atom moved either way along its bond to the first."""
     orbitals, parameters = exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name])
     positions = orbitals.system.positions
     shift = np.zeros_like(positions)

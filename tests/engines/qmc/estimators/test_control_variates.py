@@ -1,4 +1,4 @@
-"""The control variates, and the regression that takes their share of the noise away."""
+"""The control variates have a mean of zero, and the regression takes their share of the noise away."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ from tests.engines.qmc.walking import metropolis_walk
 
 @pytest.fixture(scope="module")
 def wavefunction():
-    """Far from optimal, so that no mean vanishes by stationarity."""
+    """The Jastrow factor is far from optimal, so that no mean vanishes by stationarity."""
     orbitals = exact.case_orbitals("nh2-lda-cc-pvdz")
     jastrow = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
     noise = np.random.default_rng(0).normal(scale=0.02, size=len(jastrow.vector()))
@@ -35,7 +35,7 @@ def wavefunction():
 
 @pytest.fixture(scope="module")
 def measured(wavefunction):
-    """The sums and products of four batches."""
+    """Return the sums and the products of four batches."""
     results = []
     for seed in np.random.SeedSequence(0).spawn(4):
         walk = metropolis_walk(wavefunction, BATCH, seed)

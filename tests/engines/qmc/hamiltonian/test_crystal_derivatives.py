@@ -1,4 +1,4 @@
-"""The local values in a cell: against PySCF's lattice sums, finite differences, and equivalent cells."""
+"""The local values in a cell agree with PySCF's lattice sums, finite differences and equivalent cells."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -38,7 +38,7 @@ SETUPS = {
 
 
 def random_state(symbols, cell, basis, electrons, size, form, precision=np.float64):
-    """Random orbitals and parameters, so that no term vanishes by being optimal."""
+    """Return samples of random orbitals and parameters, so that no term vanishes by being optimal."""
     rng = np.random.default_rng(0)
     system = replace(exact.make_system(symbols, GEOMETRY, basis), cell=cell)
     orbitals = Orbitals(system, tuple(rng.normal(size=(system.ao_count, count)) for count in electrons))
@@ -79,7 +79,7 @@ def log_and_energy(state, system=None, positions=None, occupied=None):
 
 
 def along(derivatives, direction):
-    """(walker, [LOG, ENERGY])"""
+    """Return the `derivatives` along a `direction`, as (walker, [LOG, ENERGY])."""
     return np.tensordot(by_walker(derivatives), direction, direction.ndim)
 
 
@@ -105,7 +105,7 @@ def test_the_aos_are_pyscfs_lattice_sums(state, monkeypatch):
     "cell", [TRICLINIC, THIN, np.diag([4.0, 4.0, 12.0])], ids=["triclinic", "thin", "rod"]
 )
 def test_the_coulomb_sum_is_pyscfs_for_point_charges(cell):
-    """One electron on a bare proton, in an orbital so wide that it has no kinetic energy."""
+    """One electron is on a bare proton, in an orbital so wide that it has no kinetic energy."""
     shell = Shell(0, (0.004,), (1.0,))
     system = System(("H",), np.array([[0.3, -0.2, 0.1]]), cell, (Ecp(0, (), ()),), (shell,), (0,))
     wavefunction = Wavefunction(Orbitals(system, (np.ones((1, 1)), np.ones((1, 0)))))

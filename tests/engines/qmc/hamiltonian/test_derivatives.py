@@ -1,4 +1,4 @@
-"""Every analytic derivative against finite differences, at fixed electron positions."""
+"""Every analytic derivative agrees with finite differences, at fixed positions of the electrons."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -39,7 +39,7 @@ SETUPS = {
 
 @pytest.fixture(scope="module", params=SETUPS)
 def state(request):
-    """Random orbitals and parameters, so that no term vanishes by being optimal."""
+    """Return samples of random orbitals and parameters, so that no term vanishes by being optimal."""
     symbols, basis, electrons, size, form, four_body = SETUPS[request.param]
     rng = np.random.default_rng(0)
     system = exact.make_system(symbols, GEOMETRY, basis)
@@ -78,7 +78,7 @@ def with_nuclei_moved(state, shift):
 
 
 def check(analytic, function, count=None, step=1e-6):
-    """`analytic` is (walker, ...); `function` takes a shift of the trailing shape."""
+    """Compare `analytic` (walker, ...) with differences of a `function` of a shift of the trailing shape."""
     indices = list(np.ndindex(analytic.shape[1:]))
     for index in indices[:: max(1, len(indices) // (count or len(indices)))]:
         shift = np.zeros(analytic.shape[1:])

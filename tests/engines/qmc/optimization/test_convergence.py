@@ -1,4 +1,4 @@
-"""When an optimisation is given up. The figures are from Cl2 at 4.4 bohr, with the large Jastrow factor."""
+"""An optimisation that diverges is given up. The figures are from Cl2 at 4.4 bohr, with the large factor."""
 
 import pytest
 

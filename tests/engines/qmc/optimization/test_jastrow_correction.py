@@ -32,7 +32,7 @@ def minimum():
 
 
 def beside_the_minimum(shift=0.01):
-    """Both electrons are drawn to the second widest function of either atom."""
+    """Return the orbitals, and a factor that draws the electrons to either atom's second widest function."""
     orbitals, jastrow = minimum()
     vector = jastrow.free_vector()
     vector[[2, 5]] += shift
@@ -41,7 +41,7 @@ def beside_the_minimum(shift=0.01):
 
 @functools.cache
 def at_the_minimum():
-    """Corrected too: even this long optimisation leaves the force two error bars of noise."""
+    """Return blocks that are corrected too, since even this optimisation leaves two error bars of noise."""
     return sample(*minimum(), SampleParameters(SAMPLES, seed=2, optimized=True), 1)
 
 
@@ -106,7 +106,7 @@ def test_the_walkers_shares_of_the_mixed_derivatives_add_up():
 
 @functools.cache
 def scatter_over_error_bars():
-    """Of the biased forces far from the minimum: with the noise of the mixed derivatives, and without."""
+    """Return that ratio for the biased forces far from the minimum, with and without the noise of M."""
     found = []
     for seed in range(24):
         settings = SampleParameters(100_000, seed=seed, optimized=True)

@@ -1,4 +1,4 @@
-"""The optimisation of the Jastrow factor."""
+"""The optimisation of the Jastrow factor converges, and notices when it does not."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The sampler in a cell: against exact results, and with a Jastrow factor against itself."""
+"""In a cell the sampler agrees with exact results, and with a Jastrow factor it agrees with itself."""
 
 import functools
 from dataclasses import replace

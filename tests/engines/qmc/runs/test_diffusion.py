@@ -1,4 +1,4 @@
-"""DMC's energy and forces where they are known: H2 has no nodes, and atoms have published energies."""
+"""DMC gives the energies and forces that are known: H2 has no nodes, and atoms have published energies."""
 
 import pickle
 
@@ -66,13 +66,13 @@ def test_h2_has_the_energy_and_the_force_of_full_ci(h2):
 
 
 def test_dropping_the_history_would_show(h2):
-    """Then the orbitals of H2 seem to matter."""
+    """With Reynolds' estimator the orbitals of H2 seem to matter."""
     value, error = along_bond(dmc(*h2, time_step=0.02, samples=3_000_000, estimator="reynolds"), "correction")
     assert abs(value) > max(4 * error, 1e-3)
 
 
 def test_extrapolation_follows_the_line_through_two_time_steps(monkeypatch):
-    """They are so long that the energies and the forces differ by many error bars."""
+    """The time steps are so long that the energies and the forces differ by many error bars."""
     monkeypatch.setattr(population, "_MOST_BEYOND_CUT", 1.0)
 
     def walked(time_step, **more):
@@ -87,7 +87,7 @@ def test_extrapolation_follows_the_line_through_two_time_steps(monkeypatch):
 
 
 def test_the_carbon_atom_has_its_published_energy():
-    """Annaberdiyev et al., J. Chem. Theory Comput. 16, 1482 (2020): Hartree-Fock nodes and T-moves."""
+    """Annaberdiyev et al., J. Chem. Theory Comput. 16, 1482 (2020) used Hartree-Fock nodes and T-moves."""
     scf = ScfParameters(xc="hf", spin=2)
     orbitals = exact.solve(exact.make_system(["C"], [[0, 0, 0]], "cc-pvtz"), scf)
     jastrow = optimised(orbitals, "medium")

@@ -44,7 +44,7 @@ CASES = {
 
 
 class Bonds:
-    """A molecule whose bonds to its first atom all grow at the same rate."""
+    """`Bonds` is a molecule whose bonds to its first atom all grow at the same rate."""
 
     def __init__(self, name):
         make_jastrow, self.samples, self.ceiling = CASES[name]
@@ -68,7 +68,7 @@ class Bonds:
         return energy_slope(walk, sweeps, self.orbitals, self.jastrow, *self.ends, STEP)
 
     def forces(self, blocks):
-        """Each part along the direction, and the error of the unbiased one."""
+        """Return each part of the force along the direction, and the error of the unbiased one."""
         gradients, direction = blocks.gradients("orbitals"), self.direction.ravel()
         corrections = exact.force_corrections(self.orbitals, gradients, self.scf, ResponseParameters())
         result = assemble(self.orbitals.system.symbols, blocks, Corrections(corrections))
@@ -83,7 +83,7 @@ def bonds(request):
 
 @pytest.fixture(scope="module")
 def independent(bonds):
-    """The forces of a whole run, the slope from another walk, and their joint error bar."""
+    """Return the forces of a whole run, the slope from another walk, and their joint error bar."""
     settings = SampleParameters(samples=bonds.samples, seed=SEED + 1)
     forces, error = bonds.forces(sample(bonds.orbitals, bonds.jastrow, settings, 1))
     slope = bonds.slope(bonds.walk(), bonds.samples // WALKERS)

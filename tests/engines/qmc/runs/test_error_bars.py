@@ -1,4 +1,4 @@
-"""Stated errors against the scatter about exact values."""
+"""The stated error bars match the scatter about exact values."""
 
 import functools
 from dataclasses import replace
@@ -61,7 +61,7 @@ def test_short_runs_start_in_equilibrium():
 
 
 def synthetic(biased, correction, weights):
-    """The result of blocks with these forces, each (block, atom, 3)."""
+    """Return the result of blocks with these forces, each (block, atom, 3)."""
     zeros = np.zeros_like(biased)
     sums = {"samples": weights, "weight": weights, "energy": 0 * weights, "energy_squared": 0 * weights}
     sums |= {"positions_log": zeros, "positions_log_energy": zeros}

@@ -1,4 +1,4 @@
-"""The sampler against results that are known exactly."""
+"""The sampler gives the results that are known exactly for a bare determinant."""
 
 import functools
 from dataclasses import replace
@@ -18,6 +18,8 @@ from tests import exact
 # The correction stands out from the noise here, so this case can show what a missing term does.
 SENSITIVE = "h2-lda-cc-pvdz"
 SAMPLES = {SENSITIVE: 1_500_000}
+# Hartree-Fock orbitals need no correction.
+CORRECTED = [name for name, case in exact.CASES.items() if np.any(case["correction"])]
 
 
 def run(orbitals, samples, seed=1, cores=1, jastrow=None):
@@ -43,7 +45,7 @@ def result_of(name):
 
 
 def error_bars_off(measured, expected):
-    """The exact figures are good to 1e-5, which matters where symmetry leaves no noise."""
+    """Return the largest miss in error bars. The exact figures are good to 1e-5, which is added to those."""
     return np.abs((measured.value - np.array(expected)) / np.hypot(measured.error, 1e-5)).max()
 
 
@@ -68,12 +70,17 @@ def test_another_molecule_basis_and_orientation():
     biased, unbiased = exact.exact_biased_forces(orbitals), exact.exact_unbiased_forces(system, parameters)
     expected = {"biased": biased, "correction": unbiased - biased, "unbiased": unbiased}
     result = assemble(system.symbols, *measure(orbitals, parameters, 300_000))
+    assert error_bars_off(result.forces["unbiased"], biased) > 4
     assert_exact(result, expected | {"energy": exact.hartree_fock(orbitals)[0]})
 
 
-@pytest.mark.parametrize("name", ["nh2-lda-cc-pvdz", "water-lda-cc-pvtz"])
+@pytest.mark.parametrize("name", [name for name in CORRECTED if name != SENSITIVE])
 def test_b_is_exact(name):
-    """B has too many elements for each to be within four error bars, so their scatter is tested."""
+    """B has too many elements for each to be within four error bars, so their scatter is tested.
+
+    For water and Cl2 the correction is within four error bars of zero, but B is not. The response's tests
+    show that the exact B gives the exact correction.
+    """
     blocks, expected = measure_case(name)[0], exact.exact_b(exact.case_orbitals(name))
     value, error = estimate(blocks.gradients("orbitals"), blocks.sums["weight"])
     assert 0.7 < np.sqrt(np.mean(((value - expected) / error) ** 2)) < 1.3
@@ -98,6 +105,14 @@ def test_a_missing_correction_would_show():
     result = assemble(("H", "H"), blocks, Corrections(0 * corrections.forces))
     with pytest.raises(AssertionError, match=r"^unbiased"):
         assert_exact(result, exact.CASES[SENSITIVE] | {"correction": 0.0})
+
+
+@pytest.mark.parametrize("name", CORRECTED)
+def test_no_case_passes_without_its_correction(name):
+    blocks, corrections = measure_case(name)
+    result = assemble(tuple(exact.CASES[name]["symbols"]), blocks, Corrections(0 * corrections.forces))
+    with pytest.raises(AssertionError, match=r"^correction"):
+        assert_exact(result, exact.CASES[name])
 
 
 def test_missing_weights_would_show(monkeypatch):

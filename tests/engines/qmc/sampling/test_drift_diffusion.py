@@ -1,4 +1,4 @@
-"""The moves of DMC: against their plain twin, and that without weights they sample `Psi^2`."""
+"""The moves of DMC agree with their plain twin, and without weights they sample `Psi^2`."""
 
 import copy
 

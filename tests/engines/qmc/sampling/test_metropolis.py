@@ -1,4 +1,4 @@
-"""The Metropolis moves against their plain twin."""
+"""The Metropolis moves agree with their plain twin."""
 
 import numpy as np
 import pytest

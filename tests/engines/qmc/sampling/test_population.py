@@ -1,4 +1,4 @@
-"""Weights, branching and forward walking, on given local energies."""
+"""Weights, branching and forward walking are right for given local energies."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ def population(memory=5):
 
 
 def test_pure_weights_give_the_history_term_of_the_vd_estimator():
-    """There each walker carries the history of one sample's dE_L/dx, and hands it to its children."""
+    """In that estimator each walker carries the history of one sample's dE_L/dx, and hands it on."""
     rng, own, horizon = np.random.default_rng(0), population(), 12
     forward, derivative = ForwardWalk(horizon), rng.normal(size=COUNT)
     history, term, branchings = None, 0.0, 0

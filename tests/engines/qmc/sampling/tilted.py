@@ -1,4 +1,4 @@
-"""A second `Propagator`, with its own moves and weights, built from the shared single-electron move."""
+"""This module is a second `Propagator`, with its own moves and weights, built on `electron_move`."""
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def _sweep(tables, memory, all_positions, all_shifts, all_uniforms):
 
 
 class Tilted:
-    """Samples `Psi^2` times `1 + r^2` for each electron, by plain Gaussian moves, and weights that away."""
+    """`Tilted` samples `Psi^2` times `1 + r^2` for each electron by Gaussian moves, and weights that away."""
 
     def __init__(self, wavefunction):
         self.state = electron_move.move_state(wavefunction)

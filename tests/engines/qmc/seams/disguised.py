@@ -1,4 +1,4 @@
-"""A second `Boundary`, under which a disguised molecule is the plain one again."""
+"""This module is a second `Boundary`, under which a disguised molecule is the plain one again."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ def _nearest_image(x):
 
 
 class MinimumImage(OpenBoundary):
-    """A cubic box, in which each particle meets only the nearest image of another."""
+    """`MinimumImage` is a cubic box, in which each particle meets only the nearest image of another."""
 
     def displacement(self, point, origin):
         x, y, z = minus(point, origin)
@@ -25,7 +25,7 @@ class MinimumImage(OpenBoundary):
 
 
 class Disguised(NamedTuple):
-    """That box, with basis functions that are tabulated `offset` away, and a `constant` potential."""
+    """`Disguised` is that box, with basis functions tabulated `offset` away and a `constant` potential."""
 
     box: MinimumImage
     offset: tuple[float, float, float]
