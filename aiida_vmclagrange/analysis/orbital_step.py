@@ -20,7 +20,7 @@ import numpy as np
 
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.model.blocks import Blocks
-from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.orbitals import OrbitalGradient, Orbitals
 from aiida_vmclagrange.model.record import Array
 
 # This constant in the model curvature, in hartree, stands for the gap. It keeps the step short along diffuse
@@ -133,7 +133,7 @@ def orbital_step(
     from aiida_vmclagrange.model.integrals import kinetic, overlap  # PySCF is slow to import
 
     matrices = overlap(orbitals.system), kinetic(orbitals.system)
-    by_spin = zip(orbitals.occupied, orbitals.split(blocks.gradients("orbitals")), levels, strict=True)
+    by_spin = zip(orbitals.occupied, blocks.orbital_gradient(orbitals).spins, levels, strict=True)
     weights, highest = blocks.sums["weight"], levels[0].max()
     spins = [_Spin(c, b, weights, *matrices, highest - level) for c, b, level in by_spin]
     scale = usual = 0.25 if orbitals.restricted else 0.5
@@ -153,6 +153,6 @@ def orbital_step(
     sigmas = math.sqrt(_NOISE_RATIO) * max(3.0, math.sqrt(2 * math.log(max(len(gradient), 1))))
     converged = gain <= _NOISE_RATIO * noise and bool((np.abs(gradient) <= sigmas * error).all())
     extrapolation = _along_valley(orbitals, blocks, earlier) if earlier else 0 * _mean_b(blocks)
-    extrapolations = zip(spins, orbitals.split(extrapolation), strict=True)
+    extrapolations = zip(spins, OrbitalGradient.from_columns(orbitals, extrapolation).spins, strict=True)
     stepped = (spin.stepped(scale, own) for spin, own in extrapolations)
     return OrbitalStep(replace(orbitals, occupied=tuple(stepped)), gain, noise, converged)

@@ -19,7 +19,7 @@ from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
 from aiida_vmclagrange.formats.turborvb.primitives import Primitives
 from aiida_vmclagrange.formats.turborvb.wavefunction import orbital_order
 from aiida_vmclagrange.model.blocks import Blocks
-from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.orbitals import OrbitalGradient, Orbitals
 from aiida_vmclagrange.model.record import Array
 
 _IDENTITY_TOLERANCE = 1e-5
@@ -52,7 +52,8 @@ def _check_orbital_derivatives(orbitals: Orbitals, blocks: Blocks) -> None:
     """Check the sum rule `C^T O = occupation`, which holds on every sample and fails for a misread record."""
     filling = 2 if orbitals.restricted else 1
     means = blocks.sums["orbitals_log"] / blocks.sums["weight"][:, None, None]
-    for occupied, derivatives in zip(orbitals.occupied, orbitals.split(means), strict=True):
+    by_spin = OrbitalGradient.from_columns(orbitals, means).spins
+    for occupied, derivatives in zip(orbitals.occupied, by_spin, strict=True):
         deviation = np.abs(occupied.T @ derivatives - filling * np.eye(occupied.shape[1])).max()
         if not deviation < _IDENTITY_TOLERANCE:
             raise OutputInconsistent(f"TurboRVB's orbital derivatives miss their sum rule by {deviation:.1e}")
