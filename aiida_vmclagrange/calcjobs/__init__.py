@@ -1,1 +1,1 @@
-"""One CalcJob per program run."""
+"""This package has one CalcJob for each step of each engine."""

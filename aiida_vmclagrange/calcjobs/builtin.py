@@ -1,4 +1,4 @@
-"""Optimisation and sampling with the built-in sampler."""
+"""This module has the CalcJobs of the built-in sampler: the Jastrow optimisation, VMC and DMC."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -38,35 +38,34 @@ class _BuiltinCalculation(EmbeddedCalculation):
 
 
 class BuiltinOptimizeCalculation(_BuiltinCalculation):
-    """Optimise the Jastrow factor by Newton's method."""
+    """This job optimises the Jastrow factor by Newton's method."""
 
-    step_name = "optimize"
-
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_optimize(spec)
+    step_name, define_ports = "optimize", staticmethod(ports.define_optimize)
 
 
 class _MeasuringCalculation(_BuiltinCalculation):
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_sample(spec)
+    define_ports = staticmethod(ports.define_sample)
 
     @classmethod
     def smallest_job(cls, size: JobSize, settings: SampleParameters | DmcParameters) -> SmallestJob:
+        """Return the fewest samples that a job can take. The built-in sampler has no such minimum."""
         return SmallestJob()
 
 
 class BuiltinDmcCalculation(_MeasuringCalculation):
-    """Measure energy, forces and B by fixed-node diffusion Monte Carlo."""
+    """This job measures the energy, the forces and B by fixed-node diffusion Monte Carlo.
+
+    B is the derivative of the energy with respect to the orbital coefficients.
+    """
 
     step_name = "dmc"
 
 
 class BuiltinSampleCalculation(_MeasuringCalculation):
-    """Measure energy, forces and B."""
+    """This job measures the energy, the forces and B by variational Monte Carlo.
+
+    B is the derivative of the energy with respect to the orbital coefficients.
+    """
 
     step_name = "sample"
 
@@ -76,7 +75,7 @@ class BuiltinSampleCalculation(_MeasuringCalculation):
         ports.define_neighbours(spec)
 
     def _neighbours(self) -> dict[str, Any]:
-        """By their files, in the order of their labels."""
+        """Return the neighbours' orbitals by the names of their files, in the order of their labels."""
         given = sorted(self.inputs.get("neighbours", {}).items())
         return {job_files.neighbour_file(index): node for index, (_, node) in enumerate(given)}
 

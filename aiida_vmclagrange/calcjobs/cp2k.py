@@ -1,4 +1,4 @@
-"""The SCF and the response in CP2K."""
+"""This module has the CalcJobs of CP2K: the SCF and the Z-vector response."""
 
 from pathlib import Path
 from typing import Any, ClassVar
@@ -26,7 +26,7 @@ except ModuleNotFoundError as missing:
         raise
     raise ModuleNotFoundError(NO_AIIDA_CP2K, name=missing.name) from None
 
-# Ports of aiida-cp2k that would bypass the stored basis and ECP, or the checks on keywords.
+# These ports of aiida-cp2k would bypass the stored basis and ECP, or the checks on keywords.
 _UNUSED_INPUTS = (
     "basissets",
     "file",
@@ -40,7 +40,9 @@ _UNUSED_INPUTS = (
 
 
 class _Cp2kStep(RefusableCalcJob, Cp2kCalculation):
-    """One run of CP2K on a deck that is built from the engine-neutral inputs."""
+    """This base class runs CP2K on an input file that it builds from the ports that all engines share."""
+
+    define_ports: ClassVar[Any]
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -50,7 +52,8 @@ class _Cp2kStep(RefusableCalcJob, Cp2kCalculation):
         for name in ("output_parameters", "output_structure", "output_trajectory", "output_bands"):
             del spec.outputs[name]
         # Without a default here, the code's `with_mpi` decides.
-        spec.input("metadata.options.withmpi", valid_type=bool, required=False, help="Run through MPI.")
+        spec.input("metadata.options.withmpi", valid_type=bool, required=False, help="Whether MPI is used.")
+        cls.define_ports(spec)
 
     def _system(self) -> System:
         return build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
@@ -73,18 +76,13 @@ class _Cp2kStep(RefusableCalcJob, Cp2kCalculation):
 
 
 class Cp2kScfCalculation(_Cp2kStep):
-    """Converges the orbitals and writes them to a TREXIO file."""
+    """This job converges the orbitals in CP2K and writes them to a TREXIO file."""
 
-    _DEFAULT_PARSER = "vmclagrange.cp2k.scf"
-
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_scf(spec)
+    _DEFAULT_PARSER, define_ports = "vmclagrange.cp2k.scf", staticmethod(ports.define_scf)
 
     @classmethod
     def check(cls, system: System, settings: Settings) -> None:
-        """Raise `InputError` for whatever cannot run."""
+        """Raise `InputError` if CP2K cannot run the SCF of this system with these settings."""
         limits.check_scf(system, settings.scf)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
@@ -95,22 +93,21 @@ class Cp2kScfCalculation(_Cp2kStep):
 
 
 class Cp2kResponseCalculation(_Cp2kStep):
-    """Solves the Z-vector equations for the B of every block, in one run."""
+    """This job solves the Z-vector equations for all blocks of samples in one run of CP2K.
 
-    _DEFAULT_PARSER = "vmclagrange.cp2k.response"
+    Attributes:
+        max_blocks: The most blocks that one job takes. Each costs a solve and an evaluation of the forces.
+        coarse_from_atoms: The number of atoms from which coarse solves for the error bars save time.
+    """
 
-    # Each block costs a solve and a force evaluation.
+    _DEFAULT_PARSER, define_ports = "vmclagrange.cp2k.response", staticmethod(ports.define_response)
+
     max_blocks: ClassVar[int] = 32
     coarse_from_atoms: ClassVar[int] = 1
 
     @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_response(spec)
-
-    @classmethod
     def check(cls, system: System, settings: Settings) -> None:
-        """Raise `InputError` for whatever cannot run."""
+        """Raise `InputError` if CP2K cannot compute the response of this system with these settings."""
         limits.check_response(system, settings.scf, settings.response)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
@@ -127,6 +124,6 @@ class Cp2kResponseCalculation(_Cp2kStep):
         sections = deck.response_deck(system, scf_parameters, parameters, time_limit(self.options))
         job = self._write_job(path, system, scf_parameters, sections)
         job.retrieve_list = [names.LOG, names.RESULT]
-        # Large, and no more than the stored inputs in another form.
+        # These files are large, and only repeat the stored inputs in another format.
         job.provenance_exclude_list = [names.GUESS, names.FIRST_MATRIX, names.OTHER_MATRICES]
         return job

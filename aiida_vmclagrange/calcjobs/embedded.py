@@ -1,4 +1,4 @@
-"""Jobs that run this package's own engines. Their code is a Python interpreter that has it installed."""
+"""This module has the base of the jobs that run this package's own engines."""
 
 import json
 from collections.abc import Mapping
@@ -22,14 +22,28 @@ from aiida_vmclagrange.runtime.submission import RefusableCalcJob
 
 
 class EmbeddedCalculation(RefusableCalcJob):
+    """This job runs `python -m aiida_vmclagrange.engines` on a request that it writes as JSON.
+
+    Its code is a Python interpreter that has the same release of this package installed.
+
+    Attributes:
+        engine: The engine's name in the entry points, `pyscf` or `builtin`.
+        step_name: The step that the engine runs, such as `scf` or `sample`.
+        title: What messages call the engine.
+        define_ports: The function of `calcjobs.ports` that declares the step's ports.
+        result_file: The file in which the engine leaves its result.
+    """
+
     engine: ClassVar[str]
     step_name: ClassVar[str]
     title: ClassVar[str]
+    define_ports: ClassVar[Any]
     result_file: ClassVar[str] = job_files.RESULT
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
+        cls.define_ports(spec)
         options = spec.inputs["metadata"]["options"]
         options["parser_name"].default = f"vmclagrange.{cls.engine}.{cls.step_name}"
         options["input_filename"].default = job_files.REQUEST
@@ -38,15 +52,20 @@ class EmbeddedCalculation(RefusableCalcJob):
 
     @classmethod
     def check(cls, system: System, settings: Settings) -> None:
-        """Raise an `InputError` for what this job cannot run."""
+        """Raise `InputError` if the engine cannot run this step for this system with these settings."""
         cls.check_job(system, getattr(settings.of_step(cls.step_name), "keywords", None))
 
     @classmethod
     def check_job(cls, system: System, keywords: Mapping[str, Any] | None) -> None:
+        """Raise `InputError` for a system, or for expert keywords, that the engine does not take.
+
+        Unlike `check`, this needs only the job's own inputs, so it is repeated when the job is written.
+        """
         if keywords:
             raise InputError(f"'{cls.step_name}.keywords' is set, but {cls.title} takes no keywords.")
 
     def request(self) -> Json:
+        """Return the content of the job's `request.json`, to which a subclass adds what its step needs."""
         return {
             "version": __version__,
             "step": self.step_name,

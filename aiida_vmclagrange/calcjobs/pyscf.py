@@ -1,6 +1,4 @@
-"""SCF, response and Hessian with PySCF."""
-
-from typing import Any
+"""This module has the CalcJobs of PySCF: the SCF, the Z-vector response and the DFT Hessian."""
 
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
@@ -16,16 +14,6 @@ from aiida_vmclagrange.model.settings import ScfSettings, Settings
 CRYSTAL_FUNCTIONALS = "lda", "pbe"
 
 
-def system_request(system: System, inputs: Any) -> Json:
-    crystal = {} if system.cell is None else {"cell": system.cell.tolist()}
-    return crystal | {
-        "symbols": system.symbols,
-        "positions": system.positions.tolist(),
-        "basis": basis_to_json(inputs.basis.get_model()),
-        "ecp": ecps_to_json(inputs.ecp.get_model()),
-    }
-
-
 def _check_crystal(system: System, parameters: ScfSettings) -> None:
     system.require_neutral_cell(parameters.charge)
     if system.cell is not None and parameters.xc not in CRYSTAL_FUNCTIONALS:
@@ -35,57 +23,58 @@ def _check_crystal(system: System, parameters: ScfSettings) -> None:
         )
 
 
-class PyscfScfCalculation(EmbeddedCalculation):
-    """Converge the orbitals and write them as a TREXIO file."""
+class PyscfCalculation(EmbeddedCalculation):
+    """This base class is for the PySCF jobs that start from a structure, a basis and core potentials."""
 
-    engine, step_name, title = "pyscf", "scf", "the PySCF engine"
+    engine, title = "pyscf", "the PySCF engine"
+
+    def check_system(self, system: System) -> None:
+        """Raise `InputError` if the job cannot run this system with its `parameters`."""
+        self.check_job(system, self.inputs.parameters.get("keywords"))
+        _check_crystal(system, ScfParameters.from_parameters(self.inputs.parameters.get_dict()))
+
+    def request(self) -> Json:
+        system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
+        self.check_system(system)
+        described = {
+            "symbols": system.symbols,
+            "positions": system.positions.tolist(),
+            "basis": basis_to_json(self.inputs.basis.get_model()),
+            "ecp": ecps_to_json(self.inputs.ecp.get_model()),
+        }
+        return super().request() | ({} if system.cell is None else {"cell": system.cell.tolist()}) | described
+
+
+class PyscfScfCalculation(PyscfCalculation):
+    """This job converges the orbitals in PySCF and writes them to a TREXIO file."""
+
+    step_name, define_ports = "scf", staticmethod(ports.define_scf)
     result_file = job_files.ORBITALS
-
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_scf(spec)
 
     @classmethod
     def check(cls, system: System, settings: Settings) -> None:
         super().check(system, settings)
         _check_crystal(system, settings.scf)
 
-    def request(self) -> Json:
-        system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
-        self.check_job(system, self.inputs.parameters.get("keywords"))
-        _check_crystal(system, ScfParameters.from_parameters(self.inputs.parameters.get_dict()))
-        return super().request() | system_request(system, self.inputs)
 
+class PyscfHessianCalculation(PyscfCalculation):
+    """This job computes the Hessian of the SCF energy, for a relaxation or for vibrations."""
 
-class PyscfHessianCalculation(EmbeddedCalculation):
-    """The Hessian of the SCF energy, for a relaxation or for vibrations."""
-
-    engine, step_name, title = "pyscf", "hessian", "the PySCF engine"
-
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_hessian(spec)
-
-    def request(self) -> Json:
-        system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
-        _check_crystal(system, ScfParameters.from_parameters(self.inputs.parameters.get_dict()))
-        return super().request() | system_request(system, self.inputs)
+    step_name, define_ports = "hessian", staticmethod(ports.define_hessian)
 
 
 class PyscfResponseCalculation(EmbeddedCalculation):
-    """Solve the Z-vector equations for all blocks together."""
+    """This job solves the Z-vector equations for all blocks of samples together, in PySCF.
+
+    Attributes:
+        max_blocks: The most blocks that one job takes.
+        coarse_from_atoms: The number of atoms from which coarse solves for the error bars save time. With
+            fewer, tight solves for every block cost less than a second job.
+    """
 
     engine, step_name, title = "pyscf", "response", "the PySCF engine"
-    max_blocks = 256
-    # Below that, tight solves for every block cost less than a second job.
-    coarse_from_atoms = 6
-
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_response(spec)
+    define_ports = staticmethod(ports.define_response)
+    max_blocks, coarse_from_atoms = 256, 6
 
     def request(self) -> Json:
         return super().request() | {"scf_parameters": self.inputs.scf_parameters.get_dict()}

@@ -1,42 +1,26 @@
-"""Reference forces with PySCF."""
-
-from typing import Any
+"""This module has the CalcJob that computes reference energies and forces with PySCF."""
 
 from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_vmclagrange.calcjobs import ports
-from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
-from aiida_vmclagrange.calcjobs.pyscf import system_request
-from aiida_vmclagrange.data.basis import build_system
-from aiida_vmclagrange.data.records import ReferenceData
+from aiida_vmclagrange.calcjobs.pyscf import PyscfCalculation
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.jobs import job_files
-from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.orbitals import System
 
 
-class PyscfReferenceCalculation(EmbeddedCalculation):
-    """Energies and forces of several methods in one basis.
+class PyscfReferenceCalculation(PyscfCalculation):
+    """This job computes the energy and the forces of a molecule by several methods in one basis.
 
-    `parameters` holds `methods`, `charge`, `spin`, `frozen_core` and `grid_level`.
+    Its `parameters` hold `methods`, `charge`, `spin`, `frozen_core` and `grid_level`.
     """
 
-    engine, step_name, title = "pyscf", "reference", "the PySCF engine"
+    step_name, define_ports = "reference", staticmethod(ports.define_reference)
 
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_common(spec)
-        ports.define_system(spec)
-        spec.output_namespace(
-            "references", valid_type=ReferenceData, dynamic=True, help="Each method that finished."
-        )
-
-    def request(self) -> Json:
-        system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
+    def check_system(self, system: System) -> None:
         if system.cell is not None:
             raise InputError("The structure is periodic, but the reference methods take only molecules.")
-        return super().request() | system_request(system, self.inputs)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         job = super().prepare_for_submission(folder)

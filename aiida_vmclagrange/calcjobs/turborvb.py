@@ -1,4 +1,4 @@
-"""The Jastrow optimisation and the sampling in TurboRVB."""
+"""This module has the CalcJobs of TurboRVB: the Jastrow optimisation and VMC."""
 
 import math
 from importlib.resources import files
@@ -27,7 +27,7 @@ from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParamet
 from aiida_vmclagrange.model.settings import ScfSettings, Settings
 from aiida_vmclagrange.runtime.submission import RefusableCalcJob
 
-# Left to itself TurboRVB stops after a day.
+# In seconds. Without a limit in its input, TurboRVB stops after a day.
 _NO_TIME_LIMIT = 10**9
 
 _TEMPLATES = jinja2.Environment(
@@ -40,6 +40,7 @@ _TEMPLATES.filters["fortran"] = fortran_value
 
 
 def _electrons(system: System, scf: ScfSettings) -> tuple[int, int]:
+    """Return the numbers of up and down electrons."""
     total = round(system.charges.sum()) - scf.charge
     return (total + scf.spin) // 2, (total - scf.spin) // 2
 
@@ -51,9 +52,10 @@ def _perl_command(folder: Path, script: str, *arguments: object) -> str:
 
 
 class _TurborvbStep(RefusableCalcJob):
-    """One run of TurboRVB on files that are built from the engine-neutral inputs."""
+    """This base class runs TurboRVB on files that it builds from the ports that all engines share."""
 
     _section: ClassVar[str]
+    define_ports: ClassVar[Any]
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -63,13 +65,17 @@ class _TurborvbStep(RefusableCalcJob):
         options["input_filename"].default = names.DECK
         options["output_filename"].default = names.LOG
         # Without a default here, the code's `with_mpi` decides.
-        spec.input("metadata.options.withmpi", valid_type=bool, required=False, help="Run through MPI.")
+        spec.input("metadata.options.withmpi", valid_type=bool, required=False, help="Whether MPI is used.")
+        cls.define_ports(spec)
 
     def _given_jastrow(self) -> Jastrow | None:
         return self.inputs.jastrow.get_model() if "jastrow" in self.inputs else None
 
     def _ranks_and_walkers(self, overrides: Namelists) -> tuple[int, int | None]:
-        """The user's walkers, if any, are raised to the same number on each rank, as TurboRVB demands."""
+        """Return the MPI ranks, and the walkers if the user has set `nw`, which is removed from `overrides`.
+
+        The walkers are rounded up to a multiple of the ranks, as TurboRVB demands.
+        """
         ranks = size_of(self.node).processes
         if (given := overrides["simulation"].pop("nw", None)) is None:
             return ranks, None
@@ -82,6 +88,7 @@ class _TurborvbStep(RefusableCalcJob):
     def _write_job(
         self, folder: Path, orbitals: Orbitals, jastrow: Jastrow | None, overrides: Namelists, **values: Any
     ) -> CalcInfo:
+        """Write the input files. `values` are the variables that only this step's template has."""
         system = orbitals.system
         limits.check_determinant(system, orbitals.electrons)
         if jastrow:
@@ -94,7 +101,8 @@ class _TurborvbStep(RefusableCalcJob):
             overrides=overrides,
             seed=plans.program_seed(self.inputs.parameters["seed"]),
             time_limit=time_limit(self.options) or _NO_TIME_LIMIT,
-            # Without nodes the search for the reweighting's cutoff swings for ever, and biases the walk.
+            # If the wavefunction has no nodes, TurboRVB's search for the cutoff of its reweighting never
+            # settles, and biases the walk.
             has_nodes=max(orbitals.electrons) > 1,
             overlapping_cores=most_overlapping_cores(system),
             **values,
@@ -112,18 +120,17 @@ class _TurborvbStep(RefusableCalcJob):
 
 
 class TurborvbOptimizeCalculation(_TurborvbStep):
-    """Minimises the energy by the Jastrow factor's parameters, until devmax is that of noise."""
+    """This job optimises the Jastrow factor in TurboRVB, by the linear method.
 
-    _section = "optimize"
+    It stops once `devmax`, the largest ratio of a parameter's energy derivative to its error bar, is no
+    larger than noise would make it.
+    """
 
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_optimize(spec)
+    _section, define_ports = "optimize", staticmethod(ports.define_optimize)
 
     @classmethod
     def check(cls, system: System, settings: Settings) -> None:
-        """Raise `InputError` for whatever cannot run."""
+        """Raise `InputError` if TurboRVB cannot optimise this system with these settings."""
         limits.check_determinant(system, _electrons(system, settings.scf))
         if settings.optimize.has_jastrow:
             limits.check_jastrow(system)
@@ -157,23 +164,22 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
 
 
 class TurborvbSampleCalculation(_TurborvbStep):
-    """Measures the energy, the forces, the pressure and B on the same samples."""
+    """This job measures the energy, the forces, the pressure and B by VMC in TurboRVB.
 
-    _section = "sample"
+    B is the derivative of the energy with respect to the orbital coefficients.
+    """
 
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        ports.define_sample(spec)
+    _section, define_ports = "sample", staticmethod(ports.define_sample)
 
     @classmethod
     def check(cls, system: System, settings: Settings) -> None:
-        """Raise `InputError` for whatever cannot run."""
+        """Raise `InputError` if TurboRVB cannot sample this system with these settings."""
         limits.check_determinant(system, _electrons(system, settings.scf))
         read_overrides(settings.sample.keywords, optimising=False)
 
     @classmethod
     def smallest_job(cls, size: JobSize, settings: SampleParameters) -> SmallestJob:
+        """Return the fewest samples that a job of this size can take, and those of its warm-up."""
         walkers = read_overrides(settings.keywords, optimising=False)["simulation"].get("nw", 1)
         return SmallestJob(*plans.fewest_samples(size.processes * math.ceil(walkers / size.processes)))
 

@@ -1,1 +1,1 @@
-"""Turn a job's files into output nodes or an exit code."""
+"""This package turns the files of a job that has ended into output nodes or an exit code."""

@@ -1,4 +1,4 @@
-"""What every parser shares: a failure becomes its exit code, and is never attached as a result."""
+"""This module has the base of all parsers."""
 
 import contextlib
 import tempfile
@@ -18,14 +18,21 @@ from aiida_vmclagrange.model.blocks import Blocks
 
 
 class StepParser(Parser):
-    """Subclasses implement `attach`, which raises a `StepFailure` where there is no result."""
+    """This parser attaches a job's result, or else returns the exit code of its failure.
+
+    A subclass implements `attach`. What a failed job has left is never attached as a result, but at most as
+    a `checkpoint`.
+    """
 
     def attach(self, folder: Path) -> None:
-        """Read `folder`, which holds the retrieved files, temporary ones too, and attach the outputs."""
+        """Attach the outputs, or raise a `StepFailure` if the job has no result.
+
+        `folder` holds all the retrieved files, including the temporary ones.
+        """
         raise NotImplementedError
 
     def attach_checkpoint(self, folder: Path) -> None:
-        """Attach what an unfinished job can be continued from, if the step has such a thing."""
+        """Attach the state from which an unfinished job can be continued, if the step has one."""
 
     def parse(self, **kwargs: Any) -> ExitCode | None:
         with tempfile.TemporaryDirectory() as scratch:
@@ -46,8 +53,11 @@ class StepParser(Parser):
         if (seconds := read_seconds(folder)) is not None:
             self.out("core_seconds", orm.Float(seconds * size_of(self.node).cores))
 
-    def _verdict(self, folder: Path) -> errors.StepFailure | None:
-        """That of the scheduler. Its launcher writes into the program's own output."""
+    def _scheduler_failure(self, folder: Path) -> errors.StepFailure | None:
+        """Return the failure that the scheduler reports, or None.
+
+        The program's own output is searched too, since the scheduler's MPI launcher writes into it.
+        """
         for kind in (errors.OutOfMemory, errors.OutOfTime, errors.NodeLost):
             if self.node.exit_status == kind.status:
                 return kind("so says the scheduler")
@@ -55,14 +65,17 @@ class StepParser(Parser):
         return verdict_in(folder / name for name in names if name)
 
     def _cause(self, folder: Path, failure: errors.StepFailure) -> errors.StepFailure:
-        """Why a job did not finish, where something other than its program knows better."""
+        """Return why a job did not finish.
+
+        That is `failure`, unless the scheduler, the clock or an empty folder gives a deeper cause.
+        """
         if isinstance(failure, errors.ProgramFailed):
-            return self._verdict(folder) or failure
+            return self._scheduler_failure(folder) or failure
         if not isinstance(
             failure, errors.OutputCutShort | errors.JobKilled | errors.OptimizationNotConverged
         ):
             return failure
-        if verdict := self._verdict(folder):
+        if verdict := self._scheduler_failure(folder):
             return verdict
         if not any(folder.iterdir()):
             return errors.FolderPurged(f"nothing is left in {self.node.get_remote_workdir()}")
@@ -71,7 +84,7 @@ class StepParser(Parser):
         return hint_in(folder / str(self.node.get_option("scheduler_stderr"))) or failure
 
     def attach_blocks(self, port: str, blocks: Blocks) -> None:
-        """Attach the blocks, marked with the seed and the wavefunction of this job."""
+        """Attach blocks as the output `port`, with this job's seed and a digest of its wavefunction."""
         inputs = self.node.inputs
         digest = wavefunction_digest(inputs.orbitals, inputs.jastrow if "jastrow" in inputs else None)
         marked = replace(blocks, seeds=(inputs.parameters["seed"],), wavefunction=digest)

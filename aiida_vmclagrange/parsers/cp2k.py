@@ -1,4 +1,4 @@
-"""Parsers of the CP2K jobs."""
+"""This module has the parsers of the CP2K jobs."""
 
 from pathlib import Path
 
@@ -16,6 +16,8 @@ from aiida_vmclagrange.parsers.base import StepParser
 
 
 class Cp2kScfParser(StepParser):
+    """This parser converts CP2K's orbitals to our conventions, and refuses a crystal without a gap."""
+
     def attach(self, folder: Path) -> None:
         inputs = self.node.inputs
         system = build_system(inputs.structure, inputs.basis, inputs.ecp)
@@ -29,6 +31,11 @@ class Cp2kScfParser(StepParser):
 
 
 class Cp2kResponseParser(StepParser):
+    """This parser reads the correction of each block.
+
+    The job repeats the SCF, so after a tight solve the parser checks that it reached the sampled state.
+    """
+
     def attach(self, folder: Path) -> None:
         inputs = self.node.inputs
         system = build_system(inputs.structure, inputs.basis, inputs.ecp)

@@ -1,4 +1,7 @@
-"""Parsers for the PySCF engine and the built-in sampler."""
+"""This module has the parsers of the PySCF engine and the built-in sampler.
+
+Each begins with `read_status`, which raises the `StepFailure` of a job that failed or was cut short.
+"""
 
 from pathlib import Path
 
@@ -14,6 +17,8 @@ from aiida_vmclagrange.parsers.base import StepParser
 
 
 class ScfParser(StepParser):
+    """This parser attaches the orbitals, with the SCF energy and the findings of the SCF's checks."""
+
     def attach(self, folder: Path) -> None:
         status = read_status(folder)
         checks = ScfChecks.stored_in(status)
@@ -21,12 +26,16 @@ class ScfParser(StepParser):
 
 
 class HessianParser(StepParser):
+    """This parser attaches the DFT Hessian."""
+
     def attach(self, folder: Path) -> None:
         read_status(folder)
         self.out("hessian", HessianData.holding(Hessian.from_record(read_record(folder / RESULT))))
 
 
 class OptimizeParser(StepParser):
+    """This parser attaches the optimised Jastrow factor, or the checkpoint of an unfinished job."""
+
     def attach(self, folder: Path) -> None:
         read_status(folder)
         self.out("jastrow", JastrowData.holding(Jastrow.from_record(read_record(folder / RESULT))))
@@ -36,6 +45,8 @@ class OptimizeParser(StepParser):
 
 
 class SampleParser(StepParser):
+    """This parser attaches the blocks of VMC or DMC, or those that an unfinished job had completed."""
+
     def attach(self, folder: Path) -> None:
         read_status(folder)
         self.attach_blocks("blocks", Blocks.from_record(read_record(folder / RESULT)))
@@ -45,8 +56,9 @@ class SampleParser(StepParser):
 
 
 class ResponseParser(StepParser):
+    """This parser attaches the correction of each block."""
+
     def attach(self, folder: Path) -> None:
         read_status(folder)
-        self.out(
-            "corrections", CorrectionsData.holding(Corrections.from_record(read_record(folder / RESULT)))
-        )
+        corrections = Corrections.from_record(read_record(folder / RESULT))
+        self.out("corrections", CorrectionsData.holding(corrections))

@@ -1,4 +1,4 @@
-"""The parser of reference jobs."""
+"""This module has the parser of the jobs that compute reference forces."""
 
 from pathlib import Path
 
@@ -10,8 +10,9 @@ from aiida_vmclagrange.parsers.base import StepParser
 
 
 class ReferenceParser(StepParser):
+    """This parser attaches the result of each method that finished, even if a later one failed."""
+
     def attach(self, folder: Path) -> None:
-        """A method that finished is kept, even if a later one fails."""
         for method in self.node.inputs.parameters["methods"]:
             path = folder / reference_file(method)
             if not path.exists():

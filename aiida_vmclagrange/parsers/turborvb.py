@@ -1,4 +1,4 @@
-"""Parsers of the TurboRVB jobs."""
+"""This module has the parsers of the TurboRVB jobs."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,10 @@ from aiida_vmclagrange.parsers.base import StepParser
 
 
 class TurborvbOptimizeParser(StepParser):
+    """This parser attaches the optimised Jastrow factor, or the last iteration of an unfinished job."""
+
     def _start_and_electrons(self) -> tuple[Jastrow, int]:
+        """Return the Jastrow factor that the job started from, and the number of electrons."""
         inputs = self.node.inputs
         attributes = inputs.orbitals.base.attributes
         parameters = OptimizeParameters.from_parameters(inputs.parameters.get_dict())
@@ -34,8 +37,13 @@ class TurborvbOptimizeParser(StepParser):
 
 
 class TurborvbSampleParser(StepParser):
+    """This parser attaches the blocks of VMC, or those that an unfinished job had completed."""
+
     def attach_blocks(self, port: str, blocks: Blocks) -> None:
-        """TurboRVB measures no second derivative, so the factor's noise is estimated and not corrected."""
+        """Attach the blocks with an estimate of the noise that the optimisation left in the Jastrow factor.
+
+        TurboRVB measures no second derivatives, so that noise cannot be corrected for.
+        """
         inputs, noise = self.node.inputs, None
         if "jastrow" not in inputs:
             noise = 0.0
@@ -49,6 +57,5 @@ class TurborvbSampleParser(StepParser):
 
     def attach_checkpoint(self, folder: Path) -> None:
         orbitals = self.node.inputs.orbitals.get_model()
-        self.attach_blocks(
-            "checkpoint", read_finished_blocks(folder, orbitals, size_of(self.node).processes)[0]
-        )
+        blocks = read_finished_blocks(folder, orbitals, size_of(self.node).processes)[0]
+        self.attach_blocks("checkpoint", blocks)
