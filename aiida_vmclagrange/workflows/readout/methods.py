@@ -1,4 +1,4 @@
-"""The method of a finished run: all that the mean of its energy and forces depends on."""
+"""This module describes a finished run's method: the choices that its mean energy and forces depend on."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 from aiida_vmclagrange.calcjobs.engines import TURBORVB, engine_of
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.workflows.readout import summaries
-from aiida_vmclagrange.workflows.readout.releases import has_own_exponents
+from aiida_vmclagrange.workflows.readout.releases import has_optimized_exponents
 
 
 class Method(NamedTuple):
-    """`text` is the `method` of a data set, and `parts` has each choice under its name in a sentence.
+    """A `Method` holds the choices with which one run was computed.
 
-    `tables` has the shells and the core potential of each element, which a file's name would not pin down.
+    Attributes:
+        run: The run's PK.
+        text: The description that a data set stores as its `method`.
+        parts: The value of each choice, under the noun that a message uses for it.
+        tables: For the basis and the core potential of each element, the name and the numbers. Two files of
+            one name can hold different numbers.
     """
 
     run: int
@@ -22,7 +27,7 @@ class Method(NamedTuple):
 
 
 def jastrow_text(run: Any) -> str:
-    """The size of a run's Jastrow factor, and whatever else sets it apart from the default."""
+    """Return the size of a run's Jastrow factor, and whatever else sets its form apart from the default."""
     form = run.inputs.optimize.parameters
     if form["size"] == "none":
         return "none"
@@ -30,12 +35,12 @@ def jastrow_text(run: Any) -> str:
         form["size"]
         + f" ({form['two_body']})" * (form["two_body"] != "pade")
         + " without four-body terms" * (not form["four_body"])
-        + " with optimised exponents" * has_own_exponents(run.outputs.jastrow)
+        + " with optimised exponents" * has_optimized_exponents(run.outputs.jastrow)
     )
 
 
 def method_of(run: Any) -> Method:
-    """Describe a run of `vmclagrange.forces` that has forces."""
+    """Return the method of a run of `vmclagrange.forces` that has forces."""
     method, sampler = summaries.method(run), engine_of(run.inputs.vmc_code, "vmc")
     parts = {
         "kind of QMC": method["qmc"].upper(),
@@ -53,7 +58,7 @@ def method_of(run: Any) -> Method:
     )
     if dmc := method.get("dmc"):
         text += f" with {summaries.dmc_text(dmc)}"
-        # A frame that had to halve its time step is only the nearer to what was asked for.
+        # Compare the time step that was asked for. A run that had to halve it is only more accurate.
         asked = dmc | {"time_step": dmc["time_step"] * 2 ** dmc["halvings"]}
         parts["settings of DMC"] = f"{summaries.dmc_text(asked)}, horizon {dmc['horizon']:g}"
     tables = {
@@ -65,7 +70,7 @@ def method_of(run: Any) -> Method:
 
 
 def first_difference(methods: Iterable[Method]) -> str | None:
-    """A clause that names two runs and a choice in which they differ, or None if all are of one method."""
+    """Return a clause that names two runs and a choice in which they differ, or None if none do."""
     first: dict[str, tuple[int, str, Any]] = {}
     for method in methods:
         choices = {noun: (name, name) for noun, name in method.parts.items()} | method.tables

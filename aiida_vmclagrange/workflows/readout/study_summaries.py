@@ -1,4 +1,4 @@
-"""Studies that have ended, as plain data."""
+"""This module turns a study that has ended into the plain data that `--json` writes."""
 
 from collections import Counter
 from typing import Any
@@ -15,27 +15,20 @@ from aiida_vmclagrange.workflows.readout.costs import core_seconds
 from aiida_vmclagrange.workflows.readout.link_labels import frame_index
 from aiida_vmclagrange.workflows.readout.provenance import cause_of, inputs_of, outputs_of, run_of
 
-_NAMES = (
-    "finite_difference",
-    "scan",
-    "label",
-    "reference",
-    "compare",
-    "parameter_study",
-    "relax",
-    "vibrations",
-)
-STUDIES = {f"aiida.workflows:vmclagrange.{name}": name for name in _NAMES}
+_NAMES = "finite_difference scan label reference compare parameter_study relax vibrations"
+# The kind of each study, by its process type.
+STUDIES = {f"aiida.workflows:vmclagrange.{name}": name for name in _NAMES.split()}
 STUDIES["aiida.workflows:vmclagrange.correlated_scan"] = "scan"
 NOT_STARTED = "It did not start."
 
 
 def study_name(node: orm.Node) -> str | None:
+    """Return the kind of study that a node is, such as `label` or `scan`, or None if it is no study."""
     return STUDIES.get(node.process_type or "")
 
 
 def labelled_runs(node: Any) -> dict[str, orm.WorkChainNode]:
-    """The runs that have met their target so far, by key, for a study that labels frames."""
+    """Return the runs whose forces a study has returned so far, by their link labels."""
     return {key: run_of(forces) for key, forces in sorted(outputs_of(node).get("forces", {}).items())}
 
 
@@ -47,10 +40,7 @@ def _label(node: orm.WorkChainNode) -> Json:
     return {
         "frames": [{"frame": frame_index(key)} | summaries.summary(run) for key, run in done.items()],
         "failed": [
-            {
-                "frame": frame_index(key),
-                "reason": cause_of(called[key]) if key in called else NOT_STARTED,
-            }
+            {"frame": frame_index(key), "reason": cause_of(called[key]) if key in called else NOT_STARTED}
             for key in sorted(inputs_of(node).get("frames", {}))
             if key not in done
         ],
@@ -58,6 +48,7 @@ def _label(node: orm.WorkChainNode) -> Json:
 
 
 def _reference_method(node: Any) -> Json:
+    """Return the basis and the settings behind a reference result, which may be a composite."""
     job = node.creator.inputs
     if "large_mp2" in job:
         return _reference_method(job.large_mp2) | {"small_basis": _reference_method(job.small_mp2)["basis"]}
@@ -83,7 +74,7 @@ def _references(node: orm.WorkChainNode) -> list[Json]:
 
 
 def grouped_warnings(results: list[Json], noun: str) -> list[str]:
-    """Each warning once, however many results have it."""
+    """Return each of the `warnings` of several results once, as in "In 2 of 3 `noun`: ..."."""
     counts = Counter(text for result in results for text in result["warnings"])
     return [f"In {count} of {len(results)} {noun}: {text}" for text, count in counts.items()]
 
@@ -98,14 +89,18 @@ def _stored(node: Any) -> Json:
 
 
 def _supercell_in_provenance(structure: Any) -> Json:
-    """Release 0.2 kept `--supercell` only where it repeated a stored structure."""
+    """Return the `supercell` of vibrations from release 0.2, known only if it repeated a stored structure."""
     maker = structure.creator
     is_repeated = maker is not None and maker.process_label == "repeat_cell"
     return {"supercell": maker.inputs.repeats.get_list()} if is_repeated else {}
 
 
 def study_summary(node: Any) -> Json:
-    """What a study's `--json` writes. `core_hours` leaves out the work that it took over."""
+    """Return what a study's `--json` writes. Its `core_hours` leave out the work that the study took over.
+
+    Raises:
+        InputError: If the study has no result, or one in a newer format.
+    """
     name = study_name(node)
     own = {"uuid": node.uuid, "core_hours": core_seconds(node) / 3600}
     if name in ("label", "reference"):
@@ -124,15 +119,9 @@ def study_summary(node: Any) -> Json:
         }
         return run | content | both | own | {"runs": [run["uuid"]]}
     if name == "compare":
-        by_frame = [kinds for _, kinds in sorted(node.inputs.vmc.items())]
-        # A run of DMC has given two kinds.
-        runs = list(
-            {
-                run.uuid: run
-                for kinds in by_frame
-                for run in map(run_of, dict(sorted(kinds.items())).values())
-            }.values()
-        )
+        compared = (kinds[kind] for _, kinds in sorted(node.inputs.vmc.items()) for kind in sorted(kinds))
+        # A run of DMC has also given the forces of its VMC, and is listed once.
+        runs = list({run.uuid: run for run in map(run_of, compared)}.values())
         content["bases"] = {row["method"]: row["basis"] for row in _references(node)}
     else:
         runs = list(labelled_runs(node).values())

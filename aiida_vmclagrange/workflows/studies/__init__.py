@@ -1,1 +1,1 @@
-"""WorkChains made of many runs (validation, labelling, benchmarks), and what only they share."""
+"""This package has the studies, which are WorkChains made of many runs, and what only they share."""

@@ -1,9 +1,10 @@
-"""What the studies share: many child processes, of which only so many are under way at once."""
+"""This module has the base of the studies that run many child processes, a limited number at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, while_
+from aiida.engine import ExitCode
 
 from aiida_vmclagrange.runtime.database import storing_many
 from aiida_vmclagrange.runtime.lean import LeanWorkChain
@@ -13,7 +14,20 @@ from aiida_vmclagrange.workflows.readout.provenance import cause_of
 
 
 class BatchWorkChain(LeanWorkChain):
-    """Children are collected in the order of their start, so what one sees of the others repeats."""
+    """This WorkChain works through a queue of children, each of which is known by a key.
+
+    A subclass calls `setup_batch`. Then it loops, while `should_run_batch`, over one step that calls
+    `submit_waiting` and one that calls `collect_oldest`. Children are collected in the order of their start,
+    not of their end. So the results that a child can start from are the same every time.
+
+    Context:
+        waiting: The keys of the children that have not been submitted.
+        running: The key and the node of each child that has not been collected, oldest first.
+        oldest: The child that is waited for.
+        max_running: The cap on the length of `running`.
+        ended, total: How many children have ended, and how many there are, for the progress reports.
+        failures: Why each failed child has failed, by its key.
+    """
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -26,7 +40,7 @@ class BatchWorkChain(LeanWorkChain):
             validator=lambda node, _: (
                 "It must be at least 1." if node is not None and node.value < 1 else None
             ),
-            help="Children under way at once; by default 16 in a queue, else 1.",
+            help="The most runs or jobs under way at once; by default 16 in a queue, and otherwise 1.",
         )
         spec.exit_code(400, "ERROR_SOME_FAILED", message="{count} of {total} failed, first {name}: {reason}")
 
@@ -34,47 +48,36 @@ class BatchWorkChain(LeanWorkChain):
         with storing_many():
             super().on_create()
 
-    @classmethod
-    def batch(cls) -> Any:
-        """The part of an outline that works through what `enqueue` was given."""
-        own: Any = cls
-        return while_(own.has_work)(own.start_some, own.collect_oldest)
-
-    def enqueue(self, keys: list[str], code: orm.AbstractCode) -> None:
-        self.ctx.waiting, self.ctx.running, self.ctx.failures, self.ctx.total = keys, [], {}, len(keys)
+    def setup_batch(self, keys: list[str], code: orm.AbstractCode) -> None:
+        """Queue one child for each key. The computer of `code`, their main program, sets the default cap."""
+        self.ctx.waiting, self.ctx.running, self.ctx.failures = keys, [], {}
+        self.ctx.ended, self.ctx.total = 0, len(keys)
         wanted = self.inputs.max_running.value if "max_running" in self.inputs else None
-        self.ctx.most = parallel_jobs(code, wanted)
+        self.ctx.max_running = parallel_jobs(code, wanted)
 
-    def start_child(self, key: str) -> orm.ProcessNode:
-        raise NotImplementedError
-
-    def keep_child(self, key: str, node: Any) -> None:
-        """Called for every child that has ended, well or not."""
-        raise NotImplementedError
-
-    def not_yet_queued(self) -> int:
-        """Children that count in the total, and that a later `enqueue` will bring."""
-        return 0
-
-    def has_work(self) -> bool:
+    def should_run_batch(self) -> bool:
+        """Return whether any child is still waiting or running."""
         return bool(self.ctx.waiting or self.ctx.running)
 
-    def start_some(self) -> None:
-        while self.ctx.waiting and len(self.ctx.running) < self.ctx.most:
+    def submit_waiting(self, submit: Callable[[str], orm.ProcessNode]) -> None:
+        """Call `submit` with each waiting key that the cap has room for, and wait for the oldest child."""
+        while self.ctx.waiting and len(self.ctx.running) < self.ctx.max_running:
             key = self.ctx.waiting.pop(0)
-            self.ctx.running.append([key, self.start_child(key)])
+            self.ctx.running.append([key, submit(key)])
         self.to_context(oldest=self.ctx.running[0][1])
 
-    def collect_oldest(self) -> None:
+    def collect_oldest(self) -> tuple[str, Any]:
+        """Report how the oldest child has ended, and return its key and its node, even if it has failed."""
         key, node = self.ctx.running.pop(0)
-        self.keep_child(key, node)
+        self.ctx.ended += 1
         if not node.is_finished_ok:
             self.ctx.failures[key] = cause_of(node)
-        ended = self.ctx.total - len(self.ctx.waiting) - len(self.ctx.running) - self.not_yet_queued()
-        outcome = f"failed: {self.ctx.failures[key]}" if key in self.ctx.failures else "is done."
-        self.report(f"[{ended}/{self.ctx.total}] {spoken(key).capitalize()} {outcome}")
+        outcome = "is done." if node.is_finished_ok else f"failed: {self.ctx.failures[key]}"
+        self.report(f"[{self.ctx.ended}/{self.ctx.total}] {spoken(key).capitalize()} {outcome}")
+        return key, node
 
-    def require_all(self) -> ExitCode | None:
+    def inspect_batch(self) -> ExitCode | None:
+        """Return `ERROR_SOME_FAILED` if any child has failed."""
         if not self.ctx.failures:
             return None
         key, reason = min(self.ctx.failures.items())

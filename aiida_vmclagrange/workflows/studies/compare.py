@@ -1,4 +1,4 @@
-"""QMC forces and the reference methods' forces, each against one of those methods or against a file."""
+"""This module has the study that compares QMC forces with those of reference methods or of a file."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder
+from aiida.engine import ProcessBuilder, if_
 from ase.formula import Formula
 
 from aiida_vmclagrange.analysis.rmse import Labels, compare_methods
@@ -24,16 +24,18 @@ from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout import summaries
 from aiida_vmclagrange.workflows.readout.methods import jastrow_text
-from aiida_vmclagrange.workflows.readout.provenance import cause_of, run_of, vmc_forces_of
+from aiida_vmclagrange.workflows.readout.provenance import run_of, vmc_forces_of
 from aiida_vmclagrange.workflows.studies import fingerprints
 from aiida_vmclagrange.workflows.studies.reference import (
     Frame,
     ReferenceRequest,
     ReferenceWorkChain,
+    WithReferences,
     reference_inputs,
 )
 
-# The rows that each kind of run gives. Optimised orbitals leave no bias, and follow no SCF.
+# For each kind of run, the title of each row of the table and the part of the forces that it shows. Optimised
+# orbitals make the energy stationary, so their forces need no correction.
 _QMC_ROWS = {
     "frozen": {"VMC(biased)": "biased", "VMC(unbiased)": "unbiased"},
     "optimized": {"VMC(optimized)": "biased"},
@@ -43,6 +45,7 @@ _KINDS = {"frozen": "VMC", "optimized": "optimised orbitals", "dmc": "DMC"}
 
 
 def _molecule(formula: str, frames: list[Any], reference: str) -> Json:
+    """Return the comparison of one molecule's frames against the method whose title is `reference`."""
     methods = {
         title: Labels.from_runs([frame[kind].get_model() for frame in frames], part)
         for kind, rows in _QMC_ROWS.items()
@@ -65,9 +68,13 @@ def _molecule(formula: str, frames: list[Any], reference: str) -> Json:
 
 @calcfunction
 def compare_forces(reference: orm.Str, **frames: Any) -> orm.Dict:
-    """Each frame has its runs' forces under `frozen`, `optimized` or `dmc`, and a result for each method.
+    """Return, for each molecule, the root-mean-square error (RMSE) between the forces of each two methods.
 
-    If it has `given` forces, they are the reference, and `reference` only names them.
+    Args:
+        reference: The key of the method to measure against. If the frames have `given` forces, those are the
+            reference, and this is only their title.
+        **frames: For each frame, its QMC forces under `frozen`, `optimized` or `dmc`, and the result of each
+            reference method under that method's key.
     """
     is_given = any("given" in frame for frame in frames.values())
     title = reference.value if is_given else METHODS[reference.value].title
@@ -84,7 +91,10 @@ def compare_forces(reference: orm.Str, **frames: Any) -> orm.Dict:
 
 
 def _by_frame(runs: Sequence[Any]) -> list[tuple[Frame, dict[str, ForcesData]]]:
-    """Of several runs of one kind on one frame, the one with the smallest errors counts."""
+    """Return each frame of the runs, with its forces by kind of run.
+
+    Of several runs of one kind on one frame, the one with the smallest error bars counts.
+    """
     frames: dict[tuple[str, int, int], tuple[Frame, dict[str, ForcesData]]] = {}
     methods: dict[str, set[str]] = {}
     for run in runs:
@@ -113,6 +123,7 @@ def _by_frame(runs: Sequence[Any]) -> list[tuple[Frame, dict[str, ForcesData]]]:
 
 
 def _given_inputs(file: ReferenceForces, frames: Mapping[str, tuple[Frame, dict[str, ForcesData]]]) -> Inputs:
+    """Return the inputs `given` and `reference` from a file, which must have forces for every frame."""
     given, computed = {}, []
     for key, (frame, kinds) in frames.items():
         result = next(iter(kinds.values()))
@@ -127,14 +138,14 @@ def _given_inputs(file: ReferenceForces, frames: Mapping[str, tuple[Frame, dict[
     return {"given": nodes, "reference": orm.Str(file.path.name)}
 
 
-class CompareWorkChain(LeanWorkChain):
-    """Run the reference methods on the frames of finished runs, and form the RMSE of every pair."""
+class CompareWorkChain(WithReferences, LeanWorkChain):
+    """This study runs reference methods on the frames of finished runs, and gives the RMSE of every pair."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input_namespace(
-            "vmc", valid_type=ForcesData, dynamic=True, help="By frame, then by kind of run."
+            "vmc", valid_type=ForcesData, dynamic=True, help="Forces by frame and kind of run."
         )
         spec.input("reference", valid_type=orm.Str, help="The method that the others are measured against.")
         spec.input_namespace(
@@ -142,19 +153,14 @@ class CompareWorkChain(LeanWorkChain):
             valid_type=orm.ArrayData,
             dynamic=True,
             required=False,
-            help="By frame, `forces` in hartree/bohr that take the place of that method.",
-        )
-        optional = {"required": False, "populate_defaults": False}
-        spec.expose_inputs(
-            ReferenceWorkChain, "references", exclude=("metadata",), namespace_options=optional
+            help="For each frame an array `forces` in hartree/bohr, which replaces the reference method.",
         )
         controls.define_cleaning(spec)
         spec.expose_outputs(ReferenceWorkChain)
         spec.outputs["references"].required = False
-        spec.output("result", valid_type=orm.Dict, help="The RMSE table and that of all pairs, by molecule.")
-        spec.exit_code(401, "ERROR_REFERENCE_FAILED", message="{reason}")
+        spec.output("result", valid_type=orm.Dict, help="The RMSE of each pair of methods, by molecule.")
         own: Any = cls
-        spec.outline(own.run_references, own.results)
+        spec.outline(if_(own.should_run_references)(own.run_references, own.inspect_references), own.results)
 
     @classmethod
     def get_builder_from_runs(
@@ -165,9 +171,15 @@ class CompareWorkChain(LeanWorkChain):
         reference_unit: str | None = None,
         **request: Any,
     ) -> ProcessBuilder:
-        """`request` is that of `ReferenceWorkChain.get_builder_from_frames`.
+        """Return a builder that compares finished runs of `vmclagrange.forces`.
 
-        A `reference` that is a `Path` is a file of frames with forces. Then only the `methods` named are run.
+        Args:
+            runs: The runs. They may be of three kinds: VMC with frozen or with optimised orbitals, and DMC.
+                Those of one kind must share their method.
+            reference: The method to measure against, or the `Path` of a file of frames with forces. With a
+                file, only the `methods` that are named are run.
+            reference_unit: The unit of the forces in that file.
+            **request: The arguments of `ReferenceWorkChain.get_builder_from_frames`.
         """
         frames = {f"structure_{index:06d}": frame for index, frame in enumerate(_by_frame(runs), start=1)}
         inputs: Inputs = {"vmc": {key: kinds for key, (_, kinds) in frames.items()}}
@@ -179,27 +191,16 @@ class CompareWorkChain(LeanWorkChain):
             inputs["reference"] = orm.Str(method_key(reference))
             wanted = wanted._replace(methods=[*wanted.methods, reference])
         if wanted.methods:
-            inputs["references"] = reference_inputs(
-                wanted, {key: frame for key, (frame, _) in frames.items()}
-            )
+            structures = {key: frame for key, (frame, _) in frames.items()}
+            inputs["references"] = reference_inputs(wanted, structures)
         return filled(cls, inputs)
 
-    def run_references(self) -> None:
-        if self.inputs.get("references"):
-            inputs = self.exposed_inputs(ReferenceWorkChain, "references", agglomerate=False)
-            self.to_context(
-                references=self.submit(ReferenceWorkChain, **controls.cleaning(self.inputs) | dict(inputs))
-            )
-
-    def results(self) -> ExitCode | None:
-        frames = {key: dict(kinds) for key, kinds in self.inputs.vmc.items()}
+    def results(self) -> None:
+        """Compare the forces of all methods, and attach the result."""
+        found = self.reference_results()
+        frames = {key: dict(kinds) | found.get(key, {}) for key, kinds in self.inputs.vmc.items()}
         for key, forces in self.inputs.get("given", {}).items():
             frames[key]["given"] = forces
-        if "references" in self.ctx:
-            if not self.ctx.references.is_finished_ok:
-                return self.exit_codes.ERROR_REFERENCE_FAILED.format(reason=cause_of(self.ctx.references))
-            found = {key: dict(methods) for key, methods in self.ctx.references.outputs.references.items()}
+        if found:
             self.out("references", found)
-            frames = {key: frame | found[key] for key, frame in frames.items()}
         self.out("result", compare_forces(self.inputs.reference, **frames))
-        return None

@@ -1,11 +1,11 @@
-"""A scan whose energy differences come from correlated sampling, with one Jastrow factor at all points."""
+"""This module has the scan whose energy differences come from correlated sampling."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode, if_
+from aiida.engine import ExitCode, if_, while_
 
 from aiida_vmclagrange.analysis.correlated_scan import neighbours_of
 from aiida_vmclagrange.errors import InputError
@@ -20,14 +20,17 @@ from aiida_vmclagrange.workflows.inputs.request import CheckedRun
 from aiida_vmclagrange.workflows.readout import reports
 from aiida_vmclagrange.workflows.readout.provenance import cause_of, run_of, seed_of
 from aiida_vmclagrange.workflows.steps import OptimizeWorkChain, ScfWorkChain
+from aiida_vmclagrange.workflows.studies.runs import scf_inputs
 from aiida_vmclagrange.workflows.studies.scan import ScanWorkChain, scan_inputs
 
-# In angstrom. Beyond it the warp folds a bond to hydrogen, and a few samples take all the weight.
+# In angstrom. In a longer step, the space-warp transformation folds over along a bond to hydrogen, and a few
+# samples take all the weight.
 _LONGEST_STEP = 0.2
 _LARGEST_VOLUME_RATIO = 1.1
 
 
 def check_scan(scan: Json, run: CheckedRun) -> None:
+    """Raise `InputError` if the run's method or the spacing of the points rules out correlated sampling."""
     check_correlated_sampling(run.request.settings, run.request.engine("vmc"))
     if "projection" not in scan:
         if (ratio := np.exp(np.diff(np.log(scan["values"])).max())) > _LARGEST_VOLUME_RATIO:
@@ -43,9 +46,15 @@ def check_scan(scan: Json, run: CheckedRun) -> None:
 
 
 class CorrelatedScanWorkChain(ScanWorkChain):
-    """A scan in which the samples of each point also give its neighbours' energies.
+    """This study is a scan in which the samples of each point also give its neighbours' energies.
 
-    First come the SCF of every point, and the Jastrow factor of the middle one, which all of them keep.
+    It first runs the SCF of every point. Then it optimises one Jastrow factor at the middle point, which all
+    points keep.
+
+    Context:
+        orbitals: The orbitals of each point, by its key.
+        optimize: The WorkChain that optimises the Jastrow factor.
+        jastrow: The Jastrow factor of all points, or None while there is none.
     """
 
     @classmethod
@@ -54,39 +63,50 @@ class CorrelatedScanWorkChain(ScanWorkChain):
         spec.exit_code(402, "ERROR_OPTIMIZE_FAILED", message="{reason}")
         own: Any = cls
         spec.outline(
-            own.take_over,
-            own.batch(),
-            own.require_all,
-            if_(own.needs_jastrow)(own.run_optimize, own.keep_jastrow),
+            own.setup_wavefunctions,
+            while_(own.should_run_batch)(own.run_scfs, own.inspect_scf),
+            own.inspect_batch,
+            if_(own.should_run_optimize)(own.run_optimize, own.inspect_optimize),
             own.setup,
-            own.batch(),
-            own.require_all,
+            while_(own.should_run_batch)(own.run_frames, own.inspect_frame),
+            own.inspect_frames,
             own.results,
         )
 
     @classmethod
     def inputs_for(cls, scan: Json, points: Mapping[str, CheckedRun]) -> Inputs:
         check_scan(scan, next(iter(points.values())))
-        return scan_inputs(scan, points, scan)
+        return scan_inputs(scan, points, correlated=True)
 
-    def context(self) -> tuple[Any, ...]:
-        return (self.inputs.scan.get_dict(),)
-
-    def take_over(self) -> None:
-        """The wavefunctions of an earlier scan, as far as it got."""
+    def setup_wavefunctions(self) -> None:
+        """Take over the orbitals and the Jastrow factor of an earlier scan, and queue the missing SCFs."""
         frames, finished = self.inputs.get("frames", {}), self.inputs.get("finished", {})
         earlier = {key: frame.get("previous", {}) for key, frame in frames.items()}
         earlier |= {key: run_of(forces).outputs for key, forces in finished.items()}
         self.ctx.orbitals = {key: work["orbitals"] for key, work in earlier.items() if "orbitals" in work}
         self.ctx.jastrow = next((work["jastrow"] for work in earlier.values() if "jastrow" in work), None)
-        self.ctx.has_orbitals = False
-        self.enqueue(sorted(earlier.keys() - self.ctx.orbitals.keys()), self.inputs.scf_code)
+        self.setup_batch(sorted(earlier.keys() - self.ctx.orbitals.keys()), self.inputs.scf_code)
 
-    def needs_jastrow(self) -> bool:
+    def _submit_scf(self, key: str) -> orm.ProcessNode:
+        return self.submit(ScfWorkChain, **scf_inputs(self.frame_inputs(key), f"scf_{key}"))
+
+    def run_scfs(self) -> None:
+        """Submit the SCFs of as many waiting points as `max_running` allows."""
+        self.submit_waiting(self._submit_scf)
+
+    def inspect_scf(self) -> None:
+        """Keep the orbitals of the oldest SCF if it has converged."""
+        key, scf = self.collect_oldest()
+        if scf.is_finished_ok:
+            self.ctx.orbitals[key] = scf.outputs.orbitals
+
+    def should_run_optimize(self) -> bool:
+        """Return whether the scan needs a Jastrow factor and has not taken one over."""
         return self.ctx.jastrow is None and ports.settings_of(self.inputs).optimize.has_jastrow
 
     def run_optimize(self) -> None:
-        middle = self.order(list(self.ctx.orbitals))[0]
+        """Optimise the Jastrow factor at the middle point."""
+        middle = self.frame_order(list(self.ctx.orbitals))[0]
         settings, seed = ports.settings_of(self.inputs), self.entry("frames", middle).get("seed")
         parameters = OptimizeParameters.of(
             settings.optimize,
@@ -104,42 +124,21 @@ class CorrelatedScanWorkChain(ScanWorkChain):
         )
         self.to_context(optimize=chain)
 
-    def keep_jastrow(self) -> ExitCode | None:
+    def inspect_optimize(self) -> ExitCode | None:
+        """Keep the Jastrow factor, or fail with the cause that its optimisation gave."""
         if not self.ctx.optimize.is_finished_ok:
             return self.exit_codes.ERROR_OPTIMIZE_FAILED.format(reason=cause_of(self.ctx.optimize))
         self.ctx.jastrow = self.ctx.optimize.outputs.jastrow
         self.report(reports.optimization(self.ctx.jastrow.get_model()))
         return None
 
-    def setup(self) -> None:
-        self.ctx.has_orbitals = True
-        super().setup()
-
     def run_inputs(self, key: str) -> Inputs:
+        """Return the inputs of a point's run, with its wavefunction and the orbitals of its neighbours."""
         inputs, keys = self.frame_inputs(key), sorted(self.ctx.orbitals)
-        wavefunction = {"orbitals": self.ctx.orbitals[key]} | (
-            {} if self.ctx.jastrow is None else {"jastrow": self.ctx.jastrow}
-        )
+        wavefunction = {"orbitals": self.ctx.orbitals[key]}
+        wavefunction |= {} if self.ctx.jastrow is None else {"jastrow": self.ctx.jastrow}
         neighbours = (keys[index] for index in neighbours_of(keys.index(key), len(keys)))
         return inputs | {
             "previous": dict(inputs.get("previous", {})) | wavefunction,
             "neighbours": {other: self.ctx.orbitals[other] for other in neighbours},
         }
-
-    def start_child(self, key: str) -> orm.ProcessNode:
-        if self.ctx.has_orbitals:
-            return super().start_child(key)
-        inputs = self.frame_inputs(key)
-        return self.submit(
-            ScfWorkChain,
-            **{name: inputs[name] for name in ("structure", "basis", "ecp")},
-            **{name: inputs["scf"][name] for name in ("parameters", "options")},
-            code=inputs["scf_code"],
-            **controls.for_step(inputs, inputs["scf"], f"scf_{key}"),
-        )
-
-    def keep_child(self, key: str, node: Any) -> None:
-        if self.ctx.has_orbitals:
-            super().keep_child(key, node)
-        elif node.is_finished_ok:
-            self.ctx.orbitals[key] = node.outputs.orbitals

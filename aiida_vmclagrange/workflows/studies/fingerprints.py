@@ -1,84 +1,100 @@
-"""Marks by which a study finds the work that an earlier one did on the same problem."""
+"""This module computes fingerprints, which are equal if two processes solve the same problem.
+
+A fingerprint is this release's reading of a process's inputs, in which a setting that an older node lacks has
+its default. Both sides of a comparison are read afresh, so a fingerprint may change between releases.
+"""
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import reduce
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from aiida import orm
 
-from aiida_vmclagrange import __version__
-from aiida_vmclagrange.data.structures import bare_atoms
-from aiida_vmclagrange.model.parameters import DmcParameters
-from aiida_vmclagrange.workflows.inputs.ports import engines_of, steps_in
+from aiida_vmclagrange.calcjobs.engines import engine_name
+from aiida_vmclagrange.model.hessian import HessianParameters
+from aiida_vmclagrange.model.parameters import PARAMETERS, DmcParameters, StepParameters
+from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.reference import ReferenceParameters
 
-_EXTRA = "vmclagrange_fingerprint"
+# For the link label of each input that matters, the function that picks from its attributes what matters.
+Readers = Mapping[str, Callable[[Json], Any]]
+MARK = "vmclagrange_fingerprint"
 
 
-def _digest(*parts: Any) -> str:
+def _reader(kind: type[StepParameters], *ignored: str) -> Callable[[Json], Json]:
+    """Return the reader of a `parameters` port, which leaves out the `ignored` settings."""
+
+    def read(stored: Json) -> Json:
+        parameters = kind.from_parameters(stored).to_parameters()
+        return {name: value for name, value in parameters.items() if name not in ignored}
+
+    return read
+
+
+_TABLES: Readers = dict.fromkeys(("basis", "ecp"), itemgetter("elements"))
+# Two runs must share their wavefunction and their seed. Targets, resources and sample counts may differ.
+RUN: Readers = {
+    **_TABLES,
+    **{f"{step}__parameters": _reader(PARAMETERS[step]) for step in ("scf", "optimize", "response")},
+    **dict.fromkeys(("scf_code", "vmc_code"), lambda code: engine_name(code["input_plugin"])),
+    "sample__parameters": _reader(PARAMETERS["sample"], "samples", "blocks"),
+    "dmc__parameters": lambda stored: DmcParameters.from_parameters(stored).approximations,
+    "seed": itemgetter("value"),
+}
+REFERENCE: Readers = {**_TABLES, "parameters": _reader(ReferenceParameters, "methods")}
+HESSIAN: Readers = {**_TABLES, "parameters": _reader(HessianParameters)}
+
+
+def digest(*parts: Any) -> str:
+    """Return a hash of plain data that is the same before and after AiiDA has stored it."""
+
     def plain(value: Any) -> Any:
-        """Storage rounds floats and may turn whole ones into integers."""
         if isinstance(value, Mapping):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
+        # Storage rounds floats, and may turn whole ones into integers.
         return f"{value:.11g}" if isinstance(value, float | int) and not isinstance(value, bool) else value
 
     return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()
 
 
-def of_structure(structure: orm.StructureData) -> str:
-    atoms = bare_atoms(structure)
-    lengths = np.round([*atoms.positions, *atoms.cell.array], 9) + 0.0
-    return _digest(atoms.get_chemical_symbols(), lengths.tolist(), atoms.pbc.tolist())
+def of_geometry(structure: Json) -> tuple[Any, ...]:
+    """Return the elements, the positions and cell to 1e-9 angstrom, and the periodicity, as one dict key.
 
-
-def _of_system(inputs: Mapping[str, Any]) -> list[Any]:
-    tables = [inputs[name].base.attributes.get("elements") for name in ("basis", "ecp")]
-    return [of_structure(inputs["structure"]), *tables]
-
-
-def of_run(inputs: Mapping[str, Any], *context: Any) -> str:
-    """The wavefunction and the seed. Targets, resources and the sampling's length may differ.
-
-    `context` is what else a study has made the run depend on.
+    `structure` holds the attributes of a `StructureData`, so that a query can give it without a node.
     """
-    # A switch that is off counts as absent, so that a release which adds one still finds older runs.
-    steps = [
-        {name: value for name, value in inputs[step]["parameters"].get_dict().items() if value}
-        for step in ("scf", "optimize", "response")
-    ]
-    steps[1].pop("fixed_samples", None)  # it follows from what release 0.1 had as `samples` alone
-    keywords = inputs["sample"]["parameters"].get("keywords")
-    if "dmc" in steps_in(inputs):
-        steps.append(DmcParameters.from_parameters(inputs["dmc"]["parameters"].get_dict()).approximations)
-    seed = inputs["seed"].value if "seed" in inputs else None
-    engines = [engine.name for engine in engines_of(inputs)]
-    return _digest(_of_system(inputs), steps, keywords, engines, seed, *context)
+    elements = {kind["name"]: kind["symbols"][0] for kind in structure["kinds"]}
+    symbols = tuple(elements[site["kind_name"]] for site in structure["sites"])
+    # Adding zero turns -0.0 into 0.0.
+    lengths = np.round([*(site["position"] for site in structure["sites"]), *structure["cell"]], 9) + 0.0
+    return symbols, tuple(map(tuple, lengths.tolist())), tuple(structure[f"pbc{axis}"] for axis in "123")
 
 
-def of_reference(inputs: Mapping[str, Any], method: str) -> str:
-    parameters = inputs["parameters"].get_dict() | {"methods": [method]}
-    # Earlier releases allowed a PySCF whose forces were wrong here, so their results must not be found.
-    mended = ["PySCF 2.15"] if method == "ccsd_t" and parameters["spin"] else []
-    return _digest(_of_system(inputs), parameters, *mended)
+def of_structure(structure: orm.StructureData) -> str:
+    """Return the digest of a geometry. The ASE calculator derives its seeds from it, so keep it as it is."""
+    return digest(*of_geometry(structure.base.attributes.all))
 
 
-def of_hessian(inputs: Mapping[str, Any]) -> str:
-    """A Hessian comes with the steps that one release would take, so no other finds it."""
-    return _digest(_of_system(inputs), inputs["parameters"].get_dict(), __version__)
+def of_inputs(readers: Readers, inputs: Mapping[str, Any]) -> dict[str, str]:
+    """Return the digest of each input that `readers` names, by its link label. Absent inputs are left out."""
+    digests = {}
+    for label, read in readers.items():
+        node = reduce(lambda namespace, name: namespace.get(name, {}), label.split("__"), inputs)
+        if isinstance(node, orm.Node):
+            digests[label] = digest(read(node.base.attributes.all))
+    return digests
+
+
+def of_run(inputs: Mapping[str, Any], purpose: str) -> str:
+    """Return one digest for the inputs of `vmclagrange.forces`, and for the `purpose` that the run serves."""
+    return digest(of_structure(inputs["structure"]), of_inputs(RUN, inputs), purpose)
 
 
 def mark(node: orm.Node, fingerprint: str) -> None:
-    node.base.extras.set(_EXTRA, fingerprint)
-
-
-def marked(kind: type[orm.Node], only: str | None = None) -> dict[str, list[int]]:
-    """The PKs of all marked nodes of a kind by fingerprint, or of `only` one; oldest first."""
-    filters: Any = {f"extras.{_EXTRA}": only} if only else {"extras": {"has_key": _EXTRA}}
-    query = orm.QueryBuilder().append(kind, filters=filters, project=[f"extras.{_EXTRA}", "id"], tag="node")
-    found: dict[str, list[int]] = {}
-    for fingerprint, pk in query.order_by({"node": "ctime"}).all():
-        found.setdefault(fingerprint, []).append(pk)
-    return found
+    """Put a digest from `of_run` on a run that no study has called, so that `interrupted_work` finds it."""
+    node.base.extras.set(MARK, fingerprint)

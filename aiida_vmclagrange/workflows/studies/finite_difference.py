@@ -1,10 +1,10 @@
-"""The Z-vector correction against the one from displaced SCF runs, on the same B."""
+"""This module has the study that checks the Z-vector correction by finite differences of the orbitals."""
 
 from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder
+from aiida.engine import ExitCode, ProcessBuilder, while_
 from ase import Atoms
 
 from aiida_vmclagrange.analysis.coordinates import scaled
@@ -25,7 +25,6 @@ from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.runtime.caching import calcfunction
 from aiida_vmclagrange.workflows.assembly import assemble_forces
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
-from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.inputs.builders import check_forces_inputs, forces_inputs
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import validator
@@ -34,11 +33,12 @@ from aiida_vmclagrange.workflows.readout.costs import core_seconds, step_core_se
 from aiida_vmclagrange.workflows.readout.provenance import cause_of, run_of
 from aiida_vmclagrange.workflows.steps import ScfWorkChain
 from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain
+from aiida_vmclagrange.workflows.studies.runs import scf_inputs
 
 STEP = 0.01
 TOLERANCE = 5e-5
 _SIDES = {"plus": 1, "minus": -1}
-# Of the volume, for each bohr of the step: a bond of three bohr then changes by one step.
+# The relative change of the volume for each bohr of the step. A bond of three bohr then changes by one step.
 _STRAIN = 1.0
 
 
@@ -47,6 +47,10 @@ def _variables(atoms: int) -> list[str]:
 
 
 def check_steps(step: float, tolerance: float, settings: Settings) -> None:
+    """Raise `InputError` if the finite-difference check cannot run.
+
+    `step` is in bohr, and `tolerance` in hartree/bohr.
+    """
     if not 1e-4 <= step <= 0.1:
         raise InputError(f"The step must be between 0.0001 and 0.1 bohr, not {step}.")
     if not 0 < tolerance < np.inf:
@@ -59,7 +63,14 @@ def check_steps(step: float, tolerance: float, settings: Settings) -> None:
 def displace(
     structure: orm.StructureData, step: orm.Float, strained: orm.Bool, by_component: orm.Bool | None = None
 ) -> dict[str, orm.Data]:
-    """Each coordinate moved either way; and if `strained` the volume, or `by_component` each strain."""
+    """Return the structures for central differences, by link labels that end in `plus` or `minus`.
+
+    Args:
+        structure: The structure at the centre.
+        step: How far each Cartesian coordinate of each atom moves, in bohr. It also sets the strains.
+        strained: Whether the volume is changed too.
+        by_component: Whether each of the six strains is applied, in place of the change of volume.
+    """
     atoms, moved = to_atoms(structure), {}
     for side, sign in _SIDES.items():
         for index, variable in enumerate(_variables(len(atoms))):
@@ -76,7 +87,17 @@ def displace(
 
 @calcfunction
 def difference_orbitals(orbitals: OrbitalsData, blocks: BlocksData, step: orm.Float, **displaced: Any) -> Any:
-    """The correction of each block, from the orbitals at the structures of `displace`."""
+    """Return the correction of each block, from central differences of the orbitals.
+
+    Args:
+        orbitals: The orbitals that were sampled.
+        blocks: The samples, which give the orbital gradient B of each block.
+        step: The step that `displace` was given, in bohr.
+        **displaced: The orbitals at each structure of `displace`, under its label.
+
+    Returns:
+        A `CorrectionsData`, or an exit code if a displaced SCF has converged to another electronic state.
+    """
     from aiida_vmclagrange.model.integrals import overlap  # PySCF is slow to import
 
     centre, gradients = orbitals.get_model(), blocks.get_model().gradients("orbitals")
@@ -90,8 +111,8 @@ def difference_orbitals(orbitals: OrbitalsData, blocks: BlocksData, step: orm.Fl
         forces = np.column_stack([along(name, 2 * step.value) for name in _variables(len(system.symbols))])
         corrections, span = Corrections(forces.reshape(len(gradients), -1, 3)), 2 * _STRAIN * step.value
         if "strain_xx_plus" in displaced:
-            falls = [along(f"strain_{name}", span / 3 * system.volume) for name in VOIGT]
-            corrections = Corrections.with_stress(corrections.forces, -np.column_stack(falls))
+            minus_stress = [along(f"strain_{name}", span / 3 * system.volume) for name in VOIGT]
+            corrections = Corrections.with_stress(corrections.forces, -np.column_stack(minus_stress))
         elif "volume_plus" in displaced:
             corrections = Corrections(corrections.forces, along("volume", span * system.volume))
     except OutputInconsistent as failure:
@@ -103,7 +124,14 @@ def difference_orbitals(orbitals: OrbitalsData, blocks: BlocksData, step: orm.Fl
 def compare_corrections(
     structure: orm.StructureData, response: ForcesData, displaced: ForcesData, account: orm.Dict
 ) -> orm.Dict:
-    """`account`, a stored link label, holds the `tolerance`, and how the two were computed."""
+    """Return the largest difference between two corrections, and the verdict on it.
+
+    Args:
+        structure: The structure, whose volume converts the tolerance into one for the pressure and stress.
+        response: The forces with the Z-vector's correction.
+        displaced: The forces with the correction from displaced SCF runs.
+        account: The `tolerance` in hartree/bohr, and other details that are copied into the result.
+    """
     ours, theirs = response.get_model(), displaced.get_model()
 
     def difference(name: str) -> float:
@@ -134,7 +162,16 @@ def _check(inputs: Any) -> None:
 
 
 class FiniteDifferenceWorkChain(BatchWorkChain):
-    """A run of `vmclagrange.forces`, then its correction again from displaced and strained SCF runs."""
+    """This study runs `vmclagrange.forces`, and computes its correction again from displaced SCF runs.
+
+    Both corrections use the same samples, so the sampling noise cancels in their difference.
+
+    Context:
+        run: The run of `vmclagrange.forces`.
+        structures: The displaced and strained structures, by their keys.
+        displaced: The orbitals at each of them.
+        core_seconds: The cost of those SCF runs.
+    """
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -142,14 +179,24 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
         spec.expose_inputs(ForcesWorkChain, exclude=("metadata", "neighbours"))
         number = {"valid_type": orm.Float, "serializer": orm.to_aiida_type}
         spec.input("step", default=lambda: orm.Float(STEP), help="The displacement, in bohr.", **number)
-        spec.input("tolerance", default=lambda: orm.Float(TOLERANCE), help="In hartree/bohr.", **number)
+        passing = "The largest difference between the two corrections that passes, in hartree/bohr."
+        spec.input("tolerance", default=lambda: orm.Float(TOLERANCE), help=passing, **number)
         spec.inputs.validator = validator(_check)
-        spec.output("forces", valid_type=ForcesData, help="With the Z-vector's correction.")
-        spec.output("finite_difference", valid_type=ForcesData, help="With that of the displaced runs.")
-        spec.output("result", valid_type=orm.Dict, help="Their difference, their cost and the verdict.")
+        spec.output("forces", valid_type=ForcesData, help="The forces with the Z-vector's correction.")
+        spec.output(
+            "finite_difference", valid_type=ForcesData, help="The forces corrected by displaced SCFs."
+        )
+        spec.output("result", valid_type=orm.Dict, help="Their difference, their costs and the verdict.")
         spec.exit_code(401, "ERROR_STEP_FAILED", message="{reason}")
         own: Any = cls
-        spec.outline(own.run_forces, own.setup, own.batch(), own.require_all, own.results)
+        spec.outline(
+            own.run_forces,
+            own.inspect_forces,
+            own.displace_structure,
+            while_(own.should_run_batch)(own.run_scfs, own.inspect_scf),
+            own.inspect_batch,
+            own.results,
+        )
 
     @classmethod
     def get_builder_from_protocol(
@@ -161,44 +208,48 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
         overrides: Overrides | None = None,
         **options: Any,
     ) -> ProcessBuilder:
-        """The arguments are those of `ForcesWorkChain`."""
+        """Return a builder. The arguments are those of `ForcesWorkChain.get_builder_from_protocol`."""
         request = Request.parse(protocol, seed, overrides, **options).for_frame(structure)
         return filled(cls, forces_inputs(checked_run(request, structure)))
 
     def run_forces(self) -> None:
+        """Run `vmclagrange.forces`, which gives the samples and the Z-vector's correction."""
         inputs = self.exposed_inputs(ForcesWorkChain) | {"metadata": {"call_link_label": "forces"}}
         self.to_context(run=self.submit(ForcesWorkChain, **inputs))
 
-    def setup(self) -> ExitCode | None:
-        """Noise does not enter the comparison, so a run that has missed its target will do."""
+    def inspect_forces(self) -> ExitCode | None:
+        """Attach the forces. They may have missed their target, since both corrections share their noise."""
         if "forces" not in self.ctx.run.outputs:
             return self.exit_codes.ERROR_STEP_FAILED.format(reason=cause_of(self.ctx.run))
-        forces = self.ctx.run.outputs.forces
-        self.out("forces", forces)
-        strains = (orm.Bool(name in forces.get_model().derivatives) for name in ("pressure", "stress"))
-        self.ctx.structures = dict(displace(self.inputs.structure, self.inputs.step, *strains))
-        self.ctx.displaced, self.ctx.core_seconds = {}, 0.0
-        self.enqueue(sorted(self.ctx.structures), self.inputs.scf_code)
+        self.out("forces", self.ctx.run.outputs.forces)
         return None
 
-    def start_child(self, key: str) -> orm.ProcessNode:
-        return self.submit(
-            ScfWorkChain,
-            structure=self.ctx.structures[key],
-            basis=self.inputs.basis,
-            ecp=self.inputs.ecp,
-            parameters=self.ctx.run.outputs.orbitals.creator.inputs.parameters,
-            options=self.inputs.scf.options,
-            code=self.inputs.scf_code,
-            **controls.for_step(self.inputs, self.inputs.scf, key),
-        )
+    def displace_structure(self) -> None:
+        """Queue an SCF on either side of each coordinate, and of each strain that the run has measured."""
+        measured = self.ctx.run.outputs.forces.get_model().derivatives
+        strains = (orm.Bool(name in measured) for name in ("pressure", "stress"))
+        self.ctx.structures = dict(displace(self.inputs.structure, self.inputs.step, *strains))
+        self.ctx.displaced, self.ctx.core_seconds = {}, 0.0
+        self.setup_batch(sorted(self.ctx.structures), self.inputs.scf_code)
 
-    def keep_child(self, key: str, node: Any) -> None:
-        self.ctx.core_seconds += core_seconds(node)
-        if node.is_finished_ok:
-            self.ctx.displaced[key] = node.outputs.orbitals
+    def _submit_scf(self, key: str) -> orm.ProcessNode:
+        converged = self.ctx.run.outputs.orbitals.creator.inputs.parameters
+        own = {"structure": self.ctx.structures[key], "parameters": converged}
+        return self.submit(ScfWorkChain, **scf_inputs(self.inputs, key) | own)
+
+    def run_scfs(self) -> None:
+        """Submit as many of the waiting SCFs as `max_running` allows."""
+        self.submit_waiting(self._submit_scf)
+
+    def inspect_scf(self) -> None:
+        """Keep the orbitals of the oldest SCF if it has converged, and count its cost."""
+        key, scf = self.collect_oldest()
+        self.ctx.core_seconds += core_seconds(scf)
+        if scf.is_finished_ok:
+            self.ctx.displaced[key] = scf.outputs.orbitals
 
     def results(self) -> ExitCode | None:
+        """Form the correction from the displaced orbitals, and compare it with the Z-vector's."""
         run, structure = self.ctx.run.outputs, self.inputs.structure
         corrections: Any
         corrections, node = difference_orbitals.run_get_node(

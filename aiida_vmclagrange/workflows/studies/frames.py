@@ -1,4 +1,4 @@
-"""The inputs of a study of many frames, with whatever earlier studies have finished taken over."""
+"""This module builds the inputs of a study of many frames, and takes over what earlier runs have finished."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,7 @@ from aiida import orm
 
 from aiida_vmclagrange.data.records import ForcesData, JastrowData
 from aiida_vmclagrange.data.structures import site_symbols
+from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.workflows.inputs import restart
@@ -14,11 +15,13 @@ from aiida_vmclagrange.workflows.inputs.builders import forces_inputs
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun
 from aiida_vmclagrange.workflows.readout.provenance import inputs_of, was_interrupted
-from aiida_vmclagrange.workflows.readout.releases import is_of_this_method
+from aiida_vmclagrange.workflows.readout.releases import is_current_work
 from aiida_vmclagrange.workflows.studies import fingerprints
+from aiida_vmclagrange.workflows.studies.stored_work import stored_runs
 
 
 def _progress(work: Inputs) -> tuple[int, ...]:
+    """Return a key that sorts the work of runs by how far they got. DMC counts most, and then VMC."""
     done = work.get("previous", {})
     stages = [(len(stage.get("blocks", {})), "forces" in stage) for stage in (done.get("dmc", {}), done)]
     return *stages[0], *stages[1], "jastrow" in done, "checkpoint" in done, bool(work)
@@ -29,13 +32,19 @@ def _jastrow_in(inputs: Mapping[str, Any]) -> int | None:
     return None if jastrow is None else jastrow.pk
 
 
-def earlier_work(pks: list[int], start: JastrowData | None = None) -> Inputs:
-    """What the run that got furthest has finished, with the very nodes that it started from.
+def earlier_work(pks: list[int], initial_jastrow: JastrowData | None = None) -> Inputs:
+    """Return the inputs with which a new run continues the furthest of several runs on one problem.
 
-    Runs of an earlier method are passed over. `start` is a Jastrow factor that the user has given.
+    They are `previous` and that run's own `structure`, `basis` and `ecp` nodes, or none if there is nothing
+    to continue. Runs that an earlier release computed by another method are passed over.
+
+    Args:
+        pks: The runs, oldest first. Of two that got equally far, the later is taken.
+        initial_jastrow: The Jastrow factor that the user has given the new run, if any.
     """
     runs: list[Any] = [orm.load_node(pk) for pk in reversed(pks)]
-    candidates = [(work, run) for run in runs if is_of_this_method(work := restart.work_of(run), start)]
+    works = zip(map(restart.work_of, runs), runs, strict=True)
+    candidates = [(work, run) for work, run in works if is_current_work(work, initial_jastrow)]
     if not candidates:
         return {}
     # A run that has optimised an earlier one's Jastrow factor further is ahead of it, even with fewer blocks.
@@ -47,29 +56,40 @@ def earlier_work(pks: list[int], start: JastrowData | None = None) -> Inputs:
 
 
 def interrupted_work(mark: str) -> Inputs:
-    """Return the work of the latest run with this fingerprint, but only if that run was interrupted.
+    """Return the `earlier_work` of the latest run with this mark, but only if that run was interrupted.
 
-    So no two results share samples.
+    A finished run is not taken over, so that no two results of the ASE calculator share samples.
     """
-    latest = fingerprints.marked(orm.WorkChainNode, mark).get(mark, [])[-1:]
-    return earlier_work([pk for pk in latest if was_interrupted(orm.load_node(pk))])
+    marked: Any = {f"extras.{fingerprints.MARK}": mark}
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters=marked, tag="run")
+    latest = query.order_by({"run": {"ctime": "desc"}}).limit(1).all(flat=True)
+    return earlier_work([run.pk for run in latest if was_interrupted(run)])
 
 
 def meets_targets(forces: ForcesData, settings: Settings) -> bool:
+    """Return whether the error bars of the forces and of the energy are within their targets."""
     result = forces.get_model()
     return settings.excess(result.largest_error, float(result.energy.error)) <= 1
 
 
 def finished_forces(work: Inputs, settings: Settings) -> ForcesData | None:
-    """Those of `earlier_work`, if they are all that is asked for."""
+    """Return the forces in an `earlier_work` if they are of the right kind of QMC and meet the targets."""
     done = work.get("previous", {})
     forces = (done.get("dmc", {}) if settings.method == "dmc" else done).get("forces")
     return forces if forces is not None and meets_targets(forces, settings) else None
 
 
-def study_inputs(runs: Mapping[str, CheckedRun], *context: Any) -> Inputs:
-    """For `LabelWorkChain`. Frames of the first one's kind share its nodes, and others bring their own."""
-    earlier = fingerprints.marked(orm.WorkChainNode)
+def study_inputs(runs: Mapping[str, CheckedRun], correlated_scan: Json | None = None) -> Inputs:
+    """Return the inputs of `LabelWorkChain`, with all that the profile already has of each frame.
+
+    Frames with the same elements and settings as the first share the study's top-level inputs. Any other
+    frame has all its inputs in its own namespace.
+
+    Args:
+        runs: The checked request of each frame, by its link label.
+        correlated_scan: The input `scan`, if the frames are the points of a correlated scan.
+    """
+    earlier = stored_runs(correlated_scan)
     templates: dict[str, Inputs] = {}
     study: Inputs = {"frames": {}, "finished": {}, "given": {}}
     for key, run in runs.items():
@@ -81,7 +101,7 @@ def study_inputs(runs: Mapping[str, CheckedRun], *context: Any) -> Inputs:
         if kind not in templates:
             templates[kind] = {name: node for name, node in forces_inputs(run).items() if name not in own}
         inputs = templates[kind] | own
-        work = earlier_work(earlier.get(fingerprints.of_run(inputs, *context), []))
+        work = earlier_work(earlier.matching(inputs))
         if work:
             study["given"][key] = own["structure"]
         if (forces := finished_forces(work, settings)) is not None:

@@ -1,10 +1,10 @@
-"""Unbiased forces on many frames."""
+"""This module has the study that labels many frames with unbiased forces."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder
+from aiida.engine import ExitCode, ProcessBuilder, while_
 from ase import Atoms
 
 from aiida_vmclagrange.data.records import ForcesData
@@ -25,6 +25,7 @@ _PER_FRAME = ("structure", "seed", "initial_jastrow", "similar_forces", "previou
 
 
 def _inputs_of(study: Mapping[str, Any], frame: Mapping[str, Any]) -> Inputs:
+    """Return the inputs of one frame's run: those that all frames share, overridden by its own."""
     shared = ForcesWorkChain.spec().inputs
     common = {name: value for name, value in study.items() if name in shared and name != "metadata"}
     return common | dict(frame)
@@ -39,32 +40,24 @@ def _check(study: Any) -> None:
 
 
 class LabelWorkChain(RunsWorkChain, BatchWorkChain):
-    """One run of `vmclagrange.forces` for each frame. A frame that fails does not stop the others."""
+    """This study runs `vmclagrange.forces` on each frame. A frame that fails does not stop the others."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.expose_inputs(ForcesWorkChain, exclude=("metadata", *_PER_FRAME))
-        spec.input_namespace(
-            "frames",
-            dynamic=True,
-            required=False,
-            help="For each frame its `structure`, and any other inputs of a run that are its own.",
-        )
-        spec.input_namespace(
-            "finished", valid_type=ForcesData, dynamic=True, required=False, help="Frames that are done."
-        )
-        spec.input_namespace(
-            "given",
-            valid_type=orm.StructureData,
-            dynamic=True,
-            required=False,
-            help="The frames that take over an earlier run, with the keys and columns that they have now.",
-        )
+        for name, kind, text in (
+            ("frames", None, "For each frame to compute, its `structure` and any inputs it does not share."),
+            ("finished", ForcesData, "The forces of the frames that an earlier study has finished."),
+            ("given", orm.StructureData, "Each frame that is taken over, with its present keys and columns."),
+        ):
+            spec.input_namespace(name, valid_type=kind, dynamic=True, required=False, help=text)
         spec.inputs.validator = validator(_check)
-        spec.outputs["forces"].help = "Each frame that has met its target."
+        spec.outputs["forces"].help = "The forces of each frame that has met its target."
         own: Any = cls
-        spec.outline(own.setup, own.batch(), own.require_all)
+        spec.outline(
+            own.setup, while_(own.should_run_batch)(own.run_frames, own.inspect_frame), own.inspect_frames
+        )
 
     @classmethod
     def get_builder_from_protocol(
@@ -76,26 +69,49 @@ class LabelWorkChain(RunsWorkChain, BatchWorkChain):
         overrides: Overrides | None = None,
         **options: Any,
     ) -> ProcessBuilder:
-        """The other arguments are those of `ForcesWorkChain`. Work found in the profile is not repeated."""
+        """Return a builder for these frames, which does not repeat work that is already in the profile.
+
+        The other arguments are those of `ForcesWorkChain.get_builder_from_protocol`. Each frame's seed is
+        derived from `seed` and the frame's number.
+        """
         request = Request.parse(protocol, seed, overrides, **options)
         return filled(cls, study_inputs(checked_frames(request, keyed(frames))))
 
-    def order(self, keys: list[str]) -> list[str]:
+    def frame_order(self, keys: list[str]) -> list[str]:
+        """Return the keys of the frames in the order in which they are to run."""
         return sorted(keys)
 
     def setup(self) -> None:
+        """Return the frames that were finished before, and queue the others."""
         finished, frames = self.inputs.get("finished", {}), self.inputs.get("frames", {})
         for key in sorted(finished):
             self.return_now("forces", key, finished[key])
         if finished:
             self.report(f"{len(finished)} of {len(finished) + len(frames)} runs were done before.")
-        self.enqueue(self.order(list(frames)), self.inputs.vmc_code)
+        self.setup_batch(self.frame_order(list(frames)), self.inputs.vmc_code)
         for namespace in ("frames", "finished", "given"):
             self.let_go(namespace)
 
     def frame_inputs(self, key: str) -> Inputs:
+        """Return the inputs that the study was given for one frame's run."""
         return _inputs_of(self.inputs, self.entry("frames", key))
 
-    def require_all(self) -> ExitCode | None:
+    def run_inputs(self, key: str) -> Inputs:
+        """Return the inputs of a frame's run, with a warm start from the most similar finished frame."""
+        inputs = self.frame_inputs(key)
+        return self.warm_start(inputs) | inputs
+
+    def run_frames(self) -> None:
+        """Submit the runs of as many waiting frames as `max_running` allows."""
+        self.submit_waiting(lambda key: self.submit_run(key, self.run_inputs(key)))
+
+    def inspect_frame(self) -> None:
+        """Keep the forces of the oldest run if it has met its target."""
+        key, run = self.collect_oldest()
+        if run.is_finished_ok:
+            self.keep_forces(key, run.outputs.forces)
+
+    def inspect_frames(self) -> ExitCode | None:
+        """Attach the forces of the finished frames, and fail if any frame has failed."""
         self.attach_forces()
-        return super().require_all()
+        return self.inspect_batch()

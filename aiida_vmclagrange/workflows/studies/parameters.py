@@ -1,4 +1,4 @@
-"""Energies and forces against the size of the Jastrow factor, with and without four-body terms."""
+"""This module has the study of energies and forces against the size and form of the Jastrow factor."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder
+from aiida.engine import ProcessBuilder, if_, while_
 from ase import Atoms
 
 from aiida_vmclagrange.analysis.jastrow_sizes import Variant, compare_variants
@@ -18,25 +18,26 @@ from aiida_vmclagrange.model.jastrow import SIZES
 from aiida_vmclagrange.model.reference import METHODS
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.runtime.caching import calcfunction
-from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun, Request, checked_frames
 from aiida_vmclagrange.workflows.readout.link_labels import keyed
-from aiida_vmclagrange.workflows.readout.provenance import cause_of, run_of
+from aiida_vmclagrange.workflows.readout.provenance import run_of
 from aiida_vmclagrange.workflows.studies.frames import study_inputs
 from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
 from aiida_vmclagrange.workflows.studies.reference import (
     Frame,
     ReferenceRequest,
-    ReferenceWorkChain,
+    WithReferences,
     reference_inputs,
 )
+from aiida_vmclagrange.workflows.studies.warm_start import has_jastrow
 
 _TERMS = {"3b": False, "4b": True}
 
 
 def check_study(frames: list[Atoms], sizes: Sequence[str]) -> None:
+    """Raise `InputError` for an unknown size of Jastrow factor, or for frames of different molecules."""
     if not sizes or not set(sizes) <= set(SIZES):
         raise InputError(f"The sizes must be among {', '.join(SIZES)}, not '{','.join(sizes)}'.")
     if len({tuple(atoms.numbers) for atoms in frames}) > 1:
@@ -53,7 +54,13 @@ def _with_factor(run: CheckedRun, size: str, four_body: bool) -> CheckedRun:
 def parameter_study_inputs(
     frames: Mapping[str, CheckedRun], sizes: Sequence[str], reference: ReferenceRequest | None
 ) -> Inputs:
-    """`frames` have been checked with a Jastrow factor of any size."""
+    """Return the inputs of `ParameterStudyWorkChain`.
+
+    Args:
+        frames: The request of each frame by its link label, checked with a Jastrow factor of any size.
+        sizes: The sizes of Jastrow factor. Each runs with and without four-body terms.
+        reference: The reference method, or None to measure against the largest factor.
+    """
     inputs = study_inputs(
         {
             f"{key}_{size}_{terms}": _with_factor(run, size, four_body)
@@ -71,13 +78,17 @@ def parameter_study_inputs(
 
 @calcfunction
 def with_four_body_terms(jastrow: JastrowData) -> JastrowData:
-    """The same function, with the terms between atoms free to move from zero."""
+    """Return the same function as a factor whose four-body terms, so far zero, can be optimised."""
     return JastrowData.holding(replace(jastrow.get_model(), four_body=True, trace={}))
 
 
 @calcfunction
 def compare_jastrow_factors(**nodes: Any) -> orm.Dict:
-    """Each run has its `forces` and `jastrow`. `references`, if given, has one result for each frame."""
+    """Return the table of the Jastrow factors, with the energy and the RMSE of the forces of each.
+
+    `nodes` has the `forces` and the `jastrow` of each run under its key. Under `references` it may have one
+    reference result for each frame.
+    """
     found = [node.get_model() for _, node in sorted(nodes.pop("references", {}).items())]
     variants: dict[tuple[str, bool], Variant] = {}
     for _, run in sorted(nodes.items()):
@@ -94,20 +105,21 @@ def compare_jastrow_factors(**nodes: Any) -> orm.Dict:
     return study_result("parameter-study", content)
 
 
-class ParameterStudyWorkChain(LabelWorkChain):
-    """Label the same frames with each Jastrow factor, and measure all against one reference."""
+class ParameterStudyWorkChain(WithReferences, LabelWorkChain):
+    """This study labels the same frames with each Jastrow factor, and measures all against one reference."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        optional = {"required": False, "populate_defaults": False}
-        spec.expose_inputs(
-            ReferenceWorkChain, "references", exclude=("metadata",), namespace_options=optional
-        )
-        spec.output("result", valid_type=orm.Dict, help="A row for each Jastrow factor.")
-        spec.exit_code(401, "ERROR_REFERENCE_FAILED", message="{reason}")
+        spec.output("result", valid_type=orm.Dict, help="The energy and the RMSE of each Jastrow factor.")
         own: Any = cls
-        spec.outline(own.setup, own.batch(), own.require_all, own.run_references, own.results)
+        spec.outline(
+            own.setup,
+            while_(own.should_run_batch)(own.run_frames, own.inspect_frame),
+            own.inspect_frames,
+            if_(own.should_run_references)(own.run_references, own.inspect_references),
+            own.results,
+        )
 
     @classmethod
     def get_builder_from_protocol(
@@ -122,45 +134,37 @@ class ParameterStudyWorkChain(LabelWorkChain):
         overrides: Overrides | None = None,
         **options: Any,
     ) -> ProcessBuilder:
-        """Without a `reference` method, the forces of the largest factor stand in for it.
+        """Return a builder for frames of one molecule, with a Jastrow factor of each of the `sizes`.
 
-        `reference_request` holds arguments of `ReferenceWorkChain.get_builder_from_frames`, and the others
-        are those of `ForcesWorkChain`.
+        If `reference` is None, the forces of the largest factor serve as the reference. `reference_request`
+        holds further arguments of `ReferenceWorkChain.get_builder_from_frames`. The other arguments are those
+        of `ForcesWorkChain.get_builder_from_protocol`.
         """
         check_study(frames, sizes)
         request = Request.parse(protocol, seed, overrides, **options | {"jastrow": sizes[0]})
         against = None if reference is None else ReferenceRequest([reference], **reference_request or {})
         return filled(cls, parameter_study_inputs(checked_frames(request, keyed(frames)), sizes, against))
 
-    def order(self, keys: list[str]) -> list[str]:
-        """Every three-body factor first, since the four-body one starts from it."""
+    def frame_order(self, keys: list[str]) -> list[str]:
+        """Put all three-body factors first, since the four-body ones start from them."""
         return sorted(keys, key=lambda key: (key.endswith("4b"), key))
 
-    def warm_start(self, key: str, inputs: Inputs) -> Inputs:
-        partner = key.removesuffix("4b") + "3b"
-        if (smaller := self.returned("forces", partner).get(partner)) is None:
-            return super().warm_start(key, inputs)
-        return {"initial_jastrow": with_four_body_terms(run_of(smaller).outputs.jastrow)}
+    def run_inputs(self, key: str) -> Inputs:
+        """Start a four-body factor from the three-body one of the same frame and size, if that is done."""
+        inputs, partner = self.frame_inputs(key), key.removesuffix("4b") + "3b"
+        if has_jastrow(inputs) or (smaller := self.returned("forces", partner).get(partner)) is None:
+            return super().run_inputs(key)
+        return inputs | {"initial_jastrow": with_four_body_terms(run_of(smaller).outputs.jastrow)}
 
-    def run_references(self) -> None:
-        if "references" in self.inputs:
-            inputs = self.exposed_inputs(ReferenceWorkChain, "references", agglomerate=False)
-            self.to_context(
-                references=self.submit(ReferenceWorkChain, **controls.cleaning(self.inputs) | dict(inputs))
-            )
-
-    def results(self) -> ExitCode | None:
+    def results(self) -> None:
+        """Compare the Jastrow factors, and attach the result."""
         nodes = {
             key: {name: run.outputs[name] for name in ("forces", "jastrow")}
             for key, run in self.finished_runs().items()
         }
-        if "references" in self.ctx:
-            if not self.ctx.references.is_finished_ok:
-                return self.exit_codes.ERROR_REFERENCE_FAILED.format(reason=cause_of(self.ctx.references))
-            found = self.ctx.references.outputs.references
+        if found := self.reference_results():
             nodes["references"] = {
                 key: methods.get("composite") or next(iter(methods.values()))
                 for key, methods in found.items()
             }
         self.out("result", compare_jastrow_factors(**nodes))
-        return None

@@ -1,11 +1,11 @@
-"""Reference forces on many frames."""
+"""This module has the study that computes reference forces on many frames, with PySCF."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder
+from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
 from ase import Atoms
 
 from aiida_vmclagrange.calcjobs.engines import PYSCF, engine_of
@@ -25,12 +25,15 @@ from aiida_vmclagrange.workflows.inputs.codes import find_code
 from aiida_vmclagrange.workflows.inputs.job_options import JobOptions, check_options, job_options
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout.link_labels import keyed
+from aiida_vmclagrange.workflows.readout.provenance import cause_of
+from aiida_vmclagrange.workflows.readout.releases import is_current_reference
 from aiida_vmclagrange.workflows.studies import fingerprints
 from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain
+from aiida_vmclagrange.workflows.studies.stored_work import StoredProcesses
 
 _GRID_LEVEL = 4
 _SMALL = "small"
-# The results that a composite is made of.
+# The output behind each argument of `composite`.
 _PARTS = {"large_mp2": "ri_mp2", "small_mp2": "mp2_small", "small_ccsd_t": "ccsd_t_small"}
 
 
@@ -40,11 +43,23 @@ def _output_name(method: str, family: str) -> str:
 
 @calcfunction
 def compose_references(**parts: ReferenceData) -> ReferenceData:
+    """Return the composite reference: MP2 in a large basis, plus CCSD(T) minus MP2 in a small one."""
     return ReferenceData.holding(composite(**{name: part.get_model() for name, part in parts.items()}))
 
 
 class ReferenceRequest(NamedTuple):
-    """By default the paper's methods and basis sets. `options` are the `metadata.options` of the jobs."""
+    """A `ReferenceRequest` says which reference methods to run, and how. The defaults are the paper's.
+
+    Attributes:
+        methods: The names or titles of the methods, such as `CCSD(T)`.
+        basis: The basis of the wavefunction methods.
+        dft_basis: The basis of the density functionals.
+        frozen_core: Whether the wavefunction methods leave the core electrons uncorrelated.
+        code: The PySCF code or its label; by default the one on this machine.
+        cores: The cores of each job.
+        options: The `metadata.options` of each job.
+        small_basis: The basis in which the composite takes the difference of CCSD(T) and MP2.
+    """
 
     methods: Sequence[str] = tuple(PAPER_METHODS)
     basis: str = "cc-pvqz"
@@ -56,7 +71,7 @@ class ReferenceRequest(NamedTuple):
     small_basis: str = "cc-pvdz"
 
     def families(self) -> dict[str, tuple[str, list[str]]]:
-        """The basis and the methods of each job that a frame takes."""
+        """Return the basis and the methods of each job of a frame, under `wavefunction`, `dft` or `small`."""
         wanted = {method_key(name) for name in self.methods}
         if not wanted:
             raise InputError("No reference method is named.")
@@ -69,7 +84,7 @@ class ReferenceRequest(NamedTuple):
         return {name: family for name, family in families.items() if family[1]}
 
     def check(self, atoms: Atoms, charge: int, spin: int) -> None:
-        """Needs no profile."""
+        """Raise `InputError` if the methods cannot run on this molecule. The check needs no profile."""
         from aiida_vmclagrange.formats.basis.reference import reference_basis  # PySCF is slow to import
 
         if atoms.pbc.any():
@@ -82,19 +97,20 @@ class ReferenceRequest(NamedTuple):
 
 
 class Frame(NamedTuple):
+    """A `Frame` is a structure with its charge, and its spin as up minus down electrons."""
+
     structure: orm.StructureData
     charge: int
     spin: int
 
 
-def _checked(pks: list[int] | None) -> orm.Node | None:
-    """The latest of these results whose SCF was tested for stability, which release 0.1 did not do."""
-    nodes = map(orm.load_node, reversed(pks or []))
-    return next((node for node in nodes if node.base.attributes.get("scf_checks", None)), None)
+def _results_of(job: Any) -> dict[str, ReferenceData]:
+    """Return a job's results by method. A job that failed has those of the methods that it had finished."""
+    return dict(job.outputs.references) if "references" in job.outputs else {}
 
 
 def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> Inputs:
-    """For `ReferenceWorkChain`, with the results that the profile already has taken over."""
+    """Return the inputs of `ReferenceWorkChain`, with no job for a result that the profile already has."""
     from aiida_vmclagrange.formats.basis.reference import reference_basis  # PySCF is slow to import
 
     code = find_code(request.code, "scf")
@@ -102,7 +118,7 @@ def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> 
         raise InputError(f"The reference methods run in PySCF, and {code.full_label} is another program.")
     options = job_options(code, PYSCF._replace(threaded=True), request.cores, request.options or {})
     check_options("scf", code, options)
-    earlier = fingerprints.marked(ReferenceData)
+    earlier = StoredProcesses("aiida.calculations:vmclagrange.pyscf.reference", fingerprints.REFERENCE)
     tables: dict[tuple[str, ...], Inputs] = {}
     inputs: Inputs = {"code": code, "options": orm.Dict(options), "jobs": {}, "finished": {}}
     for key, (structure, charge, spin) in frames.items():
@@ -117,43 +133,41 @@ def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> 
                     "basis": BasisData.holding(basis, name),
                     "ecp": EcpData.holding(ecps, f"that of {name}"),
                 }
-            parameters = {"charge": charge, "spin": spin, "grid_level": _GRID_LEVEL}
+            parameters = {"methods": methods, "charge": charge, "spin": spin, "grid_level": _GRID_LEVEL}
             parameters["frozen_core"] = request.frozen_core and family != "dft"
             job = tables[name, *elements] | {"structure": structure, "parameters": orm.Dict(parameters)}
-            found = {
-                method: _checked(earlier.get(fingerprints.of_reference(job, method))) for method in methods
-            }
-            for method, node in found.items():
-                if node is not None:
-                    inputs["finished"].setdefault(key, {})[_output_name(method, family)] = node
-            if missing := [method for method in methods if found[method] is None]:
+            stored = (_results_of(orm.load_node(pk)).items() for pk in earlier.matching(job))
+            found = {method: node for own in stored for method, node in own if is_current_reference(node)}
+            for method in found.keys() & methods:
+                inputs["finished"].setdefault(key, {})[_output_name(method, family)] = found[method]
+            if missing := [method for method in methods if method not in found]:
                 job["parameters"]["methods"] = missing
                 inputs["jobs"][f"{key}_{family}"] = job
     return inputs
 
 
 class ReferenceWorkChain(BatchWorkChain):
-    """For each frame one PySCF job in each basis: of wavefunction methods, and of density functionals."""
+    """This study computes reference forces on each frame, with one PySCF job for each basis."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("code", valid_type=orm.AbstractCode, help="A Python that has this package.")
+        spec.input("code", valid_type=orm.AbstractCode, help="The PySCF code: a Python with this package.")
         spec.input("options", valid_type=orm.Dict, help="The `metadata.options` of each job.")
-        spec.input_namespace("jobs", dynamic=True, required=False, help="The other inputs of each job.")
+        spec.input_namespace("jobs", dynamic=True, required=False, help="Each job's system and parameters.")
         controls.define_cleaning(spec)
         by_frame = {"valid_type": ReferenceData, "dynamic": True}
-        spec.input_namespace("finished", required=False, help="Results from before.", **by_frame)
-        spec.output_namespace("references", help="By frame, then by method.", **by_frame)
+        spec.input_namespace("finished", required=False, help="Results that are taken over.", **by_frame)
+        spec.output_namespace("references", help="The results, by frame and then by method.", **by_frame)
         own: Any = cls
-        spec.outline(own.setup, own.batch(), own.require_all)
+        spec.outline(own.setup, while_(own.should_run_batch)(own.run_jobs, own.inspect_job), own.results)
 
     @classmethod
     def get_builder_from_frames(cls, frames: list[Atoms], **request: Any) -> ProcessBuilder:
-        """Charge and spin come from each frame's `info`.
+        """Return a builder for these frames, whose charge and spin come from their `info`.
 
-        `request` may hold `methods`, `basis`, `dft_basis`, `small_basis`, `frozen_core`, `code`, `cores` and
-        `options`.
+        `request` may hold the fields of `ReferenceRequest`: `methods`, `basis`, `dft_basis`, `small_basis`,
+        `frozen_core`, `code`, `cores` and `options`.
         """
         named = {}
         for key, atoms in keyed(frames).items():
@@ -162,30 +176,73 @@ class ReferenceWorkChain(BatchWorkChain):
         return filled(cls, reference_inputs(ReferenceRequest(**request), named))
 
     def setup(self) -> None:
+        """Attach the results that were finished before, and queue the jobs."""
         for frame, references in self.inputs.get("finished", {}).items():
             self.out_many({f"references.{frame}.{method}": node for method, node in references.items()})
-        self.enqueue(sorted(self.inputs.get("jobs", {})), self.inputs.code)
+        self.setup_batch(sorted(self.inputs.get("jobs", {})), self.inputs.code)
 
-    def start_child(self, key: str) -> orm.ProcessNode:
+    def _submit_job(self, key: str) -> orm.ProcessNode:
         metadata = {"call_link_label": key, "options": self.inputs.options.get_dict()}
         return self.submit(
             PyscfReferenceCalculation, **self.inputs.jobs[key], code=self.inputs.code, metadata=metadata
         )
 
-    def keep_child(self, key: str, node: Any) -> None:
+    def run_jobs(self) -> None:
+        """Submit as many waiting jobs as `max_running` allows."""
+        self.submit_waiting(self._submit_job)
+
+    def inspect_job(self) -> None:
+        """Attach the result of each method that the oldest job has finished, and report its warnings."""
+        key, job = self.collect_oldest()
         if controls.cleaning(self.inputs):
             with contextlib.suppress(OSError):
-                remove_folders(folders_of([node]))
-        for method, reference in (node.outputs.references if "references" in node.outputs else {}).items():
-            fingerprints.mark(reference, fingerprints.of_reference(self.inputs.jobs[key], method))
+                remove_folders(folders_of([job]))
+        for method, reference in _results_of(job).items():
             frame, family = key.rsplit("_", 1)
             self.out(f"references.{frame}.{_output_name(method, family)}", reference)
             for warning in reference.get_model().warnings:
                 self.report(f"Warning: {key}, {method}: {warning}")
 
-    def require_all(self) -> ExitCode | None:
+    def results(self) -> ExitCode | None:
+        """Form the composite of each frame that has its three parts, and fail if any job has failed."""
         for frame, found in self.outputs.get("references", {}).items():
             if set(_PARTS.values()) <= set(found):
                 parts = {part: found[name] for part, name in _PARTS.items()}
                 self.out(f"references.{frame}.composite", compose_references(**parts))
-        return super().require_all()
+        return self.inspect_batch()
+
+
+class WithReferences(WorkChain):
+    """This mixin gives a study the optional inputs `references`, and the steps that run them.
+
+    Context:
+        references: The `ReferenceWorkChain`, if one was asked for.
+    """
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        # A valid type would open the namespace to any port, and a misspelt one would be ignored.
+        optional = {"required": False, "populate_defaults": False, "valid_type": None}
+        spec.expose_inputs(ReferenceWorkChain, "references", exclude=["metadata"], namespace_options=optional)
+        spec.exit_code(401, "ERROR_REFERENCE_FAILED", message="{reason}")
+
+    def should_run_references(self) -> bool:
+        """Return whether any reference method was asked for."""
+        return bool(self.inputs.get("references"))
+
+    def run_references(self) -> None:
+        """Run the reference methods on all frames."""
+        own = self.exposed_inputs(ReferenceWorkChain, "references", agglomerate=False)
+        self.to_context(references=self.submit(ReferenceWorkChain, **controls.cleaning(self.inputs) | own))
+
+    def inspect_references(self) -> ExitCode | None:
+        """Fail if any reference job has failed."""
+        if self.ctx.references.is_finished_ok:
+            return None
+        return self.exit_codes.ERROR_REFERENCE_FAILED.format(reason=cause_of(self.ctx.references))
+
+    def reference_results(self) -> dict[str, dict[str, ReferenceData]]:
+        """Return the results by frame and then by method, or none if no method was asked for."""
+        found = self.ctx.references.outputs.references if self.should_run_references() else {}
+        return {key: dict(methods) for key, methods in found.items()}

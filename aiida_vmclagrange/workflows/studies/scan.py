@@ -1,11 +1,11 @@
-"""Forces or pressures along a scan, against the slope of its energies."""
+"""This module has the study that tests forces or pressures against the slope of the energy along a scan."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ProcessBuilder
+from aiida.engine import ProcessBuilder, while_
 from ase import Atoms
 
 from aiida_vmclagrange.analysis import coordinates
@@ -37,9 +37,20 @@ def scan_points(
     span: Sequence[float] | None = None,
     points: int = 7,
 ) -> tuple[Json, dict[str, Atoms]]:
-    """The description of a scan in atomic units, and its structures by their link labels.
+    """Return the description of a scan, and its structures by their link labels.
 
-    `atoms` are the `stated_atoms` of a checked run, so that every point has their charge and spin.
+    The description has the `title` of the coordinate, its `values` in bohr or bohr^3, and the `power` of it
+    in which the curves are polynomials. Unless the volume is scanned, it has a `projection` of shape
+    (atoms, 3): the force along the coordinate is `sum(projection * forces)`.
+
+    Args:
+        atoms: The `stated_atoms` of a checked run, so that every point has their charge and spin.
+        kind: `bond`, `displacement`, `fragment` or `volume`.
+        numbers: The two atoms of the bond, the displaced atom or the fragment's atoms, counted from 1.
+        direction: The direction of a displacement; by default x.
+        span: The first and the last shift in angstrom, or ratio of volumes. By default they are -0.2 and
+            0.2, or 0.85 and 1.15.
+        points: The number of evenly spaced points.
     """
     default = (0.85, 1.15) if kind == "volume" else (-0.2, 0.2)
     low, high = span or default
@@ -67,8 +78,9 @@ def scan_points(
     return scan | {"power": coordinates.POWERS[kind], "values": values.tolist()}, named
 
 
-def scan_inputs(scan: Json, points: Mapping[str, CheckedRun], *context: Any) -> Inputs:
-    inputs, first = study_inputs(points, *context), next(iter(points.values()))
+def scan_inputs(scan: Json, points: Mapping[str, CheckedRun], correlated: bool = False) -> Inputs:
+    """Return the inputs of a scan, from its description and the checked request of each point."""
+    inputs, first = study_inputs(points, scan if correlated else None), next(iter(points.values()))
     if "projection" not in scan:
         first.require_pressure()
     return inputs | {"scan": orm.Dict(scan)}
@@ -76,10 +88,13 @@ def scan_inputs(scan: Json, points: Mapping[str, CheckedRun], *context: Any) -> 
 
 @calcfunction
 def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
-    """Each point has its SCF's `orbitals`, its `blocks` and its `corrections`.
+    """Fit the energies of a scan, and test the forces or pressures against the slope of the fit.
 
-    A scan without a `projection` of the forces is one of the volume. If the blocks have the energies of the
-    neighbouring points, the scan's energies come from those.
+    If the blocks also have the energies of the neighbouring points, the energy differences come from those.
+
+    Args:
+        scan: The description from `scan_points`.
+        **points: For each point, the `orbitals` of its SCF, its `blocks` and its `corrections`.
     """
     scf_energies, means, covariances = [], [], []
     for _, point in sorted(points.items()):
@@ -111,15 +126,20 @@ def fit_scan(scan: orm.Dict, **points: Any) -> orm.Dict:
 
 
 class ScanWorkChain(LabelWorkChain):
-    """Label the points of a scan, fit their energies, and test the forces against the slope."""
+    """This study labels the points of a scan, fits their energies, and tests the forces against the slope."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("scan", valid_type=orm.Dict, help="The coordinate, and its value at each frame.")
+        spec.input("scan", valid_type=orm.Dict, help="The scan's coordinate, and its value at each point.")
         spec.output("result", valid_type=orm.Dict, help="The points, the fit, the tests and the verdict.")
         own: Any = cls
-        spec.outline(own.setup, own.batch(), own.require_all, own.results)
+        spec.outline(
+            own.setup,
+            while_(own.should_run_batch)(own.run_frames, own.inspect_frame),
+            own.inspect_frames,
+            own.results,
+        )
 
     @classmethod
     def get_builder_from_protocol(  # type: ignore[override]
@@ -136,10 +156,12 @@ class ScanWorkChain(LabelWorkChain):
         overrides: Overrides | None = None,
         **options: Any,
     ) -> ProcessBuilder:
-        """`kind` is "bond", "displacement" or "fragment", of the atoms `numbers` (from 1), or "volume".
+        """Return a builder for a scan around a structure.
 
-        `span` is the first and last shift in angstrom, or ratio of volumes. The other arguments are those
-        of `ForcesWorkChain`.
+        `kind` is "bond", "displacement" or "fragment", of the atoms `numbers` (counted from 1), or "volume".
+        `direction` is that of a displacement. `span` is the first and the last of the `points`, as shifts in
+        angstrom or as ratios of volumes. The other arguments are those of
+        `ForcesWorkChain.get_builder_from_protocol`.
         """
         given = requested_run(structure, protocol, seed, None, overrides, **options)
         scan, frames = scan_points(given.stated_atoms, kind, numbers, direction, span, points)
@@ -147,14 +169,16 @@ class ScanWorkChain(LabelWorkChain):
 
     @classmethod
     def inputs_for(cls, scan: Json, points: Mapping[str, CheckedRun]) -> Inputs:
+        """Return this study's inputs, from a scan's description and the checked request of each point."""
         return scan_inputs(scan, points)
 
-    def order(self, keys: list[str]) -> list[str]:
-        """From the middle outwards, so that each Jastrow factor starts from a neighbour's."""
+    def frame_order(self, keys: list[str]) -> list[str]:
+        """Order the points from the middle outwards, so that each can start from a neighbour."""
         middle = (len(self.inputs.scan["values"]) + 1) / 2
         return sorted(sorted(keys), key=lambda key: abs(int(key.split("_")[1]) - middle))
 
     def results(self) -> None:
+        """Fit the scan, and attach the result."""
         points = {
             key: {name: run.outputs[name] for name in ("blocks", "corrections")}
             | {"orbitals": scf_orbitals(run.outputs.orbitals)}

@@ -1,4 +1,4 @@
-"""What a relaxation and vibrations share: a DFT Hessian, and runs at geometries of their own choice."""
+"""This module has the base of the relaxation and the vibrations, which choose their own geometries."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,6 @@ from aiida import orm
 from aiida.engine import ExitCode
 
 from aiida_vmclagrange.calcjobs.pyscf import CRYSTAL_FUNCTIONALS
-from aiida_vmclagrange.data.records import HessianData
 from aiida_vmclagrange.model.hessian import HessianParameters
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.model.settings import Settings
@@ -24,67 +23,83 @@ from aiida_vmclagrange.workflows.steps import HessianWorkChain
 from aiida_vmclagrange.workflows.studies import fingerprints
 from aiida_vmclagrange.workflows.studies.frames import earlier_work, finished_forces
 from aiida_vmclagrange.workflows.studies.runs import RunsWorkChain
+from aiida_vmclagrange.workflows.studies.stored_work import StoredProcesses, stored_runs
+from aiida_vmclagrange.workflows.studies.warm_start import has_jastrow
 
 # The coarse grid moves a molecule's curvatures by about 1e-4 hartree/bohr^2, which a step allows for.
 _GRID_LEVEL, _COARSE_GRID_LEVEL = 3, 2
-_BUDGET_SPENT = 502
+BUDGET_SPENT = 502
+
+
+def check_surface_inputs(inputs: Any) -> Settings:
+    """Return the settings of a `SurfaceWorkChain`. Raise `InputError` if its runs or Hessian cannot run."""
+    settings = check_forces_inputs(inputs)
+    check_hessian_job(inputs["hessian"]["code"], inputs["hessian"]["options"].get_dict())
+    return settings
+
+
+def _stored_hessian(inputs: Inputs) -> Any:
+    """Return the oldest Hessian in the profile that was computed from the same inputs, or None."""
+    chains = StoredProcesses("aiida.workflows:vmclagrange.hessian", fingerprints.HESSIAN).matching(inputs)
+    jobs = (job for pk in chains for job in orm.load_node(pk).called)
+    return next((job.outputs.hessian for job in jobs if "hessian" in job.outputs), None)
 
 
 class SurfaceWorkChain(RunsWorkChain):
-    """The same inputs lead to the same geometries, so it takes over what an earlier study has finished.
+    """This WorkChain explores the energy surface with DFT Hessians and QMC runs, within one budget.
 
-    A subclass puts each run's structure into `ctx.structures`.
+    The same inputs lead to the same geometries, so it can take over what an earlier study has finished. It
+    keeps forces that have missed their target, since their error bars are still true.
+
+    Context:
+        hessian: The latest DFT Hessian, or None while one is being computed.
+        hessian_chain: The WorkChain that computes it.
     """
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.expose_inputs(ForcesWorkChain, exclude=("metadata", "previous", "neighbours", "similar_forces"))
-        spec.inputs["max_core_hours"].help = "The budget for the whole study."
-        spec.input("hessian.code", valid_type=orm.AbstractCode, help="PySCF, for the DFT Hessian.")
-        spec.input("hessian.options", valid_type=orm.Dict, help="The `metadata.options` of its jobs.")
-        spec.inputs.validator = ports.validator(cls._check)
-        spec.output("result", valid_type=orm.Dict, help="What `--json` writes, with error bars.")
+        spec.inputs["max_core_hours"].help = "The budget for the whole study, in core-hours."
+        spec.input("hessian.code", valid_type=orm.AbstractCode, help="The PySCF code for the DFT Hessian.")
+        spec.input("hessian.options", valid_type=orm.Dict, help="The Hessian job's `metadata.options`.")
+        spec.output("result", valid_type=orm.Dict, help="The result with its error bars, as in `--json`.")
         spec.exit_code(401, "ERROR_STEP_FAILED", message="{reason}")
         spec.exit_code(
-            _BUDGET_SPENT, "ERROR_BUDGET_SPENT", message="The budget of {hours:g} core-hours ran out."
+            BUDGET_SPENT, "ERROR_BUDGET_SPENT", message="The budget of {hours:g} core-hours ran out."
         )
-
-    @classmethod
-    def _check(cls, inputs: Any) -> None:
-        cls.check_own_inputs(inputs, check_forces_inputs(inputs))
-        check_hessian_job(inputs["hessian"]["code"], inputs["hessian"]["options"].get_dict())
-
-    @classmethod
-    def check_own_inputs(cls, inputs: Any, settings: Settings) -> None:
-        raise NotImplementedError
 
     @cached_property
     def settings(self) -> Settings:
+        """The settings that the study's inputs stand for."""
         return ports.settings_of(self.inputs)
 
     def core_hours_left(self) -> float:
+        """Return what the study's jobs have left of its budget, which is infinite if there is no budget."""
         budget = self.settings.max_core_hours
         return math.inf if budget is None else budget - core_seconds(self.node) / 3600
 
     def budget_inputs(self, shares: int = 1) -> Inputs:
+        """Return the `max_core_hours` of a child that gets one of `shares` parts of the remaining budget."""
         left = self.core_hours_left()
         return {} if left == math.inf else {"max_core_hours": orm.Float(max(left, 1e-9) / shares)}
 
     def budget_spent(self) -> ExitCode:
+        """Return the exit code that says that the budget has run out."""
         return self.exit_codes.ERROR_BUDGET_SPENT.format(hours=self.settings.max_core_hours)
 
-    @staticmethod
-    def has_spent_budget(child: Any) -> bool:
-        return child.exit_status == _BUDGET_SPENT
-
     def failure_of(self, child: Any, name: str) -> ExitCode:
-        if self.has_spent_budget(child):
+        """Return the study's exit code for a child that has failed, which the message calls `name`."""
+        if child.exit_status == BUDGET_SPENT:
             return self.budget_spent()
         return self.exit_codes.ERROR_STEP_FAILED.format(reason=f"{name} failed: {cause_of(child)}")
 
-    def start_hessian(self, structure: orm.StructureData, link_label: str, **purpose: Any) -> None:
-        """`keep_hessian` has to follow."""
+    def submit_hessian(self, structure: orm.StructureData, link_label: str, **purpose: Any) -> None:
+        """Take over or submit the DFT Hessian of a structure. The next step must be `inspect_hessian`.
+
+        `purpose` holds fields of `HessianParameters`: what a relaxation may move, or the `masses` and the
+        `force_error` of vibrations.
+        """
         scf = self.settings.scf
         xc = "pbe" if any(structure.pbc) and scf.xc not in CRYSTAL_FUNCTIONALS else scf.xc
         shared = {name: getattr(scf, name) for name in ("charge", "spin", "max_iterations", "rescue")}
@@ -92,64 +107,52 @@ class SurfaceWorkChain(RunsWorkChain):
         parameters = HessianParameters(xc, grid_level=level, **shared, **purpose).to_parameters()
         inputs = {"structure": structure, "basis": self.inputs.basis, "ecp": self.inputs.ecp}
         inputs["parameters"] = orm.Dict(parameters)
-        self.ctx.hessian_mark = mark = fingerprints.of_hessian(inputs)
-        if known := fingerprints.marked(HessianData, mark):
-            self.ctx.hessian = orm.load_node(known[mark][0])
-            return
-        inputs |= (
-            dict(self.inputs.hessian) | self.budget_inputs() | controls.for_step(self.inputs, {}, link_label)
-        )
-        self.to_context(hessian_step=self.submit(HessianWorkChain, **inputs))
+        self.ctx.hessian = _stored_hessian(inputs)
+        if self.ctx.hessian is None:
+            inputs |= dict(self.inputs.hessian) | self.budget_inputs()
+            inputs |= controls.for_step(self.inputs, {}, link_label)
+            self.to_context(hessian_chain=self.submit(HessianWorkChain, **inputs))
 
-    def keep_hessian(self) -> ExitCode | None:
-        if (chain := self.ctx.pop("hessian_step", None)) is None:
-            return None
-        if not chain.is_finished_ok:
-            return self.conclude(self.failure_of(chain, "The DFT Hessian"))
-        self.ctx.hessian = chain.outputs.hessian
-        fingerprints.mark(self.ctx.hessian, self.ctx.hessian_mark)
+    def inspect_hessian(self) -> ExitCode | None:
+        """Keep the Hessian that was just computed, or fail with its cause. One taken over is already kept."""
+        if self.ctx.hessian is None:
+            if not self.ctx.hessian_chain.is_finished_ok:
+                return self.failure_of(self.ctx.hessian_chain, "The DFT Hessian")
+            self.ctx.hessian = self.ctx.hessian_chain.outputs.hessian
         return None
 
-    def settings_for(self, key: str) -> Settings:
-        """Those with the run's own targets."""
-        return self.settings
+    @cached_property
+    def _stored_runs(self) -> StoredProcesses:
+        return stored_runs()
 
-    def shares_of_budget(self) -> int:
-        """How many runs what is left of it has to serve."""
-        return 1
+    def inputs_at(self, key: str, structure: orm.StructureData, settings: Settings) -> Inputs:
+        """Return the inputs of a run at a structure, with whatever an earlier study has finished there.
 
-    def frame_inputs(self, key: str) -> Inputs:
+        The run's seed is derived from `key`, and its targets are those of `settings`.
+        """
         own = {"structure", "initial_jastrow", *ports.limit_inputs(self.settings)}
         inputs = {
             name: node for name, node in self.exposed_inputs(ForcesWorkChain).items() if name not in own
         }
-        inputs |= ports.limit_inputs(replace(self.settings_for(key), max_core_hours=None))
-        inputs["structure"] = self.ctx.structures[key]
+        inputs |= ports.limit_inputs(replace(settings, max_core_hours=None)) | {"structure": structure}
         if "seed" in inputs:
             inputs["seed"] = orm.Int(derive_seed(inputs["seed"].value, key))
-        mark = fingerprints.of_run(inputs)
-        earlier = fingerprints.marked(orm.WorkChainNode, mark).get(mark, [])
-        return inputs | earlier_work(earlier, self.inputs.get("initial_jastrow"))
+        return inputs | earlier_work(self._stored_runs.matching(inputs), self.inputs.get("initial_jastrow"))
 
-    def warm_start(self, key: str, inputs: Inputs) -> Inputs:
-        given = {name: self.inputs[name] for name in ("initial_jastrow",) if name in self.inputs}
-        return super().warm_start(key, inputs) or given
-
-    def run_inputs(self, key: str) -> Inputs:
-        return super().run_inputs(key) | self.budget_inputs(self.shares_of_budget())
-
-    def takes_over(self, key: str) -> bool:
-        """Whether an earlier study has done this run."""
-        forces = finished_forces(self.frame_inputs(key), self.settings_for(key))
+    def take_over(self, key: str, structure: orm.StructureData, settings: Settings) -> bool:
+        """Keep the forces of an earlier run that meets the targets here, and return whether there is one."""
+        forces = finished_forces(self.inputs_at(key, structure, settings), settings)
         if forces is not None:
             self.keep_forces(key, forces)
         return forces is not None
 
-    def keep_child(self, key: str, node: Any) -> None:
-        """Forces that have missed their target still have true error bars."""
-        if "forces" in node.outputs:
-            self.keep_forces(key, node.outputs.forces)
+    def submit_at(self, key: str, structure: orm.StructureData, settings: Settings, shares: int = 1) -> Any:
+        """Submit the run of `inputs_at`, with one of `shares` equal parts of the remaining budget.
 
-    def conclude(self, exit_code: ExitCode | None) -> ExitCode | None:
-        self.attach_forces()
-        return exit_code
+        Its Jastrow factor starts from that of the most similar run so far, or else from the user's.
+        """
+        inputs = self.inputs_at(key, structure, settings)
+        inputs |= self.warm_start(inputs)
+        if "initial_jastrow" in self.inputs and not has_jastrow(inputs):
+            inputs["initial_jastrow"] = self.inputs.initial_jastrow
+        return self.submit_run(key, inputs | self.budget_inputs(shares))

@@ -1,4 +1,4 @@
-"""Starting from a like frame: from its Jastrow factor, and from the samples that it needed."""
+"""This module lets a run start from a similar one: from its Jastrow factor and its sample count."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -17,13 +17,18 @@ from aiida_vmclagrange.workflows.readout.provenance import inputs_of
 
 @calcfunction
 def carry_jastrow(jastrow: JastrowData, old: orm.StructureData, new: orm.StructureData) -> JastrowData:
-    """Turned, and with like atoms exchanged, as the new structure is against the old."""
+    """Return the Jastrow factor with the rotation and the exchange of like atoms that take `old` to `new`."""
     alignment, model = align(bare_atoms(old), bare_atoms(new)), jastrow.get_model()
     return JastrowData.holding(carried(model, alignment) if alignment else model)
 
 
+def has_jastrow(inputs: Mapping[str, Any]) -> bool:
+    """Return whether the inputs of a run already have a Jastrow factor, to start from or to keep."""
+    return "initial_jastrow" in inputs or "jastrow" in inputs.get("previous", {})
+
+
 def _kind(inputs: Mapping[str, Any]) -> str:
-    """What two runs must share to share a Jastrow factor."""
+    """Return a key that is equal for two runs if one can start from the other's Jastrow factor."""
     atoms = bare_atoms(inputs["structure"])
     scf, form = (inputs[step]["parameters"] for step in ("scf", "optimize"))
     shared = [atoms.get_chemical_symbols(), bool(atoms.pbc.any()), scf["charge"], scf["spin"]]
@@ -31,7 +36,10 @@ def _kind(inputs: Mapping[str, Any]) -> str:
 
 
 class WarmStarts:
-    """Finished runs to start from. It holds no node, since each would slow the daemon."""
+    """A `WarmStarts` holds the finished runs that a new run may start from.
+
+    It keeps their PKs and their interatomic distances, and no nodes, since each would slow the daemon.
+    """
 
     def __init__(self, runs: Iterable[Any] = ()) -> None:
         self._runs: dict[str, dict[int, Array]] = {}
@@ -39,11 +47,16 @@ class WarmStarts:
             self.add(run)
 
     def add(self, run: Any) -> None:
+        """Add a finished run. One without a Jastrow factor is ignored."""
         if "jastrow" in run.outputs:
             self._runs.setdefault(_kind(inputs_of(run)), {})[run.pk] = shape(bare_atoms(run.inputs.structure))
 
     def nearest(self, inputs: Mapping[str, Any]) -> Inputs:
-        """More inputs for the run with these, from the like frame whose distances differ least."""
+        """Return `initial_jastrow` and `similar_forces` for a run with these inputs.
+
+        They come from the run of the same kind whose interatomic distances differ least. If there is no
+        run of that kind, the result is empty.
+        """
         if not (like := self._runs.get(_kind(inputs))):
             return {}
         atoms = bare_atoms(inputs["structure"])

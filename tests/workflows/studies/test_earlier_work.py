@@ -1,13 +1,20 @@
 """What an earlier release has left is taken over only if this one would have computed the same."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from aiida import orm
 from aiida.common import LinkType
 
-from aiida_vmclagrange.data.records import BlocksData
+from aiida_vmclagrange.data.records import BlocksData, JastrowData
 from aiida_vmclagrange.model.blocks import Blocks
-from aiida_vmclagrange.workflows.readout.releases import is_of_this_method
+from aiida_vmclagrange.model.jastrow import SIZES, Jastrow
+from aiida_vmclagrange.workflows.readout.releases import (
+    has_optimized_exponents,
+    is_current_reference,
+    is_current_work,
+)
 
 
 def sampled(engine, periodic, sums):
@@ -32,4 +39,33 @@ def sampled(engine, periodic, sums):
     ],
 )
 def test_a_crystal_that_was_sampled_as_a_molecule_is_not(aiida_profile, engine, periodic, sums, is_taken):
-    assert is_of_this_method(sampled(engine, periodic, sums)) == is_taken
+    assert is_current_work(sampled(engine, periodic, sums)) == is_taken
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_exponents_that_have_moved_are_recognised(aiida_profile, size):
+    fixed = Jastrow.initial(("O", "H", "H"), size, "pade", four_body=True)
+    assert not has_optimized_exponents(JastrowData.holding(fixed))
+    assert has_optimized_exponents(JastrowData.holding(replace(fixed, exponents=1.001 * fixed.exponents)))
+
+
+@pytest.mark.parametrize(
+    ("release", "method", "spin", "is_checked", "is_taken"),
+    [
+        ("0.1.0", "hf", 0, False, False),
+        ("0.2.0", "ccsd_t", 0, True, True),
+        ("0.2.0", "ccsd", 1, True, True),
+        ("0.2.0", "ccsd_t", 1, True, False),
+        ("0.3.0", "ccsd_t", 1, True, True),
+        ("0.20.0", "ccsd_t", 1, True, True),
+    ],
+)
+def test_a_reference_that_may_be_wrong_is_not(aiida_profile, release, method, spin, is_checked, is_taken):
+    job, reference = orm.CalcJobNode(), orm.Data()
+    job.base.attributes.set("version", {"plugin": release})
+    job.base.links.add_incoming(orm.Dict({"spin": spin}).store(), LinkType.INPUT_CALC, "parameters")
+    reference.base.attributes.set_many(
+        {"method": method} | ({"scf_checks": {"gap": 1}} if is_checked else {})
+    )
+    reference.base.links.add_incoming(job.store(), LinkType.CREATE, "reference")
+    assert is_current_reference(reference.store()) == is_taken
