@@ -11,7 +11,7 @@ from ase.formula import Formula
 from aiida_vmclagrange.data.records import ForcesData, JastrowData
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.record import Json
-from aiida_vmclagrange.workflows.readout.provenance import PROCESS_TYPE, is_dmc
+from aiida_vmclagrange.workflows.readout.provenance import PROCESS_TYPE, is_dmc, run_of
 from aiida_vmclagrange.workflows.readout.study_summaries import STUDIES
 
 _NAMED_BY_USERS = orm.WorkChainNode, orm.StructureData, ForcesData, JastrowData
@@ -123,8 +123,8 @@ def load_node(identifier: str, noun: str) -> Any:
 def load_run(identifier: str) -> orm.WorkChainNode:
     """The run itself, or the one that made these forces."""
     node = load_node(identifier, "run")
-    if isinstance(node, ForcesData) and node.creator is not None and node.creator.caller is not None:
-        node = node.creator.caller
+    if isinstance(node, ForcesData):
+        node = run_of(node) or node
     if node.process_type != PROCESS_TYPE:
         raise InputError(f"Node {identifier} is a {type(node).__name__}, not a run of vmclagrange.forces.")
     return node

@@ -1,4 +1,4 @@
-"""How many samples a round takes, also where no job can be smaller than the engine's smallest."""
+"""These tests plan rounds for an engine whose smallest job is large."""
 
 import math
 
@@ -6,7 +6,7 @@ import pytest
 
 from aiida_vmclagrange.analysis.round_plan import Limits, SmallestJob, plan_first_round, plan_round
 
-# TurboRVB on 1,000 ranks. A sample costs one core-second.
+# The limits are those of TurboRVB on 1,000 ranks. A sample costs one core-second.
 SMALLEST = SmallestJob(256_000, 64_000)
 LIMITS = Limits(
     1000, parallel_jobs=16, job_seconds=60, walltime=None, core_seconds=math.inf, smallest=SMALLEST
@@ -18,9 +18,9 @@ def cost(plan):
 
 
 @pytest.mark.parametrize("budget", [320_000, 500_000, 700_000, 2_000_000, 10_000_000])
-@pytest.mark.parametrize("excess", [1.01, 2, 30])
-def test_a_round_keeps_within_its_budget(budget, excess):
-    plan = plan_round(256_000, 256_000, excess, LIMITS._replace(core_seconds=budget))
+@pytest.mark.parametrize("error_ratio", [1.01, 2, 30])
+def test_a_round_keeps_within_its_budget(budget, error_ratio):
+    plan = plan_round(256_000, 256_000, error_ratio, LIMITS._replace(core_seconds=budget))
     assert plan.samples >= SMALLEST.samples and cost(plan) <= budget + plan.jobs
 
 
@@ -38,7 +38,7 @@ def test_a_few_more_samples_take_one_job():
 
 
 def test_a_short_pilot_is_not_trusted_with_all_that_it_foretells():
-    near, far = (plan_round(256_000, 256_000, excess, LIMITS) for excess in (2, 10))
+    near, far = (plan_round(256_000, 256_000, error_ratio, LIMITS) for error_ratio in (2, 10))
     assert near.jobs * near.samples > 3 * 256_000 and 30 * 256_000 < far.jobs * far.samples < 80 * 256_000
 
 
