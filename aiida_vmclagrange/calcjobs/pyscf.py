@@ -6,6 +6,7 @@ from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.jobs import job_files
 from aiida_vmclagrange.model.basis import basis_to_json, ecps_to_json
+from aiida_vmclagrange.model.hessian import HessianParameters
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.model.record import Json
@@ -27,11 +28,12 @@ class PyscfCalculation(EmbeddedCalculation):
     """This base class is for the PySCF jobs that start from a structure, a basis and core potentials."""
 
     engine, title = "pyscf", "the PySCF engine"
+    _parameters_type = ScfParameters
 
     def check_system(self, system: System) -> None:
         """Raise `InputError` if the job cannot run this system with its `parameters`."""
         self.check_job(system, self.inputs.parameters.get("keywords"))
-        _check_crystal(system, ScfParameters.from_parameters(self.inputs.parameters.get_dict()))
+        _check_crystal(system, self._parameters_type.from_parameters(self.inputs.parameters.get_dict()))
 
     def request(self) -> Json:
         system = build_system(self.inputs.structure, self.inputs.basis, self.inputs.ecp)
@@ -61,6 +63,7 @@ class PyscfHessianCalculation(PyscfCalculation):
     """This job computes the Hessian of the SCF energy, for a relaxation or for vibrations."""
 
     step_name, define_ports = "hessian", staticmethod(ports.define_hessian)
+    _parameters_type = HessianParameters
 
 
 class PyscfResponseCalculation(EmbeddedCalculation):

@@ -53,6 +53,7 @@ class CorrelatedScanWorkChain(ScanWorkChain):
 
     Context:
         orbitals: The orbitals of each point, by its key.
+        scf_parameters: The parameters with which each new SCF converged, which the response repeats.
         optimize: The WorkChain that optimises the Jastrow factor.
         jastrow: The Jastrow factor of all points, or None while there is none.
     """
@@ -85,6 +86,7 @@ class CorrelatedScanWorkChain(ScanWorkChain):
         earlier |= {key: run_of(forces).outputs for key, forces in finished.items()}
         self.ctx.orbitals = {key: work["orbitals"] for key, work in earlier.items() if "orbitals" in work}
         self.ctx.jastrow = next((work["jastrow"] for work in earlier.values() if "jastrow" in work), None)
+        self.ctx.scf_parameters = {}
         self.setup_batch(sorted(earlier.keys() - self.ctx.orbitals.keys()), self.inputs.scf_code)
 
     def _submit_scf(self, key: str) -> orm.ProcessNode:
@@ -99,6 +101,7 @@ class CorrelatedScanWorkChain(ScanWorkChain):
         key, scf = self.collect_oldest()
         if scf.is_finished_ok:
             self.ctx.orbitals[key] = scf.outputs.orbitals
+            self.ctx.scf_parameters[key] = scf.outputs.parameters
 
     def should_run_optimize(self) -> bool:
         """Return whether the scan needs a Jastrow factor and has not taken one over."""
@@ -135,10 +138,12 @@ class CorrelatedScanWorkChain(ScanWorkChain):
     def run_inputs(self, key: str) -> Inputs:
         """Return the inputs of a point's run, with its wavefunction and the orbitals of its neighbours."""
         inputs, keys = self.frame_inputs(key), sorted(self.ctx.orbitals)
-        wavefunction = {"orbitals": self.ctx.orbitals[key]}
-        wavefunction |= {} if self.ctx.jastrow is None else {"jastrow": self.ctx.jastrow}
+        known = {"jastrow": self.ctx.jastrow, "scf_parameters": self.ctx.scf_parameters.get(key)}
+        wavefunction = {name: node for name, node in known.items() if node is not None}
         neighbours = (keys[index] for index in neighbours_of(keys.index(key), len(keys)))
         return inputs | {
-            "previous": dict(inputs.get("previous", {})) | wavefunction,
+            "previous": dict(inputs.get("previous", {}))
+            | wavefunction
+            | {"orbitals": self.ctx.orbitals[key]},
             "neighbours": {other: self.ctx.orbitals[other] for other in neighbours},
         }

@@ -82,7 +82,7 @@ def of_structure(structure: orm.StructureData) -> str:
 
 def of_inputs(readers: Readers, inputs: Mapping[str, Any]) -> dict[str, str]:
     """Return the digest of each input that `readers` names, by its link label. Absent inputs are left out."""
-    digests = {}
+    digests: dict[str, str] = {}
     for label, read in readers.items():
         node = reduce(lambda namespace, name: namespace.get(name, {}), label.split("__"), inputs)
         if isinstance(node, orm.Node):

@@ -25,6 +25,7 @@ from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.runtime.caching import calcfunction
 from aiida_vmclagrange.workflows.assembly import assemble_forces
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
+from aiida_vmclagrange.workflows.inputs import restart
 from aiida_vmclagrange.workflows.inputs.builders import check_forces_inputs, forces_inputs
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import validator
@@ -169,7 +170,8 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
     Context:
         run: The run of `vmclagrange.forces`.
         structures: The displaced and strained structures, by their keys.
-        displaced: The orbitals at each of them.
+        scf_parameters: The parameters with which the run's SCF converged, and which the others use too.
+        displaced: The orbitals at each of those structures.
         core_seconds: The cost of those SCF runs.
     """
 
@@ -229,12 +231,12 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
         measured = self.ctx.run.outputs.forces.get_model().derivatives
         strains = (orm.Bool(name in measured) for name in ("pressure", "stress"))
         self.ctx.structures = dict(displace(self.inputs.structure, self.inputs.step, *strains))
+        self.ctx.scf_parameters = restart.work_of(self.ctx.run)["previous"]["scf_parameters"]
         self.ctx.displaced, self.ctx.core_seconds = {}, 0.0
         self.setup_batch(sorted(self.ctx.structures), self.inputs.scf_code)
 
     def _submit_scf(self, key: str) -> orm.ProcessNode:
-        converged = self.ctx.run.outputs.orbitals.creator.inputs.parameters
-        own = {"structure": self.ctx.structures[key], "parameters": converged}
+        own = {"structure": self.ctx.structures[key], "parameters": self.ctx.scf_parameters}
         return self.submit(ScfWorkChain, **scf_inputs(self.inputs, key) | own)
 
     def run_scfs(self) -> None:

@@ -16,9 +16,8 @@ from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts, has_jastr
 
 def scf_inputs(run: Any, link_label: str) -> Inputs:
     """Return the inputs of `ScfWorkChain` for the SCF of a run with these inputs."""
-    own = {name: run["scf"][name] for name in ("parameters", "options")} | {"code": run["scf_code"]}
     system = {name: run[name] for name in ("structure", "basis", "ecp")}
-    return own | system | controls.for_step(run, run["scf"], link_label)
+    return controls.step_call(run, "scf", link_label) | system | {"code": run["scf_code"]}
 
 
 class RunsWorkChain(LeanWorkChain):
