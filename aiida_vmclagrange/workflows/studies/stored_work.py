@@ -4,6 +4,7 @@ It goes by the stored inputs alone, so it finds the work of any release. `readou
 that work may be used.
 """
 
+import json
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -58,8 +59,10 @@ class StoredProcesses:
 
     def matching(self, inputs: Mapping[str, Any]) -> list[int]:
         """Return the PKs of the processes that had the same fingerprint as these inputs, oldest first."""
-        geometry = fingerprints.of_geometry(inputs["structure"].base.attributes.all)
-        if not (pks := self._by_geometry.get(geometry)):
+        # AiiDA stores 14 digits, which can tip a coordinate over to the next multiple of 1e-9 angstrom.
+        text = json.dumps(inputs["structure"].base.attributes.all)
+        as_stored = json.loads(text, parse_float=lambda number: float(f"{float(number):.14g}"))
+        if not (pks := self._by_geometry.get(fingerprints.of_geometry(as_stored))):
             return []
         query = orm.QueryBuilder()
         query.append(orm.ProcessNode, filters={"id": {"in": pks}}, project="id", tag="own")

@@ -57,6 +57,12 @@ def test_a_run_is_found_if_and_only_if_it_has_the_same_wavefunction_and_seed():
         assert stored.matching(inputs_for(**other)) == [], other
 
 
+@pytest.mark.parametrize("length", [0.7400000005 - 2e-15, 0.7400000005 + 2e-15])
+def test_a_frame_is_found_although_storage_has_rounded_it_the_other_way(length):
+    pk = labelled(inputs_for(length))
+    assert stored_runs().matching(inputs_for(length)) == [pk]
+
+
 def test_a_run_of_dmc_is_found_by_what_its_mean_depends_on():
     pk = labelled(inputs_for(method="dmc"))
     stored = stored_runs()
