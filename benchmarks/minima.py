@@ -24,7 +24,7 @@ from aiida import orm
 from ase import Atoms, optimize, units
 from ase.build import molecule
 
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.api import UnbiasedVMC
 from aiida_vmclagrange.cli.main import cli
 from aiida_vmclagrange.client.profile import open_profile
@@ -130,15 +130,17 @@ def cost(work: Path, name: str, force_error: float, seed: int, optimizers: list[
 @contextmanager
 def _biased_forces() -> Iterator[None]:
     """Make the studies follow the biased forces, which get the correlations of the unbiased ones."""
-    measured = Chart.measured
+    measured = InternalCoordinates.measured
 
-    def without_correction(chart: Chart, forces: Forces, geometry: Geometry) -> Any:
+    def without_correction(internals: InternalCoordinates, forces: Forces, geometry: Geometry) -> Any:
         biased = forces.forces["biased"]
         scale = np.ravel(biased.error / forces.forces["unbiased"].error)
         covariance = forces.covariance * np.outer(scale, scale)
-        return measured(chart, replace(forces, forces={"unbiased": biased}, covariance=covariance), geometry)
+        return measured(
+            internals, replace(forces, forces={"unbiased": biased}, covariance=covariance), geometry
+        )
 
-    with mock.patch.object(Chart, "measured", without_correction):
+    with mock.patch.object(InternalCoordinates, "measured", without_correction):
         yield
 
 

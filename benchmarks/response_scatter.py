@@ -15,7 +15,7 @@ import numpy as np
 from aiida import orm
 from response_cost import metered_code, run
 
-from aiida_vmclagrange.analysis.coarse_response import HALVES, anchored, joined
+from aiida_vmclagrange.analysis.coarse_response import HALVES, joined_rounds, shifted_to_tight
 from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.profile import open_profile
@@ -62,13 +62,13 @@ def measure(binary: str, name: str, seeds: int, folder: Path) -> None:
         zip(rounds, split(run_here(builder).outputs.corrections.get_model().forces, rounds), strict=True)
     )
     runs, coarse = zip(
-        *(joined(solved[start : start + 2], MOST) for start in range(0, len(solved), 2)), strict=True
+        *(joined_rounds(solved[start : start + 2], MOST) for start in range(0, len(solved), 2)), strict=True
     )
 
     def tight(parts: list[Blocks]) -> list[Corrections]:
         return split(respond(orbitals, gradients(parts), ScfParameters(), ResponseParameters()).forces, parts)
 
-    values = map(anchored, runs, coarse, tight([blocks.regrouped(HALVES) for blocks in runs]))
+    values = map(shifted_to_tight, runs, coarse, tight([blocks.regrouped(HALVES) for blocks in runs]))
     for title, corrections in {"coarse": values, "tight": tight(list(runs))}.items():
         results = [assemble(orbitals.system.symbols, *pair) for pair in zip(runs, corrections, strict=True)]
         print(f"Error bars from {title} solves: the scatter is {scatter(results):.2f} of them.")

@@ -34,7 +34,7 @@ class Alignment(NamedTuple):
     rotation: Array
 
 
-def shape(atoms: Atoms) -> Array:
+def sorted_distances(atoms: Atoms) -> Array:
     """Return all interatomic distances in angstrom, sorted within each pair of elements.
 
     They are the same for two frames that can be aligned exactly.
@@ -82,7 +82,7 @@ def _harmonics(points: Array) -> list[Array]:
     return [np.ones((len(points), 1)), np.column_stack([z, x, y]), np.column_stack(d)]
 
 
-def carried(jastrow: Jastrow, alignment: Alignment) -> Jastrow:
+def aligned_jastrow(jastrow: Jastrow, alignment: Alignment) -> Jastrow:
     """Return the Jastrow factor rotated and permuted into the new frame, without its optimisation's trace."""
     points = np.random.default_rng(0).normal(size=(12, 3))
     pairs = zip(_harmonics(points @ alignment.rotation), _harmonics(points), strict=True)

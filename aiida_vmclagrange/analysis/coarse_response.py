@@ -16,7 +16,7 @@ from aiida_vmclagrange.model.record import Array
 HALVES = 2
 # The coarse solves may get this fraction of the noise wrong. That changes an error bar by 8% if their error
 # is independent of the noise, as that of a grid is.
-LARGEST_FLAW = 0.4
+MAX_COARSE_ERROR = 0.4
 
 
 def _each(function: Callable[..., Array], *parts: Corrections) -> Corrections:
@@ -33,7 +33,7 @@ def _regrouped(values: Array, blocks: Blocks, most: int) -> Array:
     return sums["values"] / along_blocks(sums["weight"], values)
 
 
-def joined(rounds: Sequence[tuple[Blocks, Corrections]], most: int) -> tuple[Blocks, Corrections]:
+def joined_rounds(rounds: Sequence[tuple[Blocks, Corrections]], most: int) -> tuple[Blocks, Corrections]:
     """Join the blocks and corrections of several rounds, and regroup both alike into at most `most` blocks.
 
     Each round's B is centred on its own means, which matters in second order only.
@@ -50,7 +50,7 @@ def _tight_minus_coarse(blocks: Blocks, coarse: Corrections, tight: Corrections)
     return weights / weights.sum(), misses
 
 
-def anchored(blocks: Blocks, coarse: Corrections, tight: Corrections) -> Corrections:
+def shifted_to_tight(blocks: Blocks, coarse: Corrections, tight: Corrections) -> Corrections:
     """Return the coarse corrections, all shifted by one constant so that their mean is the tight one.
 
     `coarse` has one correction for each of the `blocks`, and `tight` has one for each half of them.
@@ -59,7 +59,7 @@ def anchored(blocks: Blocks, coarse: Corrections, tight: Corrections) -> Correct
     return _each(lambda rough, miss: rough + np.tensordot(shares, miss, axes=1), coarse, misses)
 
 
-def flaw(blocks: Blocks, coarse: Corrections, tight: Corrections, provisional: Forces) -> float:
+def coarse_error(blocks: Blocks, coarse: Corrections, tight: Corrections, provisional: Forces) -> float:
     """Return the part of the noise that the coarse solves get wrong, in units of the error bars.
 
     Args:

@@ -117,7 +117,7 @@ class OptimizeSettings(Section):
         """Whether the wavefunction has a Jastrow factor."""
         return self.size != "none"
 
-    def aim(self, force_error: float | None) -> float | None:
+    def sampling_target(self, force_error: float | None) -> float | None:
         """Return the run's `force_error` if it sets the number of samples, and None if that is fixed."""
         return None if self.fixed_samples else force_error
 
@@ -269,7 +269,7 @@ class Settings(UserSettings):
         """
         return self.force_error and min(self.force_error, self.energy_error or math.inf)
 
-    def excess(self, force_error: float, energy_error: float) -> float:
+    def error_ratio(self, force_error: float, energy_error: float) -> float:
         """Return the larger ratio of an error bar to its target, or 0 if there is no target.
 
         The error bars are in hartree/bohr and hartree. Both targets are met if the ratio is at most 1.

@@ -4,7 +4,7 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_vmclagrange.analysis.coarse_response import anchored, joined
+from aiida_vmclagrange.analysis.coarse_response import joined_rounds, shifted_to_tight
 from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData
 from aiida_vmclagrange.data.structures import site_symbols
@@ -31,7 +31,7 @@ def join_rounds(most: orm.Int, **rounds: Any) -> dict[str, orm.Data]:
     solved = [
         (own["blocks"].get_model(), own["corrections"].get_model()) for _, own in sorted(rounds.items())
     ]
-    blocks, corrections = joined(solved, most.value)
+    blocks, corrections = joined_rounds(solved, most.value)
     return {"blocks": BlocksData.holding(blocks), "corrections": CorrectionsData.holding(corrections)}
 
 
@@ -40,7 +40,9 @@ def anchor_corrections(
     blocks: BlocksData, coarse: CorrectionsData, tight: CorrectionsData
 ) -> CorrectionsData:
     """Shift the blocks' `coarse` corrections so that they agree with the `tight` ones of the two halves."""
-    return CorrectionsData.holding(anchored(blocks.get_model(), coarse.get_model(), tight.get_model()))
+    return CorrectionsData.holding(
+        shifted_to_tight(blocks.get_model(), coarse.get_model(), tight.get_model())
+    )
 
 
 @calcfunction

@@ -6,7 +6,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, append_, if_, while_
 
-from aiida_vmclagrange.analysis.coarse_response import HALVES, LARGEST_FLAW, flaw
+from aiida_vmclagrange.analysis.coarse_response import HALVES, MAX_COARSE_ERROR, coarse_error
 from aiida_vmclagrange.calcjobs.engines import engine_of
 from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, ForcesData
 from aiida_vmclagrange.errors import PopulationUnstable
@@ -230,8 +230,8 @@ class EstimateWorkChain(LeanWorkChain):
 
     def _anchor_to(self, tight: CorrectionsData) -> None:
         forces, blocks, coarse = (self.ctx.estimate[name] for name in ("forces", "blocks", "corrections"))
-        size = flaw(blocks.get_model(), coarse.get_model(), tight.get_model(), forces.get_model())
-        if not size <= LARGEST_FLAW:
+        size = coarse_error(blocks.get_model(), coarse.get_model(), tight.get_model(), forces.get_model())
+        if not size <= MAX_COARSE_ERROR:
             self._give_up_coarse_solves(f"are off by {size:.2f} of them")
             return
         self._assemble({"blocks": blocks, "corrections": anchor_corrections(blocks, coarse, tight)})

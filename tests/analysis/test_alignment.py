@@ -5,7 +5,7 @@ import pytest
 from ase.build import molecule
 from scipy.stats import special_ortho_group
 
-from aiida_vmclagrange.analysis.alignment import align, carried, shape
+from aiida_vmclagrange.analysis.alignment import align, aligned_jastrow, sorted_distances
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, Orbitals
 from tests import exact
@@ -25,11 +25,11 @@ def test_a_turned_frame_with_traded_hydrogens(handedness, four_body):
     rotation = handedness * special_ortho_group.rvs(3, random_state=random)
     new = old[[0, 1, 2, 3, 5, 4, 7, 8, 6]]
     new.positions = new.positions @ rotation + 1.5
-    assert shape(new) == pytest.approx(shape(old))
+    assert sorted_distances(new) == pytest.approx(sorted_distances(old))
 
     start = Jastrow.initial(tuple(old.symbols), "medium", "pade", four_body)
     jastrow = start.with_vector(start.vector() + 0.1 * random.normal(size=len(start.vector())))
-    moved = carried(jastrow, align(old, new))
+    moved = aligned_jastrow(jastrow, align(old, new))
     electrons = random.normal(size=(4, 3))
     before, turned = exponent(old, jastrow, electrons), electrons @ rotation + 1.5
     assert exponent(new, moved.with_vector(moved.vector()), turned) == pytest.approx(before, abs=1e-9)

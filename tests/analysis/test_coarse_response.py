@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.analysis.coarse_response import HALVES, LARGEST_FLAW, anchored, flaw, joined
+from aiida_vmclagrange.analysis.coarse_response import (
+    HALVES,
+    MAX_COARSE_ERROR,
+    coarse_error,
+    joined_rounds,
+    shifted_to_tight,
+)
 from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 
@@ -30,10 +36,10 @@ def run(seed, size):
     """Sample three rounds. Return the provisional and final forces, and the coarse solves' error."""
     rng = np.random.default_rng(seed)
     rounds = [sampled(rng, *shape) for shape in ((32, 10), (30, 150), (5, 200))]
-    blocks, coarse = joined([(own, solved(own, size)) for own in rounds], 32)
+    blocks, coarse = joined_rounds([(own, solved(own, size)) for own in rounds], 32)
     tight, provisional = solved(blocks.regrouped(HALVES)), assemble(SYMBOLS, blocks, coarse)
-    final = assemble(SYMBOLS, blocks, anchored(blocks, coarse, tight))
-    return provisional, final, flaw(blocks, coarse, tight, provisional)
+    final = assemble(SYMBOLS, blocks, shifted_to_tight(blocks, coarse, tight))
+    return provisional, final, coarse_error(blocks, coarse, tight, provisional)
 
 
 def scatter(results):
@@ -50,7 +56,7 @@ def test_the_error_bars_are_honest_and_the_coarse_value_would_show():
 def test_joined_rounds_keep_each_block_with_its_correction():
     rng = np.random.default_rng(1)
     rounds = [sampled(rng, 32, 10), sampled(rng, 30, 150), sampled(rng, 1, 100)]
-    blocks, corrections = joined([(own, solved(own)) for own in rounds], 32)
+    blocks, corrections = joined_rounds([(own, solved(own)) for own in rounds], 32)
     assert 28 <= len(blocks) <= 32 and blocks.samples == 4920
     np.testing.assert_allclose(corrections.forces, solved(blocks).forces, atol=1e-12)
 
@@ -60,7 +66,7 @@ def test_the_halves_measure_the_flaw(size, passes):
     flaws = np.array([run(seed, size)[2] for seed in range(40)])
     # The unbiased noise has a variance of 1/4 + 1, and the flaw adds its own.
     assert np.sqrt(np.mean(flaws**2)) == pytest.approx(size / np.sqrt(1.25 + size**2), rel=0.15, abs=1e-9)
-    assert np.mean(flaws <= LARGEST_FLAW) == pytest.approx(passes, abs=0.15)
+    assert np.mean(flaws <= MAX_COARSE_ERROR) == pytest.approx(passes, abs=0.15)
 
 
 def test_a_useless_response_is_seen_even_if_the_halves_happen_to_agree():
@@ -68,7 +74,7 @@ def test_a_useless_response_is_seen_even_if_the_halves_happen_to_agree():
     twin = Blocks(blocks.sums | {"orbitals_local": 1.001 * blocks.sums["orbitals_local"]})
     blocks = Blocks.concatenate([blocks, twin])
     coarse, tight = solved(blocks, 5.0), solved(blocks.regrouped(HALVES))
-    assert flaw(blocks, coarse, tight, assemble(SYMBOLS, blocks, coarse)) > 0.9
+    assert coarse_error(blocks, coarse, tight, assemble(SYMBOLS, blocks, coarse)) > 0.9
 
 
 def test_a_flaw_in_the_pressure_alone_is_seen():
@@ -79,4 +85,4 @@ def test_a_flaw_in_the_pressure_alone_is_seen():
     blocks = Blocks(blocks.sums | volume)
     forces, halves = solved(blocks).forces, solved(blocks.regrouped(HALVES)).forces
     coarse, tight = Corrections(forces, forces[:, 0, 0]), Corrections(halves, halves[:, 0, 0] + [0.1, -0.1])
-    assert flaw(blocks, coarse, tight, assemble(SYMBOLS, blocks, coarse)) > 1
+    assert coarse_error(blocks, coarse, tight, assemble(SYMBOLS, blocks, coarse)) > 1

@@ -43,9 +43,9 @@ def result_of(cell, repeats, **changes):
     ase.io.write("POSCAR", cell, direct=True)
     field = Field(Geometry.of(supercell(cell, repeats)))
     masses = np.tile(phonopy.load(unitcell_filename="POSCAR").unitcell.masses, np.prod(repeats))
-    chart, plan, (found,) = spectra(replace(field, **changes), 3e-3, 1, dft=field.as_dft(), masses=masses)
+    internals, plan, (found,) = spectra(replace(field, **changes), 3e-3, 1, dft=field.as_dft(), masses=masses)
     centre = field.run(field.ideal, 3e-3, np.random.default_rng(0))
-    return results.of_vibrations(chart, plan, masses, centre, found) | {"supercell": list(repeats)}
+    return results.of_vibrations(internals, plan, masses, centre, found) | {"supercell": list(repeats)}
 
 
 def wavenumbers_of(phonons):

@@ -15,9 +15,9 @@ from tests.analysis.surface.test_vibrations import spectra
 
 def result_of(name):
     field = field_of(name)
-    chart, plan, (found,) = spectra(field, 1e-2, 1)
+    internals, plan, (found,) = spectra(field, 1e-2, 1)
     atoms, centre = field.ideal.to_atoms(), field.run(field.ideal, 1e-2, np.random.default_rng(0))
-    return atoms, results.of_vibrations(chart, plan, atoms.get_masses(), centre, found)
+    return atoms, results.of_vibrations(internals, plan, atoms.get_masses(), centre, found)
 
 
 def test_ase_reads_the_modes_as_frames(tmp_path):

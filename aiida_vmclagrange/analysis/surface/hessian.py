@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.record import Array
@@ -16,18 +16,18 @@ _STEP = 0.01
 FLAT = 3e-4
 
 
-def gradient_at(internals: Chart, surface: Surface, coordinates: Array) -> Array:
+def gradient_at(internals: InternalCoordinates, surface: Surface, coordinates: Array) -> Array:
     """Return the gradient of `surface` in the internal coordinates, at the given values of those."""
     geometry = internals.at(coordinates)
     return internals.gradient(surface(geometry), geometry)
 
 
-def central_difference(internals: Chart, surface: Surface, step: Array) -> Array:
+def central_difference(internals: InternalCoordinates, surface: Surface, step: Array) -> Array:
     """Return `(g(step) - g(-step)) / 2` for the gradient g, which is `H @ step` on a harmonic surface."""
     return (gradient_at(internals, surface, step) - gradient_at(internals, surface, -step)) / 2
 
 
-def hessian_of(internals: Chart, surface: Surface, central: bool = False) -> Hessian:
+def hessian_of(internals: InternalCoordinates, surface: Surface, central: bool = False) -> Hessian:
     """Return the gradient and the Hessian of `surface` at the origin of the internal coordinates.
 
     Forward differences are good to a per cent, which is enough for the steps of a relaxation. Setting

@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import FLAT
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.record import Array
@@ -99,7 +99,7 @@ class Bend:
     `gradient` (size,) and its `covariance` in the internal coordinates.
     """
 
-    def __init__(self, internals: Chart, line: Line, gradient: Array, matrix: Array) -> None:
+    def __init__(self, internals: InternalCoordinates, line: Line, gradient: Array, matrix: Array) -> None:
         """Take the `line` of the origin, and DFT's `gradient` and Hessian `matrix` in the coordinates."""
         across = np.kron(np.eye(len(internals.origin.symbols)), np.eye(3) - np.outer(line.axis, line.axis))
         self.line, self._to_line, self._sideways = line, line.to_line.ravel(), across @ internals.directions
@@ -142,14 +142,14 @@ class Bend:
         return progress < min(_LEAST_STIFFNESS * self.dft_progress, _SIGMAS * error)
 
 
-def doubtful_bend(internals: Chart, hessian: Hessian) -> Bend | None:
+def doubtful_bend(internals: InternalCoordinates, hessian: Hessian) -> Bend | None:
     """Return the `Bend` of a molecule that may be linear although it is given as bent, or else None.
 
     That is the case if it has one mode fewer than its linear form, and DFT's `hessian` at the origin would
     make it straighter. Only a Hessian on the line can then tell whether the line is a minimum.
     """
     line = Line.near(internals.origin)
-    if line is None or Chart(line.straight).size == internals.size:
+    if line is None or InternalCoordinates(line.straight).size == internals.size:
         return None
     bend = Bend(internals, line, *internals.projected(hessian))
     return bend if bend.dft_progress > _LEAST_PROGRESS else None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aiida_vmclagrange.analysis.surface.bonds import MORSE_EXPONENT, TOUCHING, Bonds
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.linearity import Line
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
@@ -24,13 +24,13 @@ def _largest_change(bonds: Bonds, before: Geometry, after: Geometry) -> float:
     return float(np.abs(bonds.lengths(after) - bonds.lengths(before)).max(initial=0.0))
 
 
-def _has_same_directions(internals: Chart, geometry: Geometry) -> bool:
+def _has_same_directions(internals: InternalCoordinates, geometry: Geometry) -> bool:
     """Return whether both have the same free motions. Near a line, a rotation turns into a bend."""
-    overlaps = internals.directions.T @ Chart(geometry, internals.freedom).directions
+    overlaps = internals.directions.T @ InternalCoordinates(geometry, internals.freedom).directions
     return bool(np.linalg.svd(overlaps, compute_uv=False).min() > _LEAST_OVERLAP)
 
 
-def _has_same_bend(internals: Chart, geometry: Geometry) -> bool:
+def _has_same_bend(internals: InternalCoordinates, geometry: Geometry) -> bool:
     """Return whether both are bent alike. A soft bend's curvature may grow as the square of its angle."""
     here, there = (Line.near(own, internals.freedom.fixed) for own in (internals.origin, geometry))
     if here is None or there is None or (here.is_reached and there.is_reached):
@@ -38,7 +38,7 @@ def _has_same_bend(internals: Chart, geometry: Geometry) -> bool:
     return abs(here.angle - there.angle) < _BEND_RANGE * here.angle
 
 
-def serves(hessian: Hessian, computed_at: Geometry, internals: Chart) -> bool:
+def is_reusable(hessian: Hessian, computed_at: Geometry, internals: InternalCoordinates) -> bool:
     """Return whether a Hessian from the geometry `computed_at` is as good as a new one at the origin."""
     if hessian.freedoms != internals.size:
         return False
@@ -53,19 +53,21 @@ def serves(hessian: Hessian, computed_at: Geometry, internals: Chart) -> bool:
     )
 
 
-def _softening(internals: Chart, matrix: Array, move: Array) -> Array:
+def _softening(internals: InternalCoordinates, matrix: Array, move: Array) -> Array:
     """Return what the Hessian `matrix` loses on a `move`, to first order, if each bond is a Morse curve."""
     stiffnesses = np.diag(internals.from_stretches.T @ matrix @ internals.from_stretches)
     losses = 3 * MORSE_EXPONENT * stiffnesses * (internals.stretches @ move)
     return internals.stretches.T * losses @ internals.stretches
 
 
-def transferred(internals: Chart, hessian: Hessian, computed_at: Geometry) -> tuple[Array, Array]:
+def transferred(
+    internals: InternalCoordinates, hessian: Hessian, computed_at: Geometry
+) -> tuple[Array, Array]:
     """Estimate DFT's gradient (size,) and Hessian (size, size) at the origin, from those at `computed_at`.
 
     The modes rotate with the bonds that they move, and each bond softens as a Morse curve does.
     """
-    own = Chart(computed_at, internals.freedom)
+    own = InternalCoordinates(computed_at, internals.freedom)
     gradient, matrix = own.projected(hessian)
     move = own.coordinates_of(internals.origin)
     softening = _softening(own, matrix, move)

@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aiida_vmclagrange.analysis.surface.bonds import MORSE_EXPONENT, BondsAndAngles
-from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import FLAT
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.linearity import Bend, Line, straightened
 from aiida_vmclagrange.analysis.surface.nearby_hessian import transferred
 from aiida_vmclagrange.analysis.surface.significance import p_value_of, principal_errors
@@ -43,14 +43,14 @@ _FIRST_FORCE_ERROR = 5e-3
 _ROUNDING = 1e-6
 
 
-class Point(NamedTuple):
+class MeasuredGradient(NamedTuple):
     """This is the `gradient` (size,) that QMC has measured at the origin, with its `covariance`."""
 
     gradient: Array
     covariance: Array
 
 
-class Placing(NamedTuple):
+class PreviousStep(NamedTuple):
     """This describes the previous step, which led to the origin.
 
     Attributes:
@@ -64,7 +64,7 @@ class Placing(NamedTuple):
     was_on_line: bool = False
 
     @classmethod
-    def of(cls, internals: Chart, forces: Forces, geometry: Geometry) -> Self:
+    def of(cls, internals: InternalCoordinates, forces: Forces, geometry: Geometry) -> Self:
         """Describe the step that was taken from `geometry`, where a run had measured `forces`."""
         # The forces are transformed as if measured at the origin. Transformed from a linear structure, their
         # covariance would be so large as to hide any force.
@@ -105,13 +105,13 @@ class Step(NamedTuple):
         """Whether the gradient is zero within its noise, and this step may be the last."""
         return self.p_value > _SIGNIFICANCE and not (self.is_cut_short or self.leaves_bend)
 
-    def end(self, internals: Chart, deviation: Array | float = 0.0) -> Geometry:
+    def end(self, internals: InternalCoordinates, deviation: Array | float = 0.0) -> Geometry:
         """Return the geometry at the end of the step, with `deviation` added to its coordinates."""
         geometry = internals.at(self.coordinates + deviation)
         return straightened(geometry, internals.freedom.fixed) if self.straightens else geometry
 
 
-def _as_morse_bonds(internals: Chart, coordinates: Array) -> Array:
+def _as_morse_bonds(internals: InternalCoordinates, coordinates: Array) -> Array:
     """Correct a Newton step for the third derivative of each bond's Morse curve, by Halley's method."""
     coordinates = coordinates / max(1.0, internals.largest_move(coordinates) / (2 * _TRUST_RADIUS))
     changes = internals.stretches @ coordinates
@@ -119,7 +119,7 @@ def _as_morse_bonds(internals: Chart, coordinates: Array) -> Array:
     return coordinates + internals.from_stretches @ (better - changes)
 
 
-def _trusted_fraction(internals: Chart, step: Array, start: Array | float = 0.0) -> float:
+def _trusted_fraction(internals: InternalCoordinates, step: Array, start: Array | float = 0.0) -> float:
     """Return the fraction of a step from `start` that stays within the trust radius and has a geometry."""
     fraction = 1 / max(1.0, internals.largest_move(step) / _TRUST_RADIUS)
     return fraction * internals.valid_fraction(fraction * step, start)
@@ -151,7 +151,11 @@ def _systematic_variance(along: Array, curvatures: Array, hessian_move: Array) -
 
 
 def _bend_to_undo(
-    internals: Chart, of_dft: Array, matrix: Array, point: Point, before: Placing | None
+    internals: InternalCoordinates,
+    of_dft: Array,
+    matrix: Array,
+    point: MeasuredGradient,
+    before: PreviousStep | None,
 ) -> Bend | None:
     """Return the `Bend` of a molecule that should be put on its line or kept there, or else None."""
     if (line := Line.near(internals.origin, internals.freedom.fixed)) is None:
@@ -161,11 +165,11 @@ def _bend_to_undo(
 
 
 def next_step(
-    internals: Chart,
+    internals: InternalCoordinates,
     hessian: Hessian,
     computed_at: Geometry,
-    point: Point,
-    before: Placing | None = None,
+    point: MeasuredGradient,
+    before: PreviousStep | None = None,
     may_end: bool = True,
 ) -> Step:
     """Return the step from the origin towards QMC's minimum.
@@ -189,11 +193,11 @@ def next_step(
 
 
 def _step(
-    internals: Chart,
+    internals: InternalCoordinates,
     hessian: Hessian,
     computed_at: Geometry,
-    point: Point,
-    before: Placing | None,
+    point: MeasuredGradient,
+    before: PreviousStep | None,
     max_scatter: float,
 ) -> Step:
     of_dft, matrix = transferred(internals, hessian, computed_at)
@@ -261,7 +265,9 @@ def next_force_error(target: float, last: float, largest_force: float, step: Ste
     return max(target, min(last, max(_LAST_GAIN * target, _MISMATCH * expected)))
 
 
-def estimated_geometry(internals: Chart, step: Step) -> tuple[BondsAndAngles, dict[str, Estimate]]:
+def estimated_geometry(
+    internals: InternalCoordinates, step: Step
+) -> tuple[BondsAndAngles, dict[str, Estimate]]:
     """Return the bonds and angles at the end of a step, and an estimate of each quantity that they measure.
 
     The error bars propagate both covariances of the step. The angles of a linear molecule have none.

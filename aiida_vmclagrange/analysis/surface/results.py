@@ -4,9 +4,9 @@ import numpy as np
 
 from aiida_vmclagrange.analysis.surface import relaxation
 from aiida_vmclagrange.analysis.surface.bonds import fragments
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.linearity import Line
-from aiida_vmclagrange.analysis.surface.relaxation import Point, Step
+from aiida_vmclagrange.analysis.surface.relaxation import MeasuredGradient, Step
 from aiida_vmclagrange.analysis.surface.significance import p_value_of
 from aiida_vmclagrange.analysis.surface.vibrations import Spectrum
 from aiida_vmclagrange.model.forces import Forces
@@ -22,12 +22,12 @@ _UNITS = {"energy": "hartree", "length": "bohr", "forces": "hartree/bohr"}
 _SIGNIFICANCE, _SIGMAS = 1e-3, 3
 
 
-def _largest_force(internals: Chart, gradient: Array) -> float:
+def _largest_force(internals: InternalCoordinates, gradient: Array) -> float:
     """Return the largest unconstrained force component. A stress counts as the force on a cell face."""
     return float(np.abs(internals.directions @ gradient).max())
 
 
-def _shape(internals: Chart, step: Step) -> Json:
+def _shape(internals: InternalCoordinates, step: Step) -> Json:
     shape, estimates = relaxation.estimated_geometry(internals, step)
     listed = {
         name: [
@@ -44,7 +44,7 @@ def _shape(internals: Chart, step: Step) -> Json:
     return {"symbols": list(internals.origin.symbols)} | measured | listed | held
 
 
-def _soft_mode_warnings(internals: Chart, step: Step) -> list[str]:
+def _soft_mode_warnings(internals: InternalCoordinates, step: Step) -> list[str]:
     if not step.unresolved:
         return []
     is_split = internals.origin.cell is None and len(fragments(internals.origin)) > 1
@@ -56,7 +56,9 @@ def _soft_mode_warnings(internals: Chart, step: Step) -> list[str]:
     ]
 
 
-def of_step(internals: Chart, forces: Forces, point: Point, step: Step, target: float) -> Json:
+def of_step(
+    internals: InternalCoordinates, forces: Forces, point: MeasuredGradient, step: Step, target: float
+) -> Json:
     """Return the JSON of one step of a relaxation.
 
     Its `shape` is the structure at the end of the step. The energy and the forces are those at its start.
@@ -97,7 +99,7 @@ def of_relaxation(steps: list[Json], converged: bool) -> Json:
     }
 
 
-def force_warnings(internals: Chart, forces: Forces) -> list[str]:
+def force_warnings(internals: InternalCoordinates, forces: Forces) -> list[str]:
     """Return a warning if the `forces` at the origin show that it is not a minimum, or else an empty list.
 
     The covariance is doubled, because a relaxation with such forces leaves as much noise again.
@@ -142,7 +144,9 @@ def _curvature_warnings(found: Spectrum, is_stationary: bool) -> list[str]:
     return [text for text, count in texts.items() if count]
 
 
-def of_vibrations(internals: Chart, plan: Hessian, masses: Array, centre: Forces, found: Spectrum) -> Json:
+def of_vibrations(
+    internals: InternalCoordinates, plan: Hessian, masses: Array, centre: Forces, found: Spectrum
+) -> Json:
     """Return the JSON of a study of vibrations.
 
     Args:

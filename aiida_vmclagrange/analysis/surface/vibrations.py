@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 from ase import units
 
-from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import Surface, central_difference, hessian_of
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.significance import principal_errors
 from aiida_vmclagrange.model.forces import Estimate
 from aiida_vmclagrange.model.geometry import Geometry
@@ -58,14 +58,14 @@ class Spectrum(NamedTuple):
     break_symmetry: bool
 
 
-def _inverse_masses(internals: Chart, masses: Array) -> Array:
+def _inverse_masses(internals: InternalCoordinates, masses: Array) -> Array:
     """Return `directions` with each atom's rows divided by its mass, and with zeros for the strains."""
     weights = np.zeros(len(internals.directions))
     weights[: 3 * len(masses)] = np.repeat(1 / (DALTON * masses), 3)
     return weights[:, None] * internals.directions
 
 
-def _kinetic_metric(internals: Chart, masses: Array) -> Array:
+def _kinetic_metric(internals: InternalCoordinates, masses: Array) -> Array:
     """Return the mass matrix of the coordinates, which is the inverse of Wilson's G matrix."""
     return np.linalg.inv(internals.directions.T @ _inverse_masses(internals, masses))
 
@@ -83,7 +83,9 @@ def _step_length(force_error: float, quartic: float, curvature: float) -> float:
     return float(np.clip(min(best, (2 * _MOST_ENERGY / max(curvature, 1e-12)) ** 0.5), *_STEPS))
 
 
-def plan_displacements(internals: Chart, surface: Surface, masses: Array, force_error: float) -> Hessian:
+def plan_displacements(
+    internals: InternalCoordinates, surface: Surface, masses: Array, force_error: float
+) -> Hessian:
     """Return DFT's Hessian, with a displacement along each of its modes and the anharmonicity there.
 
     Args:
@@ -160,7 +162,7 @@ def _zero_point_energy(eigenvalues: Array) -> Array:
 
 
 def spectrum(
-    internals: Chart, plan: Hessian, masses: Array, gradients: Array, covariances: Array
+    internals: InternalCoordinates, plan: Hessian, masses: Array, gradients: Array, covariances: Array
 ) -> Spectrum:
     """Return QMC's vibrations, with error bars from random draws of the noise of the gradients.
 

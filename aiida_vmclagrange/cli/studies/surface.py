@@ -5,7 +5,7 @@ from typing import Any
 
 from ase import Atoms
 
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.linearity import straightened
 from aiida_vmclagrange.calcjobs.engines import PYSCF
 from aiida_vmclagrange.cli.output import announce
@@ -76,7 +76,7 @@ def _relaxation_plan(geometry: Geometry, freedom: Freedom) -> str:
         "volume": f" These engines give only the pressure, so the cell keeps its shape. It is {pressure}.",
         "all": f" The cell is among them, {pressure}.",
     }
-    plan = f"{Chart(geometry, freedom).size} coordinate(s) relax."
+    plan = f"{InternalCoordinates(geometry, freedom).size} coordinate(s) relax."
     return plan + of_cell[freedom.cell] + f" Fixed: {held}." * bool(held)
 
 
@@ -97,9 +97,9 @@ def vibrations_command(mass: tuple[tuple[str, float], ...], **options: Any) -> N
     study, repeats = _Study(**options), list(options["supercell"] or (1, 1, 1))
     atoms = study.given.atoms
     changed = {number: value for text, value in mass for number in atom_numbers(text, len(atoms))}
-    masses, modes = requested_masses(study.given.run, changed), Chart(Geometry.of(atoms)).size
+    masses, modes = requested_masses(study.given.run, changed), InternalCoordinates(Geometry.of(atoms)).size
     plan = f"{modes} mode(s) take {2 * modes + 1} runs. The masses are {', '.join(f'{m:g}' for m in masses)}."
-    if modes < Chart(straightened(Geometry.of(atoms))).size:
+    if modes < InternalCoordinates(straightened(Geometry.of(atoms))).size:
         plan += " The molecule is near a line. If it proves to be linear, it has one mode more."
     plan += " The atoms that the structure holds fixed vibrate too." * bool(atoms.constraints)
     if study.goes_ahead(atoms, plan):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.vibrations import plan_displacements
 from aiida_vmclagrange.engines.pyscf.crystal.gradient import crystal_derivatives
 from aiida_vmclagrange.engines.pyscf.crystal.mean_field import crystal_mean_field
@@ -86,10 +86,12 @@ def dft_hessian(
             holds the displacements along the normal modes for a study of vibrations.
         report: A function that is called after each gradient with the fraction of the work that is done.
     """
-    chart = Chart(Geometry(system.symbols, system.positions, system.cell), parameters.freedom)
+    internals = InternalCoordinates(
+        Geometry(system.symbols, system.positions, system.cell), parameters.freedom
+    )
     gradient_of = ScfSurface(system, parameters, strained=parameters.cell != "fixed")
     # Planning displacements takes two gradients for each coordinate, and two or four along each mode.
-    done, most = count(1), 1 + chart.size * (6 if parameters.masses else 1)
+    done, most = count(1), 1 + internals.size * (6 if parameters.masses else 1)
 
     def surface(geometry: Geometry) -> Array:
         derivatives = gradient_of(geometry)
@@ -97,5 +99,5 @@ def dft_hessian(
         return derivatives
 
     if parameters.masses:
-        return plan_displacements(chart, surface, np.array(parameters.masses), parameters.force_error)
-    return hessian_of(chart, surface)
+        return plan_displacements(internals, surface, np.array(parameters.masses), parameters.force_error)
+    return hessian_of(internals, surface)

@@ -58,7 +58,10 @@ def optimization_inputs(run: Any, target: float | None, salt: Sequence[int | str
         salt: What the seed of the optimisation depends on, besides the seed of the run.
         **changes: Further changes to the parameters.
     """
-    seed, force_error = derive_seed(seed_of(run.node), "optimize", *salt), run.settings.optimize.aim(target)
+    seed, force_error = (
+        derive_seed(seed_of(run.node), "optimize", *salt),
+        run.settings.optimize.sampling_target(target),
+    )
     return step_inputs(run, "optimize", seed=seed, force_error=force_error, **changes) | _budget(run)
 
 

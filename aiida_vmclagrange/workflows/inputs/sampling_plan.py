@@ -118,7 +118,7 @@ class SamplingPlan:
         force_error = error_to_plan_with(
             errors.force_error, self.targets.force_error, errors.optimization_error
         )
-        return self.targets.excess(force_error, errors.energy_error)
+        return self.targets.error_ratio(force_error, errors.energy_error)
 
     def _similar(self) -> ErrorsAndCost | None:
         forces = self._inputs.get("similar_forces")

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.constraints import FixAtoms
 
 from aiida_vmclagrange.analysis.coordinates import require_atom_numbers
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.calcjobs.engines import PYSCF, engine_of
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.errors import InputError
@@ -103,7 +103,7 @@ def checked_freedom(
         if is_wrong:
             raise InputError(cause)
     freedom = Freedom(tuple(int(number) - 1 for number in fixed), cell, pressure)
-    if not Chart(Geometry.of(atoms), freedom).size:
+    if not InternalCoordinates(Geometry.of(atoms), freedom).size:
         raise InputError("Every atom is fixed, so there is nothing to relax.")
     return freedom
 

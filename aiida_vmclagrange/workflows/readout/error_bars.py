@@ -27,7 +27,7 @@ class ErrorsAndCost(NamedTuple):
 
     def error_ratio(self, targets: Settings) -> float:
         """Return the largest ratio of an error bar to its target."""
-        return targets.excess(self.force_error, self.energy_error)
+        return targets.error_ratio(self.force_error, self.energy_error)
 
 
 def errors_and_cost(outputs: Mapping[str, Any]) -> ErrorsAndCost | None:

@@ -114,7 +114,7 @@ class CorrelatedScanWorkChain(ScanWorkChain):
         parameters = OptimizeParameters.of(
             settings.optimize,
             seed=derive_seed(seed_of(self.node) if seed is None else seed.value, "optimize"),
-            force_error=settings.optimize.aim(settings.optimization_target),
+            force_error=settings.optimize.sampling_target(settings.optimization_target),
         )
         chain = self.submit(
             OptimizeWorkChain,

@@ -69,7 +69,7 @@ def interrupted_work(mark: str) -> Inputs:
 def meets_targets(forces: ForcesData, settings: Settings) -> bool:
     """Return whether the error bars of the forces and of the energy are within their targets."""
     result = forces.get_model()
-    return settings.excess(result.largest_error, float(result.energy.error)) <= 1
+    return settings.error_ratio(result.largest_error, float(result.energy.error)) <= 1
 
 
 def finished_forces(work: Inputs, settings: Settings) -> ForcesData | None:

@@ -10,8 +10,8 @@ from ase import Atoms
 
 from aiida_vmclagrange.analysis.surface import relaxation, results
 from aiida_vmclagrange.analysis.surface.bonds import fallen_apart
-from aiida_vmclagrange.analysis.surface.chart import Chart
-from aiida_vmclagrange.analysis.surface.nearby_hessian import serves
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
+from aiida_vmclagrange.analysis.surface.nearby_hessian import is_reusable
 from aiida_vmclagrange.calcjobs.engines import EMBEDDED
 from aiida_vmclagrange.data.records import ForcesData, HessianData, JastrowData
 from aiida_vmclagrange.data.structures import to_atoms, to_geometry, to_structure
@@ -74,18 +74,22 @@ def take_step(
     Returns:
         The next `structure`, and the record of the `step`.
     """
-    chart = Chart(to_geometry(points["here"]["structure"]), Freedom(**freedom.get_dict()))
+    internals = InternalCoordinates(to_geometry(points["here"]["structure"]), Freedom(**freedom.get_dict()))
     forces: dict[str, Any] = {name: point["forces"].get_model() for name, point in points.items()}
-    here, before = relaxation.Point(*chart.measured(forces["here"], chart.origin)), None
+    here, before = relaxation.MeasuredGradient(*internals.measured(forces["here"], internals.origin)), None
     if "before" in points:
-        before = relaxation.Placing.of(chart, forces["before"], to_geometry(points["before"]["structure"]))
+        before = relaxation.PreviousStep.of(
+            internals, forces["before"], to_geometry(points["before"]["structure"])
+        )
     may_end = forces["here"].largest_error <= force_error.value
-    step = relaxation.next_step(chart, hessian.get_model(), to_geometry(computed_at), here, before, may_end)
+    step = relaxation.next_step(
+        internals, hessian.get_model(), to_geometry(computed_at), here, before, may_end
+    )
     # Options may have changed the charge, the spin and the fixed atoms of the structure that was given.
     atoms = with_state(to_atoms(points["here"]["structure"]), scf["charge"], scf["spin"])
     return {
-        "structure": to_structure(moved_to(with_fixed(atoms, freedom["fixed"]), step.end(chart))),
-        "step": orm.Dict(results.of_step(chart, forces["here"], here, step, force_error.value)),
+        "structure": to_structure(moved_to(with_fixed(atoms, freedom["fixed"]), step.end(internals))),
+        "step": orm.Dict(results.of_step(internals, forces["here"], here, step, force_error.value)),
     }
 
 
@@ -204,8 +208,10 @@ class RelaxWorkChain(SurfaceWorkChain):
         """Return whether there is no DFT Hessian yet, or the structure has moved too far from the last."""
         if self.ctx.hessian is None:
             return True
-        chart = Chart(to_geometry(self.ctx.structure), Freedom(**self.ctx.freedom.get_dict()))
-        return not serves(self.ctx.hessian.get_model(), to_geometry(self.ctx.computed_at), chart)
+        internals = InternalCoordinates(
+            to_geometry(self.ctx.structure), Freedom(**self.ctx.freedom.get_dict())
+        )
+        return not is_reusable(self.ctx.hessian.get_model(), to_geometry(self.ctx.computed_at), internals)
 
     def run_hessian(self) -> None:
         """Compute the DFT Hessian at the current structure."""

@@ -9,7 +9,7 @@ from aiida.engine import ExitCode, ProcessBuilder, if_, while_
 from ase import Atoms
 
 from aiida_vmclagrange.analysis.surface import linearity, results
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.vibrations import spectrum
 from aiida_vmclagrange.data.records import HessianData, JastrowData
 from aiida_vmclagrange.data.structures import moved_structure, to_atoms, to_geometry
@@ -42,10 +42,10 @@ def straighten(structure: orm.StructureData) -> orm.StructureData:
 @calcfunction
 def displace_along_modes(structure: orm.StructureData, hessian: HessianData) -> dict[str, orm.Data]:
     """Return the structures on either side of the centre along each mode, at the steps in `hessian`."""
-    chart, steps = Chart(to_geometry(structure)), hessian.get_array("steps")
+    internals, steps = InternalCoordinates(to_geometry(structure)), hessian.get_array("steps")
     return {
-        _key(mode, side): moved_structure(structure, chart.at(sign * step))
-        for mode, step in enumerate(steps @ chart.directions)
+        _key(mode, side): moved_structure(structure, internals.at(sign * step))
+        for mode, step in enumerate(steps @ internals.directions)
         for side, sign in _SIDES.items()
     }
 
@@ -69,17 +69,21 @@ def find_modes(
         bent: The structure that the user gave, if it was straightened.
         **forces: The forces under `centre`, and under each label of `displace_along_modes`.
     """
-    chart, plan, weights = Chart(to_geometry(structure)), hessian.get_model(), np.array(masses.get_list())
+    internals, plan, weights = (
+        InternalCoordinates(to_geometry(structure)),
+        hessian.get_model(),
+        np.array(masses.get_list()),
+    )
     measured = [
-        chart.measured(forces[_key(mode, side)].get_model(), chart.at(sign * step))
-        for mode, step in enumerate(hessian.get_array("steps") @ chart.directions)
+        internals.measured(forces[_key(mode, side)].get_model(), internals.at(sign * step))
+        for mode, step in enumerate(hessian.get_array("steps") @ internals.directions)
         for side, sign in _SIDES.items()
     ]
     gradients, covariances = (
         np.array([part[::2], part[1::2]]).swapaxes(0, 1) for part in zip(*measured, strict=True)
     )
-    found = spectrum(chart, plan, weights, gradients, covariances)
-    result = results.of_vibrations(chart, plan, weights, forces[_CENTRE].get_model(), found)
+    found = spectrum(internals, plan, weights, gradients, covariances)
+    result = results.of_vibrations(internals, plan, weights, forces[_CENTRE].get_model(), found)
     if bent is not None:
         result["warnings"].insert(0, results.straightening_note(to_geometry(bent)))
     return study_result(
@@ -179,7 +183,9 @@ class VibrationsWorkChain(SurfaceWorkChain, BatchWorkChain):
 
     def _bend(self, hessian: HessianData) -> Any:
         """Return the bend of the given structure if DFT would straighten it, and otherwise None."""
-        return linearity.doubtful_bend(Chart(to_geometry(self.inputs.structure)), hessian.get_model())
+        return linearity.doubtful_bend(
+            InternalCoordinates(to_geometry(self.inputs.structure)), hessian.get_model()
+        )
 
     def may_be_linear(self) -> bool:
         """Return whether the molecule may be a linear one that noise has bent, and so has lost a mode."""
@@ -240,13 +246,13 @@ class VibrationsWorkChain(SurfaceWorkChain, BatchWorkChain):
         """End if the centre has no forces or they straighten it, and warn if it is no minimum."""
         if (forces := self.returned("forces").get(_CENTRE)) is None:
             return self._failure()
-        chart = Chart(to_geometry(self.ctx.centre))
+        internals = InternalCoordinates(to_geometry(self.ctx.centre))
         if self.ctx.must_hold_bend:
             bend = self._bend(self.ctx.hessian)
-            if not bend.is_held(*chart.measured(forces.get_model(), chart.origin)):
+            if not bend.is_held(*internals.measured(forces.get_model(), internals.origin)):
                 self.attach_forces()
                 return self.exit_codes.ERROR_LINEAR_BUT_BENT.format(angle=bend.line.angle)
-        for text in results.force_warnings(chart, forces.get_model()):
+        for text in results.force_warnings(internals, forces.get_model()):
             self.report(f"Warning: {text}")
         return None
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from aiida import orm
 
-from aiida_vmclagrange.analysis.alignment import align, carried, shape
+from aiida_vmclagrange.analysis.alignment import align, aligned_jastrow, sorted_distances
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import bare_atoms
 from aiida_vmclagrange.model.record import Array
@@ -19,7 +19,7 @@ from aiida_vmclagrange.workflows.readout.provenance import inputs_of
 def carry_jastrow(jastrow: JastrowData, old: orm.StructureData, new: orm.StructureData) -> JastrowData:
     """Return the Jastrow factor with the rotation and the exchange of like atoms that take `old` to `new`."""
     alignment, model = align(bare_atoms(old), bare_atoms(new)), jastrow.get_model()
-    return JastrowData.holding(carried(model, alignment) if alignment else model)
+    return JastrowData.holding(aligned_jastrow(model, alignment) if alignment else model)
 
 
 def has_jastrow(inputs: Mapping[str, Any]) -> bool:
@@ -49,7 +49,9 @@ class WarmStarts:
     def add(self, run: Any) -> None:
         """Add a finished run. One without a Jastrow factor is ignored."""
         if "jastrow" in run.outputs:
-            self._runs.setdefault(_kind(inputs_of(run)), {})[run.pk] = shape(bare_atoms(run.inputs.structure))
+            self._runs.setdefault(_kind(inputs_of(run)), {})[run.pk] = sorted_distances(
+                bare_atoms(run.inputs.structure)
+            )
 
     def nearest(self, inputs: Mapping[str, Any]) -> Inputs:
         """Return `initial_jastrow` and `similar_forces` for a run with these inputs.
@@ -60,7 +62,7 @@ class WarmStarts:
         if not (like := self._runs.get(_kind(inputs))):
             return {}
         atoms = bare_atoms(inputs["structure"])
-        wanted = shape(atoms)
+        wanted = sorted_distances(atoms)
         run: Any = orm.load_node(min(like, key=lambda pk: float(np.linalg.norm(like[pk] - wanted))))
         jastrow = run.outputs.jastrow
         if align(bare_atoms(run.inputs.structure), atoms) is not None:

@@ -8,8 +8,8 @@ from ase.build import bulk, molecule
 
 from aiida_vmclagrange.analysis.surface import nearby_hessian, relaxation, vibrations
 from aiida_vmclagrange.analysis.surface.bonds import BondsAndAngles
-from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.model.forces import Estimate, Forces
 from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.lattice import deformation
@@ -134,12 +134,12 @@ def relax(field, start, target, random, freedom=None, dft=None):
     geometry, before, errors = start, None, [relaxation.first_force_error(target)]
     hessian = computed_at = None
     for _ in range(20):
-        internals = Chart(geometry, freedom)
-        if hessian is None or not nearby_hessian.serves(hessian, computed_at, internals):
+        internals = InternalCoordinates(geometry, freedom)
+        if hessian is None or not nearby_hessian.is_reusable(hessian, computed_at, internals):
             hessian, computed_at = hessian_of(internals, dft or field.as_dft()), geometry
         forces, may_end = field.run(geometry, errors[-1], random), errors[-1] <= target
-        point = relaxation.Point(*internals.measured(forces, geometry))
-        previous = before and relaxation.Placing.of(internals, *before)
+        point = relaxation.MeasuredGradient(*internals.measured(forces, geometry))
+        previous = before and relaxation.PreviousStep.of(internals, *before)
         step = relaxation.next_step(internals, hessian, computed_at, point, previous, may_end)
         if step.is_stationary and may_end:
             return internals, step, errors

@@ -7,10 +7,10 @@ import pytest
 from ase import Atoms
 
 from aiida_vmclagrange.analysis.surface import linearity, relaxation, results
-from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.linearity import Line
-from aiida_vmclagrange.analysis.surface.nearby_hessian import serves
+from aiida_vmclagrange.analysis.surface.nearby_hessian import is_reusable
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
 from tests.analysis.surface.fields import Field, field_of, relax
 from tests.analysis.surface.test_relaxation import rms
@@ -41,7 +41,7 @@ def relaxed(field, start, seeds, target=3e-3, freedom=None, dft=None):
 
 
 def modes_at(ends):
-    return {Chart(step.end(internals)).size for internals, step in ends}
+    return {InternalCoordinates(step.end(internals)).size for internals, step in ends}
 
 
 def shapes(ends, name):
@@ -103,8 +103,10 @@ def test_the_error_bar_of_such_a_bend_is_honest(target):
 
 
 def test_the_hessian_of_such_a_bend_is_not_carried_far():
-    hessian = hessian_of(Chart(li2o(160)), soft(170, bend=0.3))
-    assert serves(hessian, li2o(160), Chart(li2o(160.7))) and not serves(hessian, li2o(160), Chart(li2o(165)))
+    hessian = hessian_of(InternalCoordinates(li2o(160)), soft(170, bend=0.3))
+    assert is_reusable(hessian, li2o(160), InternalCoordinates(li2o(160.7))) and not is_reusable(
+        hessian, li2o(160), InternalCoordinates(li2o(165))
+    )
 
 
 def test_qmc_keeps_a_bend_that_dft_does_not_have():
@@ -114,17 +116,21 @@ def test_qmc_keeps_a_bend_that_dft_does_not_have():
 
 
 def test_a_step_from_a_bend_to_the_line_is_never_the_last():
-    field, internals = soft(), Chart(start := li2o(174))
-    point = relaxation.Point(*internals.measured(field.run(start, 3e-3, np.random.default_rng(0)), start))
+    field, internals = soft(), InternalCoordinates(start := li2o(174))
+    point = relaxation.MeasuredGradient(
+        *internals.measured(field.run(start, 3e-3, np.random.default_rng(0)), start)
+    )
     step = relaxation.next_step(internals, hessian_of(internals, dft_of(field)), start, point)
     assert step.straightens and step.p_value > 0.01 and not step.is_stationary
 
 
 def verdict(field, geometry, error, random, dft=None):
     """Return what `VibrationsWorkChain` would do with a structure."""
-    internals, dft = Chart(geometry), dft or dft_of(field)
+    internals, dft = InternalCoordinates(geometry), dft or dft_of(field)
     bend = linearity.doubtful_bend(internals, hessian_of(internals, dft, central=True))
-    if bend is None or not linearity.is_stable(hessian_of(Chart(bend.line.straight), dft, central=True)):
+    if bend is None or not linearity.is_stable(
+        hessian_of(InternalCoordinates(bend.line.straight), dft, central=True)
+    ):
         return f"{internals.size} modes"
     if bend.is_within_noise(error):
         return "straightened"

@@ -6,9 +6,9 @@ import scipy.linalg
 from ase import units
 
 from aiida_vmclagrange.analysis.surface import nearby_hessian, relaxation
-from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
-from aiida_vmclagrange.analysis.surface.nearby_hessian import serves, transferred
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
+from aiida_vmclagrange.analysis.surface.nearby_hessian import is_reusable, transferred
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
 from tests.analysis.surface.fields import field_of
 
@@ -30,22 +30,25 @@ def methanol(twist=0.0, bend=0.0, stretch=0.0):
     ids=str,
 )
 def test_it_serves_through_a_short_twist_only(change, expected):
-    hessian = hessian_of(Chart(METHANOL.ideal), METHANOL)
-    assert serves(hessian, METHANOL.ideal, Chart(methanol(**change))) == expected
+    hessian = hessian_of(InternalCoordinates(METHANOL.ideal), METHANOL)
+    assert is_reusable(hessian, METHANOL.ideal, InternalCoordinates(methanol(**change))) == expected
 
 
 def test_a_crystals_is_renewed_though_its_bonds_have_hardly_changed():
     field = field_of("BN")
-    hessian = hessian_of(Chart(field.ideal), field)
+    hessian = hessian_of(InternalCoordinates(field.ideal), field)
     for shift, expected in (0.005, True), (0.03, False):
         positions = field.ideal.positions + shift * np.eye(8, 3)
-        assert serves(hessian, field.ideal, Chart(field.ideal._replace(positions=positions))) == expected
+        assert (
+            is_reusable(hessian, field.ideal, InternalCoordinates(field.ideal._replace(positions=positions)))
+            == expected
+        )
 
 
 def miss_after_a_twist(freedom=None):
     """Return the error in the bonds, in bohr, of a step of 0.1 bohr along the torsion."""
-    internals = Chart(methanol(twist=7), freedom)
-    before = hessian_of(Chart(METHANOL.ideal, freedom), METHANOL, central=True)
+    internals = InternalCoordinates(methanol(twist=7), freedom)
+    before = hessian_of(InternalCoordinates(METHANOL.ideal, freedom), METHANOL, central=True)
     exact = (
         internals.directions.T @ hessian_of(internals, METHANOL, central=True).matrix @ internals.directions
     )
@@ -61,16 +64,18 @@ def test_the_torsion_stays_apart_from_the_bonds(fixed):
 
 def test_modes_that_do_not_turn_would_show(monkeypatch):
     monkeypatch.setattr(
-        Chart, "from_gradients_of", lambda internals, other: internals.directions.T @ other.directions
+        InternalCoordinates,
+        "from_gradients_of",
+        lambda internals, other: internals.directions.T @ other.directions,
     )
     assert miss_after_a_twist() > 3e-3
 
 
 def miss_after_a_stretch():
     """Return the largest relative error of a curvature."""
-    internals = Chart(stretched := methanol(stretch=0.04))
+    internals = InternalCoordinates(stretched := methanol(stretch=0.04))
     exact, found = (
-        transferred(internals, hessian_of(Chart(at), METHANOL, central=True), at)[1]
+        transferred(internals, hessian_of(InternalCoordinates(at), METHANOL, central=True), at)[1]
         for at in (stretched, METHANOL.ideal)
     )
     return np.abs(scipy.linalg.eigvalsh(found, exact) - 1).max()
@@ -86,10 +91,12 @@ def test_a_harmonic_bond_would_show(monkeypatch):
 
 
 def test_a_step_leaves_more_in_the_bonds_if_its_hessian_came_from_afar():
-    internals = Chart(here := methanol(twist=3))
-    point = relaxation.Point(*internals.measured(METHANOL.run(here, 1e-6, np.random.default_rng(0)), here))
+    internals = InternalCoordinates(here := methanol(twist=3))
+    point = relaxation.MeasuredGradient(
+        *internals.measured(METHANOL.run(here, 1e-6, np.random.default_rng(0)), here)
+    )
     fresh, carried = (
-        relaxation.next_step(internals, hessian_of(Chart(at), METHANOL), at, point).systematic
+        relaxation.next_step(internals, hessian_of(InternalCoordinates(at), METHANOL), at, point).systematic
         for at in (here, methanol(twist=10))
     )
     assert np.trace(internals.stretches @ (carried - 1.5 * fresh) @ internals.stretches.T) > 0
@@ -98,8 +105,10 @@ def test_a_step_leaves_more_in_the_bonds_if_its_hessian_came_from_afar():
 @pytest.mark.parametrize(("name", "cell"), [("CH3OH", "fixed"), ("BN", "all"), ("BN", "volume")])
 def test_the_gradient_is_carried_along(name, cell):
     field, freedom = field_of(name), Freedom(cell=cell)
-    first = Chart(field.ideal, freedom)
-    internals = Chart(first.at(0.003 * np.random.default_rng(0).normal(size=first.size)), freedom)
+    first = InternalCoordinates(field.ideal, freedom)
+    internals = InternalCoordinates(
+        first.at(0.003 * np.random.default_rng(0).normal(size=first.size)), freedom
+    )
     exact = internals.gradient(field(internals.origin), internals.origin)
     found, _ = transferred(internals, hessian_of(first, field, central=True), field.ideal)
     assert np.linalg.norm(found - exact) < 0.03 * np.linalg.norm(exact)
@@ -109,8 +118,11 @@ def test_it_is_renewed_when_a_nearly_linear_molecule_bends_in_another_plane(monk
     field = field_of("CO2")
     first, second = (field.ideal.positions.copy() for _ in range(2))
     first[0, 0], second[0, 1] = 0.2, 0.2
-    before, internals = field.ideal._replace(positions=first), Chart(field.ideal._replace(positions=second))
-    hessian = hessian_of(Chart(before), field)
-    assert not serves(hessian, before, internals)
+    before, internals = (
+        field.ideal._replace(positions=first),
+        InternalCoordinates(field.ideal._replace(positions=second)),
+    )
+    hessian = hessian_of(InternalCoordinates(before), field)
+    assert not is_reusable(hessian, before, internals)
     monkeypatch.setattr(nearby_hessian, "_LEAST_OVERLAP", -1)
-    assert serves(hessian, before, internals)
+    assert is_reusable(hessian, before, internals)

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 
 from aiida_vmclagrange.analysis.surface import relaxation
 from aiida_vmclagrange.analysis.surface.bonds import BondsAndAngles
-from aiida_vmclagrange.analysis.surface.chart import Chart
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.analysis.surface.significance import p_value_of
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
 from tests.analysis.surface.fields import field_of, relax
@@ -47,8 +47,8 @@ def test_the_error_bars_are_honest_and_the_cost_is_little_more_than_one_run(name
 
 
 def one_step(field, start, error, random, dft=None):
-    internals = Chart(start)
-    point = relaxation.Point(*internals.measured(field.run(start, error, random), start))
+    internals = InternalCoordinates(start)
+    point = relaxation.MeasuredGradient(*internals.measured(field.run(start, error, random), start))
     return internals, relaxation.next_step(
         internals, hessian_of(internals, dft or field.as_dft()), start, point
     )
@@ -57,7 +57,9 @@ def one_step(field, start, error, random, dft=None):
 def scores_of_long_last_steps(**changes):
     field, random, found = field_of("H2O"), np.random.default_rng(0), []
     for _ in range(30):
-        internals, step = one_step(field, Chart(field.ideal).at(0.01 * random.normal(size=3)), 1e-5, random)
+        internals, step = one_step(
+            field, InternalCoordinates(field.ideal).at(0.01 * random.normal(size=3)), 1e-5, random
+        )
         found.append(scores(field, internals, step._replace(**changes)))
     return rms(found)
 
@@ -90,10 +92,12 @@ def test_a_bend_that_is_trusted_like_a_bond_would_show(monkeypatch):
 def throw_of_a_coarse_step():
     """Return how far the atoms of a crystal, which start on their sites, are moved off them."""
     field, random = field_of("BN"), np.random.default_rng(0)
-    internals = Chart(field.ideal)
+    internals = InternalCoordinates(field.ideal)
     hessian, reaches = hessian_of(internals, field.as_dft()), []
     for _ in range(10):
-        point = relaxation.Point(*internals.measured(field.run(field.ideal, 0.02, random), field.ideal))
+        point = relaxation.MeasuredGradient(
+            *internals.measured(field.run(field.ideal, 0.02, random), field.ideal)
+        )
         step = relaxation.next_step(internals, hessian, field.ideal, point, may_end=False)
         reaches.append(internals.largest_move(step.coordinates))
     return np.mean(reaches)
@@ -142,10 +146,10 @@ def test_linear_water_is_led_off_its_saddle():
 def test_the_noise_at_a_linear_structure_does_not_hide_the_forces_after_it():
     field, random = field_of("H2O"), np.random.default_rng(0)
     internals, step = one_step(field, LINEAR_WATER, 3e-3, random)
-    internals = Chart(bent := internals.at(step.coordinates))
-    point = relaxation.Point(*internals.measured(field.run(bent, 3e-3, random), bent))
+    internals = InternalCoordinates(bent := internals.at(step.coordinates))
+    point = relaxation.MeasuredGradient(*internals.measured(field.run(bent, 3e-3, random), bent))
     hessian, earlier = hessian_of(internals, field.as_dft()), field.run(LINEAR_WATER, 3e-3, random)
-    placing = relaxation.Placing.of(internals, earlier, LINEAR_WATER)
+    placing = relaxation.PreviousStep.of(internals, earlier, LINEAR_WATER)
     assert relaxation.next_step(internals, hessian, bent, point, placing).p_value < 1e-10
     carried_over = placing._replace(covariance=internals.measured(earlier, LINEAR_WATER)[1])
     assert relaxation.next_step(internals, hessian, bent, point, carried_over).p_value > 0.01

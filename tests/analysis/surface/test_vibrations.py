@@ -9,7 +9,7 @@ from pyscf import gto
 from pyscf.hessian.thermo import harmonic_analysis
 
 from aiida_vmclagrange.analysis.surface import results, vibrations
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.model.geometry import Geometry
 from tests.analysis.surface.fields import field_of, spectrum
 
@@ -22,7 +22,7 @@ def exact(field):
 
 
 def spectra(field, error, seeds, geometry=None, dft=None, masses=None, **changes):
-    internals, random = Chart(geometry or field.ideal), np.random.default_rng(0)
+    internals, random = InternalCoordinates(geometry or field.ideal), np.random.default_rng(0)
     masses = internals.origin.to_atoms().get_masses() if masses is None else masses
     plan = replace(vibrations.plan_displacements(internals, dft or field.as_dft(), masses, error), **changes)
     return internals, plan, [spectrum(field, internals, plan, masses, error, random) for _ in range(seeds)]

@@ -49,7 +49,7 @@ def _free_directions(geometry: Geometry, freedom: Freedom) -> Array:
     return atoms if geometry.cell is None else scipy.linalg.block_diag(atoms, _STRAINS[freedom.cell])
 
 
-class Chart:
+class InternalCoordinates:
     """These are delocalised internal coordinates around one geometry. They are in bohr, and 0 at `origin`.
 
     Three kinds of vector appear here and in the modules that use this class:
@@ -160,7 +160,7 @@ class Chart:
         straight = self._by_directions(np.eye(len(self.directions)), geometry)
         return np.linalg.solve(self._jacobian(geometry).T, straight.T)
 
-    def from_gradients_of(self, other: "Chart") -> Array:
+    def from_gradients_of(self, other: "InternalCoordinates") -> Array:
         """Return the matrix that takes a gradient at this origin from the `other` coordinates to these."""
         ours, theirs = self.gradient_transform(self.origin), other.gradient_transform(self.origin)
         return np.linalg.inv(theirs @ np.linalg.pinv(ours))

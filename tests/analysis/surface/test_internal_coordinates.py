@@ -7,9 +7,9 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 
-from aiida_vmclagrange.analysis.surface import bonds, chart
-from aiida_vmclagrange.analysis.surface.chart import Chart
+from aiida_vmclagrange.analysis.surface import bonds, internal_coordinates
 from aiida_vmclagrange.analysis.surface.hessian import hessian_of
+from aiida_vmclagrange.analysis.surface.internal_coordinates import InternalCoordinates
 from aiida_vmclagrange.model.forces import Estimate
 from aiida_vmclagrange.model.geometry import Freedom, Geometry
 from tests.analysis.surface.fields import field_of
@@ -30,7 +30,7 @@ from tests.analysis.surface.fields import field_of
 )
 def test_the_gradient_is_the_slope_of_the_enthalpy_far_from_the_origin(name, freedom, size):
     field = field_of(name)
-    own = Chart(field.ideal, freedom)
+    own = InternalCoordinates(field.ideal, freedom)
     assert own.size == size
     place = 0.3 * np.random.default_rng(0).normal(size=size) / size**0.5
 
@@ -49,7 +49,7 @@ def test_the_gradient_is_the_slope_of_the_enthalpy_far_from_the_origin(name, fre
 
 def softest_of_dft_at_the_other_minimum():
     field = field_of("CH3OH")
-    own = Chart(field.ideal)
+    own = InternalCoordinates(field.ideal)
     found = np.linalg.eigvalsh(own.directions.T @ hessian_of(own, field.as_dft()).matrix @ own.directions)[0]
     return found / np.linalg.eigvalsh(field.cartesian_hessian(field.ideal))[6]
 
@@ -59,13 +59,13 @@ def test_a_torsion_keeps_its_curvature_where_the_bonds_are_compressed():
 
 
 def test_straight_coordinates_would_show(monkeypatch):
-    monkeypatch.setattr(chart, "_CARTESIAN_WEIGHT", 1e9)
+    monkeypatch.setattr(internal_coordinates, "_CARTESIAN_WEIGHT", 1e9)
     assert softest_of_dft_at_the_other_minimum() < 0
 
 
 def test_the_pressure_moves_the_volume_as_the_stress_does():
     field = field_of("BN")
-    own = Chart(field.ideal, Freedom(cell="volume"))
+    own = InternalCoordinates(field.ideal, Freedom(cell="volume"))
     whole = field.run(field.ideal, 1e-3, np.random.default_rng(0))
     stress = whole.stress["unbiased"]
     pressure = Estimate(-stress.value[:3].mean(), np.linalg.norm(stress.error[:3]) / 3)
