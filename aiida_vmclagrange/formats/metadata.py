@@ -56,7 +56,9 @@ def with_metadata(atoms: Atoms, metadata: Metadata) -> Atoms:
     return copy
 
 
-def set_aside(entries: Mapping[str, Any], taken: Collection[str], prefix: str = PREFIX) -> dict[str, Any]:
+def rename_clashes(
+    entries: Mapping[str, Any], taken: Collection[str], prefix: str = PREFIX
+) -> dict[str, Any]:
     """Return `entries` with each name in `taken` renamed, by adding `prefix` until the name is unique."""
     renamed: dict[str, Any] = {}
     for name, value in entries.items():
@@ -81,7 +83,7 @@ def with_state(atoms: Atoms, charge: int, spin: int) -> Atoms:
         if (meaning := meaning_of(name)) and not np.array_equal(value, agreeing.get(meaning, ()))
     ]
     state = {"charge": charge, "multiplicity": spin + 1}
-    return with_metadata(atoms, Metadata(set_aside(keys, contrary) | state, columns))
+    return with_metadata(atoms, Metadata(rename_clashes(keys, contrary) | state, columns))
 
 
 def is_measured(value: Any) -> bool:

@@ -62,7 +62,7 @@ def _cause_in(paths: Iterable[Path], causes: dict[type[StepFailure], str]) -> St
     return None
 
 
-def verdict_in(paths: Iterable[Path]) -> StepFailure | None:
+def scheduler_failure_in(paths: Iterable[Path]) -> StepFailure | None:
     """Return the failure that a scheduler or its launcher names in the files `paths`, or None.
 
     Such a failure takes precedence over whatever the program printed.
@@ -70,7 +70,7 @@ def verdict_in(paths: Iterable[Path]) -> StepFailure | None:
     return _cause_in(paths, _VERDICTS)
 
 
-def hint_in(stderr: Path) -> StepFailure | None:
+def suspected_failure_in(stderr: Path) -> StepFailure | None:
     """Return the failure that the file `stderr` suggests, a killed job or a missing command, or None."""
     return _cause_in([stderr], _HINTS)
 
@@ -80,7 +80,7 @@ def failed_allocation(log: str) -> str | None:
     return found[0].strip() if (found := _FAILED_ALLOCATION.search(log)) else None
 
 
-def programs_own(log: str) -> str:
+def without_mpi_lines(log: str) -> str:
     """Return a program's output `log` without the lines that MPI and SLURM printed into it.
 
     Those lines report a lost rank or node, and must not be taken for a fault in the input.

@@ -16,7 +16,7 @@ _TRANSIENT = re.compile(
 _TRANSPORT_STATUSES = (255, -1)
 
 
-def words_of(stdout: str, stderr: str) -> str:
+def message_of(stdout: str, stderr: str) -> str:
     """Return the submit command's message, from `stderr` if it has any, as one short line."""
     return " ".join((stderr.strip() or stdout).split())[:400].rstrip(".")
 
@@ -26,7 +26,7 @@ def is_final(status: int, words: str) -> bool:
 
     Args:
         status: The exit status of the submit command.
-        words: Its message, from `words_of`.
+        words: Its message, from `message_of`.
     """
     # LSF exits with 255 too, and then says that the job was not submitted.
     if status in _TRANSPORT_STATUSES and "not submitted" not in words:

@@ -13,7 +13,7 @@ from aiida.parsers import Parser
 from aiida_vmclagrange import errors
 from aiida_vmclagrange.data.records import BlocksData, wavefunction_digest
 from aiida_vmclagrange.data.resources import size_of
-from aiida_vmclagrange.jobs.ending import hint_in, read_seconds, time_limit, verdict_in
+from aiida_vmclagrange.jobs.ending import read_seconds, scheduler_failure_in, suspected_failure_in, time_limit
 from aiida_vmclagrange.model.blocks import Blocks
 
 
@@ -62,7 +62,7 @@ class StepParser(Parser):
             if self.node.exit_status == kind.status:
                 return kind("so says the scheduler")
         names = map(self.node.get_option, ("scheduler_stderr", "scheduler_stdout", "output_filename"))
-        return verdict_in(folder / name for name in names if name)
+        return scheduler_failure_in(folder / name for name in names if name)
 
     def _cause(self, folder: Path, failure: errors.StepFailure) -> errors.StepFailure:
         """Return why a job did not finish.
@@ -81,7 +81,7 @@ class StepParser(Parser):
             return errors.FolderPurged(f"nothing is left in {self.node.get_remote_workdir()}")
         if (limit := time_limit(self.node.get_options())) and (read_seconds(folder) or 0) >= limit:
             return errors.OutOfTime(f"it reached its limit of {limit} s")
-        return hint_in(folder / str(self.node.get_option("scheduler_stderr"))) or failure
+        return suspected_failure_in(folder / str(self.node.get_option("scheduler_stderr"))) or failure
 
     def attach_blocks(self, port: str, blocks: Blocks) -> None:
         """Attach blocks as the output `port`, with this job's seed and a digest of its wavefunction."""

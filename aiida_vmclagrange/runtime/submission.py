@@ -14,7 +14,7 @@ from plumpy.futures import CancelledError
 from plumpy.process_states import Interruption
 
 from aiida_vmclagrange.errors import SubmissionRefused
-from aiida_vmclagrange.jobs.refusals import is_final, words_of
+from aiida_vmclagrange.jobs.refusals import is_final, message_of
 from aiida_vmclagrange.runtime.caching import RELEASE_NUMBER
 from aiida_vmclagrange.runtime.salvage import SalvagedCalcJob
 
@@ -30,7 +30,7 @@ class _Listener:
 
     def exec_command_wait(self, *arguments: Any, **keywords: Any) -> tuple[int, str, str]:
         status, stdout, stderr = self._transport.exec_command_wait(*arguments, **keywords)
-        self.status, self.words = status, words_of(stdout, stderr)
+        self.status, self.words = status, message_of(stdout, stderr)
         return status, stdout, stderr
 
 

@@ -67,7 +67,8 @@ def paragraphs() -> Iterator[str]:
         yield f"## {title}"
         for name, process in members.items():
             yield f"### {code(name)}"
-            yield from (wrapped(prose(text)) for text in (inspect.getdoc(process) or "").split("\n\n"))
+            description, *_ = (inspect.getdoc(process) or "").partition("\n\nContext:")
+            yield from (wrapped(prose(text)) for text in description.split("\n\n"))
             inputs = _own_rows(process, "inputs")
             yield from without_repeats(("Input", "Type", "Meaning"), inputs, explained)
             yield table(("Output", "Type", "Meaning"), _own_rows(process, "outputs"))

@@ -11,7 +11,7 @@ from aiida_vmclagrange.cli.output import announce
 from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.writing import format_for, write_structure
-from aiida_vmclagrange.formats.metadata import set_aside
+from aiida_vmclagrange.formats.metadata import rename_clashes
 from aiida_vmclagrange.formats.results import force_constants, modes
 from aiida_vmclagrange.model.record import Json
 
@@ -20,7 +20,7 @@ def _write_relaxed(path: Path, result: Json) -> None:
     node: Any = orm.load_node(result["structure"])
     atoms = to_atoms(node)
     outcome = {name: result[name] for name in ("converged", "uuid")}
-    atoms.info = set_aside(atoms.info, outcome) | outcome
+    atoms.info = rename_clashes(atoms.info, outcome) | outcome
     write_structure(path, atoms)
 
 

@@ -17,7 +17,7 @@ from aiida_vmclagrange.errors import (
     ScfNotConverged,
 )
 from aiida_vmclagrange.formats.text.numerals import printed
-from aiida_vmclagrange.jobs.ending import failed_allocation, programs_own
+from aiida_vmclagrange.jobs.ending import failed_allocation, without_mpi_lines
 
 # This is the first release that solves for many right-hand sides in one run.
 OLDEST_VERSION = (2026, 2)
@@ -67,7 +67,7 @@ def _check_program(text: str, prose: str, abort: str | None) -> None:
 
 def read_log(path: Path) -> str:
     """Return the log of a run that ended well with a converged SCF, and otherwise raise a `StepFailure`."""
-    text = programs_own(path.read_text(errors="replace")) if path.is_file() else ""
+    text = without_mpi_lines(path.read_text(errors="replace")) if path.is_file() else ""
     if not text.strip():
         raise OutputCutShort("CP2K printed nothing")
     # Warnings are wrapped, with stars at both ends of each line.

@@ -17,7 +17,7 @@ from aiida_vmclagrange.formats.geometry.lengths import with_users_unit
 from aiida_vmclagrange.formats.geometry.recognition import detect_format
 from aiida_vmclagrange.formats.geometry.selection import select_frames
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
-from aiida_vmclagrange.formats.metadata import set_aside
+from aiida_vmclagrange.formats.metadata import rename_clashes
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import read_text
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
@@ -70,7 +70,7 @@ def read_frames(path: Path, selection: str | None = None, unit: str | None = Non
     chosen = []
     for index in select_frames(selection, len(frames), path):
         chosen.append(atoms := _checked(frames[index], f"{path}, frame {index}", unit))
-        atoms.info = set_aside(atoms.info, ["frame"]) | {"frame": index}
+        atoms.info = rename_clashes(atoms.info, ["frame"]) | {"frame": index}
     return chosen
 
 

@@ -7,7 +7,7 @@ from ase import Atoms
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state, meaning_of
-from aiida_vmclagrange.formats.metadata import is_measured, metadata_of, set_aside, with_metadata
+from aiida_vmclagrange.formats.metadata import is_measured, metadata_of, rename_clashes, with_metadata
 from aiida_vmclagrange.formats.text.limits import MAX_ATOMS
 
 
@@ -26,7 +26,7 @@ def supercell(atoms: Atoms, repeats: Sequence[int]) -> Atoms:
     # Nothing tells whether a number of the file grows with the cell, as an energy does.
     of_cell = [key for key, value in metadata.keys.items() if is_measured(value) or meaning_of(key)]
     larger.info = {key: value for key, value in atoms.info.items() if key not in metadata.keys}
-    larger.info |= set_aside(metadata.keys, of_cell, "primitive_")
+    larger.info |= rename_clashes(metadata.keys, of_cell, "primitive_")
     larger.info |= {"charge": cells * state["charge"]} if "charge" in state else {}
     larger.info |= {"multiplicity": cells * state["spin"] + 1} if "spin" in state else {}
     return larger

@@ -15,7 +15,7 @@ from ase.constraints import FixAtoms, FixCartesian
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import meaning_of
-from aiida_vmclagrange.formats.metadata import Metadata, metadata_of, set_aside, with_metadata
+from aiida_vmclagrange.formats.metadata import Metadata, metadata_of, rename_clashes, with_metadata
 from aiida_vmclagrange.formats.results.destinations import back_up, replacing, require_writable
 from aiida_vmclagrange.formats.results.extxyz import for_extxyz
 from aiida_vmclagrange.model.forces import Forces
@@ -117,7 +117,7 @@ def _contents(frame: LabelledFrame, covariance: bool) -> Metadata:
     }
     keys, columns = metadata_of(frame.atoms)
     columns |= {} if (mask := _move_mask(frame.atoms)).all() else {"move_mask": mask}
-    keys, columns = set_aside(keys, _RESERVED), set_aside(columns, _RESERVED)
+    keys, columns = rename_clashes(keys, _RESERVED), rename_clashes(columns, _RESERVED)
     columns |= {name: labels.pop(name) for name in _PER_ATOM}
     # MACE means the multiplicity by `total_spin`.
     state = {"total_charge": keys["charge"], "total_spin": keys["multiplicity"]}
@@ -170,8 +170,8 @@ def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
         row |= {"masses": atoms.get_masses()} if has_masses else {}
         # Another key for the charge or spin only repeats ours, and would be blank in a frame that lacks it.
         kept = {name: value for name, value in keys.items() if name in _STATE or not meaning_of(name)}
-        row |= set_aside(kept, _RESERVED_IN_NPZ)
-        rows.append(row | set_aside(columns, row.keys() | _RESERVED_IN_NPZ))
+        row |= rename_clashes(kept, _RESERVED_IN_NPZ)
+        rows.append(row | rename_clashes(columns, row.keys() | _RESERVED_IN_NPZ))
     arrays: dict[str, Any] = {
         name: _stacked([row.get(name) for row in rows], -1 if name == "frame" else np.nan)
         for name in dict.fromkeys(name for row in rows for name in row)

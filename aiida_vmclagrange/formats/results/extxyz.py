@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.io.extxyz import SPECIAL_3_3_KEYS
 
-from aiida_vmclagrange.formats.metadata import set_aside
+from aiida_vmclagrange.formats.metadata import rename_clashes
 
 # The format has its own use for these names.
 _KEYS, _COLUMNS = ("Lattice", "Properties", "pbc"), ("species", "symbols", "pos", "Z")
@@ -40,6 +40,8 @@ def for_extxyz(atoms: Atoms) -> Atoms:
     keys = {_word(name): _value(value) for name, value in atoms.info.items()}
     keys = {name: value for name, value in keys.items() if np.size(value) and str(value)}
     misshapen = [name for name in SPECIAL_3_3_KEYS if np.shape(keys.get(name, ())) != (3, 3)]
-    copy.info = set_aside(keys, (*_KEYS, *misshapen))
-    copy.arrays = set_aside({_word(name): _column(column) for name, column in atoms.arrays.items()}, _COLUMNS)
+    copy.info = rename_clashes(keys, (*_KEYS, *misshapen))
+    copy.arrays = rename_clashes(
+        {_word(name): _column(column) for name, column in atoms.arrays.items()}, _COLUMNS
+    )
     return copy

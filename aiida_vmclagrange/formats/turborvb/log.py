@@ -14,7 +14,7 @@ from aiida_vmclagrange.errors import (
     ProgramUnsuitable,
 )
 from aiida_vmclagrange.formats.text.numerals import printed
-from aiida_vmclagrange.jobs.ending import failed_allocation, programs_own
+from aiida_vmclagrange.jobs.ending import failed_allocation, without_mpi_lines
 from aiida_vmclagrange.model.record import Array
 
 _FINISHED = "All files written correctly"
@@ -41,7 +41,7 @@ def require_finished(log: str) -> None:
         raise ProgramUnsuitable("a serial TurboRVB was started on several MPI ranks")
     if _FINISHED in log:
         return
-    if lack := failed_allocation(log := programs_own(log)):
+    if lack := failed_allocation(log := without_mpi_lines(log)):
         raise OutOfMemory(f"TurboRVB says '{lack}'")
     if found := _ERROR.search(log) or _CRASH.search(log):
         message = found.group()

@@ -36,7 +36,7 @@ def fill_harmonics(count: int, x: Vector, square: Lanes, out: Array) -> None:
 
 
 @inlined
-def fill_slopes(count: int, harmonics: Array, out: Array) -> None:
+def fill_gradients(count: int, harmonics: Array, out: Array) -> None:
     """Fill `out` (harmonic, 3) with the gradients of the first `count` harmonics, from their values.
 
     The four rows of s and p are not written: the caller sets them once, to `CONSTANT_SLOPES`.

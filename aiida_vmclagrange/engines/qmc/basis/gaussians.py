@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.basis.angular import fill_harmonics, fill_slopes, lower_along
+from aiida_vmclagrange.engines.qmc.basis.angular import fill_gradients, fill_harmonics, lower_along
 from aiida_vmclagrange.engines.qmc.basis.harmonics import CONSTANT_SLOPES
 from aiida_vmclagrange.engines.qmc.simd import lanes
 from aiida_vmclagrange.engines.qmc.simd.algebra import dot, plus, store, times, vector
@@ -120,13 +120,13 @@ class Scratch(NamedTuple):
         exponentials: The value of `exp(-a |x|^2)` for each of the part's exponents.
         harmonics: The values of the solid harmonics.
         slopes: Their gradients (harmonic, 3).
-        bars: The adjoints (2, harmonic): the derivatives of up to two sums by each harmonic.
+        adjoints: The adjoints (2, harmonic): the derivatives of up to two sums by each harmonic.
     """
 
     exponentials: Array
     harmonics: Array
     slopes: Array
-    bars: Array
+    adjoints: Array
 
 
 def scratch_for(*bases: Gaussians) -> Scratch:
@@ -196,7 +196,7 @@ def derivatives(
 ) -> None:
     """Write the values, `gradients` (function, 3) and `laplacians` (function,) of the part's functions."""
     square = _prepare_part(basis, part, x, work)
-    fill_slopes(basis.parts[part, 0], work.harmonics, work.slopes)
+    fill_gradients(basis.parts[part, 0], work.harmonics, work.slopes)
     for shell in range(basis.parts[part, 3], basis.parts[part, 4]):
         r0, r1, r2, _ = _radial(basis, shell, work)
         row, first, size = _span(basis, shell)
@@ -212,10 +212,10 @@ def derivatives(
 
 
 @inlined
-def _through_harmonics(count: int, bars: Array, slopes: Array, total: Vector) -> Vector:
-    """Return `total` plus the gradients of the first `count` harmonics, weighted by their adjoints `bars`."""
+def _through_harmonics(count: int, adjoints: Array, slopes: Array, total: Vector) -> Vector:
+    """Return `total` plus the gradients of the first `count` harmonics, weighted by their `adjoints`."""
     for row in range(1, count):
-        total = plus(total, bars[row], vector(slopes, row))
+        total = plus(total, adjoints[row], vector(slopes, row))
     return total
 
 
@@ -227,11 +227,11 @@ def values_and_gradient(
 
     `seeds` has a coefficient for each function of the basis.
     """
-    bars = work.bars[0]
+    adjoints = work.adjoints[0]
     _prepare_part(basis, part, x, work)
     count, outward = basis.parts[part, 0], 0.0
     for row in range(count):
-        bars[row] = 0.0
+        adjoints[row] = 0.0
     for shell in range(basis.parts[part, 3], basis.parts[part, 4]):
         r0, r1, _, _ = _radial(basis, shell, work)
         row, first, size = _span(basis, shell)
@@ -239,35 +239,35 @@ def values_and_gradient(
         for m in range(size):
             harmonic, seed = work.harmonics[row + m], seeds[first + m]
             _put(out, first + m, harmonic * r0, adds)
-            bars[row + m] += seed * r0
+            adjoints[row + m] += seed * r0
             angular += seed * harmonic
         outward += angular * r1
-    fill_slopes(count, work.harmonics, work.slopes)
-    return _through_harmonics(count, bars, work.slopes, times(outward, x))
+    fill_gradients(count, work.harmonics, work.slopes)
+    return _through_harmonics(count, adjoints, work.slopes, times(outward, x))
 
 
 @inlined
 def pull_back(
-    basis: Gaussians, part: int, x: Vector, work: Scratch, seeds: Array, along: Vector, bars: Array
+    basis: Gaussians, part: int, x: Vector, work: Scratch, seeds: Array, along: Vector, adjoints: Array
 ) -> tuple[Vector, Vector]:
     """Return the gradients by x of the part's share of two sums, for reverse-mode differentiation.
 
     The sums are
 
         F = seeds . values
-        G = along . grad F - laplacian F / 2 + bars . values
+        G = along . grad F - laplacian F / 2 + adjoints . values
 
     G is the form in which one electron's basis functions enter the local kinetic energy's derivative.
 
     Args:
         seeds: The coefficient of each function in F, with shape (function,).
         along: The vector along which G differentiates F. It is held fixed.
-        bars: The adjoint of each function's value, with shape (function,).
+        adjoints: The adjoint of each function's value, with shape (function,).
     """
-    plain, kinetic = work.bars[0], work.bars[1]
+    plain, kinetic = work.adjoints[0], work.adjoints[1]
     square = _prepare_part(basis, part, x, work)
     count, ahead = basis.parts[part, 0], dot(along, x)
-    fill_slopes(count, work.harmonics, work.slopes)
+    fill_gradients(count, work.harmonics, work.slopes)
     plain_outward = kinetic_outward = 0.0
     for row in range(count):
         plain[row], kinetic[row] = 0.0, 0.0
@@ -278,7 +278,7 @@ def pull_back(
         action_slope = ahead * r2 - 0.5 * ((size + 4) * r2 + square * r3)
         angular = others = 0.0
         for m in range(size):
-            harmonic, seed, bar = work.harmonics[row + m], seeds[first + m], bars[first + m]
+            harmonic, seed, bar = work.harmonics[row + m], seeds[first + m], adjoints[first + m]
             plain[row + m] += seed * r0
             kinetic[row + m] += seed * action + bar * r0
             angular += seed * harmonic

@@ -11,7 +11,7 @@ They share these arguments:
     points      the displacements (displacement, 4), each as its three components and its squared length
     work        a `Scratch`
     out         the values (function,) of the whole basis
-    by_strain   a derivative by the six Voigt strains, which gains the symmetric outer product of
+    strain_derivatives   a derivative by the six Voigt strains, which gains the symmetric outer product of
                 each displacement with the gradient there
 """
 
@@ -152,23 +152,23 @@ def _slope(p: Array, constant: Lanes, x: Vector) -> Vector:
 
 
 @inlined
-def _sum_slopes(p: Array, m: Array, by_strain: Array) -> Vector:
-    """Return the sum of a weight times `grad p`, from the weight's moments `m`, and add to `by_strain`."""
+def _sum_slopes(p: Array, m: Array, strain_derivatives: Array) -> Vector:
+    """Return the sum of a weight times `grad p`, from the weight's moments `m`, and add to `strain_derivatives`."""
     x = _slope(p, m[1], (m[4], m[9], m[8]))
     y = _slope(p, m[2], (m[9], m[5], m[7]))
     z = _slope(p, m[3], (m[8], m[7], m[6]))
     for index, value in enumerate(
         (x[0], y[1], z[2], 0.5 * (y[2] + z[1]), 0.5 * (x[2] + z[0]), 0.5 * (x[1] + y[0]))
     ):
-        by_strain[index] += value
+        strain_derivatives[index] += value
     return _slope(p, m[0], (m[1], m[2], m[3]))
 
 
 @inlined
-def _sum_outward(scale: float, m: Array, by_strain: Array) -> Vector:
-    """Return the sum of a weight times `scale * y`, from the weight's moments `m`, and add to `by_strain`."""
+def _sum_outward(scale: float, m: Array, strain_derivatives: Array) -> Vector:
+    """Return the sum of a weight times `scale * y`, from the weight's moments `m`, and add to `strain_derivatives`."""
     for index in range(6):
-        by_strain[index] += scale * m[4 + index]
+        strain_derivatives[index] += scale * m[4 + index]
     return times(scale, (m[1], m[2], m[3]))
 
 
@@ -211,7 +211,9 @@ def add_derivatives(
 
 
 @inlined
-def _seeded_gradient(terms: Terms, points: Array, work: Scratch, seeds: Array, by_strain: Array) -> Vector:
+def _seeded_gradient(
+    terms: Terms, points: Array, work: Scratch, seeds: Array, strain_derivatives: Array
+) -> Vector:
     """Return the gradient of the sum of `P w`, which is the terms' share of `seeds . values`.
 
     It leaves P as the first polynomial of `work`, and w and `P w` as its first two weights and moments.
@@ -225,40 +227,48 @@ def _seeded_gradient(terms: Terms, points: Array, work: Scratch, seeds: Array, b
             weights[1, index] = p[0] * weights[0, index]
         for k in range(len(p)):
             moments[1, k] = p[0] * moments[0, k]
-        return _sum_outward(-2 * terms.exponent, moments[1], by_strain)
+        return _sum_outward(-2 * terms.exponent, moments[1], strain_derivatives)
     _times_polynomial(p, points, weights[0], weights[1])
     _take_moments(points, weights[1], moments[1])
     return plus(
-        _sum_slopes(p, moments[0], by_strain), 1.0, _sum_outward(-2 * terms.exponent, moments[1], by_strain)
+        _sum_slopes(p, moments[0], strain_derivatives),
+        1.0,
+        _sum_outward(-2 * terms.exponent, moments[1], strain_derivatives),
     )
 
 
 @inlined
 def add_values_and_gradient(
-    terms: Terms, points: Array, work: Scratch, seeds: Array, out: Array, by_strain: Array
+    terms: Terms, points: Array, work: Scratch, seeds: Array, out: Array, strain_derivatives: Array
 ) -> Vector:
     """Add the terms' values to `out`, and return the gradient of their share of `seeds . values`.
 
-    That share's derivative by strain is added to `by_strain` (6,).
+    That share's derivative by strain is added to `strain_derivatives` (6,).
     """
-    gradient = _seeded_gradient(terms, points, work, seeds, by_strain)
+    gradient = _seeded_gradient(terms, points, work, seeds, strain_derivatives)
     _add_terms(terms, work.moments[0], out)
     return gradient
 
 
 @inlined
 def pull_back(
-    terms: Terms, points: Array, work: Scratch, seeds: Array, along: Vector, bars: Array, by_strain: Array
+    terms: Terms,
+    points: Array,
+    work: Scratch,
+    seeds: Array,
+    along: Vector,
+    adjoints: Array,
+    strain_derivatives: Array,
 ) -> tuple[Vector, Vector]:
     """Return the gradients of the two sums F and G of `gaussians.pull_back`, summed over `points`.
 
-    Their derivatives by strain are added to `by_strain` (2, 6). F is the sum of `P w`. G is the sum of
+    Their derivatives by strain are added to `strain_derivatives` (2, 6). F is the sum of `P w`. G is the sum of
     `(K + u P) w`, with a quadratic polynomial K and `u = -2 a (along . y + a y^2)`.
     """
     a, weights, moments = terms.exponent, work.weights, work.moments
     p, k = work.polynomials[0], work.polynomials[1]
-    plain = _seeded_gradient(terms, points, work, seeds, by_strain[0])
-    _contract(terms, bars, k)
+    plain = _seeded_gradient(terms, points, work, seeds, strain_derivatives[0])
+    _contract(terms, adjoints, k)
     k[0] += dot(along, (p[1], p[2], p[3]))
     ahead = _slope(p, 0.0, along)
     for axis in range(3):
@@ -272,13 +282,15 @@ def pull_back(
         weights[3, index] += u * weights[1, index]
     _take_moments(points, weights[3], moments[3])
     kinetic = plus(
-        _sum_slopes(k, moments[0], by_strain[1]), 1.0, _sum_outward(-2 * a, moments[3], by_strain[1])
+        _sum_slopes(k, moments[0], strain_derivatives[1]),
+        1.0,
+        _sum_outward(-2 * a, moments[3], strain_derivatives[1]),
     )
     # The remaining terms are P times the gradient of u, and u times the gradient of P.
-    kinetic = plus(kinetic, 1.0, _sum_outward(-4 * a * a, moments[1], by_strain[1]))
+    kinetic = plus(kinetic, 1.0, _sum_outward(-4 * a * a, moments[1], strain_derivatives[1]))
     kinetic = plus(kinetic, -2 * a * moments[1, 0], along)
-    add_outer(by_strain[1], times(-2 * a, along), (moments[1, 1], moments[1, 2], moments[1, 3]))
+    add_outer(strain_derivatives[1], times(-2 * a, along), (moments[1, 1], moments[1, 2], moments[1, 3]))
     if not terms.is_spherical:
         _take_moments(points, weights[2], moments[2])
-        kinetic = plus(kinetic, 1.0, _sum_slopes(p, moments[2], by_strain[1]))
+        kinetic = plus(kinetic, 1.0, _sum_slopes(p, moments[2], strain_derivatives[1]))
     return plain, kinetic

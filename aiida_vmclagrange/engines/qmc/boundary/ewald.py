@@ -60,7 +60,7 @@ class Ewald(NamedTuple):
     vectors G and -G. A *rod* is a row of waves that differ only in their third index.
 
     Attributes:
-        sharpness: The Ewald parameter alpha of the real-space term `erfc(alpha r) / r`, in 1/bohr.
+        alpha: The Ewald parameter alpha of the real-space term `erfc(alpha r) / r`, in 1/bohr.
         reach: The cutoff of the real-space sum, in bohr.
         charges: The charge of each particle.
         rods: For each rod, the three indices into `phases` of its first wave, and its start and stop in
@@ -74,7 +74,7 @@ class Ewald(NamedTuple):
         densities: Working memory (wave, 2) for the real and imaginary part of rho along one rod.
     """
 
-    sharpness: float
+    alpha: float
     reach: float
     charges: Array
     rods: Array
@@ -99,17 +99,17 @@ def tabulate(cell: Array, nuclear_charges: Array, precision: Precision) -> Ewald
     """Return the tables for the lattice `cell`, with as many electrons as neutralise `nuclear_charges`."""
     charges = np.concatenate([-np.ones(round(nuclear_charges.sum())), nuclear_charges])
     reach = _cheapest_reach(cell, len(charges))
-    sharpness, reciprocal = _DECAY / reach, 2 * np.pi * np.linalg.inv(simulation_cell(cell)).T
+    alpha, reciprocal = _DECAY / reach, 2 * np.pi * np.linalg.inv(simulation_cell(cell)).T
     # The waves are sorted into rods, and one of each opposite pair is kept.
-    steps = np.unique(steps_within(reciprocal, 2 * sharpness * _DECAY), axis=0)
+    steps = np.unique(steps_within(reciprocal, 2 * alpha * _DECAY), axis=0)
     steps = steps[len(steps) // 2 + 1 :]
     vectors, most = steps @ reciprocal, int(np.abs(steps).max())
     squares = (vectors**2).sum(axis=1)
-    energies = 4 * np.pi / abs(np.linalg.det(cell)) * np.exp(-squares / (4 * sharpness**2)) / squares
-    strains = 2 * (1 / squares + 1 / (4 * sharpness**2))[:, None] * outer_voigt(vectors) - [1, 1, 1, 0, 0, 0]
+    energies = 4 * np.pi / abs(np.linalg.det(cell)) * np.exp(-squares / (4 * alpha**2)) / squares
+    strains = 2 * (1 / squares + 1 / (4 * alpha**2))[:, None] * outer_voigt(vectors) - [1, 1, 1, 0, 0, 0]
     _, starts, lengths = np.unique(steps[:, :2], axis=0, return_index=True, return_counts=True)
     return Ewald(
-        sharpness,
+        alpha,
         reach,
         charges.astype(precision),
         np.column_stack([steps[starts] + most, starts, starts + lengths]).astype(np.uint32),
@@ -121,21 +121,21 @@ def tabulate(cell: Array, nuclear_charges: Array, precision: Precision) -> Ewald
 
 
 @inlined
-def _screened_coulomb(sharpness: float, r: Lanes) -> tuple[Lanes, Lanes]:
-    """Return `v = erfc(sharpness r) / r`, and `(dv/dr) / r`."""
-    x = sharpness * r
+def _screened_coulomb(alpha: float, r: Lanes) -> tuple[Lanes, Lanes]:
+    """Return `v = erfc(alpha r) / r`, and `(dv/dr) / r`."""
+    x = alpha * r
     both = 1 / (r * (1 + _STRETCH * x))
     t, inverse, series = both * r, both * (1 + _STRETCH * x), 0.0
     for power in range(len(_ERFC)):
         series = series * t + _ERFC[power]
     gaussian = exp_minus(x * x)
     value = gaussian * series * inverse
-    return value, -(value + 2 * sharpness / math.sqrt(math.pi) * gaussian) * inverse * inverse
+    return value, -(value + 2 * alpha / math.sqrt(math.pi) * gaussian) * inverse * inverse
 
 
 @routine
-def _real_space_sum(ewald: Ewald, lattice: Lattice, by_strain: Array) -> Lanes:
-    """Return the real-space energy, and add its derivatives to `ewald.particles[1]` and `by_strain`."""
+def _real_space_sum(ewald: Ewald, lattice: Lattice, strain_derivatives: Array) -> Lanes:
+    """Return the real-space energy, and add its derivatives to `ewald.particles[1]` and `strain_derivatives`."""
     positions, gradients = as_lanes(ewald.particles)[0], as_lanes(ewald.particles)[1]
     images, energy = images_within(lattice, ewald.reach), 0.0
     for i in range(len(positions)):
@@ -145,12 +145,12 @@ def _real_space_sum(ewald: Ewald, lattice: Lattice, by_strain: Array) -> Lanes:
             product = ewald.charges[i] * ewald.charges[j]
             for image in range(images):
                 x = plus(nearest, 1.0, vector(lattice.shifts, image))
-                value, slope = _screened_coulomb(ewald.sharpness, sqrt(dot(x, x)))
+                value, slope = _screened_coulomb(ewald.alpha, sqrt(dot(x, x)))
                 own += product * value
                 gradient = times(product * slope, x)
                 add_to(gradients, i, 1.0, gradient)
                 add_to(gradients, j, -1.0, gradient)
-                add_outer(by_strain, gradient, x)
+                add_outer(strain_derivatives, gradient, x)
         energy += own
     return energy
 
@@ -178,8 +178,8 @@ def _rod_phase(ewald: Ewald, rod: int, particle: int) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def _reciprocal_sum(ewald: Ewald, by_strain: Array) -> Lanes:
-    """Return the reciprocal-space energy, and add its derivatives to `ewald.particles[2]` and `by_strain`."""
+def _reciprocal_sum(ewald: Ewald, strain_derivatives: Array) -> Lanes:
+    """Return the reciprocal-space energy, and add its derivatives to `ewald.particles[2]` and `strain_derivatives`."""
     phases, by_phases, energy = as_lanes(ewald.phases), as_lanes(ewald.particles)[2], 0.0
     middle = phases.shape[2] // 2
     for rod in range(len(ewald.rods)):
@@ -194,7 +194,7 @@ def _reciprocal_sum(ewald: Ewald, by_strain: Array) -> Lanes:
         for m in range(len(waves)):
             square = densities[m, 0] * densities[m, 0] + densities[m, 1] * densities[m, 1]
             own += waves[m, 0] * square
-            add_scaled(by_strain, square, waves[m, 1:])
+            add_scaled(strain_derivatives, square, waves[m, 1:])
             densities[m, 0] *= 2 * waves[m, 0]
             densities[m, 1] *= 2 * waves[m, 0]
         energy += own
@@ -219,9 +219,9 @@ def energy_and_gradients(
     lattice: Lattice,
     nuclei: Array,
     electrons: Array,
-    by_electrons: Array,
-    by_nuclei: Array,
-    by_strain: Array,
+    electron_gradients: Array,
+    nuclear_gradients: Array,
+    strain_derivatives: Array,
 ) -> Lanes:
     """Return the Ewald energy of the electrons and nuclei in hartree, and add up its derivatives.
 
@@ -230,9 +230,9 @@ def energy_and_gradients(
         lattice: The tables of the lattice, with the images within `ewald.reach`.
         nuclei: The nuclear positions (atom, 3).
         electrons: The electrons' positions (electron, 3).
-        by_electrons: The gradient (electron, 3) by the electrons' positions is added to it.
-        by_nuclei: The gradient (atom, 3) by the nuclear positions is added to it.
-        by_strain: The derivative (6,) by strain is added to it.
+        electron_gradients: The gradient (electron, 3) by the electrons' positions is added to it.
+        nuclear_gradients: The gradient (atom, 3) by the nuclear positions is added to it.
+        strain_derivatives: The derivative (6,) by strain is added to it.
     """
     work, count, squares = as_lanes(ewald.particles), len(electrons), 0.0
     positions, gradients, by_phases = work[0], work[1], work[2]
@@ -246,15 +246,15 @@ def energy_and_gradients(
         for axis in range(3):
             _fill_phases(fractions[axis], as_lanes(ewald.phases)[particle, axis])
         squares += ewald.charges[particle] ** 2
-    energy = _reciprocal_sum(ewald, by_strain) - ewald.sharpness / math.sqrt(math.pi) * squares
-    energy += _real_space_sum(ewald, lattice, by_strain)
+    energy = _reciprocal_sum(ewald, strain_derivatives) - ewald.alpha / math.sqrt(math.pi) * squares
+    energy += _real_space_sum(ewald, lattice, strain_derivatives)
     for particle in range(len(positions)):
         for axis in range(3):
             add_to(
                 gradients, particle, 2 * math.pi * by_phases[particle, axis], vector(lattice.frame, 3 + axis)
             )
         if particle < count:
-            add_to(by_electrons, particle, 1.0, vector(gradients, particle))
+            add_to(electron_gradients, particle, 1.0, vector(gradients, particle))
         else:
-            add_to(by_nuclei, particle - count, 1.0, vector(gradients, particle))
+            add_to(nuclear_gradients, particle - count, 1.0, vector(gradients, particle))
     return energy

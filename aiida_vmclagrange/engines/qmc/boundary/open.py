@@ -29,10 +29,10 @@ class OpenBoundary(NamedTuple):
     def scratch_for(self, *bases: Gaussians) -> Scratch:
         return gaussians.scratch_for(*bases)
 
-    def most_images(self) -> int:
+    def max_images(self) -> int:
         return 1
 
-    def last_level(self) -> float:
+    def effective_distance_limit(self) -> float:
         return 0.0
 
     def has_strain(self) -> bool:
@@ -50,7 +50,7 @@ class OpenBoundary(NamedTuple):
     def image(self, x: Vector, index: int) -> Vector:
         return x
 
-    def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    def effective_distance(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
         return r, 1.0, 0.0, 0.0
 
     def basis_values(self, basis: Gaussians, point: Vector, work: Scratch, out: Array) -> None:
@@ -73,7 +73,7 @@ class OpenBoundary(NamedTuple):
         seeds: Array,
         out: Array,
         gradients: Array,
-        by_strain: Array,
+        strain_derivatives: Array,
     ) -> None:
         for atom in range(len(basis.centres)):
             x = self.displacement(point, vector(basis.centres, atom))
@@ -86,18 +86,23 @@ class OpenBoundary(NamedTuple):
         work: Scratch,
         seeds: Array,
         along: Vector,
-        bars: Array,
+        adjoints: Array,
         out: Array,
-        by_strain: Array,
+        strain_derivatives: Array,
     ) -> None:
         for atom in range(len(basis.centres)):
             x = self.displacement(point, vector(basis.centres, atom))
-            plain, kinetic = gaussians.pull_back(basis, atom, x, work, seeds, along, bars)
+            plain, kinetic = gaussians.pull_back(basis, atom, x, work, seeds, along, adjoints)
             store(out[0], atom, plain)
             store(out[1], atom, kinetic)
 
     def coulomb_sum(
-        self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array, by_strain: Array
+        self,
+        local: Array,
+        positions: Array,
+        electron_gradients: Array,
+        nuclear_gradients: Array,
+        strain_derivatives: Array,
     ) -> Lanes:
         nuclei, charges, energy = self.nuclei, self.charges, 0.0
         for atom in range(len(nuclei)):
@@ -105,8 +110,8 @@ class OpenBoundary(NamedTuple):
                 axis = self.displacement(vector(nuclei, atom), vector(nuclei, other))
                 repulsion = charges[atom] * charges[other] / math.sqrt(dot(axis, axis))
                 energy += repulsion
-                add_to(by_nuclei, atom, -repulsion / dot(axis, axis), axis)
-                add_to(by_nuclei, other, repulsion / dot(axis, axis), axis)
+                add_to(nuclear_gradients, atom, -repulsion / dot(axis, axis), axis)
+                add_to(nuclear_gradients, other, repulsion / dot(axis, axis), axis)
         for i in range(len(positions)):
             point = vector(positions, i)
             for atom in range(len(nuclei)):
@@ -116,13 +121,13 @@ class OpenBoundary(NamedTuple):
                 value, slope = radial(local[atom, 0], r, inverse)
                 energy += value - charges[atom] * inverse
                 scale = (slope + charges[atom] * inverse) * inverse * inverse
-                add_to(by_electrons, i, scale, x)
-                add_to(by_nuclei, atom, -scale, x)
+                add_to(electron_gradients, i, scale, x)
+                add_to(nuclear_gradients, atom, -scale, x)
             for j in range(i):
                 x = self.displacement(point, vector(positions, j))
                 inverse = 1 / sqrt(dot(x, x))
                 energy += inverse
                 scale = inverse * inverse * inverse
-                add_to(by_electrons, i, -scale, x)
-                add_to(by_electrons, j, scale, x)
+                add_to(electron_gradients, i, -scale, x)
+                add_to(electron_gradients, j, scale, x)
         return energy

@@ -27,7 +27,7 @@ from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
 
 _NEGLIGIBLE_POTENTIAL = 1e-7
-# `level_off` ends at this fraction of `pair_range`, the integral of (1 - t^4)^2 from 0 to 1.
+# `effective_distance` ends at this fraction of `pair_range`, the integral of (1 - t^4)^2 from 0 to 1.
 _LAST_LEVEL = 1 - 2 / 5 + 1 / 9
 
 
@@ -40,13 +40,13 @@ def _start_values(basis: LatticeSums, out: Array) -> None:
 
 
 @inlined
-def _add_strain_of_means(basis: LatticeSums, seeds: Array, by_strain: Array) -> None:
+def _add_strain_of_means(basis: LatticeSums, seeds: Array, strain_derivatives: Array) -> None:
     """Add the strain derivative of `-seeds . means`. The means are inversely proportional to the volume."""
     total = 0.0
     for function in range(len(basis.means)):
         total += seeds[function] * basis.means[function]
     for axis in range(3):
-        by_strain[axis] += total
+        strain_derivatives[axis] += total
 
 
 class PeriodicBoundary(NamedTuple):
@@ -59,7 +59,7 @@ class PeriodicBoundary(NamedTuple):
         nuclei: The nuclear positions (atom, 3), in bohr.
         lattice: The tables of the lattice.
         ewald: The tables of the Ewald sum.
-        pair_range: The distance from which `level_off` is constant, in bohr. It is half the cube root of the
+        pair_range: The distance from which `effective_distance` is constant, in bohr. It is half the cube root of the
             volume, so neither a shear nor the choice of lattice vectors changes it.
         local_reach: The distance beyond which every ECP is negligible, in bohr.
     """
@@ -87,10 +87,10 @@ class PeriodicBoundary(NamedTuple):
     def scratch_for(self, *bases: LatticeSums) -> Scratch:
         return lattice_sums.scratch_for(*bases)
 
-    def most_images(self) -> int:
+    def max_images(self) -> int:
         return len(self.lattice.shifts)
 
-    def last_level(self) -> float:
+    def effective_distance_limit(self) -> float:
         return _LAST_LEVEL * self.pair_range
 
     def has_strain(self) -> bool:
@@ -108,7 +108,7 @@ class PeriodicBoundary(NamedTuple):
     def image(self, x: Vector, index: int) -> Vector:
         return plus(x, 1.0, vector(self.lattice.shifts, index))
 
-    def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    def effective_distance(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
         """Return the effective distance and three derivatives. Its slope is `(1 - t^4)^2`.
 
         Here `t = min(r / pair_range, 1)`.
@@ -167,12 +167,12 @@ class PeriodicBoundary(NamedTuple):
         seeds: Array,
         out: Array,
         gradients: Array,
-        by_strain: Array,
+        strain_derivatives: Array,
     ) -> None:
         _start_values(basis, out)
         clear(gradients)
-        clear(by_strain)
-        _add_strain_of_means(basis, seeds, by_strain)
+        clear(strain_derivatives)
+        _add_strain_of_means(basis, seeds, strain_derivatives)
         for atom in range(len(basis.atoms)):
             nearest = self.displacement(point, vector(self.nuclei, atom))
             fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
@@ -183,10 +183,12 @@ class PeriodicBoundary(NamedTuple):
                         basis.gaussians, part, x, work.gaussians, seeds, out, True
                     )
                     add_to(gradients, atom, 1.0, gradient)
-                    add_outer(by_strain, gradient, x)
+                    add_outer(strain_derivatives, gradient, x)
             for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
                 terms, points = tail_of(basis, tail, work)
-                gradient = moments.add_values_and_gradient(terms, points, work.moments, seeds, out, by_strain)
+                gradient = moments.add_values_and_gradient(
+                    terms, points, work.moments, seeds, out, strain_derivatives
+                )
                 add_to(gradients, atom, 1.0, gradient)
 
     def basis_pull_back(
@@ -196,13 +198,13 @@ class PeriodicBoundary(NamedTuple):
         work: Scratch,
         seeds: Array,
         along: Vector,
-        bars: Array,
+        adjoints: Array,
         out: Array,
-        by_strain: Array,
+        strain_derivatives: Array,
     ) -> None:
         clear(out)
-        _add_strain_of_means(basis, seeds, by_strain[0])
-        _add_strain_of_means(basis, bars, by_strain[1])
+        _add_strain_of_means(basis, seeds, strain_derivatives[0])
+        _add_strain_of_means(basis, adjoints, strain_derivatives[1])
         for atom in range(len(basis.atoms)):
             nearest = self.displacement(point, vector(self.nuclei, atom))
             fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
@@ -210,19 +212,26 @@ class PeriodicBoundary(NamedTuple):
                 for image in range(basis.parts[part, 0], basis.parts[part, 1]):
                     x = vector(work.points, image)
                     gradients = gaussians.pull_back(
-                        basis.gaussians, part, x, work.gaussians, seeds, along, bars
+                        basis.gaussians, part, x, work.gaussians, seeds, along, adjoints
                     )
                     for kind in range(2):
                         add_to(out[kind], atom, 1.0, gradients[kind])
-                        add_outer(by_strain[kind], gradients[kind], x)
+                        add_outer(strain_derivatives[kind], gradients[kind], x)
             for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
                 terms, points = tail_of(basis, tail, work)
-                gradients = moments.pull_back(terms, points, work.moments, seeds, along, bars, by_strain)
+                gradients = moments.pull_back(
+                    terms, points, work.moments, seeds, along, adjoints, strain_derivatives
+                )
                 for kind in range(2):
                     add_to(out[kind], atom, 1.0, gradients[kind])
 
     def coulomb_sum(
-        self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array, by_strain: Array
+        self,
+        local: Array,
+        positions: Array,
+        electron_gradients: Array,
+        nuclear_gradients: Array,
+        strain_derivatives: Array,
     ) -> Lanes:
         nuclei, images, energy = self.nuclei, self.images_within(self.local_reach), 0.0
         for i in range(len(positions)):
@@ -235,9 +244,15 @@ class PeriodicBoundary(NamedTuple):
                     value, slope = radial(local[atom, 0], r, inverse)
                     energy += value
                     gradient = times(slope * inverse * inverse, x)
-                    add_to(by_electrons, i, 1.0, gradient)
-                    add_to(by_nuclei, atom, -1.0, gradient)
-                    add_outer(by_strain, gradient, x)
+                    add_to(electron_gradients, i, 1.0, gradient)
+                    add_to(nuclear_gradients, atom, -1.0, gradient)
+                    add_outer(strain_derivatives, gradient, x)
         return energy + ewald.energy_and_gradients(
-            self.ewald, self.lattice, nuclei, positions, by_electrons, by_nuclei, by_strain
+            self.ewald,
+            self.lattice,
+            nuclei,
+            positions,
+            electron_gradients,
+            nuclear_gradients,
+            strain_derivatives,
         )

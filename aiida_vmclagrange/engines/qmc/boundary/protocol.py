@@ -24,7 +24,7 @@ class Boundary(Protocol):
         work    the memory from `scratch_for`
         seeds   the coefficient of each function in the sum F = seeds . values
 
-    A strain takes the nuclei and the electrons along. A derivative `by_strain` has the six Voigt components,
+    A strain takes the nuclei and the electrons along. A derivative `strain_derivatives` has the six Voigt components,
     and means nothing unless `has_strain` is true.
 
     An implementation belongs in this folder, because the kernel cache knows it only by the name of its class
@@ -44,11 +44,11 @@ class Boundary(Protocol):
     def scratch_for(self, *bases: Basis) -> Scratch:
         """Return working memory that serves any of `bases`. Only Python calls this."""
 
-    def most_images(self) -> int:
+    def max_images(self) -> int:
         """Return an upper bound on `images_within`. Only Python calls this."""
 
-    def last_level(self) -> float:
-        """Return the constant that `level_off` reaches, or 0 if it never levels off.
+    def effective_distance_limit(self) -> float:
+        """Return the constant that `effective_distance` reaches, or 0 if it never levels off.
 
         Only Python calls this.
         """
@@ -69,12 +69,12 @@ class Boundary(Protocol):
         """Return how many images of a `displacement` can be shorter than `reach`, the range of an ECP."""
 
     def pair_images(self) -> int:
-        """Return how many images of a `displacement` can be so short that `level_off` is not constant."""
+        """Return how many images of a `displacement` can be so short that `effective_distance` is not constant."""
 
     def image(self, x: Vector, index: int) -> Vector:
         """Return the image with this `index` of the `displacement` x. The image 0 is x itself."""
 
-    def level_off(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    def effective_distance(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
         """Return an effective distance for the pair distance `r`, and its first three derivatives by r.
 
         It equals r at short range, and in a cell it levels off smoothly to a constant. Any function of it,
@@ -98,14 +98,14 @@ class Boundary(Protocol):
         seeds: Array,
         out: Array,
         gradients: Array,
-        by_strain: Array,
+        strain_derivatives: Array,
     ) -> None:
         """Evaluate the basis functions, and the derivatives of `F = seeds . values`.
 
         Args:
             out: It is filled with the values (function,).
             gradients: It is filled with the gradient by `point` of each atom's share of F, as (atom, 3).
-            by_strain: It is filled with the derivative (6,) of F by strain.
+            strain_derivatives: It is filled with the derivative (6,) of F by strain.
         """
 
     def basis_pull_back(
@@ -115,20 +115,25 @@ class Boundary(Protocol):
         work: Scratch,
         seeds: Array,
         along: Vector,
-        bars: Array,
+        adjoints: Array,
         out: Array,
-        by_strain: Array,
+        strain_derivatives: Array,
     ) -> None:
-        """Differentiate the two sums F and G of `gaussians.pull_back`, which defines `along` and `bars`.
+        """Differentiate the two sums F and G of `gaussians.pull_back`, which defines `along` and `adjoints`.
 
         Args:
             out: It is filled with the gradient by `point` of each atom's share of F and of G, as (2, atom,
                 3).
-            by_strain: The derivatives (2, 6) of F and G by strain are added to it.
+            strain_derivatives: The derivatives (2, 6) of F and G by strain are added to it.
         """
 
     def coulomb_sum(
-        self, local: Array, positions: Array, by_electrons: Array, by_nuclei: Array, by_strain: Array
+        self,
+        local: Array,
+        positions: Array,
+        electron_gradients: Array,
+        nuclear_gradients: Array,
+        strain_derivatives: Array,
     ) -> Lanes:
         """Return the Coulomb energy of all electrons and nuclei in hartree, and add up its derivatives.
 
@@ -137,9 +142,9 @@ class Boundary(Protocol):
         Args:
             local: The terms of each atom's local channel for `channels.radial`, as (atom, 1, term, 3).
             positions: The electrons' positions (electron, 3).
-            by_electrons: The gradient (electron, 3) by the electrons' positions is added to it.
-            by_nuclei: The gradient (atom, 3) by the nuclear positions is added to it.
-            by_strain: The derivative (6,) by strain is added to it.
+            electron_gradients: The gradient (electron, 3) by the electrons' positions is added to it.
+            nuclear_gradients: The gradient (atom, 3) by the nuclear positions is added to it.
+            strain_derivatives: The derivative (6,) by strain is added to it.
         """
 
 
@@ -148,7 +153,7 @@ expose_method(Boundary.displacement, inline=True)
 expose_method(Boundary.images_within, inline=True)
 expose_method(Boundary.pair_images, inline=True)
 expose_method(Boundary.image, inline=True)
-expose_method(Boundary.level_off, inline=True)
+expose_method(Boundary.effective_distance, inline=True)
 expose_method(Boundary.basis_values)
 expose_method(Boundary.basis_derivatives)
 expose_method(Boundary.basis_values_and_gradient)

@@ -7,7 +7,7 @@ For any smooth vector field u(r) and any constant E, a total divergence integrat
 
 The first acts like a better derivative of the wavefunction, and the second like a better space warp. The
 vector fields here are Gaussians on the atoms, times a direction, or times a direction and a coordinate. In a
-cell they taper off with the slope of `level_off`, so that they are smooth across its faces.
+cell they taper off with the slope of `effective_distance`, so that they are smooth across its faces.
 
 The local energy's derivative by any parameter has a mean of zero too, since the Hamiltonian is Hermitian. So
 those by the Jastrow factor's one-body coefficients are control variates as well.
@@ -63,7 +63,7 @@ def _add_divergences(
     `E_L - E`.
     """
     r = sqrt(dot(x, x))
-    _, taper, taper_slope, _ = boundary.level_off(r)
+    _, taper, taper_slope, _ = boundary.effective_distance(r)
     tapering = taper_slope / r
     for k in range(len(exponents)):
         out, gaussian = sums[k], exp_minus(exponents[k] * dot(x, x))

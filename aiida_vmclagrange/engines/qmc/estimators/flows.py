@@ -7,7 +7,7 @@ millihartree/bohr along each bond.
 
 With h a Gaussian, the flow along the direction e is the curl of `h e x r / 2`. It equals e at the nucleus,
 and returns further out. The plain `h e` compresses, so it serves only within a core, whose two sides are
-alike. In a cell h tapers off with the slope of `level_off`.
+alike. In a cell h tapers off with the slope of `effective_distance`.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ def _add_flows(
     """
     square = dot(x, x)
     r = sqrt(square)
-    _, taper, taper_slope, _ = boundary.level_off(r)
+    _, taper, taper_slope, _ = boundary.effective_distance(r)
     tapering, along_drift, along_slope = 0.5 * taper_slope / r, dot(x, drift), dot(x, slope)
     for k in range(len(flows)):
         gaussian, returns = exp_minus(flows[k, 0] * square), flows[k, 1]

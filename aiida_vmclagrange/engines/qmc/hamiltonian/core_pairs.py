@@ -60,7 +60,7 @@ def core_pairs(potentials: Potentials, wavefunction: Wavefunction) -> CorePairs:
     terms, electrons = potentials.channels, wavefunction.electrons
     atoms, channels = terms.shape[:2]
     return CorePairs(
-        np.empty((electrons * atoms * wavefunction.boundary.most_images() * WIDTH, 4), dtype=np.int64),
+        np.empty((electrons * atoms * wavefunction.boundary.max_images() * WIDTH, 4), dtype=np.int64),
         (terms[:, None] == terms).all(axis=(2, 3, 4)).argmax(axis=1),
         wavefunction.empty(3),
         wavefunction.empty(6, 3),

@@ -98,7 +98,7 @@ def _jastrow_tables(jastrow: Jastrow | None, boundary: Boundary, precision: lane
         PlacedShell(atom, jastrow.shells[index][1], jastrow.exponents[[index]], np.ones(1))
         for atom, index in jastrow.placed_shells()
     ]
-    plateau = jastrow.pair_term(boundary.last_level())
+    plateau = jastrow.pair_term(boundary.effective_distance_limit())
     return JastrowTables(
         boundary.tabulate(shells, np.ones(len(shells)), is_jastrow=True),
         np.array(jastrow.one_body, precision),

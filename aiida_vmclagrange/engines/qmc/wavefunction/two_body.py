@@ -1,6 +1,6 @@
 """This module evaluates the two-body term of the Jastrow exponent, and its derivatives.
 
-The term is `u(r) = v(s(r))` for each pair of electrons, where s is the boundary's `level_off` of their
+The term is `u(r) = v(s(r))` for each pair of electrons, where s is the boundary's `effective_distance` of their
 distance. Its two forms are Pade's, `v = s / (2 + 2 F s)`, and the exponential, `v = (1 - exp(-F s)) / (2 F)`.
 Both have the electron-electron cusp of opposite spins:
 Kato, Commun. Pure Appl. Math. 10, 151 (1957), doi:10.1002/cpa.3160100201.
@@ -42,7 +42,7 @@ def _v_and_derivatives(pair: PairFunction, s: Lanes) -> tuple[Lanes, Lanes, Lane
 @inlined
 def _u_and_derivatives(boundary: Boundary, pair: PairFunction, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return u(r) and its first three derivatives."""
-    s, s1, s2, s3 = boundary.level_off(r)
+    s, s1, s2, s3 = boundary.effective_distance(r)
     v, v1, v2, v3 = _v_and_derivatives(pair, s)
     return v - pair.plateau, v1 * s1, v2 * s1 * s1 + v1 * s2, (v3 * s1 * s1 + 3 * v2 * s2) * s1 + v1 * s3
 
@@ -50,15 +50,15 @@ def _u_and_derivatives(boundary: Boundary, pair: PairFunction, r: Lanes) -> tupl
 @inlined
 def _f_derivatives(boundary: Boundary, pair: PairFunction, r: Lanes) -> tuple[Lanes, Lanes]:
     """Return du/d ln F and its derivative by r. This uses that both forms are a function of F s, over F."""
-    s, s1, _, _ = boundary.level_off(r)
+    s, s1, _, _ = boundary.effective_distance(r)
     v, v1, v2, _ = _v_and_derivatives(pair, s)
     return s * v1 - v, s * v2 * s1
 
 
 @inlined
 def _range_derivatives(boundary: Boundary, pair: PairFunction, r: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return du/d ln R, with R the range of `level_off`, and its first two derivatives by r."""
-    s, s1, s2, s3 = boundary.level_off(r)
+    """Return du/d ln R, with R the range of `effective_distance`, and its first two derivatives by r."""
+    s, s1, s2, s3 = boundary.effective_distance(r)
     _, v1, v2, v3 = _v_and_derivatives(pair, s)
     rise, rise1, rise2 = s - r * s1, -r * s2, -s2 - r * s3
     curvature = v3 * s1 * s1 * rise + v2 * (s2 * rise + 2 * s1 * rise1) + v1 * rise2

@@ -31,12 +31,12 @@ class Disguised(NamedTuple):
     offset: tuple[float, float, float]
     constant: float
 
-    most_images, last_level, scratch_for = (
-        OpenBoundary.most_images,
-        OpenBoundary.last_level,
+    max_images, effective_distance_limit, scratch_for = (
+        OpenBoundary.max_images,
+        OpenBoundary.effective_distance_limit,
         OpenBoundary.scratch_for,
     )
-    has_strain, level_off = OpenBoundary.has_strain, OpenBoundary.level_off
+    has_strain, effective_distance = OpenBoundary.has_strain, OpenBoundary.effective_distance
     images_within, pair_images, image = (
         OpenBoundary.images_within,
         OpenBoundary.pair_images,
@@ -60,9 +60,9 @@ class Disguised(NamedTuple):
             basis, plus(point, 1.0, self.offset), work, seeds, out, gradients, strain_gradients
         )
 
-    def basis_pull_back(self, basis, point, work, seeds, along, bars, out, strain_gradients):
+    def basis_pull_back(self, basis, point, work, seeds, along, adjoints, out, strain_gradients):
         self.box.basis_pull_back(
-            basis, plus(point, 1.0, self.offset), work, seeds, along, bars, out, strain_gradients
+            basis, plus(point, 1.0, self.offset), work, seeds, along, adjoints, out, strain_gradients
         )
 
     def coulomb_sum(self, local, positions, electron_gradients, nuclear_gradients, strain_gradients):
