@@ -195,6 +195,8 @@ def stretched(length, **info):
     ("later", "is_kept"),
     [
         ([stretched(0.8, uuid="finer"), stretched(0.9), stretched(0.7)], False),
+        ([stretched(0.7 + 5e-8), stretched(0.8)], False),
+        ([stretched(0.7 + 1e-6), stretched(0.8)], True),
         ([stretched(0.7)], True),
         ([stretched(0.7), stretched(0.9)], True),
         ([stretched(0.7, method="DMC"), stretched(0.8, method="DMC")], True),

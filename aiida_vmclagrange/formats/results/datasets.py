@@ -12,6 +12,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixCartesian
+from scipy.spatial import KDTree
 
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import meaning_of
@@ -215,12 +216,15 @@ def would_lose_labels(path: Path, frames: Sequence[LabelledFrame]) -> bool:
         return False
     renewed = defaultdict(list)
     for atoms, _, info in frames:
-        renewed[info["method"], *atoms.numbers].append(atoms.positions)
-    stacks = {kind: np.array(positions) for kind, positions in renewed.items()}
+        renewed[info["method"], *atoms.numbers].append(atoms.positions.ravel())
+    trees = {kind: KDTree(positions) for kind, positions in renewed.items()}
 
     def is_renewed(old: _Stored) -> bool:
-        stack = stacks.get((old.method, *old.numbers))
-        return stack is not None and np.abs(stack - old.positions).max(axis=(1, 2)).min() < _SAME_POSITION
+        tree = trees.get((old.method, *old.numbers))
+        if tree is None or not np.isfinite(old.positions).all():
+            return False
+        distance, _ = tree.query(old.positions.ravel(), p=np.inf, distance_upper_bound=_SAME_POSITION)
+        return distance < _SAME_POSITION
 
     stored = _read_stored(path)
     return not (0 < len(stored) <= len(frames) and all(map(is_renewed, stored)))
