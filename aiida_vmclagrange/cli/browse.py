@@ -7,9 +7,9 @@ import click
 from aiida import orm
 from tabulate import tabulate
 
+from aiida_vmclagrange.cli.files import ResultFiles
 from aiida_vmclagrange.cli.foreign import BIASED_PROCESS_TYPE, describe_file, report_biased
-from aiida_vmclagrange.cli.output import report, require_figure, require_json_file
-from aiida_vmclagrange.cli.studies.files import StudyFiles
+from aiida_vmclagrange.cli.output import report
 from aiida_vmclagrange.cli.studies.report import report_study
 from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.client.queries import find_runs, find_studies, load_node, load_run
@@ -20,36 +20,26 @@ from aiida_vmclagrange.workflows.readout.provenance import is_dmc, state_of
 from aiida_vmclagrange.workflows.readout.study_summaries import study_name
 
 
-def show_command(
-    identifier: str | None,
-    json_path: Path | None,
-    figure_path: Path | None,
-    profile: str | None,
-    **paths: Any,
-) -> None:
-    """Print a run, a study or a TREXIO file. `paths` are the files that a study is to write."""
-    require_json_file(json_path)
-    require_figure(figure_path)
-    files = StudyFiles(**paths)
+def show_command(identifier: str | None, profile: str | None, **paths: Any) -> None:
+    """Print a run, a study or a TREXIO file. `paths` are the fields of `ResultFiles`."""
+    files = ResultFiles(**paths)
     if identifier and (Path(identifier).exists() or identifier.endswith((".h5", ".hdf5"))):
         files.require_study(None)
-        describe_file(Path(identifier), json_path)
+        describe_file(Path(identifier), files.json_path)
         return
     open_profile(profile)
     study = study_name(node := load_node(identifier, "run")) if identifier else None
     files.require_study(study)
     if study:
-        report_study(node, json_path, figure_path, files)
-        return
-    if figure_path:
+        report_study(node, files)
+    elif files.figure_path:
         raise InputError("Only a study has a figure.")
-    if identifier and node.process_type == BIASED_PROCESS_TYPE:
-        report_biased(node, json_path)
-        return
-    runs = [load_run(identifier)] if identifier else find_runs(limit=1)
-    if not runs:
+    elif identifier and node.process_type == BIASED_PROCESS_TYPE:
+        report_biased(node, files.json_path)
+    elif runs := [load_run(identifier)] if identifier else find_runs(limit=1):
+        report(runs[0], files.json_path)
+    else:
         raise InputError("This profile has no runs yet.")
-    report(runs[0], json_path)
 
 
 def _row(node: orm.WorkChainNode, columns: Json) -> Json:

@@ -1,13 +1,10 @@
 """This module does the work of `clean`."""
 
-from typing import Any
-
 import click
 from aiida import orm
 
-from aiida_vmclagrange.client.export import nodes_in_group
 from aiida_vmclagrange.client.profile import open_profile
-from aiida_vmclagrange.client.queries import load_node
+from aiida_vmclagrange.client.queries import load_node, nodes_in_group
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.runtime.claims import has_ended
 from aiida_vmclagrange.runtime.stranded import wind_up
@@ -36,7 +33,7 @@ def clean_command(
             raise InputError(f"Node {node.pk} is no run or study.")
         if not has_ended(node):
             raise InputError(f"Run {node.pk} has not ended, so its folders are still needed.")
-    grouped: list[Any] = [node for node in nodes_in_group(group) if has_ended(node)] if group else []
+    grouped = [node for node in nodes_in_group(group) if has_ended(node)] if group else []
     if not dry_run:
         for node in (*named, *grouped):
             wind_up(node)  # a stranded job's checkpoint is nowhere but in its folder

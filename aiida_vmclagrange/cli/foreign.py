@@ -77,4 +77,4 @@ def sample_command(file: Path, **options: Any) -> None:
         announce(note)
     open_profile(launch.profile, announce)
     if node := launch.run(filled(BiasedForcesWorkChain, biased_inputs(request, file))):
-        report_biased(node, launch.json_path)
+        report_biased(node, launch.files.json_path)

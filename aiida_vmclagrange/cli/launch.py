@@ -4,7 +4,6 @@ import contextlib
 import json
 import sys
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Any, Self
 
 import click
@@ -12,7 +11,8 @@ from aiida import orm
 from aiida.engine import ProcessBuilder
 from ase import Atoms
 
-from aiida_vmclagrange.cli.output import announce, require_figure, require_json_file
+from aiida_vmclagrange.cli.files import ResultFiles
+from aiida_vmclagrange.cli.output import announce
 from aiida_vmclagrange.cli.progress import ProgressDisplay
 from aiida_vmclagrange.cli.request import dry_run_text
 from aiida_vmclagrange.client.launch import hand_to_daemon, run_here
@@ -22,30 +22,31 @@ from aiida_vmclagrange.workflows.inputs.request import Request
 from aiida_vmclagrange.workflows.readout.ways_on import way_on
 
 
+def _taken(options: dict[str, Any], kind: type) -> dict[str, Any]:
+    """Remove and return the options that are fields of the dataclass `kind`."""
+    return {field.name: options.pop(field.name) for field in fields(kind) if field.name in options}
+
+
 @dataclass(frozen=True)
 class Launch:
     """A `Launch` holds the options that say how a run or study is started, and where its result goes.
 
-    Each field is the option of the same name. `json_path` is --json, and `figure_path` is --figure.
+    `files` holds the options that name a file for the result. Each other field is the option of its name.
     """
 
-    json_path: Path | None
+    files: ResultFiles
     submit: bool
     label: str | None
     group: str | None
     profile: str | None
     max_running: int | None = None
-    figure_path: Path | None = None
     dry_run: bool = False
     clean_workdir: bool = False
 
     @classmethod
     def take_from(cls, options: dict[str, Any]) -> Self:
         """Remove these options from a command's, and check that their files can be written."""
-        taken = cls(**{field.name: options.pop(field.name) for field in fields(cls) if field.name in options})
-        require_json_file(taken.json_path)
-        require_figure(taken.figure_path)
-        return taken
+        return cls(ResultFiles(**_taken(options, ResultFiles)), **_taken(options, cls))
 
     def goes_ahead(self, atoms: Atoms, request: Request, plan: str = "") -> bool:
         """Say whether the process is to be started, and if so open or make the profile.
@@ -88,6 +89,6 @@ class Launch:
         self._add_to_group(node)
         announce(f"Submitted; `aiida-vmclagrange show {node.pk}` prints the result once it is there.")
         click.echo(node.uuid)
-        if self.json_path:
-            self.json_path.write_text(json.dumps({"uuid": node.uuid}) + "\n")
+        if self.files.json_path:
+            self.files.json_path.write_text(json.dumps({"uuid": node.uuid}) + "\n")
         return None

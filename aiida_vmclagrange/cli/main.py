@@ -10,7 +10,7 @@ import click
 from aiida_vmclagrange import __version__
 from aiida_vmclagrange.cli import options as shared
 from aiida_vmclagrange.cli.guard import GuardedGroup
-from aiida_vmclagrange.cli.options import option
+from aiida_vmclagrange.cli.options import file_to_read, flag, option
 from aiida_vmclagrange.cli.studies import commands as studies
 from aiida_vmclagrange.errors import InputError, UnusedSetting, first_line
 
@@ -93,14 +93,11 @@ def sample(**options: Any) -> None:
     "Register this Python, which must have this package installed, as the codes pyscf and builtin.",
 )
 @option("--computer LABEL", "Look for the programs on this AiiDA computer instead of the local one.")
-@option("--mpi", "Start CP2K and TurboRVB through MPI.", is_flag=True)
+@flag("--mpi", "Start CP2K and TurboRVB through MPI.")
 @option("--prepend-text", "Run these shell lines, such as `module load`, before each job.", default="")
 @option("--suffix", "Add this to the codes' labels. For example, mpi gives turborvb-mpi.", default="")
-@option(
-    "--settings",
-    "Take the `options` of the trial jobs from this YAML settings file.",
-    "settings_path",
-    type=shared.FILE,
+@file_to_read(
+    "--settings", "Take the `options` of the trial jobs from this YAML settings file.", "settings_path"
 )
 @shared.profile
 def setup(**options: Any) -> None:
@@ -133,7 +130,7 @@ def show(**options: Any) -> None:
 
 @cli.command("list")
 @shared.search
-@option("--studies", "List studies instead of runs. Only --group and --limit apply to them.", is_flag=True)
+@flag("--studies", "List studies instead of runs. Only --group and --limit apply to them.")
 @shared.profile
 def list_runs(**options: Any) -> None:
     """List the latest runs."""
@@ -145,8 +142,8 @@ def list_runs(**options: Any) -> None:
 @cli.command()
 @click.argument("identifiers", metavar="[RUN]...", nargs=-1)
 @option("--group TEXT", "Clean the runs and studies of this group that have ended.")
-@option("--all", "Clean every run and study that has succeeded.", "everything", is_flag=True)
-@option("--dry-run", "List the folders, and remove none.", is_flag=True)
+@flag("--all", "Clean every run and study that has succeeded.", "everything")
+@flag("--dry-run", "List the folders, and remove none.")
 @shared.profile
 def clean(**options: Any) -> None:
     """Remove the job folders of runs and studies.

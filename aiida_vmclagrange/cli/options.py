@@ -1,6 +1,7 @@
 """This module declares the options that commands share. It imports little, so that `--help` is quick."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,14 @@ def option(usage: str, text: str, *names: str, **details: Any) -> Callable[[Any]
         *names: A short form of the option, or the name of the command's argument that receives it.
         **details: Further arguments of `click.option`.
     """
-    flag, _, placeholder = usage.partition(" ")
-    return click.option(flag, *names, metavar=placeholder or None, help=text, **details)
+    name, _, placeholder = usage.partition(" ")
+    return click.option(name, *names, metavar=placeholder or None, help=text, **details)
+
+
+flag = partial(option, is_flag=True)
+file_to_read = partial(option, type=FILE)
+file_to_write = partial(option, type=DESTINATION)
+showing_default = partial(option, show_default=True)
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -36,10 +43,8 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 profile = option("--profile", "Use this AiiDA profile instead of the default one.", "-p")
-json_file = option("--json", "Also write the result to this file, as JSON.", "json_path", type=DESTINATION)
-dry_run = option(
-    "--dry-run", "Check everything, print the atoms and every setting, and run nothing.", is_flag=True
-)
+json_file = file_to_write("--json", "Also write the result to this file, as JSON.", "json_path")
+dry_run = flag("--dry-run", "Check everything, print the atoms and every setting, and run nothing.")
 unit = option(
     "--unit",
     "Read the file's lengths in this unit. By default it is the one that the file states, or angstrom.",
@@ -81,12 +86,7 @@ physics = together(
         type=int,
     ),
     jastrow,
-    option(
-        "--optimize-orbitals",
-        "Optimise the orbitals in VMC, along with the Jastrow factor.",
-        is_flag=True,
-        default=None,
-    ),
+    flag("--optimize-orbitals", "Optimise the orbitals in VMC, along with the Jastrow factor.", default=None),
 )
 
 sampling = together(
@@ -109,11 +109,10 @@ sampling = together(
         "threads would make a run irreproducible.",
         type=int,
     ),
-    option(
+    file_to_read(
         "--settings",
         "Change the settings as this YAML file says. Other options win over the file.",
         "settings_path",
-        type=FILE,
     ),
 )
 
@@ -124,10 +123,10 @@ effort = together(
 
 launching = together(
     json_file,
-    option("--submit", "Hand the run to the AiiDA daemon, print its UUID and return.", is_flag=True),
+    flag("--submit", "Hand the run to the AiiDA daemon, print its UUID and return."),
     option("--label TEXT", "Give the run this label, by which other commands can name it."),
     option("--group TEXT", "Put the run in this AiiDA group, which is made if need be."),
-    option("--clean-workdir", "Remove the folder of each job that has ended.", is_flag=True),
+    flag("--clean-workdir", "Remove the folder of each job that has ended."),
     profile,
 )
 
@@ -144,11 +143,7 @@ search = together(
     option(
         "--max-error", "List only runs whose forces have no larger error bar, in hartree/bohr.", type=float
     ),
-    option(
-        "--limit",
-        "List at most this many, and keep the latest.",
-        type=click.IntRange(1),
-        default=50,
-        show_default=True,
+    showing_default(
+        "--limit", "List at most this many, and keep the latest.", type=click.IntRange(1), default=50
     ),
 )

@@ -1,17 +1,14 @@
 """This module formats a run's result for the terminal, and writes it for --json."""
 
 import json
-import math
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
 from aiida import orm
 from tabulate import tabulate
 
-from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.results.destinations import require_writable
+from aiida_vmclagrange.cli.formatting import decimals_for, rounded, table
 from aiida_vmclagrange.model.forces import PARTS, SAMPLING_ALONE
 from aiida_vmclagrange.model.lattice import VOIGT
 from aiida_vmclagrange.model.orbitals import ATOMIC_PRESSURE_IN_GPA
@@ -20,7 +17,6 @@ from aiida_vmclagrange.workflows.readout import summaries
 from aiida_vmclagrange.workflows.readout.provenance import cause_of, state_of, was_interrupted
 from aiida_vmclagrange.workflows.readout.ways_on import way_on
 
-_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 # A correction of this many error bars hardly arises from noise, even among a hundred components.
 _CLEAR_CORRECTION = 4
 # Below this p-value, all corrections together are taken for more than noise.
@@ -32,41 +28,19 @@ def announce(message: str) -> None:
     click.echo(message, err=True)
 
 
-def require_json_file(path: Path | None) -> None:
-    """Raise `InputError` if --json cannot be written, or would replace a file that is not JSON."""
-    require_writable(path)
-    if path is None or path.suffix.lower() == ".json" or not path.is_file() or path.is_relative_to("/dev"):
-        return
-    with path.open("rb") as stream:
-        if stream.read(1) not in (b"", b"{"):
-            raise InputError(f"--json would overwrite {path}, which is no JSON file.")
-
-
-def require_figure(path: Path | None) -> None:
-    """Raise `InputError` if --figure cannot be written, or does not name a known format."""
-    require_writable(path)
-    if path is not None and path.suffix.lower() not in _FIGURE_SUFFIXES:
-        raise InputError(f"The name of the figure {path} must end in {', '.join(_FIGURE_SUFFIXES)}.")
-
-
 def write_json(path: Path | None, content: Json) -> None:
     """Write the content to `path` as JSON, or do nothing if `path` is None."""
     if path:
         path.write_text(json.dumps(content, indent=1) + "\n")
 
 
-def _decimals(errors: Any) -> int:
-    """Return the number of decimals that shows two digits of the largest error bar."""
-    return min(max(1 - math.floor(math.log10(max(np.max(errors), 1e-6))), 0), 7)
-
-
-def _with_error(value: float, error: float, decimals: int) -> str:
-    return f"{round(value, decimals) + 0.0:.{decimals}f} +- {error:.{decimals}f}"
+def _with_error(value: float, error: float, decimals: int | None = None) -> str:
+    decimals = decimals_for(error) if decimals is None else decimals
+    return f"{rounded(value, decimals)} +- {error:.{decimals}f}"
 
 
 def _energy(result: Json) -> str:
-    energy = result["energy"]
-    return _with_error(energy["value"], energy["error"], _decimals(energy["error"]))
+    return _with_error(result["energy"]["value"], result["energy"]["error"])
 
 
 def _meaning_of_correction(result: Json) -> str:
@@ -98,28 +72,25 @@ def _stress_table(stress: Json) -> str:
     columns = [
         ATOMIC_PRESSURE_IN_GPA * np.array([stress[part]["value"], stress[part]["error"]]) for part in parts
     ]
-    decimals = _decimals(columns[-1][1])
+    decimals = decimals_for(columns[-1][1])
     rows = [
         [name, *(_with_error(own[0, index], own[1, index], decimals) for own in columns)]
         for index, name in enumerate(VOIGT)
     ]
-    return tabulate(rows, ["", *parts], colalign=("left", *["right"] * len(parts)))
+    return table(rows, ["", *parts])
 
 
 def estimate_lines(result: Json) -> list[str]:
     """Return the lines that give the energy, forces, pressure and stress of a run's summary."""
     forces = result["forces"]
     parts = [part for part in PARTS if part in forces]
-    decimals = _decimals(forces[parts[-1]]["error"]) + 1
-    rows = [
-        [f"{atom + 1} {symbol}" if axis == 0 else "", name]
-        + [
-            _with_error(forces[p]["value"][atom][axis], forces[p]["error"][atom][axis], decimals)
-            for p in parts
-        ]
-        for atom, symbol in enumerate(result["symbols"])
-        for axis, name in enumerate("xyz")
-    ]
+    decimals = decimals_for(forces[parts[-1]]["error"]) + 1
+    rows = []
+    for atom, symbol in enumerate(result["symbols"]):
+        for axis, name in enumerate("xyz"):
+            pairs = ((forces[part]["value"][atom][axis], forces[part]["error"][atom][axis]) for part in parts)
+            cells = [_with_error(value, error, decimals) for value, error in pairs]
+            rows.append([f"{atom + 1} {symbol}" if axis == 0 else "", name, *cells])
     after_vmc = f" by DMC, after {_energy(result['vmc'])} by VMC" if "vmc" in result else ""
     lines = [
         f"Energy: {_energy(result)} hartree{after_vmc}",
@@ -137,7 +108,7 @@ def estimate_lines(result: Json) -> list[str]:
         lines.append("The error bars are of the sampling alone, without the noise of the Jastrow factor.")
     for part, estimate in result.get("pressure", {}).items():
         value, error = (estimate[key] * ATOMIC_PRESSURE_IN_GPA for key in ("value", "error"))
-        lines.append(f"Pressure, {part}: {_with_error(value, error, _decimals(error))} GPa")
+        lines.append(f"Pressure, {part}: {_with_error(value, error)} GPa")
     if "stress" in result:
         lines += ["", "Stress in GPa", _stress_table(result["stress"]), ""]
     if "why_no_stress" in result:
@@ -183,10 +154,9 @@ def report(node: orm.WorkChainNode, json_path: Path | None) -> None:
         click.echo(result_text(result))
         write_json(json_path, result)
     if not node.is_finished_ok:
-        state = state_of(node)
         if was_interrupted(node):
             raise click.ClickException(cause_of(node) + way_on(node))
         raise click.ClickException(
             node.exit_message
-            or f"Run {node.pk} is {state} and has no result (see `verdi process report {node.pk}`)."
+            or f"Run {node.pk} is {state_of(node)} and has no result (see `verdi process report {node.pk}`)."
         )

@@ -35,8 +35,8 @@ class RunOptions(NamedTuple):
     launch: Launch
 
 
-def read_run_options(structure: str, jastrow_from: str | None, **options: Any) -> RunOptions:
-    """Read and check the options of `run`, which `relax` and `vibrations` share."""
+def read_run_options(structure: str, jastrow_from: str | None = None, **options: Any) -> RunOptions:
+    """Read and check the options of `run`, which `relax`, `vibrations` and `validate fdm` share."""
     (atoms, source), launch = take_structure(structure, options), Launch.take_from(options)
     start = None
     if jastrow_from:
@@ -53,7 +53,7 @@ def run_command(**options: Any) -> None:
     if not launch.goes_ahead(atoms, run.request):
         return
     if node := launch.run(filled(ForcesWorkChain, forces_inputs(run, start))):
-        report(node, launch.json_path)
+        report(node, launch.files.json_path)
 
 
 def refine_command(identifier: str, settings_path: Path | None, **options: Any) -> None:
@@ -62,4 +62,4 @@ def refine_command(identifier: str, settings_path: Path | None, **options: Any) 
     open_profile(launch.profile)
     builder = ForcesWorkChain.get_builder_from_run(load_run(identifier), overrides=overrides, **options)
     if node := launch.run(builder):
-        report(node, launch.json_path)
+        report(node, launch.files.json_path)

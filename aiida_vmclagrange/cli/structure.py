@@ -12,12 +12,7 @@ from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.client.queries import load_node
 from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.structures import (
-    leaves_unit_open,
-    looks_like_bohr,
-    read_frames,
-    read_structure,
-)
+from aiida_vmclagrange.formats.geometry import structures
 from aiida_vmclagrange.formats.geometry.supercell import supercell
 from aiida_vmclagrange.workflows.supercell import repeat_cell
 
@@ -37,9 +32,9 @@ class Structure(NamedTuple):
 def _warn_of_bohr(atoms: Atoms, path: Path, unit: str | None) -> None:
     if "length_unit" in atoms.info:
         return
-    if unit is None and looks_like_bohr(atoms):
+    if unit is None and structures.looks_like_bohr(atoms):
         announce(f"Warning: the distances in {path} look like bohr. If they are, give --unit bohr.")
-    if unit == "bohr" and not leaves_unit_open(path):
+    if unit == "bohr" and not structures.leaves_unit_open(path):
         announce(f"Warning: the format of {path} is in angstrom, but --unit bohr has it read in bohr.")
 
 
@@ -47,7 +42,7 @@ def load_frames(
     path: Path, selection: str | None, unit: str | None, repeats: Sequence[int] | None = None
 ) -> list[Atoms]:
     """Return the frames of a file, in Å. The other arguments are --frames, --unit and --supercell."""
-    frames = read_frames(path, selection, unit)
+    frames = structures.read_frames(path, selection, unit)
     _warn_of_bohr(frames[0], path, unit)
     return [supercell(atoms, repeats) for atoms in frames] if repeats else frames
 
@@ -59,7 +54,7 @@ def load_structure(argument: str | Path, unit: str | None, profile: str | None) 
     """
     path = Path(argument)
     if path.exists() or path.suffix or len(path.parts) != 1:
-        atoms = read_structure(path, unit)
+        atoms = structures.read_structure(path, unit)
         _warn_of_bohr(atoms, path, unit)
         return Structure(atoms, atoms)
     open_profile(profile, missing=f"There is no file {argument}.")

@@ -11,14 +11,8 @@ from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.metadata import with_state
 from aiida_vmclagrange.formats.results.datasets import LabelledFrame, write_dataset
-from aiida_vmclagrange.workflows.readout import methods, summaries
+from aiida_vmclagrange.workflows.readout import methods, provenance, summaries
 from aiida_vmclagrange.workflows.readout.link_labels import frame_index
-from aiida_vmclagrange.workflows.readout.provenance import (
-    PROCESS_TYPE,
-    cause_of,
-    inputs_of,
-    refuse_correlated_point,
-)
 from aiida_vmclagrange.workflows.readout.study_summaries import labelled_runs, study_name
 
 
@@ -37,11 +31,11 @@ class Entry(NamedTuple):
 
 
 def _entries_of(node: Any) -> list[Entry]:
-    if node.process_type == PROCESS_TYPE:
+    if node.process_type == provenance.PROCESS_TYPE:
         return [Entry(node, None, node.inputs.structure)]
     if study_name(node) not in ("label", "scan", "parameter_study"):
         raise InputError(f"Node {node.pk} is neither a run of vmclagrange.forces nor a set of such runs.")
-    given = inputs_of(node).get("given", {})
+    given = provenance.inputs_of(node).get("given", {})
     return [
         Entry(run, frame_index(key), given.get(key) or run.inputs.structure)
         for key, run in labelled_runs(node).items()
@@ -55,24 +49,15 @@ def entries_in(nodes: Iterable[orm.Node]) -> list[Entry]:
         # One study may still use a run twice, for a frame that its file repeats.
         uses: Counter[str] = Counter()
         for entry in _entries_of(node):
-            refuse_correlated_point(entry.run)
+            provenance.refuse_correlated_point(entry.run)
             uses[entry.run.uuid] += 1
             entries[entry.run.uuid, uses[entry.run.uuid]] = entry
     return list(entries.values())
 
 
-def nodes_in_group(label: str) -> list[orm.Node]:
-    """Return the runs and studies in the group with this label, oldest first."""
-    query = orm.QueryBuilder().append(orm.Group, filters={"label": label}, tag="group")
-    if not query.count():
-        raise InputError(f"There is no group '{label}' in this profile.")
-    query.append(orm.WorkChainNode, with_group="group", tag="node", project="*")
-    return query.order_by({"node": "ctime"}).all(flat=True)
-
-
 def is_unfinished_run(node: Any) -> bool:
     """Say whether the node is a single run that has failed, has missed its target or has not ended."""
-    return node.process_type == PROCESS_TYPE and not node.is_finished_ok
+    return node.process_type == provenance.PROCESS_TYPE and not node.is_finished_ok
 
 
 def _labelled(entry: Entry, method: methods.Method) -> LabelledFrame:
@@ -97,7 +82,7 @@ def labelled_frames(nodes: Sequence[orm.Node], mixed: bool = False) -> list[Labe
     """
     for node in filter(is_unfinished_run, nodes):
         raise InputError(
-            f"Run {node.pk} has not finished well, so it gives no label: {cause_of(node)} "
+            f"Run {node.pk} has not finished well, so it gives no label: {provenance.cause_of(node)} "
             f"Leave it out, or finish it with `aiida-vmclagrange refine {node.pk}`."
         )
     entries = entries_in(nodes)

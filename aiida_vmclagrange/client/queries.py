@@ -25,9 +25,9 @@ def _hill(formula: str) -> str:
         raise InputError(f"'{formula}' is not a chemical formula.") from None
 
 
-def _latest(process_types: list[str], group: str | None, limit: int | None) -> orm.QueryBuilder:
-    """Return a query for the WorkChains of these types, newest first. They have the tag `run`."""
-    filters = {"process_type": {"in": process_types}}
+def _latest(process_types: list[str] | None, group: str | None, limit: int | None) -> orm.QueryBuilder:
+    """Return a query for the WorkChains of these types, or of any for None, newest first and tagged `run`."""
+    filters = {} if process_types is None else {"process_type": {"in": process_types}}
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters, tag="run", project="*")
     if group is not None:
         if not orm.QueryBuilder().append(orm.Group, filters={"label": group}).count():
@@ -87,6 +87,11 @@ def find_runs(
 def find_studies(group: str | None, limit: int) -> list[orm.WorkChainNode]:
     """Return the latest `limit` studies, oldest first. With a `group`, only its members count."""
     return _latest(list(STUDIES), group, limit).all(flat=True)[::-1]
+
+
+def nodes_in_group(label: str) -> list[orm.WorkChainNode]:
+    """Return the runs and studies in the group with this label, oldest first."""
+    return _latest(None, label, None).all(flat=True)[::-1]
 
 
 def _matching(column: str, condition: Any) -> list[Any]:

@@ -59,10 +59,8 @@ def _prove(engine: Engine, code: orm.InstalledCode, settings: Settings) -> None:
     # A cached job would prove nothing of what is installed now.
     with disable_caching():
         node = run_here(filled(chain, inputs))
-    if node.exit_status in (
-        SubmissionRefused.status,
-        CalcJob.exit_codes.ERROR_SCHEDULER_INVALID_ACCOUNT.status,
-    ):
+    refusals = SubmissionRefused.status, CalcJob.exit_codes.ERROR_SCHEDULER_INVALID_ACCOUNT.status
+    if node.exit_status in refusals:
         raise InputError(f"{node.exit_message} Give the queue and the account as `options` in --settings.")
     if not node.is_finished_ok:
         cause = node.exit_message or f"See `verdi process report {node.pk}`."

@@ -24,12 +24,8 @@ from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.inputs.request import checked_frames
 from aiida_vmclagrange.workflows.readout.link_labels import keyed
 from aiida_vmclagrange.workflows.readout.provenance import is_dmc
+from aiida_vmclagrange.workflows.studies import parameters
 from aiida_vmclagrange.workflows.studies.compare import CompareWorkChain
-from aiida_vmclagrange.workflows.studies.parameters import (
-    ParameterStudyWorkChain,
-    check_study,
-    parameter_study_inputs,
-)
 from aiida_vmclagrange.workflows.studies.reference import ReferenceRequest, ReferenceWorkChain
 
 
@@ -64,7 +60,7 @@ def reference_command(
         atoms.info = with_state(atoms, **state).info | {"frame": atoms.info["frame"]}
     open_profile(launch.profile, announce)
     if node := launch.run(ReferenceWorkChain.get_builder_from_frames(frames, **request)):
-        report_study(node, launch.json_path, None)
+        report_study(node, launch.files)
 
 
 def _runs_on(file: ReferenceForces) -> list[Any]:
@@ -108,7 +104,7 @@ def compare_command(
     builder = CompareWorkChain.get_builder_from_runs(runs, against, reference_unit=reference_unit, **request)
     launch = launch if builder["references"].get("code") else replace(launch, max_running=None)
     if node := launch.run(builder, builder["references"]):
-        report_study(node, launch.json_path, launch.figure_path)
+        report_study(node, launch.files)
 
 
 def parameter_study_command(
@@ -118,7 +114,7 @@ def parameter_study_command(
     frames = load_frames(path, selection, unit, options.pop("supercell"))
     launch, request = Launch.take_from(options), _take_request(options)
     chosen = list(dict.fromkeys(size.strip().lower() for size in sizes.split(",")))
-    check_study(frames, chosen)
+    parameters.check_study(frames, chosen)
     if options["jastrow"]:
         raise InputError("A parameter study takes --sizes, not --jastrow.")
     options["jastrow"] = chosen[0]
@@ -132,6 +128,8 @@ def parameter_study_command(
         f"{len(frames)} frame(s), each with the sizes {', '.join(chosen)}, with and without four-body terms."
     )
     if launch.goes_ahead(frames[0], first, plan):
-        builder = filled(ParameterStudyWorkChain, parameter_study_inputs(runs, chosen, against))
+        builder = filled(
+            parameters.ParameterStudyWorkChain, parameters.parameter_study_inputs(runs, chosen, against)
+        )
         if node := launch.run(builder):
-            report_study(node, launch.json_path, launch.figure_path)
+            report_study(node, launch.files)

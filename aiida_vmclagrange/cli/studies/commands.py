@@ -1,18 +1,17 @@
 """This module declares the studies' commands. Each imports its work when it runs, so `--help` is quick."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import click
 
 from aiida_vmclagrange.cli import options as shared
-from aiida_vmclagrange.cli.guard import DESTINATION, GuardedCommand, GuardedGroup
-from aiida_vmclagrange.cli.options import option
+from aiida_vmclagrange.cli.guard import GuardedCommand, GuardedGroup
+from aiida_vmclagrange.cli.options import file_to_read, file_to_write, flag, option, showing_default
 
 _command = partial(click.command, cls=GuardedCommand)
-figure = option(
-    "--figure", "Draw the result to this .png, .pdf or .svg file.", "figure_path", type=DESTINATION
-)
+figure = file_to_write("--figure", "Draw the result to this .png, .pdf or .svg file.", "figure_path")
 _structure = click.argument("structure")
 _frames = shared.together(
     click.argument("path", metavar="FRAMES", type=shared.FILE),
@@ -34,31 +33,26 @@ _study = shared.together(
     shared.dry_run,
     shared.launching,
 )
-_points = option("--points", "Scan this many structures, at least 5.", type=int, default=7, show_default=True)
-_correlated = option(
+_points = showing_default("--points", "Scan this many structures, at least 5.", type=int, default=7)
+_correlated = flag(
     "--correlated",
     "Take the energy differences by correlated sampling, with one Jastrow factor at all points.",
-    is_flag=True,
 )
-_output = partial(
-    option, "--output", "Write the data set to this .extxyz, .xyz or .npz file.", "-o", type=DESTINATION
-)
-_covariance = option("--covariance", "Also write the covariance of the forces and the stress.", is_flag=True)
+_output = partial(file_to_write, "--output", "Write the data set to this .extxyz, .xyz or .npz file.", "-o")
+_covariance = flag("--covariance", "Also write the covariance of the forces and the stress.")
 _methods = option(
     "--methods LIST",
     "Compute these methods, separated by commas. The default is HF, MP2, CCSD, CCSD(T), SVWN, PBE, "
     "PBE-D3BJ, PBE0-D3BJ, wB97X-D3BJ and wB97M-D3BJ. RI-MP2 and Composite can be named too.",
 )
-_against = partial(option, default="CCSD(T)", show_default=True)
+_against = partial(showing_default, default="CCSD(T)")
 _reference_jobs = shared.together(
     option("--reference-basis NAME", "Run HF, MP2 and coupled cluster in this basis instead of cc-pvqz."),
     option("--dft-basis NAME", "Run the density functionals in this basis instead of def2-qzvppd."),
     option("--small-basis NAME", "Run the composite's CCSD(T) part in this basis instead of cc-pvdz."),
-    option("--no-frozen-core", "Correlate the core electrons too.", is_flag=True),
+    flag("--no-frozen-core", "Correlate the core electrons too."),
     option("--reference-code CODE", "Run the reference jobs with this PySCF code, not the embedded one."),
-    option(
-        "--reference-options", "Read the reference jobs' AiiDA options from this YAML file.", type=shared.FILE
-    ),
+    file_to_read("--reference-options", "Read the reference jobs' AiiDA options from this YAML file."),
 )
 _cores = option("--cores N", "Give each job N threads instead of all cores.", type=click.IntRange(1))
 
@@ -73,33 +67,30 @@ _surface = shared.together(
         "Compute the DFT Hessian with this PySCF code. The default is the SCF's code if that is PySCF, and "
         "otherwise the embedded one.",
     ),
-    option(
-        "--hessian-options", "Read the Hessian jobs' AiiDA options from this YAML file.", type=shared.FILE
-    ),
+    file_to_read("--hessian-options", "Read the Hessian jobs' AiiDA options from this YAML file."),
     shared.dry_run,
     shared.launching,
 )
-structure_file = option(
+structure_file = file_to_write(
     "--output",
     "Write the relaxed structure to this .xyz or .extxyz file. A crystal can also be .cif or .vasp.",
     "-o",
-    type=DESTINATION,
 )
 mode_files = shared.together(
-    option(
-        "--modes",
-        "Write the normal modes to this .molden or .xyz file, for a viewer.",
-        "modes_path",
-        type=DESTINATION,
+    file_to_write(
+        "--modes", "Write the normal modes to this .molden or .xyz file, for a viewer.", "modes_path"
     ),
-    option(
+    file_to_write(
         "--force-constants",
         "Write a crystal's force constants for phonopy. A .yaml file also holds the cell, and any other "
         "has the format of FORCE_CONSTANTS.",
         "constants_path",
-        type=DESTINATION,
     ),
 )
+
+
+def _range(text: str) -> Callable[[Any], Any]:
+    return option("--range FROM TO", text, "span", type=float, nargs=2)
 
 
 @_command()
@@ -109,14 +100,10 @@ mode_files = shared.together(
     "--fix LIST",
     "Hold these atoms fixed, counted from 1 as in 1,4-9, or none. By default the file's constraints apply.",
 )
-@option("--cell", "Relax a crystal's cell too.", is_flag=True)
+@flag("--cell", "Relax a crystal's cell too.")
 @option("--pressure SIZE", 'Relax the cell under this pressure, in GPa or as in "50 kbar".', default="0")
-@option(
-    "--max-steps",
-    "Stop after this many steps, each of which is one run.",
-    type=click.IntRange(1),
-    default=20,
-    show_default=True,
+@showing_default(
+    "--max-steps", "Stop after this many steps, each of which is one run.", type=click.IntRange(1), default=20
 )
 @_surface
 def relax(**options: Any) -> None:
@@ -161,12 +148,9 @@ def validate() -> None:
 
 @validate.command()
 @_structure
-@option("--step", "Displace each atom by this distance, in bohr.", default=0.01, show_default=True)
-@option(
-    "--tolerance",
-    "Pass if the two corrections differ by no more than this, in hartree/bohr.",
-    default=5e-5,
-    show_default=True,
+@showing_default("--step", "Displace each atom by this distance, in bohr.", default=0.01)
+@showing_default(
+    "--tolerance", "Pass if the two corrections differ by no more than this, in hartree/bohr.", default=5e-5
 )
 @figure
 @_study
@@ -186,13 +170,7 @@ def fdm(**options: Any) -> None:
 @option("--atom I", "Move atom I along --direction.", type=int)
 @option("--direction X Y Z", "Move --atom in this direction instead of 1 0 0.", type=float, nargs=3)
 @option("--fragment LIST", "Move these atoms, as in 1,4-9, away from the others.")
-@option(
-    "--range FROM TO",
-    "Scan this range of shifts, in Å. The default is -0.2 0.2.",
-    "span",
-    type=float,
-    nargs=2,
-)
+@_range("Scan this range of shifts, in Å. The default is -0.2 0.2.")
 @_correlated
 @_points
 @figure
@@ -209,13 +187,7 @@ def pes(**options: Any) -> None:
 
 @validate.command()
 @_structure
-@option(
-    "--range FROM TO",
-    "Scan this range of volumes, relative to the structure's own. The default is 0.85 1.15.",
-    "span",
-    type=float,
-    nargs=2,
-)
+@_range("Scan this range of volumes, relative to the structure's own. The default is 0.85 1.15.")
 @_correlated
 @_points
 @figure
@@ -250,7 +222,7 @@ def label(**options: Any) -> None:
 @option("--group TEXT", "Export the runs and studies in this AiiDA group too.")
 @_output(required=True)
 @_covariance
-@option("--mixed", "Allow labels of different methods, such as VMC and DMC, in one file.", is_flag=True)
+@flag("--mixed", "Allow labels of different methods, such as VMC and DMC, in one file.")
 @shared.profile
 def export(**options: Any) -> None:
     """Write runs or studies as a data set in eV and Å."""
@@ -306,9 +278,7 @@ def compare(**options: Any) -> None:
 
 @_command("parameter-study")
 @_frames
-@option(
-    "--sizes LIST", "Try these sizes of the Jastrow factor.", default="small,medium,large", show_default=True
-)
+@showing_default("--sizes LIST", "Try these sizes of the Jastrow factor.", default="small,medium,large")
 @_against("--reference METHOD", "Compare the forces with those of this method.")
 @_reference_jobs
 @figure

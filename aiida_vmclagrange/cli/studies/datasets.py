@@ -8,16 +8,11 @@ from aiida_vmclagrange.cli.output import announce
 from aiida_vmclagrange.cli.request import announce_states, read_request
 from aiida_vmclagrange.cli.structure import load_frames
 from aiida_vmclagrange.cli.studies.report import report_study
-from aiida_vmclagrange.client.export import is_unfinished_run, labelled_frames, nodes_in_group
+from aiida_vmclagrange.client.export import is_unfinished_run, labelled_frames
 from aiida_vmclagrange.client.profile import open_profile
-from aiida_vmclagrange.client.queries import load_node
+from aiida_vmclagrange.client.queries import load_node, nodes_in_group
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.results.datasets import (
-    LabelledFrame,
-    check_destination,
-    would_lose_labels,
-    write_dataset,
-)
+from aiida_vmclagrange.formats.results import datasets
 from aiida_vmclagrange.runtime.builders import filled
 from aiida_vmclagrange.workflows.inputs.request import checked_frames
 from aiida_vmclagrange.workflows.readout.link_labels import keyed
@@ -26,8 +21,8 @@ from aiida_vmclagrange.workflows.studies.frames import study_inputs
 from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
 
 
-def _write(frames: list[LabelledFrame], output: Path, covariance: bool) -> None:
-    if backup := write_dataset(output, frames, covariance):
+def _write(frames: list[datasets.LabelledFrame], output: Path, covariance: bool) -> None:
+    if backup := datasets.write_dataset(output, frames, covariance):
         announce(f"The older {output} held what the new one lacks, so it is kept as {backup}.")
     announce(f"Wrote {len(frames)} frame(s) to {output}.")
 
@@ -37,7 +32,7 @@ def _write_labels(study: Any, output: Path, covariance: bool) -> None:
     # Its frames are of one method, even if one was taken over from a basis file of another name.
     if not (frames := labelled_frames([study], mixed=True)):
         return
-    if study.is_finished_ok or not would_lose_labels(output, frames):
+    if study.is_finished_ok or not datasets.would_lose_labels(output, frames):
         _write(frames, output, covariance)
     else:
         announce(
@@ -52,7 +47,7 @@ def label_command(
     """Compute the forces on the frames of a file, and write them as a data set if `output` is given."""
     frames, launch = load_frames(path, selection, unit, options.pop("supercell")), Launch.take_from(options)
     if output:
-        check_destination(output, frames)
+        datasets.check_destination(output, frames)
     runs = checked_frames(read_request(launch.profile, **options), keyed(frames))
     announce_states(runs.values())
     plan = f"{len(frames)} frame(s), starting with frame {frames[0].info['frame']}."
@@ -64,7 +59,7 @@ def label_command(
     else:
         _write_labels(node, output, covariance)
     if node is not None:
-        report_study(node, launch.json_path, None)
+        report_study(node, launch.files)
 
 
 def export_command(

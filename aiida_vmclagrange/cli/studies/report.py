@@ -1,12 +1,10 @@
 """This module prints a study's result, and writes its JSON, its figure and its other files."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
-from aiida_vmclagrange.cli.output import announce, write_json
-from aiida_vmclagrange.cli.studies.files import StudyFiles
+from aiida_vmclagrange.cli.files import ResultFiles
 from aiida_vmclagrange.cli.studies.tables import study_text
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.runtime.claims import has_ended
@@ -24,29 +22,20 @@ def _has_failed_for_good(node: Any) -> bool:
     return label is not None and node.exit_status == node.process_class.exit_codes[label].status
 
 
-def report_study(
-    node: Any, json_path: Path | None, figure_path: Path | None, files: StudyFiles | None = None
-) -> None:
-    """Print and write the result that the study has so far.
+def report_study(node: Any, files: ResultFiles) -> None:
+    """Print the result that the study has so far, and write it to the `files`.
 
     Raises:
         ClickException: If the study has not succeeded, or if a validation's verdict is "failed".
     """
     name, result = study_name(node), {}
-    if figure_path and name in (*_LISTS, "relax"):
+    if files.figure_path and name in (*_LISTS, "relax"):
         what = "a relaxation" if name == "relax" else "a list of frames"
         raise InputError(f"Node {node.pk} is {what}, which has no figure.")
     if name in _LISTS or "result" in node.outputs:
         result = study_summary(node)
         click.echo(study_text(result))
-        write_json(json_path, result)
-        if files:
-            files.write(result)
-        if figure_path:
-            from aiida_vmclagrange.analysis.figures import save_figure  # Matplotlib is slow to import
-
-            save_figure(result, figure_path)
-            announce(f"Wrote {figure_path}.")
+        files.write(result)
     if not node.is_finished_ok:
         resumes = has_ended(node) and not _has_failed_for_good(node)
         raise click.ClickException(cause_of(node) + way_on(node) * resumes)

@@ -4,7 +4,7 @@ import numpy as np
 
 from aiida_vmclagrange.analysis import units
 from aiida_vmclagrange.analysis.units import Unit
-from aiida_vmclagrange.cli.studies.formatting import table, with_errors
+from aiida_vmclagrange.cli.formatting import table, with_errors
 from aiida_vmclagrange.model.geometry import atom_names
 from aiida_vmclagrange.model.record import Json
 
@@ -19,13 +19,10 @@ _LINEAR = (
 
 def _internals(result: Json, name: str, unit: Unit) -> list[str]:
     names = atom_names(result["symbols"])
-    rows = [
-        [
-            "-".join(names[n - 1] for n in row["atoms"]),
-            *with_errors(row, unit, None if row["error"] else _DECIMALS),
-        ]
-        for row in result[name]
-    ]
+    rows = []
+    for row in result[name]:
+        atoms = "-".join(names[number - 1] for number in row["atoms"])
+        rows.append([atoms, *with_errors(row, unit, None if row["error"] else _DECIMALS)])
     return [table(rows, [name[:-1], unit.name]), ""] if rows else []
 
 
@@ -44,14 +41,9 @@ def _cell(result: Json) -> list[str]:
 
 def relaxation(result: Json) -> list[str]:
     """Return the lines that give a relaxation's steps and its final geometry."""
+    formats = {"largest_force": ".1e", "force_error": ".1e", "chance": ".2f", "length": ".4f"}
     steps = [
-        [
-            number,
-            f"{step['largest_force']:.1e}",
-            f"{step['force_error']:.1e}",
-            f"{step['chance']:.2f}",
-            f"{step['length']:.4f}",
-        ]
+        [number, *(format(step[name], spec) for name, spec in formats.items())]
         for number, step in enumerate(result["steps"], start=1)
     ]
     positions = np.reshape(with_errors(result["positions"], _ANGSTROM), (-1, 3))

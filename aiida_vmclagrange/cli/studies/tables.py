@@ -5,9 +5,9 @@ import numpy as np
 from aiida_vmclagrange.analysis import units
 from aiida_vmclagrange.analysis.slope import TESTED
 from aiida_vmclagrange.analysis.units import Unit
+from aiida_vmclagrange.cli.formatting import rounded, table, with_errors
 from aiida_vmclagrange.cli.output import warning_lines
 from aiida_vmclagrange.cli.studies import surface_tables
-from aiida_vmclagrange.cli.studies.formatting import table, with_errors
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.workflows.readout.study_summaries import NOT_STARTED
 from aiida_vmclagrange.workflows.readout.summaries import dmc_text
@@ -55,7 +55,7 @@ def _scan(result: Json) -> list[str]:
     quantity, points, fit = result["quantity"], result["points"], result["fit"]
     unit, length = units.QUANTITY[quantity], units.COORDINATE[quantity]
     columns = [
-        [f"{round(value * length.factor, 4) + 0.0:.4f}" for value in points["coordinate"]],
+        [rounded(value * length.factor, 4) for value in points["coordinate"]],
         with_errors(points["energy"], _HARTREE),
         *(with_errors(points[name], unit) for name in ("slope", *TESTED)),
     ]
@@ -102,21 +102,12 @@ def _label(result: Json) -> list[str]:
 
 
 def _reference(result: Json) -> list[str]:
-    rows = [
-        [
-            row["frame"],
-            row["method"],
-            row["basis"],
-            f"{row['energy']:.8f}",
-            f"{np.abs(row['forces']).max():.6f}",
-        ]
-        + [f"{row[name]:.4f}" if name in row else "" for name in ("t1", "d1")]
-        for row in result["references"]
-    ]
-    return [
-        table(rows, ["frame", "method", "basis", "energy/Ha", "largest force/(Ha/bohr)", "T1", "D1"]),
-        "",
-    ]
+    rows = []
+    for row in result["references"]:
+        values = f"{row['energy']:.8f}", f"{np.abs(row['forces']).max():.6f}"
+        diagnostics = (f"{row[name]:.4f}" if name in row else "" for name in ("t1", "d1"))
+        rows.append([row["frame"], row["method"], row["basis"], *values, *diagnostics])
+    return [table(rows, ["frame", "method", "basis", "energy/Ha", "largest force/(Ha/bohr)", "T1", "D1"]), ""]
 
 
 def _rmse_columns(row: Json) -> list[str]:
@@ -151,16 +142,11 @@ def _comparison(result: Json) -> list[str]:
 
 
 def _parameter_study(result: Json) -> list[str]:
-    rows = [
-        [
-            row["size"],
-            "yes" if row["four_body"] else "no",
-            row["parameters"],
-            with_errors(row["energy"], units.ENERGY, 2)[0] + " !" * row["above_smaller"],
-            *_rmse_columns(row),
-        ]
-        for row in result["rows"]
-    ]
+    rows = []
+    for row in result["rows"]:
+        form = row["size"], "yes" if row["four_body"] else "no", row["parameters"]
+        energy = with_errors(row["energy"], units.ENERGY, 2)[0] + " !" * row["above_smaller"]
+        rows.append([*form, energy, *_rmse_columns(row)])
     warning = (
         "! lies above a less flexible factor, so its optimisation has not converged: raise optimize.samples."
     )

@@ -1,4 +1,4 @@
-"""This module writes the files of `relax` and `vibrations`, either at once or later for `show`."""
+"""This module checks the files that a command is to write, and writes those of a study."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,13 +7,23 @@ from typing import Any
 from aiida import orm
 from ase import Atoms
 
-from aiida_vmclagrange.cli.output import announce
+from aiida_vmclagrange.cli.output import announce, write_json
 from aiida_vmclagrange.data.structures import to_atoms
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.writing import format_for, write_structure
 from aiida_vmclagrange.formats.metadata import rename_clashes
 from aiida_vmclagrange.formats.results import force_constants, modes
+from aiida_vmclagrange.formats.results.destinations import require_writable
 from aiida_vmclagrange.model.record import Json
+
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def _holds_other_than_json(path: Path) -> bool:
+    if path.suffix.lower() == ".json" or not path.is_file() or path.is_relative_to("/dev"):
+        return False
+    with path.open("rb") as stream:
+        return stream.read(1) not in (b"", b"{")
 
 
 def _write_relaxed(path: Path, result: Json) -> None:
@@ -25,23 +35,36 @@ def _write_relaxed(path: Path, result: Json) -> None:
 
 
 @dataclass(frozen=True)
-class StudyFiles:
-    """`StudyFiles` holds the paths of a study's files. A file that is not wanted has None.
+class ResultFiles:
+    """`ResultFiles` holds the paths that a result is written to. A file that is not wanted has None.
 
     Attributes:
+        json_path: The file of --json.
+        figure_path: The file for a study's figure.
         output: The file for the relaxed structure.
         modes_path: The file for the normal modes.
         constants_path: The file for a crystal's force constants.
     """
 
+    json_path: Path | None = None
+    figure_path: Path | None = None
     output: Path | None = None
     modes_path: Path | None = None
     constants_path: Path | None = None
 
+    def __post_init__(self) -> None:
+        """Raise `InputError` if the JSON or the figure could not be written, before any work is done."""
+        require_writable(self.json_path)
+        if self.json_path and _holds_other_than_json(self.json_path):
+            raise InputError(f"--json would overwrite {self.json_path}, which is no JSON file.")
+        require_writable(figure := self.figure_path)
+        if figure and figure.suffix.lower() not in _FIGURE_SUFFIXES:
+            raise InputError(f"The name of the figure {figure} must end in {', '.join(_FIGURE_SUFFIXES)}.")
+
     @property
-    def are_wanted(self) -> bool:
-        """Whether any of the files is wanted."""
-        return bool(self.output or self.modes_path or self.constants_path)
+    def wait_for_result(self) -> bool:
+        """Whether any file has to wait for the result. The JSON does not: --submit puts the UUID there."""
+        return bool(self.figure_path or self.output or self.modes_path or self.constants_path)
 
     def require_study(self, name: str | None) -> None:
         """Raise `InputError` unless the study of this name has the wanted files. None is not a study."""
@@ -61,6 +84,7 @@ class StudyFiles:
 
     def write(self, result: Json) -> None:
         """Write each wanted file from the study's summary."""
+        write_json(self.json_path, result)
         for path, write in (
             (self.output, _write_relaxed),
             (self.modes_path, modes.write_modes),
@@ -71,3 +95,8 @@ class StudyFiles:
                 announce(f"Wrote {path}.")
         if self.constants_path and not force_constants.holds_cell(self.constants_path):
             announce(force_constants.usage(result))
+        if self.figure_path:
+            from aiida_vmclagrange.analysis.figures import save_figure  # Matplotlib is slow to import
+
+            save_figure(result, self.figure_path)
+            announce(f"Wrote {self.figure_path}.")
