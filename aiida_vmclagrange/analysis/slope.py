@@ -58,7 +58,7 @@ class Scan:
         return min(len(self.coordinates) - 1, _HIGHEST_DEGREE)
 
     def terms(self, degree: int, at: Array) -> tuple[Array, Array]:
-        """Return the polynomials up to `degree` and their `-d/dx`, each (x, degree + 1), `at` values of x."""
+        """Return the polynomials up to `degree` and their `-d/dx`, each (x, degree + 1), for x in `at`."""
         first, last = self.coordinates[[0, -1]] ** self.power
         reduced = (2 * at**self.power - first - last) / (last - first)
         inner = 2 * self.power * at ** (self.power - 1) / (last - first)
@@ -72,7 +72,7 @@ class Scan:
         return np.linalg.lstsq(terms, self.scf_energies, rcond=None)[0]
 
     def baseline(self, at: Array) -> tuple[Array, Array]:
-        """Return the curve through the SCF energies and its `-d/dx`, `at` some values of x."""
+        """Return the curve through the SCF energies and its `-d/dx`, for the values of x in `at`."""
         energies, forces = self.terms(self.highest_degree, at)
         return energies @ self.baseline_weights, forces @ self.baseline_weights
 
@@ -192,7 +192,7 @@ def _verdict(scan: Scan, tests: dict[str, Any]) -> tuple[str, str]:
 
 
 def _fitted_curves(scan: Scan, degree: int, at: Array) -> tuple[Estimate, Estimate]:
-    """Return the fit to the energies alone and its `-d/dx`, `at` some values of x."""
+    """Return the fit to the energies alone and its `-d/dx`, for the values of x in `at`."""
     fit = _fit(scan, 0, degree)
     energy, force = (
         Estimate(base + terms @ fit.weights, np.sqrt(np.diag(scan.propagated({0: terms @ fit.operator}))))

@@ -5,7 +5,7 @@ from typing import Any, Self
 from aiida import orm
 
 from aiida_vmclagrange.data.structures import to_geometry
-from aiida_vmclagrange.data.versions import require_readable, stamp
+from aiida_vmclagrange.data.versions import require_readable, set_attributes
 from aiida_vmclagrange.model import basis as model
 from aiida_vmclagrange.model.orbitals import System
 
@@ -14,8 +14,7 @@ class _PerElementData(orm.Data):
     @classmethod
     def _create(cls, name: str, elements: dict[str, Any]) -> Self:
         node = cls()
-        stamp(node)
-        node.base.attributes.set_many({"name": name, "elements": elements})
+        set_attributes(node, {"name": name, "elements": elements})
         return node
 
     @property

@@ -5,7 +5,7 @@ from typing import Self
 
 from aiida import orm
 
-from aiida_vmclagrange.data.versions import require_readable, stamp
+from aiida_vmclagrange.data.versions import require_readable, set_attributes
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.scf_checks import ScfChecks
@@ -28,17 +28,13 @@ class OrbitalsData(orm.SinglefileData):
         """
         orbitals = read_trexio(path)
         node = cls(file=path.resolve())
-        stamp(node)
-        node.base.attributes.set_many(
-            {
-                "symbols": list(orbitals.system.symbols),
-                "electrons": list(orbitals.electrons),
-                "periodic": orbitals.system.cell is not None,
-                "scf_energy": scf_energy,
-            }
-        )
-        if scf_checks:
-            node.base.attributes.set("scf_checks", scf_checks.as_json())
+        attributes = {
+            "symbols": list(orbitals.system.symbols),
+            "electrons": list(orbitals.electrons),
+            "periodic": orbitals.system.cell is not None,
+            "scf_energy": scf_energy,
+        }
+        set_attributes(node, attributes | ({"scf_checks": scf_checks.as_json()} if scf_checks else {}))
         return node
 
     @property

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from aiida import orm
 
-from aiida_vmclagrange.data.versions import require_readable, stamp
+from aiida_vmclagrange.data.versions import require_readable, set_attributes
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.hessian import Hessian
@@ -24,8 +24,7 @@ class _RecordData(orm.ArrayData, Generic[T]):
         """Return a new, unstored node that holds `content`. Raise `NotFinite` if an array is not finite."""
         attributes, arrays = content.to_record().require_finite()
         node = cls()
-        stamp(node)
-        node.base.attributes.set_many(attributes)
+        set_attributes(node, attributes)
         for name, array in arrays.items():
             node.set_array(name, array)
         return node

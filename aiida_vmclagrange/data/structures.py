@@ -15,14 +15,7 @@ from ase.constraints import dict2constraint
 from ase.data import atomic_masses, atomic_numbers
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.metadata import (
-    Metadata,
-    metadata_of,
-    moved_to,
-    with_fixed,
-    with_metadata,
-    with_state,
-)
+from aiida_vmclagrange.formats import metadata
 from aiida_vmclagrange.model.geometry import Geometry
 
 # This attribute holds JSON as text, since AiiDA would round the numbers of a mapping and refuse a NaN.
@@ -54,7 +47,7 @@ def to_structure(atoms: Atoms | orm.StructureData) -> orm.StructureData:
     # Tags are left out here, since they would split an element into kinds.
     untagged = Atoms(atoms.numbers, atoms.positions, masses=masses, cell=cell, pbc=atoms.pbc)
     node = orm.StructureData(ase=untagged)
-    carried = metadata_of(atoms)._asdict()
+    carried = metadata.metadata_of(atoms)._asdict()
     carried["constraints"] = [own.todict() for own in atoms.constraints if hasattr(own, "index")]
     if cell is None and atoms.cell.any():
         carried["box"] = atoms.cell.array
@@ -91,9 +84,9 @@ def _with_relaxation_inputs(atoms: Atoms, structure: orm.StructureData) -> Atoms
     if study is None or study.process_type != _RELAXATION:
         return atoms
     scf, fixed = study.inputs.scf.parameters, study.inputs.fixed.get_list()
-    atoms = with_fixed(atoms, [number - 1 for number in fixed])
+    atoms = metadata.with_fixed(atoms, [number - 1 for number in fixed])
     _set_isotope_masses(atoms, study.inputs.structure)
-    return with_state(atoms, scf["charge"], scf["spin"])
+    return metadata.with_state(atoms, scf["charge"], scf["spin"])
 
 
 def to_atoms(structure: orm.StructureData) -> Atoms:
@@ -107,7 +100,7 @@ def to_atoms(structure: orm.StructureData) -> Atoms:
     atoms.cell = carried.get("box", atoms.cell)
     # A clone keeps the attribute, even if its sites are then changed.
     columns = {name: values for name, values in carried["columns"].items() if len(values) == len(atoms)}
-    return with_metadata(atoms, Metadata(carried["keys"], columns))
+    return metadata.with_metadata(atoms, metadata.Metadata(carried["keys"], columns))
 
 
 def to_geometry(structure: orm.StructureData) -> Geometry:
@@ -117,4 +110,4 @@ def to_geometry(structure: orm.StructureData) -> Geometry:
 
 def moved_structure(structure: orm.StructureData, geometry: Geometry) -> orm.StructureData:
     """Return a new, unstored node for the same structure at another `geometry`."""
-    return to_structure(moved_to(to_atoms(structure), geometry))
+    return to_structure(metadata.moved_to(to_atoms(structure), geometry))

@@ -18,9 +18,9 @@ def units_of(*quantities: str) -> Json:
     return {name: UNITS["pressure" if name == "stress" else name] for name in quantities}
 
 
-def stamp(node: orm.Data) -> None:
-    """Write the format version and the units into the attributes of a new node."""
-    node.base.attributes.set_many({"format_version": FORMAT_VERSION, "units": dict(UNITS)})
+def set_attributes(node: orm.Data, attributes: Json) -> None:
+    """Give a new node its `attributes`, along with the format version and the units."""
+    node.base.attributes.set_many({"format_version": FORMAT_VERSION, "units": dict(UNITS)} | attributes)
 
 
 def study_result(study: str, content: Json) -> orm.Dict:

@@ -87,7 +87,7 @@ def with_state(atoms: Atoms, charge: int, spin: int) -> Atoms:
 
 
 def is_measured(value: Any) -> bool:
-    """Return whether a value is real, and so may depend on the geometry, unlike a name, a count or a flag."""
+    """Return whether a value is floating-point, and so may depend on the geometry, unlike a name or count."""
     return isinstance(value, float | np.floating) or (
         isinstance(value, np.ndarray) and value.dtype.kind == "f"
     )

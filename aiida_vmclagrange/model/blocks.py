@@ -13,6 +13,8 @@ from aiida_vmclagrange.model.record import Array, Json, Record
 Sums = dict[str, Array]
 # `Blocks` explains the variables that the energy is differentiated by, and the three sums for each.
 VARIABLES, TERMS = ("positions", "orbitals", "strain", "volume"), ("local", "log", "log_energy")
+# A record stores these fields of `Blocks` as they are, under their own names.
+_ATTRIBUTES = "core_seconds", "wavefunction", "jastrow_noise"
 
 
 def added(totals: Sums, more: Sums) -> Sums:
@@ -32,9 +34,10 @@ def along_blocks(values: Array, like: Array) -> Array:
 
 
 def with_stress(sums: Sums, volume: float) -> Sums:
-    """Return the `sums` with those of a plain `strain` turned into the `strain` and `volume` of `Blocks`.
+    """Return the `sums` with those for the strain divided by the cell's `volume`, which is in bohr^3.
 
-    `volume` is that of the cell, in bohr^3.
+    Their gradient is then the stress. The mean of its three diagonal components is the derivative by the
+    volume, whose sums are added.
     """
     scaled = {name: values / volume for name, values in sums.items() if name.startswith("strain_")}
     traces = {name.replace("strain", "volume"): values[:, :3].mean(axis=1) for name, values in scaled.items()}
@@ -171,12 +174,7 @@ class Blocks:
 
     def to_record(self) -> Record:
         """Return the attributes and arrays that a node or a file stores."""
-        attributes = {
-            "seeds": list(self.seeds),
-            "core_seconds": self.core_seconds,
-            "wavefunction": self.wavefunction,
-            "jastrow_noise": self.jastrow_noise,
-        }
+        attributes = {"seeds": list(self.seeds)} | {name: getattr(self, name) for name in _ATTRIBUTES}
         # The stored format has all three terms of each variable.
         whole = [x for x in VARIABLES if self.measures(x) and f"{x}_log" not in self.sums]
         zeros = {f"{x}_{term}": np.zeros_like(self.sums[f"{x}_local"]) for x in whole for term in TERMS[1:]}
@@ -186,14 +184,8 @@ class Blocks:
     def from_record(cls, record: Record) -> Self:
         """Return the blocks that a `record` of any release holds."""
         attributes, arrays = record
-        return cls(
-            arrays,
-            tuple(attributes["seeds"]),
-            attributes["core_seconds"],
-            attributes["wavefunction"],
-            attributes.get("jastrow_noise"),
-            attributes.get("dmc"),
-        )
+        own = {name: attributes[name] for name in (*_ATTRIBUTES, "dmc") if name in attributes}
+        return cls(arrays, tuple(attributes["seeds"]), **own)
 
 
 @dataclass(frozen=True)

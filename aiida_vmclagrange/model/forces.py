@@ -10,6 +10,9 @@ from aiida_vmclagrange.model.record import Array, Json, Record
 
 PARTS = ("biased", "correction", "unbiased")
 WHOLE_ERROR, SAMPLING_ALONE = "sampling and optimization", "sampling alone"
+_DERIVATIVES = "forces", "pressure", "stress"
+# A record stores these fields of `Forces` as they are, under their own names.
+_ATTRIBUTES = "samples", "blocks", "core_seconds", "optimization_ratio"
 _COVARIANCES = "covariance", "stress_covariance", "forces_stress_covariance"
 
 
@@ -66,7 +69,7 @@ class Forces:
     @property
     def derivatives(self) -> dict[str, dict[str, Estimate]]:
         """Those of the "forces", "pressure" and "stress" that were measured, keyed by these names."""
-        return {name: getattr(self, name) for name in ("forces", "pressure", "stress") if getattr(self, name)}
+        return {name: getattr(self, name) for name in _DERIVATIVES if getattr(self, name)}
 
     @property
     def largest_error(self) -> float:
@@ -100,10 +103,7 @@ class Forces:
             arrays |= {name: np.asarray(estimate.value), f"{name}_error": np.asarray(estimate.error)}
         attributes = {
             "symbols": list(self.symbols),
-            "samples": self.samples,
-            "blocks": self.blocks,
-            "core_seconds": self.core_seconds,
-            "optimization_ratio": self.optimization_ratio,
+            **{name: getattr(self, name) for name in _ATTRIBUTES},
             # These repeat values from the arrays, so that queries can filter on them.
             "formula": Formula.from_list(list(self.symbols)).format("hill"),
             "energy": float(self.energy.value),
@@ -121,18 +121,7 @@ class Forces:
         def parts(quantity: str) -> dict[str, Estimate]:
             return {part: estimate(f"{quantity}_{part}") for part in PARTS if f"{quantity}_{part}" in arrays}
 
-        return cls(
-            symbols=tuple(attributes["symbols"]),
-            energy=estimate("energy"),
-            forces=parts("forces"),
-            pressure=parts("pressure"),
-            covariance=arrays["covariance"],
-            samples=attributes["samples"],
-            blocks=attributes["blocks"],
-            core_seconds=attributes["core_seconds"],
-            optimization_ratio=attributes.get("optimization_ratio"),
-            stress=parts("stress"),
-            stress_covariance=arrays.get("stress_covariance"),
-            forces_stress_covariance=arrays.get("forces_stress_covariance"),
-            dmc=attributes.get("dmc"),
-        )
+        own: Json = {name: attributes[name] for name in (*_ATTRIBUTES, "dmc") if name in attributes}
+        own |= {name: arrays[name] for name in _COVARIANCES if name in arrays}
+        own |= {quantity: parts(quantity) for quantity in _DERIVATIVES}
+        return cls(tuple(attributes["symbols"]), estimate("energy"), **own)

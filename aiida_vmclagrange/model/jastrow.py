@@ -25,6 +25,8 @@ SIZES = {
     "medium": ((3, 1), (4, 2, 1)),
     "large": ((4, 2, 1), (5, 3, 2)),
 }
+# A record stores these fields of `Jastrow` as they are, under their own names.
+_ARRAYS = "exponents", "one_body", "pair"
 
 
 def _starting_exponents(momentum: int, count: int) -> Array:
@@ -145,12 +147,7 @@ class Jastrow:
             "two_body_form": self.two_body_form,
             "four_body": self.four_body,
         }
-        arrays = {
-            "two_body": np.array([self.two_body]),
-            "exponents": self.exponents,
-            "one_body": self.one_body,
-            "pair": self.pair,
-        }
+        arrays = {"two_body": np.array([self.two_body])} | {name: getattr(self, name) for name in _ARRAYS}
         arrays |= {f"trace_{name}": values for name, values in self.trace.items()}
         arrays |= {f"unfinished_{name}": values for name, values in self.unfinished.items()}
         return Record(attributes, arrays)
@@ -168,9 +165,7 @@ class Jastrow:
             two_body_form=attributes["two_body_form"],
             four_body=attributes["four_body"],
             two_body=float(arrays["two_body"][0]),
-            exponents=arrays["exponents"],
-            one_body=arrays["one_body"],
-            pair=arrays["pair"],
+            **{name: arrays[name] for name in _ARRAYS},
             trace=named("trace_"),
             unfinished=named("unfinished_"),
         )

@@ -9,16 +9,8 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model import settings
 from aiida_vmclagrange.model.record import Json
-from aiida_vmclagrange.model.settings import (
-    DmcSettings,
-    OptimizeSettings,
-    ResponseSettings,
-    SampleSettings,
-    ScfSettings,
-    StepSettings,
-    user_fields,
-)
 
 _COARSE_RESIDUAL = 3e-2
 
@@ -28,9 +20,9 @@ class StepParameters:
     """`StepParameters` is the base of the classes that stand for a job's `parameters` port."""
 
     @classmethod
-    def of(cls, settings: StepSettings, **changes: Any) -> Self:
-        """Return the parameters for a step's section of the settings, with the given fields changed."""
-        return cls(**vars(settings) | changes)
+    def of(cls, section: settings.StepSettings, **changes: Any) -> Self:
+        """Return the parameters for a step's `section` of the settings, with the given fields changed."""
+        return cls(**vars(section) | changes)
 
     @classmethod
     def from_parameters(cls, parameters: Mapping[str, Any]) -> Self:
@@ -46,20 +38,20 @@ class StepParameters:
 
     def to_parameters(self) -> Json:
         """Return the content of a port. It leaves out `options`, and any WorkChain's field that is unset."""
-        settable = user_fields(self)
+        settable = settings.user_fields(self)
         values = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "options"}
         return {name: deepcopy(value) for name, value in values.items() if name in settable or value}
 
 
 @dataclass(frozen=True)
-class ScfParameters(ScfSettings, StepParameters):
+class ScfParameters(settings.ScfSettings, StepParameters):
     """These are the parameters of an SCF job. `coarse` marks the cheaper SCF before a coarse response."""
 
     coarse: bool = False
 
 
 @dataclass(frozen=True)
-class OptimizeParameters(OptimizeSettings, StepParameters):
+class OptimizeParameters(settings.OptimizeSettings, StepParameters):
     """These are the parameters of a job that optimises the Jastrow factor.
 
     Attributes:
@@ -74,7 +66,7 @@ class OptimizeParameters(OptimizeSettings, StepParameters):
 
 
 @dataclass(frozen=True)
-class SampleParameters(SampleSettings, StepParameters):
+class SampleParameters(settings.SampleSettings, StepParameters):
     """These are the parameters of a VMC job.
 
     Attributes:
@@ -88,7 +80,7 @@ class SampleParameters(SampleSettings, StepParameters):
 
 
 @dataclass(frozen=True)
-class DmcParameters(DmcSettings, StepParameters):
+class DmcParameters(settings.DmcSettings, StepParameters):
     """These are the parameters of a DMC job.
 
     Attributes:
@@ -119,7 +111,7 @@ class DmcParameters(DmcSettings, StepParameters):
 
 
 @dataclass(frozen=True)
-class ResponseParameters(ResponseSettings, StepParameters):
+class ResponseParameters(settings.ResponseSettings, StepParameters):
     """These are the parameters of a response job. A `coarse` solve gives an error bar, but not a value."""
 
     coarse: bool = False

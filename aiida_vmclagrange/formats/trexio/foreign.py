@@ -138,9 +138,8 @@ def _check_system(system: System, charges: Array) -> None:
             )
         # No overlap matrix shows a wrong ECP, but a potential that cancels -Z/r shows its convention.
         shifted = (valence, 1) in [term[:2] for term in ecp.local] and min(term[1] for term in ecp.local) >= 0
-        if shifted or any(
-            not -2 <= term[1] <= 4 for channel in (ecp.local, *ecp.channels) for term in channel
-        ):
+        powers = [power for channel in (ecp.local, *ecp.channels) for _, power, _ in channel]
+        if shifted or not all(-2 <= power <= 4 for power in powers):
             raise OutputInconsistent(f"the ECP of {symbol} does not have TREXIO's powers of r, from -2 to 4")
 
 

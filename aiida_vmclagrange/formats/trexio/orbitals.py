@@ -59,9 +59,7 @@ def write_trexio(
 def _cell_fields(system: System) -> dict[str, Any]:
     if system.cell is None:
         return {}
-    vectors = {
-        f"cell_{axis}": np.array(row, dtype=float) for axis, row in zip("abc", system.cell, strict=True)
-    }
+    vectors = dict(zip(("cell_a", "cell_b", "cell_c"), np.ascontiguousarray(system.cell, float), strict=True))
     return vectors | {"pbc_k_point_num": 1, "pbc_k_point": np.zeros(3), "pbc_k_point_weight": np.ones(1)}
 
 

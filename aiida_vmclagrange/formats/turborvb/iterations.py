@@ -5,13 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_vmclagrange.errors import (
-    OptimizationDiverged,
-    OptimizationNotConverged,
-    OutputCutShort,
-    OutputInconsistent,
-    ProgramFailed,
-)
+from aiida_vmclagrange import errors
 from aiida_vmclagrange.formats.turborvb import convergence, names
 from aiida_vmclagrange.formats.turborvb.jastrow import with_parameters
 from aiida_vmclagrange.formats.turborvb.log import read_log, read_trace, require_finished
@@ -25,9 +19,9 @@ def _read_parameters(path: Path, start: Jastrow) -> Array:
     record = np.dtype([("length", "<i4"), ("weights", "<f8", 2), ("values", "<f8", count), ("end", "<i4")])
     records = np.frombuffer(content, record, len(content) // record.itemsize)
     if (records["length"] != record.itemsize - 8).any():
-        raise OutputInconsistent("TurboRVB optimised other parameters than those it was given")
+        raise errors.OutputInconsistent("TurboRVB optimised other parameters than those it was given")
     if not np.isfinite(records["values"]).all():
-        raise OptimizationDiverged("a parameter is no longer a number")
+        raise errors.OptimizationDiverged("a parameter is no longer a number")
     return records["values"]
 
 
@@ -53,15 +47,15 @@ def read_optimization(folder: Path, start: Jastrow, electrons: int) -> Jastrow:
     iterations, count = len(trace["energy"]), len(start.free_vector())
     try:
         require_finished(log)
-    except ProgramFailed as failure:
+    except errors.ProgramFailed as failure:
         if iterations and "sing Det" in str(failure):
-            raise OptimizationDiverged("a step made the wavefunction vanish") from failure
+            raise errors.OptimizationDiverged("a step made the wavefunction vanish") from failure
         raise
     parameters = _read_parameters(folder / names.RECORDS, start)[:iterations]
     if len(parameters) < iterations:
-        raise OutputCutShort(f"{names.RECORDS} holds fewer iterations than the log")
+        raise errors.OutputCutShort(f"{names.RECORDS} holds fewer iterations than the log")
     if reason := convergence.why_unconverged(trace, count):
-        raise OptimizationNotConverged(reason)
+        raise errors.OptimizationNotConverged(reason)
     return _averaged(start, parameters[-convergence.tail_length(iterations) :], trace, electrons)
 
 
@@ -70,6 +64,6 @@ def read_last_iteration(folder: Path, start: Jastrow, electrons: int) -> Jastrow
     trace = read_trace(read_log(folder / names.LOG))
     parameters = _read_parameters(folder / names.RECORDS, start)[: len(trace["energy"])]
     if not len(parameters):
-        raise OutputCutShort("TurboRVB finished no iteration")
+        raise errors.OutputCutShort("TurboRVB finished no iteration")
     done = {name: values[: len(parameters)] for name, values in trace.items()}
     return _averaged(start, parameters[-1:], done, electrons)

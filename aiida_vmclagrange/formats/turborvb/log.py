@@ -5,14 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_vmclagrange.errors import (
-    NotFinite,
-    OutOfMemory,
-    OutputCutShort,
-    OutputInconsistent,
-    ProgramFailed,
-    ProgramUnsuitable,
-)
+from aiida_vmclagrange import errors
 from aiida_vmclagrange.formats.text.numerals import printed
 from aiida_vmclagrange.jobs.ending import failed_allocation, without_mpi_lines
 from aiida_vmclagrange.model.record import Array
@@ -31,25 +24,25 @@ _CRASH = re.compile(
 def read_log(path: Path) -> str:
     """Return the text of the log, or raise `OutputCutShort` if there is none."""
     if not path.is_file():
-        raise OutputCutShort(f"there is no {path.name}")
+        raise errors.OutputCutShort(f"there is no {path.name}")
     return path.read_text(errors="replace")
 
 
 def require_finished(log: str) -> None:
     """Raise the `StepFailure` that names the cause, unless the log shows a run that ended well."""
     if log.count("TurboRVB version") > 1:
-        raise ProgramUnsuitable("a serial TurboRVB was started on several MPI ranks")
+        raise errors.ProgramUnsuitable("a serial TurboRVB was started on several MPI ranks")
     if _FINISHED in log:
         return
     if lack := failed_allocation(log := without_mpi_lines(log)):
-        raise OutOfMemory(f"TurboRVB says '{lack}'")
+        raise errors.OutOfMemory(f"TurboRVB says '{lack}'")
     if found := _ERROR.search(log) or _CRASH.search(log):
         message = found.group()
         if "ERROR #" in message:
             # This form names only the routine, and gives the cause on the next line.
             message = log[found.end() :].strip().partition("\n")[0]
-        raise ProgramFailed(f"TurboRVB says '{' '.join(message.split())}'")
-    raise OutputCutShort(f"TurboRVB did not print '{_FINISHED}'")
+        raise errors.ProgramFailed(f"TurboRVB says '{' '.join(message.split())}'")
+    raise errors.OutputCutShort(f"TurboRVB did not print '{_FINISHED}'")
 
 
 def require_stable_cutoff(log: str) -> None:
@@ -58,7 +51,7 @@ def require_stable_cutoff(log: str) -> None:
     After each change the walkers lag behind the new guiding function, which biases a few samples.
     """
     if (changes := log.count("Warning changing epscut/reweight")) > _MOST_CUTOFF_CHANGES:
-        raise OutputInconsistent(
+        raise errors.OutputInconsistent(
             f"TurboRVB changed the cutoff of its reweighting {changes} times, so fix it with the keywords "
             "epscut and change_epscut"
         )
@@ -85,7 +78,7 @@ def core_seconds_per_rank(log: str) -> float:
     """Return the seconds that the run took, times the threads of one MPI rank."""
     seconds = _column(log, "(?:Time initialization|Total time with no initialization)")
     if seconds.size < 2:
-        raise OutputCutShort("TurboRVB did not print its timings")
+        raise errors.OutputCutShort("TurboRVB did not print its timings")
     if np.isnan(total := seconds.sum() * _column(log, "Number of threads/mpi proc").max(initial=1)):
-        raise NotFinite("it is in TurboRVB's timings")
+        raise errors.NotFinite("it is in TurboRVB's timings")
     return float(total)
