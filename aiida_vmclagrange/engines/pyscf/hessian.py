@@ -86,9 +86,8 @@ def dft_hessian(
             holds the displacements along the normal modes for a study of vibrations.
         report: A function that is called after each gradient with the fraction of the work that is done.
     """
-    internals = InternalCoordinates(
-        Geometry(system.symbols, system.positions, system.cell), parameters.freedom
-    )
+    undisplaced = Geometry(system.symbols, system.positions, system.cell)
+    internals = InternalCoordinates(undisplaced, parameters.freedom)
     gradient_of = ScfSurface(system, parameters, strained=parameters.cell != "fixed")
     # Planning displacements takes two gradients for each coordinate, and two or four along each mode.
     done, most = count(1), 1 + internals.size * (6 if parameters.masses else 1)

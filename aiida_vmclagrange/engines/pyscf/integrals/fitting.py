@@ -18,16 +18,6 @@ _NUMBERS_AT_ONCE = 20_000_000
 _SMALLEST_EIGENVALUE = 1e-7
 
 
-def with_fitted_integrals(mean_field: Any) -> Any:
-    """Return a density-fitted version of `mean_field`, with its three-centre integrals built.
-
-    Unless it is told to build them, PySCF computes them again for each Coulomb matrix.
-    """
-    fitted = mean_field.density_fit()
-    fitted.with_df.build()
-    return fitted
-
-
 class Metric:
     """A `Metric` solves linear equations in the Coulomb metric `(P|Q)` of the fitting functions.
 

@@ -143,14 +143,13 @@ class RiMp2:
         density[core, active] = lagrangian[core, active] / (2 * (energies[active] - energies[core, None]))
         density[active, core] = density[core, active].T
         source = (lagrangian.T - lagrangian)[filled:, :filled] / 2 - 2 * self._induced(density)[filled:]
+        gaps = self._gaps.ravel()
 
         def apply(vectors: Array) -> Array:
             induced = [self._induced(self._with_block(0 * density, row))[filled:].ravel() for row in vectors]
-            return self._gaps.ravel() * vectors + 2 * np.array(induced)
+            return gaps * vectors + 2 * np.array(induced)
 
-        z_vector = solve_symmetric(
-            apply, self._gaps.ravel(), source.reshape(1, -1), _TOLERANCE, _MAX_ITERATIONS
-        )
+        z_vector = solve_symmetric(apply, gaps, source.reshape(1, -1), _TOLERANCE, _MAX_ITERATIONS)
         density = self._with_block(density, z_vector)
         lagrangian += 2 * energies[:, None] * density + np.diag(2 * energies * self._mean_field.mo_occ)
         lagrangian[:, :filled] += 4 * self._induced(density)

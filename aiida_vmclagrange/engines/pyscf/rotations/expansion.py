@@ -152,8 +152,8 @@ class Expansion:
             return np.zeros((0, self.gaps.size))
         with mole.with_common_origin(centre):
             generators = np.tensordot(axes, mole.intor("int1e_cg_irxp"), 1)
-        turns = self.flatten([spin.virtual_occupied(generators) for spin in self.spins])
-        _, sizes, directions = np.linalg.svd(turns, full_matrices=False)
+        rotations = self.flatten([spin.virtual_occupied(generators) for spin in self.spins])
+        _, sizes, directions = np.linalg.svd(rotations, full_matrices=False)
         return directions[sizes > _SYMMETRY_BROKEN]
 
     def without_free_rotations(self, vectors: Array) -> Array:

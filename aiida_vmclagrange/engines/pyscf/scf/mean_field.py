@@ -6,7 +6,6 @@ from typing import Any
 from pyscf import dft, scf
 
 from aiida_vmclagrange.engines.pyscf.integrals.ecp import ecp_matrix, suits_quadrature, without_ecps
-from aiida_vmclagrange.engines.pyscf.integrals.fitting import with_fitted_integrals
 from aiida_vmclagrange.engines.pyscf.integrals.functionals import FUNCTIONALS
 from aiida_vmclagrange.engines.pyscf.scf.crystal import converge_crystal
 from aiida_vmclagrange.engines.pyscf.scf.solution import canonicalize, solve
@@ -43,7 +42,9 @@ def fitted_mean_field(system: System, parameters: ScfParameters) -> Any:
     The two-electron integrals are density-fitted, and the ECP's matrix comes from a quadrature where that is
     accurate.
     """
-    mean_field = with_fitted_integrals(molecule_mean_field(system, parameters))
+    mean_field = molecule_mean_field(system, parameters).density_fit()
+    # Unless it is told to build the three-centre integrals, PySCF computes them for each Coulomb matrix.
+    mean_field.with_df.build()
     if suits_quadrature(system):
         mole = mean_field.mol
         _set_hcore(mean_field, scf.hf.get_hcore(without_ecps(mole)) + ecp_matrix(system, mole))

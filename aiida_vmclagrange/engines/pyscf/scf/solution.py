@@ -9,12 +9,8 @@ from typing import Any
 import numpy as np
 from pyscf.dft.gen_grid import Grids
 
+from aiida_vmclagrange.engines.pyscf.rotations import retained_space
 from aiida_vmclagrange.engines.pyscf.rotations.expansion import Expansion
-from aiida_vmclagrange.engines.pyscf.rotations.retained_space import (
-    SAFE_EIGENVALUE,
-    SMALLEST_EIGENVALUE,
-    RetainedSpace,
-)
 from aiida_vmclagrange.engines.pyscf.scf.descent import descend, gradient_noise
 from aiida_vmclagrange.engines.pyscf.scf.stability import Mode, softest_mode
 from aiida_vmclagrange.errors import NotFinite, ScfNotConverged
@@ -61,8 +57,8 @@ def solve(
         NotFinite: If the energy is not finite.
     """
     cycles = min(max_iterations, _MAX_DIIS_CYCLES)
-    for smallest in (SMALLEST_EIGENVALUE, SAFE_EIGENVALUE):
-        space = RetainedSpace(mean_field.get_ovlp(), smallest)
+    for smallest in (retained_space.SMALLEST_EIGENVALUE, retained_space.SAFE_EIGENVALUE):
+        space = retained_space.RetainedSpace(mean_field.get_ovlp(), smallest)
         space.confine(mean_field)
         first = start = expand(mean_field, _iterate(mean_field, tolerance, cycles, rescue), space)
         if (noise := gradient_noise(start)) < _MAX_GRADIENT_NOISE:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.pyscf.rotations.expansion import Expansion, Kernel
+from aiida_vmclagrange.engines.pyscf.rotations.expansion import Expansion
 from aiida_vmclagrange.engines.pyscf.rotations.krylov import new_directions
 from aiida_vmclagrange.errors import ScfNotConverged
 from aiida_vmclagrange.model.record import Array
@@ -45,14 +45,15 @@ def softest_mode(point: Expansion, kind: str) -> Mode | None:
         return None
     guesses = project(_start_vectors(point))
 
-    def search(start: Array, kernel: Kernel | None) -> tuple[Array, Array]:
+    def search(start: Array, grid_level: int | None) -> tuple[Array, Array]:
+        kernel = None if grid_level is None else point.kernel_on(grid_level, kind == "unrestricted")
         apply = partial(point.apply_hessian, kind=kind, kernel=kernel)
         return _lowest_eigenpairs(lambda x: project(apply(x)), point.gaps, start, project)
 
     if point.is_dft and kind != "complex":
-        curvatures, modes = search(guesses, _kernel(point, kind, coarse=True))
+        curvatures, modes = search(guesses, _COARSE_GRID_LEVEL)
         if curvatures[0] < _CLEARLY_STABLE:
-            curvatures, modes = search(modes, _kernel(point, kind, coarse=False))
+            curvatures, modes = search(modes, point.level)
     else:
         curvatures, modes = search(guesses, None)
     return Mode(float(curvatures[0]), np.copysign(1, modes[0] @ guesses[0]) * modes[0])
@@ -67,10 +68,6 @@ def _start_vectors(point: Expansion) -> Array:
     draws = np.random.default_rng(0).normal(size=(len(point.spins), _MODES, *overlap.shape))
     blocks = [s.virtual_occupied(overlap @ d @ overlap) for s, d in zip(point.spins, draws, strict=True)]
     return point.flatten(blocks) / (point.gaps - point.gaps.min() + 0.2) ** 2
-
-
-def _kernel(point: Expansion, kind: str, coarse: bool) -> Kernel:
-    return point.kernel_on(_COARSE_GRID_LEVEL if coarse else point.level, kind == "unrestricted")
 
 
 def _lowest_eigenpairs(
