@@ -28,9 +28,8 @@ def optimize_in_rounds(
     Raises:
         OptimizationDiverged: If the energy rises, or a number is not finite.
     """
-    return minimize_energy(
-        Wavefunction(orbitals, start, safe_precision(orbitals)), Metropolis, parameters, cores
-    )
+    wavefunction = Wavefunction(orbitals, start, safe_precision(orbitals))
+    return minimize_energy(wavefunction, Metropolis, parameters, cores)
 
 
 def optimize(orbitals: Orbitals, start: Jastrow, parameters: OptimizeParameters, cores: int) -> Outcome:

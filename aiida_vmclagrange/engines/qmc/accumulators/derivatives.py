@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aiida_vmclagrange.engines.qmc.accumulators.protocol import Accumulator, Observable, measure
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.estimators import derivatives
 from aiida_vmclagrange.engines.qmc.estimators.derivatives import Estimator
 from aiida_vmclagrange.engines.qmc.estimators.regression import Products
@@ -14,7 +15,6 @@ from aiida_vmclagrange.engines.qmc.sampling.walk import Samples, Walk
 from aiida_vmclagrange.engines.qmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.qmc.simd.groups import in_groups, zeros_for
 from aiida_vmclagrange.engines.qmc.simd.lanes import as_lanes, by_walker
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.model.blocks import TERMS, Sums
 from aiida_vmclagrange.model.record import Array
 

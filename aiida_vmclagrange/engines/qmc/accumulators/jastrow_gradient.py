@@ -53,10 +53,8 @@ class JastrowGradientSums(Accumulator):
         assert wavefunction.jastrow is not None
         self._wavefunction, self._layout = wavefunction, ParameterMatrix(wavefunction.jastrow)
         walkers, size = walk.walkers.count, self._layout.size
-        self._deviation, self._logs = (
-            np.zeros(walkers),
-            zeros_for(walkers, wavefunction.precision, size, size),
-        )
+        self._deviation = np.zeros(walkers)
+        self._logs = zeros_for(walkers, wavefunction.precision, size, size)
         self._memory = wavefunction.empty(3, wavefunction.electrons, size)
         start: tuple[float, float] = known or (walk.energy, _TRUST_IN_ROUGH_ENERGY)
         self._energy, self._weight = start

@@ -3,12 +3,7 @@
 The harmonics are numbered as in `harmonics`, so `count = (l + 1)^2` covers all up to angular momentum l.
 """
 
-from aiida_vmclagrange.engines.qmc.basis.harmonics import (
-    GRADIENT_SOURCES,
-    GRADIENT_WEIGHTS,
-    RECURRENCE_SOURCES,
-    RECURRENCE_WEIGHTS,
-)
+from aiida_vmclagrange.engines.qmc.basis import harmonics
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector
 from aiida_vmclagrange.model.record import Array
@@ -30,21 +25,21 @@ def fill_harmonics(count: int, x: Vector, square: Lanes, out: Array) -> None:
         out[7], out[8] = _ROOT3 / 2 * (x[0] * x[0] - x[1] * x[1]), _ROOT3 * x[0] * x[1]
     factors = x[0], x[1], x[2], square
     for row in range(9, count):
-        weights, sources = RECURRENCE_WEIGHTS[row], RECURRENCE_SOURCES[row]
+        weights, sources = harmonics.RECURRENCE_WEIGHTS[row], harmonics.RECURRENCE_SOURCES[row]
         first = weights[0] * factors[sources[0, 0]] * out[sources[0, 1]]
         out[row] = first + weights[1] * factors[sources[1, 0]] * out[sources[1, 1]]
 
 
 @inlined
-def fill_gradients(count: int, harmonics: Array, out: Array) -> None:
-    """Fill `out` (harmonic, 3) with the gradients of the first `count` harmonics, from their values.
+def fill_gradients(count: int, values: Array, out: Array) -> None:
+    """Fill `out` (harmonic, 3) with the gradients of the first `count` harmonics, from their `values`.
 
     The four rows of s and p are not written: the caller sets them once, to `CONSTANT_SLOPES`.
     """
     for row in range(4, count):
         for axis in range(3):
-            weights, sources = GRADIENT_WEIGHTS[row, axis], GRADIENT_SOURCES[row, axis]
-            out[row, axis] = weights[0] * harmonics[sources[0]] + weights[1] * harmonics[sources[1]]
+            weights, sources = harmonics.GRADIENT_WEIGHTS[row, axis], harmonics.GRADIENT_SOURCES[row, axis]
+            out[row, axis] = weights[0] * values[sources[0]] + weights[1] * values[sources[1]]
 
 
 @inlined
@@ -56,7 +51,7 @@ def lower_along(count: int, along: Vector, seeds: Array, out: Array) -> None:
     """
     for row in range(4, count):
         for axis in range(3):
-            weights, sources = GRADIENT_WEIGHTS[row, axis], GRADIENT_SOURCES[row, axis]
+            weights, sources = harmonics.GRADIENT_WEIGHTS[row, axis], harmonics.GRADIENT_SOURCES[row, axis]
             seed = seeds[row] * along[axis]
             out[sources[0]] += weights[0] * seed
             if weights[1] != 0:

@@ -94,9 +94,8 @@ def tabulate(centres: Array, shells: Sequence[PlacedShell], division: Sequence[P
     for masks in division or whole_atoms:
         distinct = sorted({float(a) for index, mask in masks.items() for a in shells[index].exponents[mask]})
         harmonics = (max((shells[index].momentum for index in masks), default=0) + 1) ** 2
-        parts.append(
-            (harmonics, len(exponents), len(exponents) + len(distinct), len(rows), len(rows) + len(masks))
-        )
+        exponent_range = len(exponents), len(exponents) + len(distinct)
+        parts.append((harmonics, *exponent_range, len(rows), len(rows) + len(masks)))
         exponents += distinct
         for index, mask in masks.items():
             alphas, coefficients = shells[index].exponents[mask], shells[index].coefficients[mask]
@@ -206,9 +205,8 @@ def derivatives(
             _put(out, first + m, harmonic * r0, adds)
             _put(laplacians, first + m, harmonic * curvature, adds)
             gradient = plus(times(harmonic * r1, x), r0, vector(work.slopes, row + m))
-            store(
-                gradients, first + m, plus(gradient, 1.0, vector(gradients, first + m)) if adds else gradient
-            )
+            total = plus(gradient, 1.0, vector(gradients, first + m)) if adds else gradient
+            store(gradients, first + m, total)
 
 
 @inlined
@@ -278,11 +276,11 @@ def pull_back(
         action_slope = ahead * r2 - 0.5 * ((size + 4) * r2 + square * r3)
         angular = others = 0.0
         for m in range(size):
-            harmonic, seed, bar = work.harmonics[row + m], seeds[first + m], adjoints[first + m]
+            harmonic, seed, adjoint = work.harmonics[row + m], seeds[first + m], adjoints[first + m]
             plain[row + m] += seed * r0
-            kinetic[row + m] += seed * action + bar * r0
+            kinetic[row + m] += seed * action + adjoint * r0
             angular += seed * harmonic
-            others += bar * harmonic + seed * dot(along, vector(work.slopes, row + m))
+            others += adjoint * harmonic + seed * dot(along, vector(work.slopes, row + m))
         plain_outward += angular * r1
         kinetic_outward += angular * action_slope + others * r1
     lower_along(count, along, plain, kinetic)

@@ -7,12 +7,12 @@ ten `MONOMIALS` times some weight. The moments stay in registers, so this is sev
 The routines are those of `gaussians`, summed over the displacements, and they add to their output arrays.
 They share these arguments:
 
-    terms       the functions that have this exponent, a `Terms`
-    points      the displacements (displacement, 4), each as its three components and its squared length
-    work        a `Scratch`
-    out         the values (function,) of the whole basis
-    strain_derivatives   a derivative by the six Voigt strains, which gains the symmetric outer product of
-                each displacement with the gradient there
+    terms            the functions that have this exponent, a `Terms`
+    points           the displacements (displacement, 4), each as its three components and its squared length
+    work             a `Scratch`
+    out              the values (function,) of the whole basis
+    strain_gradient  a derivative by the six Voigt strains, which gains the symmetric outer product of each
+                     displacement with the gradient there
 """
 
 from typing import NamedTuple
@@ -27,21 +27,8 @@ from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, Vector, e
 from aiida_vmclagrange.model.record import Array
 
 HIGHEST_MOMENTUM = 2
-# Each row has a monomial's powers of x, y and z. Those of the second degree are in Voigt's order.
-MONOMIALS = np.array(
-    [
-        [0, 0, 0],
-        [1, 0, 0],
-        [0, 1, 0],
-        [0, 0, 1],
-        [2, 0, 0],
-        [0, 2, 0],
-        [0, 0, 2],
-        [0, 1, 1],
-        [1, 0, 1],
-        [1, 1, 0],
-    ]
-)
+# The rows are the powers of x, y and z in the monomials 1, x, y, z, xx, yy, zz, yz, xz and xy.
+MONOMIALS = np.vstack([np.zeros(3), np.eye(3), 2 * np.eye(3), 1 - np.eye(3)]).astype(int)
 _DEGREES = MONOMIALS.sum(axis=1)
 # For each monomial and axis, this is the monomial of which the derivative is a multiple.
 _LOWERED = ((MONOMIALS[:, None] - np.eye(3))[:, :, None] == MONOMIALS).all(axis=3).argmax(axis=2)
@@ -152,23 +139,22 @@ def _slope(p: Array, constant: Lanes, x: Vector) -> Vector:
 
 
 @inlined
-def _sum_slopes(p: Array, m: Array, strain_derivatives: Array) -> Vector:
-    """Return the sum of a weight times `grad p`, from the weight's moments `m`, and add to `strain_derivatives`."""
+def _sum_slopes(p: Array, m: Array, strain_gradient: Array) -> Vector:
+    """Return the weighted sum of `grad p`, from the weight's moments `m`, and add to `strain_gradient`."""
     x = _slope(p, m[1], (m[4], m[9], m[8]))
     y = _slope(p, m[2], (m[9], m[5], m[7]))
     z = _slope(p, m[3], (m[8], m[7], m[6]))
-    for index, value in enumerate(
-        (x[0], y[1], z[2], 0.5 * (y[2] + z[1]), 0.5 * (x[2] + z[0]), 0.5 * (x[1] + y[0]))
-    ):
-        strain_derivatives[index] += value
+    voigt = x[0], y[1], z[2], 0.5 * (y[2] + z[1]), 0.5 * (x[2] + z[0]), 0.5 * (x[1] + y[0])
+    for index, value in enumerate(voigt):
+        strain_gradient[index] += value
     return _slope(p, m[0], (m[1], m[2], m[3]))
 
 
 @inlined
-def _sum_outward(scale: float, m: Array, strain_derivatives: Array) -> Vector:
-    """Return the sum of a weight times `scale * y`, from the weight's moments `m`, and add to `strain_derivatives`."""
+def _sum_outward(scale: float, m: Array, strain_gradient: Array) -> Vector:
+    """Return the weighted sum of `scale * y`, from the weight's moments `m`, and add to `strain_gradient`."""
     for index in range(6):
-        strain_derivatives[index] += scale * m[4 + index]
+        strain_gradient[index] += scale * m[4 + index]
     return times(scale, (m[1], m[2], m[3]))
 
 
@@ -202,9 +188,8 @@ def add_derivatives(
         function, k, weight = terms.places[term, 0], terms.places[term, 1], terms.weights[term]
         out[function] += weight * moments[4, k]
         # A harmonic's own Laplacian is zero.
-        laplacians[function] += (
-            weight * 2 * a * (2 * a * moments[3, k] - (2 * _DEGREES[k] + 3) * moments[4, k])
-        )
+        curvature = 2 * a * moments[3, k] - (2 * _DEGREES[k] + 3) * moments[4, k]
+        laplacians[function] += weight * 2 * a * curvature
         for axis in range(3):
             slope = MONOMIALS[k, axis] * moments[4, _LOWERED[k, axis]] - 2 * a * moments[axis, k]
             gradients[function, axis] += weight * slope
@@ -212,7 +197,7 @@ def add_derivatives(
 
 @inlined
 def _seeded_gradient(
-    terms: Terms, points: Array, work: Scratch, seeds: Array, strain_derivatives: Array
+    terms: Terms, points: Array, work: Scratch, seeds: Array, strain_gradient: Array
 ) -> Vector:
     """Return the gradient of the sum of `P w`, which is the terms' share of `seeds . values`.
 
@@ -227,25 +212,22 @@ def _seeded_gradient(
             weights[1, index] = p[0] * weights[0, index]
         for k in range(len(p)):
             moments[1, k] = p[0] * moments[0, k]
-        return _sum_outward(-2 * terms.exponent, moments[1], strain_derivatives)
+        return _sum_outward(-2 * terms.exponent, moments[1], strain_gradient)
     _times_polynomial(p, points, weights[0], weights[1])
     _take_moments(points, weights[1], moments[1])
-    return plus(
-        _sum_slopes(p, moments[0], strain_derivatives),
-        1.0,
-        _sum_outward(-2 * terms.exponent, moments[1], strain_derivatives),
-    )
+    gradient = _sum_slopes(p, moments[0], strain_gradient)
+    return plus(gradient, 1.0, _sum_outward(-2 * terms.exponent, moments[1], strain_gradient))
 
 
 @inlined
 def add_values_and_gradient(
-    terms: Terms, points: Array, work: Scratch, seeds: Array, out: Array, strain_derivatives: Array
+    terms: Terms, points: Array, work: Scratch, seeds: Array, out: Array, strain_gradient: Array
 ) -> Vector:
     """Add the terms' values to `out`, and return the gradient of their share of `seeds . values`.
 
-    That share's derivative by strain is added to `strain_derivatives` (6,).
+    That share's derivative by strain is added to `strain_gradient` (6,).
     """
-    gradient = _seeded_gradient(terms, points, work, seeds, strain_derivatives)
+    gradient = _seeded_gradient(terms, points, work, seeds, strain_gradient)
     _add_terms(terms, work.moments[0], out)
     return gradient
 
@@ -258,16 +240,16 @@ def pull_back(
     seeds: Array,
     along: Vector,
     adjoints: Array,
-    strain_derivatives: Array,
+    strain_gradient: Array,
 ) -> tuple[Vector, Vector]:
     """Return the gradients of the two sums F and G of `gaussians.pull_back`, summed over `points`.
 
-    Their derivatives by strain are added to `strain_derivatives` (2, 6). F is the sum of `P w`. G is the sum of
+    Their derivatives by strain are added to `strain_gradient` (2, 6). F is the sum of `P w`. G is the sum of
     `(K + u P) w`, with a quadratic polynomial K and `u = -2 a (along . y + a y^2)`.
     """
     a, weights, moments = terms.exponent, work.weights, work.moments
     p, k = work.polynomials[0], work.polynomials[1]
-    plain = _seeded_gradient(terms, points, work, seeds, strain_derivatives[0])
+    plain = _seeded_gradient(terms, points, work, seeds, strain_gradient[0])
     _contract(terms, adjoints, k)
     k[0] += dot(along, (p[1], p[2], p[3]))
     ahead = _slope(p, 0.0, along)
@@ -281,16 +263,13 @@ def pull_back(
         weights[2, index] = u * weights[0, index]
         weights[3, index] += u * weights[1, index]
     _take_moments(points, weights[3], moments[3])
-    kinetic = plus(
-        _sum_slopes(k, moments[0], strain_derivatives[1]),
-        1.0,
-        _sum_outward(-2 * a, moments[3], strain_derivatives[1]),
-    )
+    kinetic = _sum_slopes(k, moments[0], strain_gradient[1])
+    kinetic = plus(kinetic, 1.0, _sum_outward(-2 * a, moments[3], strain_gradient[1]))
     # The remaining terms are P times the gradient of u, and u times the gradient of P.
-    kinetic = plus(kinetic, 1.0, _sum_outward(-4 * a * a, moments[1], strain_derivatives[1]))
+    kinetic = plus(kinetic, 1.0, _sum_outward(-4 * a * a, moments[1], strain_gradient[1]))
     kinetic = plus(kinetic, -2 * a * moments[1, 0], along)
-    add_outer(strain_derivatives[1], times(-2 * a, along), (moments[1, 1], moments[1, 2], moments[1, 3]))
+    add_outer(strain_gradient[1], times(-2 * a, along), (moments[1, 1], moments[1, 2], moments[1, 3]))
     if not terms.is_spherical:
         _take_moments(points, weights[2], moments[2])
-        kinetic = plus(kinetic, 1.0, _sum_slopes(p, moments[2], strain_derivatives[1]))
+        kinetic = plus(kinetic, 1.0, _sum_slopes(p, moments[2], strain_gradient[1]))
     return plain, kinetic

@@ -17,8 +17,7 @@ def boundary_of(orbitals: Orbitals, precision: Precision) -> Boundary:
     """
     system = orbitals.system
     if system.cell is None:
-        return OpenBoundary(
-            np.array(system.positions, precision, order="C"), system.charges.astype(precision)
-        )
+        nuclei = np.array(system.positions, precision, order="C")
+        return OpenBoundary(nuclei, system.charges.astype(precision))
     system.require_neutral_cell(orbitals.charge)
     return PeriodicBoundary.of(system, precision)

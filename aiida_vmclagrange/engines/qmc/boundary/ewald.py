@@ -11,19 +11,10 @@ import numpy as np
 from scipy.special import erfcx
 
 from aiida_vmclagrange.engines.qmc.boundary import lattice as lattices
-from aiida_vmclagrange.engines.qmc.boundary.lattice import Lattice, images_within, nearest_image, turns
-from aiida_vmclagrange.engines.qmc.simd import lanes
-from aiida_vmclagrange.engines.qmc.simd.algebra import (
-    add_outer,
-    add_scaled,
-    add_to,
-    clear,
-    dot,
-    minus,
-    plus,
-    times,
-    vector,
-)
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, Gradients
+from aiida_vmclagrange.engines.qmc.boundary.lattice import Lattice, images_within, nearest_image
+from aiida_vmclagrange.engines.qmc.simd import algebra, lanes
+from aiida_vmclagrange.engines.qmc.simd.algebra import add_outer, add_to, dot, minus, plus, times, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, as_lanes, exp_minus, sqrt
 from aiida_vmclagrange.model.lattice import outer_voigt, simulation_cell, steps_within
@@ -60,7 +51,7 @@ class Ewald(NamedTuple):
     vectors G and -G. A *rod* is a row of waves that differ only in their third index.
 
     Attributes:
-        alpha: The Ewald parameter alpha of the real-space term `erfc(alpha r) / r`, in 1/bohr.
+        alpha: The splitting parameter in the real-space term `erfc(alpha r) / r`, in 1/bohr.
         reach: The cutoff of the real-space sum, in bohr.
         charges: The charge of each particle.
         rods: For each rod, the three indices into `phases` of its first wave, and its start and stop in
@@ -134,8 +125,8 @@ def _screened_coulomb(alpha: float, r: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def _real_space_sum(ewald: Ewald, lattice: Lattice, strain_derivatives: Array) -> Lanes:
-    """Return the real-space energy, and add its derivatives to `ewald.particles[1]` and `strain_derivatives`."""
+def _real_space_sum(ewald: Ewald, lattice: Lattice, strain_gradient: Array) -> Lanes:
+    """Return the real-space energy, and add its gradients to `ewald.particles[1]` and `strain_gradient`."""
     positions, gradients = as_lanes(ewald.particles)[0], as_lanes(ewald.particles)[1]
     images, energy = images_within(lattice, ewald.reach), 0.0
     for i in range(len(positions)):
@@ -150,18 +141,18 @@ def _real_space_sum(ewald: Ewald, lattice: Lattice, strain_derivatives: Array) -
                 gradient = times(product * slope, x)
                 add_to(gradients, i, 1.0, gradient)
                 add_to(gradients, j, -1.0, gradient)
-                add_outer(strain_derivatives, gradient, x)
+                add_outer(strain_gradient, gradient, x)
         energy += own
     return energy
 
 
 @inlined
-def _fill_phases(turn: Lanes, out: Array) -> None:
-    """Fill `out` with the cosine and sine of `2 pi m turn` for each m, with m = 0 in the middle row."""
-    sine = cosine = 0.0
+def _fill_phases(fraction: Lanes, out: Array) -> None:
+    """Fill `out` with the cosine and sine of `2 pi m fraction` for each m, with m = 0 in the middle row."""
+    sine, cosine, square = 0.0, 0.0, fraction * fraction
     for power in range(len(_SINES)):
-        sine, cosine = sine * (turn * turn) + _SINES[power, 0], cosine * (turn * turn) + _SINES[power, 1]
-    sine *= turn
+        sine, cosine = sine * square + _SINES[power, 0], cosine * square + _SINES[power, 1]
+    sine *= fraction
     cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
     middle, c, s = len(out) // 2, 1.0, 0.0
     for m in range(middle + 1):
@@ -178,14 +169,14 @@ def _rod_phase(ewald: Ewald, rod: int, particle: int) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def _reciprocal_sum(ewald: Ewald, strain_derivatives: Array) -> Lanes:
-    """Return the reciprocal-space energy, and add its derivatives to `ewald.particles[2]` and `strain_derivatives`."""
-    phases, by_phases, energy = as_lanes(ewald.phases), as_lanes(ewald.particles)[2], 0.0
+def _reciprocal_sum(ewald: Ewald, strain_gradient: Array) -> Lanes:
+    """Return the waves' energy, and add its gradients to `ewald.particles[2]` and `strain_gradient`."""
+    phases, phase_gradients, energy = as_lanes(ewald.phases), as_lanes(ewald.particles)[2], 0.0
     middle = phases.shape[2] // 2
     for rod in range(len(ewald.rods)):
         waves, first = ewald.waves[ewald.rods[rod, 3] : ewald.rods[rod, 4]], np.int64(ewald.rods[rod, 2])
         densities, own = as_lanes(ewald.densities)[: len(waves)], 0.0
-        clear(densities)
+        algebra.clear(densities)
         for particle in range(len(phases)):
             (c, s), third = _rod_phase(ewald, rod, particle), phases[particle, 2, first:]
             for m in range(len(waves)):
@@ -194,7 +185,7 @@ def _reciprocal_sum(ewald: Ewald, strain_derivatives: Array) -> Lanes:
         for m in range(len(waves)):
             square = densities[m, 0] * densities[m, 0] + densities[m, 1] * densities[m, 1]
             own += waves[m, 0] * square
-            add_scaled(strain_derivatives, square, waves[m, 1:])
+            algebra.add_scaled(strain_gradient, square, waves[m, 1:])
             densities[m, 0] *= 2 * waves[m, 0]
             densities[m, 1] *= 2 * waves[m, 0]
         energy += own
@@ -208,20 +199,14 @@ def _reciprocal_sum(ewald: Ewald, strain_derivatives: Array) -> Lanes:
                 real_moment, imaginary_moment = real_moment + real, imaginary_moment + imaginary
             c, s = _rod_phase(ewald, rod, particle)
             end = ewald.rods[rod, 0] - middle, ewald.rods[rod, 1] - middle, first + len(waves) - middle
-            add_to(by_phases, particle, c * imaginary - s * real, end)
-            by_phases[particle, 2] -= c * imaginary_moment - s * real_moment
+            add_to(phase_gradients, particle, c * imaginary - s * real, end)
+            phase_gradients[particle, 2] -= c * imaginary_moment - s * real_moment
     return energy
 
 
 @routine
 def energy_and_gradients(
-    ewald: Ewald,
-    lattice: Lattice,
-    nuclei: Array,
-    electrons: Array,
-    electron_gradients: Array,
-    nuclear_gradients: Array,
-    strain_derivatives: Array,
+    ewald: Ewald, lattice: Lattice, nuclei: Array, electrons: Array, out: Gradients
 ) -> Lanes:
     """Return the Ewald energy of the electrons and nuclei in hartree, and add up its derivatives.
 
@@ -230,31 +215,28 @@ def energy_and_gradients(
         lattice: The tables of the lattice, with the images within `ewald.reach`.
         nuclei: The nuclear positions (atom, 3).
         electrons: The electrons' positions (electron, 3).
-        electron_gradients: The gradient (electron, 3) by the electrons' positions is added to it.
-        nuclear_gradients: The gradient (atom, 3) by the nuclear positions is added to it.
-        strain_derivatives: The derivative (6,) by strain is added to it.
+        out: The energy's derivatives are added to its part `ENERGY`.
     """
     work, count, squares = as_lanes(ewald.particles), len(electrons), 0.0
-    positions, gradients, by_phases = work[0], work[1], work[2]
-    clear(work)
+    positions, gradients, phase_gradients = work[0], work[1], work[2]
+    algebra.clear(work)
     for particle in range(len(positions)):
         if particle < count:
             add_to(positions, particle, 1.0, vector(electrons, particle))
         else:
             add_to(positions, particle, 1.0, vector(nuclei, particle - count))
-        fractions = turns(lattice, vector(positions, particle))
+        fractions = lattices.fractional_coordinates(lattice, vector(positions, particle))
         for axis in range(3):
             _fill_phases(fractions[axis], as_lanes(ewald.phases)[particle, axis])
         squares += ewald.charges[particle] ** 2
-    energy = _reciprocal_sum(ewald, strain_derivatives) - ewald.alpha / math.sqrt(math.pi) * squares
-    energy += _real_space_sum(ewald, lattice, strain_derivatives)
+    energy = _reciprocal_sum(ewald, out.strain[ENERGY]) - ewald.alpha / math.sqrt(math.pi) * squares
+    energy += _real_space_sum(ewald, lattice, out.strain[ENERGY])
     for particle in range(len(positions)):
         for axis in range(3):
-            add_to(
-                gradients, particle, 2 * math.pi * by_phases[particle, axis], vector(lattice.frame, 3 + axis)
-            )
+            dual = vector(lattice.frame, 3 + axis)
+            add_to(gradients, particle, 2 * math.pi * phase_gradients[particle, axis], dual)
         if particle < count:
-            add_to(electron_gradients, particle, 1.0, vector(gradients, particle))
+            add_to(out.electrons[ENERGY], particle, 1.0, vector(gradients, particle))
         else:
-            add_to(nuclear_gradients, particle - count, 1.0, vector(gradients, particle))
+            add_to(out.nuclei[ENERGY], particle - count, 1.0, vector(gradients, particle))
     return energy

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.simd.algebra import dot, minus, plus, vector
+from aiida_vmclagrange.engines.qmc.simd.algebra import dot, minus, plus, times, vector, vector_if_less
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
 from aiida_vmclagrange.engines.qmc.simd.lanes import Precision, Vector, if_less, nearest_integer
 from aiida_vmclagrange.model.lattice import simulation_cell, steps_within
@@ -74,7 +74,7 @@ def images_within(lattice: Lattice, reach: float) -> int:
 
 
 @inlined
-def turns(lattice: Lattice, x: Vector) -> Vector:
+def fractional_coordinates(lattice: Lattice, x: Vector) -> Vector:
     """Return the fractional coordinates of `x` along the shortest vectors, wrapped into [-1/2, 1/2]."""
     frame = lattice.frame
     a, b, c = dot(x, vector(frame, 3)), dot(x, vector(frame, 4)), dot(x, vector(frame, 5))
@@ -95,10 +95,6 @@ def nearest_image(lattice: Lattice, x: Vector) -> Vector:
         along = dot(x, vector(frame, fold))
         sign = if_less(along, 0.0, -1.0, 1.0)
         gain = sign * along - frame[fold, 3]
-        shift = (
-            if_less(best, gain, sign * frame[fold, 0], shift[0]),
-            if_less(best, gain, sign * frame[fold, 1], shift[1]),
-            if_less(best, gain, sign * frame[fold, 2], shift[2]),
-        )
+        shift = vector_if_less(best, gain, times(sign, vector(frame, fold)), shift)
         best = if_less(best, gain, gain, best)
     return minus(x, shift)

@@ -16,6 +16,7 @@ from aiida_vmclagrange.engines.qmc.basis import gaussians, moments
 from aiida_vmclagrange.engines.qmc.basis.gaussians import Part, PlacedShell
 from aiida_vmclagrange.engines.qmc.boundary.images import images_needed
 from aiida_vmclagrange.engines.qmc.simd import lanes
+from aiida_vmclagrange.engines.qmc.simd.algebra import vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
 from aiida_vmclagrange.model.record import Array
 
@@ -157,13 +158,6 @@ def scratch_for(*bases: LatticeSums) -> Scratch:
 @inlined
 def tail_of(basis: LatticeSums, tail: int, work: Scratch) -> tuple[moments.Terms, Array]:
     """Return the terms of the tail with index `tail`, and its displacements, which leave out the nearest."""
-    count, first, stop, is_spherical = (
-        basis.tails[tail, 0],
-        basis.tails[tail, 1],
-        basis.tails[tail, 2],
-        basis.tails[tail, 3],
-    )
-    terms = moments.Terms(
-        basis.exponents[tail], basis.places[first:stop], basis.weights[first:stop], is_spherical > 0
-    )
-    return terms, work.points[1:count]
+    (count, first, stop), is_spherical = vector(basis.tails, tail), basis.tails[tail, 3] > 0
+    places, weights = basis.places[first:stop], basis.weights[first:stop]
+    return moments.Terms(basis.exponents[tail], places, weights, is_spherical), work.points[1:count]

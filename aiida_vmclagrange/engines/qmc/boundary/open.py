@@ -7,6 +7,7 @@ from typing import NamedTuple
 from aiida_vmclagrange.engines.qmc.basis import gaussians
 from aiida_vmclagrange.engines.qmc.basis.channels import radial
 from aiida_vmclagrange.engines.qmc.basis.gaussians import Gaussians, PlacedShell, Scratch
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, Gradients
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_to, dot, store, vector
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector, sqrt
 from aiida_vmclagrange.model.record import Array
@@ -73,7 +74,7 @@ class OpenBoundary(NamedTuple):
         seeds: Array,
         out: Array,
         gradients: Array,
-        strain_derivatives: Array,
+        strain_gradient: Array,
     ) -> None:
         for atom in range(len(basis.centres)):
             x = self.displacement(point, vector(basis.centres, atom))
@@ -88,7 +89,7 @@ class OpenBoundary(NamedTuple):
         along: Vector,
         adjoints: Array,
         out: Array,
-        strain_derivatives: Array,
+        strain_gradient: Array,
     ) -> None:
         for atom in range(len(basis.centres)):
             x = self.displacement(point, vector(basis.centres, atom))
@@ -96,14 +97,8 @@ class OpenBoundary(NamedTuple):
             store(out[0], atom, plain)
             store(out[1], atom, kinetic)
 
-    def coulomb_sum(
-        self,
-        local: Array,
-        positions: Array,
-        electron_gradients: Array,
-        nuclear_gradients: Array,
-        strain_derivatives: Array,
-    ) -> Lanes:
+    def coulomb_sum(self, local: Array, positions: Array, gradients: Gradients) -> Lanes:
+        electron_gradients, nuclear_gradients = gradients.electrons[ENERGY], gradients.nuclei[ENERGY]
         nuclei, charges, energy = self.nuclei, self.charges, 0.0
         for atom in range(len(nuclei)):
             for other in range(atom):

@@ -9,18 +9,11 @@ from aiida_vmclagrange.engines.qmc.basis import gaussians, moments
 from aiida_vmclagrange.engines.qmc.basis.channels import radial
 from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell
 from aiida_vmclagrange.engines.qmc.boundary import ewald, lattice, lattice_sums
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, Gradients
 from aiida_vmclagrange.engines.qmc.boundary.images import fill_images
 from aiida_vmclagrange.engines.qmc.boundary.lattice_sums import LatticeSums, Scratch, tail_of
-from aiida_vmclagrange.engines.qmc.simd.algebra import (
-    add_outer,
-    add_to,
-    clear,
-    dot,
-    minus,
-    plus,
-    times,
-    vector,
-)
+from aiida_vmclagrange.engines.qmc.simd import algebra
+from aiida_vmclagrange.engines.qmc.simd.algebra import add_outer, add_to, dot, minus, plus, times, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, Vector, if_less, sqrt
 from aiida_vmclagrange.model.orbitals import System
@@ -28,25 +21,25 @@ from aiida_vmclagrange.model.record import Array
 
 _NEGLIGIBLE_POTENTIAL = 1e-7
 # `effective_distance` ends at this fraction of `pair_range`, the integral of (1 - t^4)^2 from 0 to 1.
-_LAST_LEVEL = 1 - 2 / 5 + 1 / 9
+_LIMIT_OVER_RANGE = 1 - 2 / 5 + 1 / 9
 
 
 @inlined
 def _start_values(basis: LatticeSums, out: Array) -> None:
     """Set `out` to minus the functions' means, or to zero if the basis subtracts none."""
-    clear(out)
+    algebra.clear(out)
     for function in range(len(basis.means)):
         out[function] -= basis.means[function]
 
 
 @inlined
-def _add_strain_of_means(basis: LatticeSums, seeds: Array, strain_derivatives: Array) -> None:
+def _add_strain_of_means(basis: LatticeSums, seeds: Array, strain_gradient: Array) -> None:
     """Add the strain derivative of `-seeds . means`. The means are inversely proportional to the volume."""
     total = 0.0
     for function in range(len(basis.means)):
         total += seeds[function] * basis.means[function]
     for axis in range(3):
-        strain_derivatives[axis] += total
+        strain_gradient[axis] += total
 
 
 class PeriodicBoundary(NamedTuple):
@@ -59,8 +52,8 @@ class PeriodicBoundary(NamedTuple):
         nuclei: The nuclear positions (atom, 3), in bohr.
         lattice: The tables of the lattice.
         ewald: The tables of the Ewald sum.
-        pair_range: The distance from which `effective_distance` is constant, in bohr. It is half the cube root of the
-            volume, so neither a shear nor the choice of lattice vectors changes it.
+        pair_range: The distance from which `effective_distance` is constant, in bohr. It is half the cube
+            root of the volume, so neither a shear nor the choice of lattice vectors changes it.
         local_reach: The distance beyond which every ECP is negligible, in bohr.
     """
 
@@ -91,7 +84,7 @@ class PeriodicBoundary(NamedTuple):
         return len(self.lattice.shifts)
 
     def effective_distance_limit(self) -> float:
-        return _LAST_LEVEL * self.pair_range
+        return _LIMIT_OVER_RANGE * self.pair_range
 
     def has_strain(self) -> bool:
         return True
@@ -109,17 +102,17 @@ class PeriodicBoundary(NamedTuple):
         return plus(x, 1.0, vector(self.lattice.shifts, index))
 
     def effective_distance(self, r: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-        """Return the effective distance and three derivatives. Its slope is `(1 - t^4)^2`.
+        """Return the distance whose slope is `(1 - t^4)^2`, with `t = min(r / pair_range, 1)`.
 
-        Here `t = min(r / pair_range, 1)`.
+        Its first three derivatives by r follow.
         """
         scale = 1 / self.pair_range
         t = if_less(r, self.pair_range, r * scale, 1.0)
         square = t * t
         fourth = square * square
-        level = self.pair_range * t * (1 + fourth * (fourth * (1 / 9) - 2 / 5))
+        distance = self.pair_range * t * (1 + fourth * (fourth * (1 / 9) - 2 / 5))
         third = if_less(t, 1.0, 8 * scale * scale * square * (7 * fourth - 3), 0.0)
-        return level, (1 - fourth) * (1 - fourth), -8 * scale * t * square * (1 - fourth), third
+        return distance, (1 - fourth) * (1 - fourth), -8 * scale * t * square * (1 - fourth), third
 
     def basis_values(self, basis: LatticeSums, point: Vector, work: Scratch, out: Array) -> None:
         _start_values(basis, out)
@@ -144,8 +137,8 @@ class PeriodicBoundary(NamedTuple):
         laplacians: Array,
     ) -> None:
         _start_values(basis, out)
-        clear(gradients)
-        clear(laplacians)
+        algebra.clear(gradients)
+        algebra.clear(laplacians)
         for atom in range(len(basis.atoms)):
             nearest = self.displacement(point, vector(self.nuclei, atom))
             fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
@@ -167,12 +160,12 @@ class PeriodicBoundary(NamedTuple):
         seeds: Array,
         out: Array,
         gradients: Array,
-        strain_derivatives: Array,
+        strain_gradient: Array,
     ) -> None:
         _start_values(basis, out)
-        clear(gradients)
-        clear(strain_derivatives)
-        _add_strain_of_means(basis, seeds, strain_derivatives)
+        algebra.clear(gradients)
+        algebra.clear(strain_gradient)
+        _add_strain_of_means(basis, seeds, strain_gradient)
         for atom in range(len(basis.atoms)):
             nearest = self.displacement(point, vector(self.nuclei, atom))
             fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
@@ -183,11 +176,11 @@ class PeriodicBoundary(NamedTuple):
                         basis.gaussians, part, x, work.gaussians, seeds, out, True
                     )
                     add_to(gradients, atom, 1.0, gradient)
-                    add_outer(strain_derivatives, gradient, x)
+                    add_outer(strain_gradient, gradient, x)
             for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
                 terms, points = tail_of(basis, tail, work)
                 gradient = moments.add_values_and_gradient(
-                    terms, points, work.moments, seeds, out, strain_derivatives
+                    terms, points, work.moments, seeds, out, strain_gradient
                 )
                 add_to(gradients, atom, 1.0, gradient)
 
@@ -200,11 +193,11 @@ class PeriodicBoundary(NamedTuple):
         along: Vector,
         adjoints: Array,
         out: Array,
-        strain_derivatives: Array,
+        strain_gradient: Array,
     ) -> None:
-        clear(out)
-        _add_strain_of_means(basis, seeds, strain_derivatives[0])
-        _add_strain_of_means(basis, adjoints, strain_derivatives[1])
+        algebra.clear(out)
+        _add_strain_of_means(basis, seeds, strain_gradient[0])
+        _add_strain_of_means(basis, adjoints, strain_gradient[1])
         for atom in range(len(basis.atoms)):
             nearest = self.displacement(point, vector(self.nuclei, atom))
             fill_images(basis.entries, basis.atoms[atom, 0], nearest, work.points)
@@ -216,23 +209,16 @@ class PeriodicBoundary(NamedTuple):
                     )
                     for kind in range(2):
                         add_to(out[kind], atom, 1.0, gradients[kind])
-                        add_outer(strain_derivatives[kind], gradients[kind], x)
+                        add_outer(strain_gradient[kind], gradients[kind], x)
             for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
                 terms, points = tail_of(basis, tail, work)
                 gradients = moments.pull_back(
-                    terms, points, work.moments, seeds, along, adjoints, strain_derivatives
+                    terms, points, work.moments, seeds, along, adjoints, strain_gradient
                 )
                 for kind in range(2):
                     add_to(out[kind], atom, 1.0, gradients[kind])
 
-    def coulomb_sum(
-        self,
-        local: Array,
-        positions: Array,
-        electron_gradients: Array,
-        nuclear_gradients: Array,
-        strain_derivatives: Array,
-    ) -> Lanes:
+    def coulomb_sum(self, local: Array, positions: Array, gradients: Gradients) -> Lanes:
         nuclei, images, energy = self.nuclei, self.images_within(self.local_reach), 0.0
         for i in range(len(positions)):
             for atom in range(len(nuclei)):
@@ -244,15 +230,7 @@ class PeriodicBoundary(NamedTuple):
                     value, slope = radial(local[atom, 0], r, inverse)
                     energy += value
                     gradient = times(slope * inverse * inverse, x)
-                    add_to(electron_gradients, i, 1.0, gradient)
-                    add_to(nuclear_gradients, atom, -1.0, gradient)
-                    add_outer(strain_derivatives, gradient, x)
-        return energy + ewald.energy_and_gradients(
-            self.ewald,
-            self.lattice,
-            nuclei,
-            positions,
-            electron_gradients,
-            nuclear_gradients,
-            strain_derivatives,
-        )
+                    add_to(gradients.electrons[ENERGY], i, 1.0, gradient)
+                    add_to(gradients.nuclei[ENERGY], atom, -1.0, gradient)
+                    add_outer(gradients.strain[ENERGY], gradient, x)
+        return energy + ewald.energy_and_gradients(self.ewald, self.lattice, nuclei, positions, gradients)

@@ -1,16 +1,32 @@
 """This module defines `Boundary`, the protocol through which kernels use the boundary conditions."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell
-from aiida_vmclagrange.engines.qmc.simd.compiled import expose_method
+from aiida_vmclagrange.engines.qmc.boundary.gradients import Gradients
+from aiida_vmclagrange.engines.qmc.simd.algebra import inner, plus, vector
+from aiida_vmclagrange.engines.qmc.simd.compiled import expose_method, inlined
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector
 from aiida_vmclagrange.model.record import Array
 
 # The tables of a basis, and the memory to evaluate them in, are named tuples that only the boundary reads.
 Basis = Any
 Scratch = Any
+
+
+class BasisWork(NamedTuple):
+    """`BasisWork` is the memory in which a `Boundary` evaluates basis functions. Any call may overwrite it.
+
+    Attributes:
+        scratch: The boundary's own work arrays.
+        atom_gradients: Room for the share of each atom's functions in two gradients, (2, atom, 3).
+        strain_gradient: Room for a derivative by the strain that is not needed, (6,).
+    """
+
+    scratch: Scratch
+    atom_gradients: Array
+    strain_gradient: Array
 
 
 class Boundary(Protocol):
@@ -24,8 +40,8 @@ class Boundary(Protocol):
         work    the memory from `scratch_for`
         seeds   the coefficient of each function in the sum F = seeds . values
 
-    A strain takes the nuclei and the electrons along. A derivative `strain_derivatives` has the six Voigt components,
-    and means nothing unless `has_strain` is true.
+    A strain takes the nuclei and the electrons along. A derivative by it has the six Voigt components, and
+    means nothing unless `has_strain` is true.
 
     An implementation belongs in this folder, because the kernel cache knows it only by the name of its class
     and notices no edit outside the sampler.
@@ -69,7 +85,7 @@ class Boundary(Protocol):
         """Return how many images of a `displacement` can be shorter than `reach`, the range of an ECP."""
 
     def pair_images(self) -> int:
-        """Return how many images of a `displacement` can be so short that `effective_distance` is not constant."""
+        """Return how many images of a `displacement` can be within the range of `effective_distance`."""
 
     def image(self, x: Vector, index: int) -> Vector:
         """Return the image with this `index` of the `displacement` x. The image 0 is x itself."""
@@ -98,14 +114,14 @@ class Boundary(Protocol):
         seeds: Array,
         out: Array,
         gradients: Array,
-        strain_derivatives: Array,
+        strain_gradient: Array,
     ) -> None:
         """Evaluate the basis functions, and the derivatives of `F = seeds . values`.
 
         Args:
             out: It is filled with the values (function,).
             gradients: It is filled with the gradient by `point` of each atom's share of F, as (atom, 3).
-            strain_derivatives: It is filled with the derivative (6,) of F by strain.
+            strain_gradient: It is filled with the derivative (6,) of F by strain.
         """
 
     def basis_pull_back(
@@ -117,24 +133,16 @@ class Boundary(Protocol):
         along: Vector,
         adjoints: Array,
         out: Array,
-        strain_derivatives: Array,
+        strain_gradient: Array,
     ) -> None:
         """Differentiate the two sums F and G of `gaussians.pull_back`, which defines `along` and `adjoints`.
 
         Args:
-            out: It is filled with the gradient by `point` of each atom's share of F and of G, as (2, atom,
-                3).
-            strain_derivatives: The derivatives (2, 6) of F and G by strain are added to it.
+            out: It is filled with the gradients (2, atom, 3) by `point` of each atom's share of F and of G.
+            strain_gradient: The derivatives (2, 6) of F and G by strain are added to it.
         """
 
-    def coulomb_sum(
-        self,
-        local: Array,
-        positions: Array,
-        electron_gradients: Array,
-        nuclear_gradients: Array,
-        strain_derivatives: Array,
-    ) -> Lanes:
+    def coulomb_sum(self, local: Array, positions: Array, gradients: Gradients) -> Lanes:
         """Return the Coulomb energy of all electrons and nuclei in hartree, and add up its derivatives.
 
         The energy includes the ECPs' local channels, which cancel its poles at the nuclei.
@@ -142,9 +150,7 @@ class Boundary(Protocol):
         Args:
             local: The terms of each atom's local channel for `channels.radial`, as (atom, 1, term, 3).
             positions: The electrons' positions (electron, 3).
-            electron_gradients: The gradient (electron, 3) by the electrons' positions is added to it.
-            nuclear_gradients: The gradient (atom, 3) by the nuclear positions is added to it.
-            strain_derivatives: The derivative (6,) by strain is added to it.
+            gradients: The energy's derivatives are added to their part `ENERGY`.
         """
 
 
@@ -159,3 +165,18 @@ expose_method(Boundary.basis_derivatives)
 expose_method(Boundary.basis_values_and_gradient)
 expose_method(Boundary.basis_pull_back)
 expose_method(Boundary.coulomb_sum)
+
+
+@inlined
+def combination_and_gradient(
+    boundary: Boundary, basis: Basis, point: Vector, work: BasisWork, coefficients: Array, values: Array
+) -> tuple[Lanes, Vector]:
+    """Return `coefficients . functions` and its gradient at `point`, and put the functions into `values`."""
+    shares = work.atom_gradients[0]
+    boundary.basis_values_and_gradient(
+        basis, point, work.scratch, coefficients, values, shares, work.strain_gradient
+    )
+    gradient = vector(shares, 0)
+    for atom in range(1, len(shares)):
+        gradient = plus(gradient, 1.0, vector(shares, atom))
+    return inner(coefficients, values), gradient

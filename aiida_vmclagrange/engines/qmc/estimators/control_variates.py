@@ -18,6 +18,7 @@ Assaraf and Caffarel, Phys. Rev. Lett. 83, 4682 (1999), doi:10.1103/PhysRevLett.
 
 import numpy as np
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import LocalValues
@@ -25,7 +26,6 @@ from aiida_vmclagrange.engines.qmc.simd.algebra import clear, dot, plus, times, 
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, kernel
 from aiida_vmclagrange.engines.qmc.simd.groups import flattened
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector, as_lanes, exp_minus, sqrt
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
@@ -105,7 +105,7 @@ def _divergences(
 
 
 class ControlVariates:
-    """`ControlVariates` chooses and evaluates those of one wavefunction.
+    """`ControlVariates` chooses and evaluates the control variates of one wavefunction.
 
     Attributes:
         chosen: The indices of the vector fields that are used, in a flat array (atom, exponent, kind).

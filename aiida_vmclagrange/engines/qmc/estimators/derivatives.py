@@ -12,10 +12,10 @@ from typing import Protocol
 
 import numpy as np
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalValues
 from aiida_vmclagrange.engines.qmc.sampling.walk import Samples
 from aiida_vmclagrange.engines.qmc.simd.groups import flattened
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.blocks import Sums, with_stress
 from aiida_vmclagrange.model.record import Array

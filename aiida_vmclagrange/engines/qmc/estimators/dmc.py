@@ -16,13 +16,13 @@ from functools import partial
 
 import numpy as np
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.estimators import flows
 from aiida_vmclagrange.engines.qmc.estimators.derivatives import derivatives_of
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalValues
 from aiida_vmclagrange.engines.qmc.sampling.walk import Samples
 from aiida_vmclagrange.engines.qmc.simd.groups import flattened, in_groups
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
@@ -37,9 +37,8 @@ def _weighted(values: Array, damping: Array, forward_weights: Array) -> Array:
 
     The derivative of ln Psi is damped towards its mean, since the norm of Psi must not matter.
     """
-    factors = np.expand_dims(
-        np.stack([damping, damping * forward_weights], 1), tuple(range(2, values.ndim - 1))
-    )
+    factors = np.stack([damping, damping * forward_weights], 1)
+    factors = np.expand_dims(factors, tuple(range(2, values.ndim - 1)))
     values, damping = values * factors, factors[:, LOG]
     values[:, LOG] += (1 - damping) * (values[:, LOG].sum(axis=0).sum(axis=-1, keepdims=True) / damping.sum())
     return values
@@ -75,10 +74,9 @@ class DmcEstimator:
         deviation, damping = local.energy - float(energy), self._damping(local)
         forward = in_groups(samples.projection.forward_weights**self._forward_walking).astype(deviation.dtype)
         weighted = partial(_weighted, damping=damping, forward_weights=forward)
-        flowed = flows.derivatives(
-            self.wavefunction, self._flows, samples.positions, local.electron_gradients
-        )
-        flowed, shifted = weighted(np.moveaxis(flowed, 3, 1)), weighted(local.electron_gradients.sum(axis=2))
+        gradients = local.electron_gradients
+        flowed = flows.derivatives(self.wavefunction, self._flows, samples.positions, gradients)
+        flowed, shifted = weighted(np.moveaxis(flowed, 3, 1)), weighted(gradients.sum(axis=2))
         local = local._replace(
             nuclear_gradients=weighted(local.nuclear_gradients),
             coefficient_gradients=weighted(local.coefficient_gradients),

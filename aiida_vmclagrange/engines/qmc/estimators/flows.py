@@ -12,11 +12,11 @@ alike. In a cell h tapers off with the slope of `effective_distance`.
 
 import numpy as np
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_to, clear, dot, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, kernel
 from aiida_vmclagrange.engines.qmc.simd.lanes import Vector, as_lanes, exp_minus, sqrt
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
@@ -37,13 +37,13 @@ def _add_flows(
     _, taper, taper_slope, _ = boundary.effective_distance(r)
     tapering, along_drift, along_slope = 0.5 * taper_slope / r, dot(x, drift), dot(x, slope)
     for k in range(len(flows)):
-        gaussian, returns = exp_minus(flows[k, 0] * square), flows[k, 1]
+        gaussian, is_curl = exp_minus(flows[k, 0] * square), flows[k, 1]
         rise = gaussian * (tapering - flows[k, 0] * taper)  # half the slope of h, over r
-        height = gaussian * taper + returns * rise * square
+        height = gaussian * taper + is_curl * rise * square
         add_to(sums[k], LOG, height, drift)
-        add_to(sums[k], LOG, rise * (1 - returns - returns * along_drift), x)
+        add_to(sums[k], LOG, rise * (1 - is_curl - is_curl * along_drift), x)
         add_to(sums[k], ENERGY, height, slope)
-        add_to(sums[k], ENERGY, -returns * rise * along_slope, x)
+        add_to(sums[k], ENERGY, -is_curl * rise * along_slope, x)
 
 
 @kernel

@@ -10,11 +10,11 @@ All `positions` here are grouped (electron, 3), in bohr.
 
 import numpy as np
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_to, clear, dot, plus, store, times, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.qmc.simd.lanes import as_lanes
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.lattice import deformation_between
 from aiida_vmclagrange.model.orbitals import System
@@ -95,12 +95,10 @@ def carried(wavefunction: Wavefunction, positions: Array, system: System) -> tup
     The Jacobian keeps its sign, so that integrals stay exact where the map folds. It leaves out the strain's
     factor, which is the same for every sample.
     """
-    matrix = deformation_between(wavefunction.system.cell, system.cell)
-    shifts = (system.positions @ np.linalg.inv(matrix) - wavefunction.system.positions).astype(
-        positions.dtype
-    )
+    nuclei, matrix = wavefunction.nuclei, deformation_between(wavefunction.system.cell, system.cell)
+    shifts = system.positions @ np.linalg.inv(matrix) - wavefunction.system.positions
     moved, jacobians = wavefunction.empty(*positions.shape[:-1]), wavefunction.empty(len(positions))
-    _carry(wavefunction.boundary, wavefunction.nuclei, shifts, positions, moved, jacobians)
+    _carry(wavefunction.boundary, nuclei, shifts.astype(positions.dtype), positions, moved, jacobians)
     return deformed(moved, matrix), jacobians
 
 
@@ -116,9 +114,7 @@ def derivatives(wavefunction: Wavefunction, positions: Array, electron_gradients
 
     The derivative of ln Psi includes half the logarithm of the warp's Jacobian.
     """
-    nuclei = wavefunction.nuclei
+    nuclei, memory = wavefunction.nuclei, wavefunction.empty(len(wavefunction.nuclei))
     out = wavefunction.empty(len(positions), 2, len(nuclei), 3)
-    _warp_derivatives(
-        wavefunction.boundary, nuclei, positions, electron_gradients, wavefunction.empty(len(nuclei)), out
-    )
+    _warp_derivatives(wavefunction.boundary, nuclei, positions, electron_gradients, memory, out)
     return out

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, Gradients
 from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.qmc.hamiltonian.ecp import Potentials
 from aiida_vmclagrange.engines.qmc.simd.algebra import dot, store, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, as_numbers
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, Gradients
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTerms, Wavefunction
 from aiida_vmclagrange.model.record import Array
 

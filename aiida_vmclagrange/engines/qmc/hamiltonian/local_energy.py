@@ -7,15 +7,14 @@ Sorella and Capriotti, J. Chem. Phys. 133, 234111 (2010), doi:10.1063/1.3516208.
 import enum
 from typing import NamedTuple
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import LOG, Gradients
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp, quadrature
-from aiida_vmclagrange.engines.qmc.hamiltonian.core_pairs import CorePairs, core_pairs
+from aiida_vmclagrange.engines.qmc.hamiltonian.core_pairs import core_pairs
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_to, clear, copy, dot, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, as_lanes, as_numbers
 from aiida_vmclagrange.engines.qmc.wavefunction import many_body, two_body
-from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import Terms
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG, BasisWork, Gradients
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import NO_JASTROW, JastrowTerms, Tables, Wavefunction
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import NO_JASTROW, Tables, Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 
@@ -35,7 +34,8 @@ class LocalValues(NamedTuple):
     Attributes:
         energy: The local energy.
         electron_gradients: The derivatives by the electrons' positions, (2, electron, 3). GEOMETRY.
-        nuclear_gradients: The derivatives by the nuclei's, at fixed electrons, (2, atom, 3). GEOMETRY.
+        nuclear_gradients: The derivatives by the nuclear positions at fixed electrons, (2, atom, 3).
+            GEOMETRY.
         coefficient_gradients: The derivatives by the orbitals' coefficients, (2, *b_shape). ORBITALS.
             Without GEOMETRY it holds only that of ln Psi.
         chi: The Jastrow functions, (electron, function). JASTROW.
@@ -54,25 +54,19 @@ class LocalValues(NamedTuple):
     strain_gradients: Array
 
 
-class _Work(NamedTuple):
-    basis: BasisWork
-    jastrow: JastrowTerms
-    determinant: Terms
-    pairs: CorePairs
-
-
 @kernel
 def _evaluate(
     tables: Tables,
     potentials: ecp.Potentials,
     all_positions: Array,
     rotations: Array,
-    memory: _Work,
+    memory: quadrature.EnergyWork,
     backward: bool,
     results: LocalValues,
 ) -> None:
     boundary, determinant, jastrow = tables
-    work, jastrow_terms, terms, pairs = as_lanes(memory)
+    all_work = as_lanes(memory)
+    work, jastrow_terms, terms, _ = all_work
     out, pair, jastrow_gradient = as_lanes(results), jastrow.two_body, jastrow_terms.gradient
     for group in range(len(all_positions)):
         positions, electrons = as_lanes(all_positions)[group], out.electron_gradients[group]
@@ -82,9 +76,7 @@ def _evaluate(
         clear(gradients.strain)
         clear(jastrow_terms.exponents)
         clear(jastrow_gradient)
-        energy = boundary.coulomb_sum(
-            potentials.local, positions, electrons[ENERGY], gradients.nuclei[ENERGY], gradients.strain[ENERGY]
-        )
+        energy = boundary.coulomb_sum(potentials.local, positions, gradients)
         if pair.form != NO_JASTROW:
             laplacian, two_body_derivative = two_body.forward(boundary, pair, positions, jastrow_terms)
             laplacian += many_body.forward(boundary, jastrow, positions, work.scratch, jastrow_terms)
@@ -101,19 +93,8 @@ def _evaluate(
         if backward:
             clear(jastrow_terms.bar_coefficients)
             clear(jastrow_terms.bar_exponents)
-        quadrature.add_nonlocal(
-            tables,
-            potentials,
-            positions,
-            rotations[group * WIDTH :],
-            work.scratch,
-            pairs,
-            terms,
-            jastrow_terms,
-            backward,
-            as_numbers(out.energy)[group],
-            gradients,
-        )
+        grids, energies = rotations[group * WIDTH :], as_numbers(out.energy)[group]
+        quadrature.add_nonlocal(tables, potentials, positions, grids, all_work, backward, energies, gradients)
         if backward:
             determinant.pull_back(boundary, positions, jastrow_gradient, work, terms, gradients)
             if pair.form != NO_JASTROW:
@@ -142,7 +123,8 @@ class LocalEnergy:
             (2, 6),
         )
         terms = wavefunction.jastrow_terms(), wavefunction.determinant.energy_terms()
-        self._work = _Work(wavefunction.basis_work(), *terms, core_pairs(self._potentials, wavefunction))
+        pairs = core_pairs(self._potentials, wavefunction)
+        self._work = quadrature.EnergyWork(wavefunction.basis_work(), *terms, pairs)
 
     def __call__(self, positions: Array, rotations: Array) -> LocalValues:
         """Return the values at the grouped `positions` (electron, 3), in bohr.

@@ -8,51 +8,40 @@ Mitas, Shirley and Ceperley, J. Chem. Phys. 95, 3467 (1991), doi:10.1063/1.46084
 A lane here is an electron-core pair of `CorePairs`. `bar_x` is the derivative of the energy by x.
 """
 
+from typing import NamedTuple
+
 from aiida_vmclagrange.engines.qmc.basis.channels import legendre_series, radial
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, Boundary, Scratch
-from aiida_vmclagrange.engines.qmc.hamiltonian.core_pairs import (
-    BAR_OFFSET,
-    CENTRE,
-    EXPONENT,
-    KIND,
-    NONLOCAL,
-    OFFSET,
-    ROTATION,
-    WALKER,
-    CorePairs,
-    gather,
-    list_pairs,
-    scatter,
-)
+from aiida_vmclagrange.engines.qmc.boundary.gradients import Gradients
+from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, BasisWork, Boundary, Scratch
+from aiida_vmclagrange.engines.qmc.hamiltonian import core_pairs
+from aiida_vmclagrange.engines.qmc.hamiltonian.core_pairs import BAR_OFFSET, CENTRE, NONLOCAL, CorePairs
 from aiida_vmclagrange.engines.qmc.hamiltonian.ecp import Potentials
-from aiida_vmclagrange.engines.qmc.simd.algebra import (
-    add_outer,
-    add_scaled,
-    add_to,
-    clear,
-    dot,
-    exp_capped,
-    inner,
-    plus,
-    times,
-    vector,
-)
+from aiida_vmclagrange.engines.qmc.simd import algebra
+from aiida_vmclagrange.engines.qmc.simd.algebra import add_outer, add_to, dot, plus, times, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, Lanes, Vector, as_numbers, if_less, sqrt
 from aiida_vmclagrange.engines.qmc.wavefunction import two_body
 from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import Terms
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import Gradients
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTables, JastrowTerms, Tables
 from aiida_vmclagrange.model.record import Array
+
+
+class EnergyWork(NamedTuple):
+    """`EnergyWork` is the memory in which the local energy of one group of walkers is evaluated."""
+
+    basis: BasisWork
+    jastrow: JastrowTerms
+    determinant: Terms
+    pairs: CorePairs
 
 
 @inlined
 def _fill_series(potentials: Potentials, r: Lanes, inverse: Lanes, pairs: CorePairs) -> None:
     """Fill `pairs.series` at the distance r from each lane's core. `inverse` is 1 / r."""
-    clear(pairs.series)
+    algebra.clear(pairs.series)
     for atom in range(len(pairs.kinds)):
         if pairs.kinds[atom] == atom:
-            distance = pairs.numbers[KIND] - atom
+            distance = pairs.numbers[core_pairs.KIND] - atom
             share = if_less(distance * distance, 0.5, 1 / len(potentials.grid), 0.0)
             for channel in range(len(pairs.series)):
                 value, slope = radial(potentials.channels[atom, channel], r, inverse)
@@ -81,7 +70,7 @@ def _ratios(
         boundary.basis_values(basis, point, work, aos[1])
     exponent = 0.0
     if with_jastrow:
-        exponent = pairs.numbers[EXPONENT]
+        exponent = pairs.numbers[core_pairs.EXPONENT]
         if with_gradients:
             boundary.basis_values_and_gradient(
                 jastrow.basis, point, work, chi[0], chi[1], pairs.nuclei[1], pairs.strains[1]
@@ -92,17 +81,17 @@ def _ratios(
         else:
             boundary.basis_values(jastrow.basis, point, work, chi[1])
             exponent -= two_body.pair_sum(boundary, jastrow.two_body, point, others[0], len(others[0]))
-        exponent -= inner(chi[0], chi[1])
-    return inner(aos[0], aos[1]), exp_capped(-exponent)
+        exponent -= algebra.inner(chi[0], chi[1])
+    return algebra.inner(aos[0], aos[1]), algebra.exp_capped(-exponent)
 
 
 @inlined
 def _pull_back_point(pairs: CorePairs, bar_ratio: Lanes, bar_exponent: Lanes, with_jastrow: bool) -> Vector:
     """Add one grid point's share to the adjoints, and return the derivative of the energy by that point."""
     nuclei, others = pairs.nuclei, pairs.others
-    add_scaled(pairs.aos[2], bar_ratio, pairs.aos[1])
+    algebra.add_scaled(pairs.aos[2], bar_ratio, pairs.aos[1])
     if with_jastrow:
-        add_scaled(pairs.chi[2], bar_exponent, pairs.chi[1])
+        algebra.add_scaled(pairs.chi[2], bar_exponent, pairs.chi[1])
     bar_point = times(0 * bar_ratio, (0.0, 0.0, 0.0))
     for atom in range(nuclei.shape[1]):
         share = times(bar_ratio, vector(nuclei[0], atom))
@@ -118,50 +107,40 @@ def _pull_back_point(pairs: CorePairs, bar_ratio: Lanes, bar_exponent: Lanes, wi
 
 @inlined
 def _pull_back_strain(strains: Array, bar_ratio: Lanes, bar_exponent: Lanes, with_jastrow: bool) -> None:
-    add_scaled(strains[3], bar_ratio, strains[0])
+    algebra.add_scaled(strains[3], bar_ratio, strains[0])
     if with_jastrow:
-        add_scaled(strains[3], bar_exponent, strains[1])
-        add_scaled(strains[3], bar_exponent, strains[2])
+        algebra.add_scaled(strains[3], bar_exponent, strains[1])
+        algebra.add_scaled(strains[3], bar_exponent, strains[2])
 
 
 @routine
 def _integrate(
-    boundary: Boundary,
-    potentials: Potentials,
-    basis: Basis,
-    jastrow: JastrowTables,
-    work: Scratch,
-    pairs: CorePairs,
-    backward: bool,
+    tables: Tables, potentials: Potentials, work: Scratch, pairs: CorePairs, backward: bool
 ) -> None:
     """Put the nonlocal energy of the gathered pairs into `pairs` and, with `backward`, their adjoints too."""
-    vectors = pairs.vectors
-    offset, centre = vector(vectors, OFFSET), vector(vectors, CENTRE)
+    boundary, basis, jastrow = tables.boundary, tables.determinant.basis, tables.jastrow
+    vectors, rotation = pairs.vectors, pairs.vectors[core_pairs.ROTATION :]
+    offset, centre = vector(vectors, core_pairs.OFFSET), vector(vectors, CENTRE)
     r = sqrt(dot(offset, offset))
     inverse = 1 / r
     outward = times(inverse, offset)
     _fill_series(potentials, r, inverse, pairs)
     if backward:
-        clear(pairs.aos[2])
-        clear(pairs.chi[2])
-        clear(pairs.others[2])
-        clear(pairs.nuclei[2])
-        clear(pairs.strains[3])
-        clear(vectors[CENTRE])
-        clear(vectors[BAR_OFFSET])
+        algebra.clear(pairs.aos[2])
+        algebra.clear(pairs.chi[2])
+        algebra.clear(pairs.others[2])
+        algebra.clear(pairs.nuclei[2])
+        algebra.clear(pairs.strains[3])
+        algebra.clear(vectors[CENTRE])
+        algebra.clear(vectors[BAR_OFFSET])
     energy, with_jastrow = 0.0, potentials.with_jastrow
     for q in range(len(potentials.grid)):
         u = vector(potentials.grid, q)
-        direction = (
-            dot(vector(vectors, ROTATION), u),
-            dot(vector(vectors, ROTATION + 1), u),
-            dot(vector(vectors, ROTATION + 2), u),
-        )
+        direction = dot(vector(rotation, 0), u), dot(vector(rotation, 1), u), dot(vector(rotation, 2), u)
         cosine = dot(direction, outward)
         weight, radial_slope, angular_slope = legendre_series(pairs.series, cosine)
-        determinant, factor = _ratios(
-            boundary, basis, jastrow, plus(centre, r, direction), work, pairs, with_jastrow, backward
-        )
+        point = plus(centre, r, direction)
+        determinant, factor = _ratios(boundary, basis, jastrow, point, work, pairs, with_jastrow, backward)
         ratio = determinant * factor
         energy += weight * ratio
         if backward:
@@ -185,10 +164,7 @@ def add_nonlocal(
     potentials: Potentials,
     positions: Array,
     rotations: Array,
-    work: Scratch,
-    pairs: CorePairs,
-    determinant_terms: Terms,
-    jastrow_terms: JastrowTerms,
+    work: EnergyWork,
     backward: bool,
     energies: Array,
     gradients: Gradients,
@@ -198,15 +174,16 @@ def add_nonlocal(
     With `backward` it also adds to the energy's `gradients`, to the determinant's `h_aos`, and to the
     adjoints of the Jastrow terms. `rotations` (walker, 3, 3) turns each walker's grid.
     """
-    (boundary, determinant, jastrow), coefficients = tables, determinant_terms.ratio_coefficients
-    count = list_pairs(boundary, potentials, positions, pairs)
+    boundary, nuclei, pairs = tables.boundary, potentials.nuclei, work.pairs
+    coefficients = work.determinant.ratio_coefficients
+    count = core_pairs.list_pairs(boundary, potentials, positions, pairs)
     for start in range(0, count, WIDTH):
         listed = pairs.listed[start : min(start + WIDTH, count)]
-        gather(boundary, listed, potentials.nuclei, positions, rotations, coefficients, jastrow_terms, pairs)
-        _integrate(boundary, potentials, determinant.basis, jastrow, work, pairs, backward)
+        core_pairs.gather(boundary, listed, nuclei, positions, rotations, coefficients, work.jastrow, pairs)
+        _integrate(tables, potentials, work.basis.scratch, pairs, backward)
         for lane in range(len(listed)):
-            energies[listed[lane, WALKER]] += as_numbers(pairs.numbers)[NONLOCAL, lane]
+            energies[listed[lane, core_pairs.WALKER]] += as_numbers(pairs.numbers)[NONLOCAL, lane]
         if backward:
             if not potentials.with_jastrow:
                 pairs.numbers[NONLOCAL] = 0.0  # since it also serves as the adjoint of the Jastrow exponent
-            scatter(listed, pairs, determinant_terms.h_aos, jastrow_terms, gradients)
+            core_pairs.scatter(listed, pairs, work.determinant.h_aos, work.jastrow, gradients)

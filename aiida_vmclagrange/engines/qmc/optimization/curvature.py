@@ -188,11 +188,7 @@ class Curvature:
         """Return the standard deviation of what this change of the parameters adds to ln Psi."""
         change = self._layout.unfold(vector).astype(self._parts[0][0].dtype)
         change[:, 1:] *= PAIR_SHARE
-        logs = np.concatenate(
-            [
-                (part.values * np.tensordot(change, part.partners, 1)).sum(axis=(0, 2))
-                for _, part in self._parts
-            ]
-        )
+        terms = (part.values * np.tensordot(change, part.partners, 1) for _, part in self._parts)
+        logs = np.concatenate([own.sum(axis=(0, 2)) for own in terms])
         weights = np.concatenate([weights[:, 0] for weights, _ in self._parts])
         return float(np.sqrt(np.cov(logs.ravel(), aweights=weights.ravel())))

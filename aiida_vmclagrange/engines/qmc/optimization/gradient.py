@@ -6,10 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.accumulators.jastrow_gradient import (
-    JastrowGradientSums,
-    weighted_gradients,
-)
+from aiida_vmclagrange.engines.qmc.accumulators import jastrow_gradient
 from aiida_vmclagrange.engines.qmc.accumulators.protocol import measure
 from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
@@ -46,7 +43,8 @@ def measure_gradient(
     walk: Walk, wavefunction: Wavefunction, sweeps: int, known: tuple[float, float] | None = None
 ) -> Sums:
     """Return each walker's sums over so many `sweeps`. `known` is that of `JastrowGradientSums`."""
-    return measure(walk, wavefunction, sweeps, [JastrowGradientSums(walk, wavefunction, known)])
+    accumulator = jastrow_gradient.JastrowGradientSums(walk, wavefunction, known)
+    return measure(walk, wavefunction, sweeps, [accumulator])
 
 
 def gradient_in_rounds(
@@ -68,7 +66,8 @@ def gradient_in_rounds(
         count = min(per_round, sweeps - done)
         known = (totals["energy"].sum() / totals["weight"].sum(), totals["weight"].sum()) if done else None
         sums = concatenated(pool.run(measure_gradient, wavefunction, count, known))
-        sums |= {"samples": np.full(pool.walkers, count), "gradient": weighted_gradients(sums, means)}
+        sums["samples"] = np.full(pool.walkers, count)
+        sums["gradient"] = jastrow_gradient.weighted_gradients(sums, means)
         if not np.isfinite(sums["gradient"]).all():
             raise OptimizationDiverged("the energy or its gradient is a NaN")
         totals = added(totals, {name: sums[name] for name in ("samples", "weight", "energy", "gradient")})

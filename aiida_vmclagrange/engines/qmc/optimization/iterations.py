@@ -8,18 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.optimization.convergence import (
-    Iteration,
-    SampleSchedule,
-    check_not_diverged,
-)
+from aiida_vmclagrange.engines.qmc.optimization import convergence, gradient
+from aiida_vmclagrange.engines.qmc.optimization.convergence import Iteration
 from aiida_vmclagrange.engines.qmc.optimization.curvature import SMALLEST_RIDGE, Curvature
-from aiida_vmclagrange.engines.qmc.optimization.gradient import (
-    condensed,
-    estimate_gradient,
-    gradient_in_rounds,
-    measure_gradient,
-)
 from aiida_vmclagrange.engines.qmc.optimization.newton import newton_step
 from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.qmc.sampling.propagator import PropagatorFactory
@@ -57,22 +48,22 @@ def minimize_energy(
         raise OptimizationDiverged("a parameter is a NaN")
     trace, earlier = (_history(start), start.unfinished) if parameters.resume else ([], {})
     jastrow = replace(start, trace=start.trace if trace else {}, unfinished={})
-    schedule, fraction = SampleSchedule(parameters, len(vector)), 0.0
-    precompile = partial(measure_gradient, wavefunction=wavefunction, sweeps=1)
+    schedule, fraction = convergence.SampleSchedule(parameters, len(vector)), 0.0
+    precompile = partial(gradient.measure_gradient, wavefunction=wavefunction, sweeps=1)
     with WalkerPool(wavefunction, propagator, parameters.seed, cores, precompile) as pool:
         for _ in range(parameters.max_iterations):
             samples = schedule.samples_after(trace[-1] if trace else None)
             excess = trace[-1].excess if trace and trace[-1].samples else math.inf
             curvature = _curvature(pool, wavefunction, excess)
             # The last iterations of a large system take hours, so they are checkpointed from within.
-            for sums in gradient_in_rounds(pool, wavefunction, samples, curvature.means, earlier):
+            for sums in gradient.gradient_in_rounds(pool, wavefunction, samples, curvature.means, earlier):
                 if sums["samples"].sum() < samples:
-                    yield fraction, Outcome(replace(jastrow, unfinished=condensed(sums)), False)
-            found, earlier = estimate_gradient(sums), {}
+                    yield fraction, Outcome(replace(jastrow, unfinished=gradient.condensed(sums)), False)
+            found, earlier = gradient.estimate_gradient(sums), {}
             step = newton_step(curvature, found.halves, excess, parameters.caution)
             del curvature  # the next one would otherwise be built beside it
             trace.append(Iteration(*found[:3], step.excess, step.noise, found.samples))
-            check_not_diverged(trace)
+            convergence.check_not_diverged(trace)
             vector = vector + step.change
             jastrow = replace(jastrow.with_free_vector(vector), trace=_columns(trace))
             wavefunction = wavefunction.with_jastrow(jastrow)

@@ -15,6 +15,7 @@ from aiida_vmclagrange.engines.qmc.estimators.derivatives import centred_estimat
 from aiida_vmclagrange.engines.qmc.estimators.regression import Products
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
 from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
+from aiida_vmclagrange.engines.qmc.simd.groups import in_groups
 from aiida_vmclagrange.engines.qmc.wavefunction.features import Features, ParameterMatrix, features_at
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.lattice import deformation
@@ -93,11 +94,9 @@ def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int, step: Array)
     """Return the sums of M over so many `sweeps` of the `walk`. Each walker's are along the `step`."""
     assert wavefunction.jastrow is not None
     layout, step = ParameterMatrix(wavefunction.jastrow), step.astype(wavefunction.precision)
-    local_energy, products = (
-        LocalEnergy(wavefunction, Derivatives.GEOMETRY | Derivatives.ORBITALS),
-        Products(),
-    )
-    strained, whole, by_walker = StrainedLogs(wavefunction), dict[str, Array](), dict[str, Array]()
+    local_energy = LocalEnergy(wavefunction, Derivatives.GEOMETRY | Derivatives.ORBITALS)
+    strained = StrainedLogs(wavefunction)
+    products, whole, by_walker = Products(), dict[str, Array](), dict[str, Array]()
     for positions, rotations, weights, _ in walk.samples(wavefunction, sweeps, SWEEPS_AT_ONCE):
         local, features = local_energy(positions, rotations), features_at(wavefunction, positions)
         warp = space_warp.derivatives(wavefunction, positions, local.electron_gradients)
@@ -106,9 +105,7 @@ def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int, step: Array)
         logs = features.log_derivatives(layout)
 
         # dO/dx is summed with the deviations for the whole M, and taken along the step for each sample.
-        warped_logs = warped_log_derivatives(
-            wavefunction, positions, features, deviations.reshape(local.energy.shape)
-        )
+        warped_logs = warped_log_derivatives(wavefunction, positions, features, in_groups(deviations))
         summed = {"positions": layout.fold(warped_logs).reshape(-1, len(step))}
         stepped = {"positions": _warped_along(wavefunction, positions, features, layout.unfold(step))}
         if strains := [(deviations.astype(own.dtype) @ own, own @ step) for own in strained(positions, logs)]:
@@ -120,9 +117,8 @@ def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int, step: Array)
         products.add("orbitals", logs.T, estimators["orbitals"])
         along = {variable: values * (logs @ step) for variable, values in estimators.items()}
         for name, moved in stepped.items():
-            whole[name] = whole.get(name, 0.0) + (
-                estimators[name].astype(logs.dtype) @ logs + summed[name]
-            ).T.astype(float)
+            mixed = estimators[name].astype(logs.dtype) @ logs + summed[name]
+            whole[name] = whole.get(name, 0.0) + mixed.T.astype(float)
             # Its mean adds nothing to the whole, but would give each walker a noise that the whole lacks.
             along[name] += deviations * (moved - (moved @ weight / weight.sum())[:, None])
         for name, values in (along | {"weight": weight}).items():

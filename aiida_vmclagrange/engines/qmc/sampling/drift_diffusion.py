@@ -44,9 +44,8 @@ class _Work(NamedTuple):
 @inlined
 def _drifted(velocity: Vector, time_step: float) -> Vector:
     """Return how far the drift `velocity` carries an electron in one step. Near a node it is limited."""
-    return times(
-        2 * time_step / (1 + sqrt(1 + 2 * _DRIFT_LIMIT * time_step * dot(velocity, velocity))), velocity
-    )
+    duration = 2 * time_step / (1 + sqrt(1 + 2 * _DRIFT_LIMIT * time_step * dot(velocity, velocity)))
+    return times(duration, velocity)
 
 
 @routine
@@ -145,10 +144,8 @@ class DriftDiffusion:
         self._empty, self._time_step = wavefunction.empty, time_step
         self._t_moves = int(potentials.cutoffs.any() and not wavefunction.determinant_locality)
         self._tables = wavefunction.tables, potentials
-        channels = potentials.channels.shape[1]
-        self._work = _Work(
-            electron_move.move_state(wavefunction), self._empty(channels), self._empty(channels, 2)
-        )
+        state, channels = electron_move.move_state(wavefunction), potentials.channels.shape[1]
+        self._work = _Work(state, self._empty(channels), self._empty(channels, 2))
 
     def __call__(self, walkers: Walkers, steps: int) -> tuple[Array, float]:
         """Move the `walkers` by so many `steps`.
@@ -160,10 +157,9 @@ class DriftDiffusion:
         groups, electrons = walkers.positions.shape[:2]
         normals = self._empty(groups, steps, electrons, 1 + self._t_moves, 3)
         uniforms = self._empty(groups, steps, electrons, 1 + 2 * self._t_moves)
-        noise = _Noise(
-            walkers.rng.standard_normal(dtype=normals.dtype, out=normals),
-            walkers.rng.random(dtype=uniforms.dtype, out=uniforms),
-        )
+        walkers.rng.standard_normal(dtype=normals.dtype, out=normals)
+        walkers.rng.random(dtype=uniforms.dtype, out=uniforms)
+        noise = _Noise(normals, uniforms)
         visited, squares = self._empty(steps, groups, electrons, 3), self._empty(2, groups)
         _steps(*self._tables, self._time_step, self._work, walkers.positions, noise, visited, squares)
         offered, accepted = squares.sum(axis=(1, 2), dtype=np.float64)

@@ -64,9 +64,8 @@ def _move_electron(
         ratio, new_exponent = electron_move.attempt(tables, positions, state, i, new)
         if tables.jastrow.two_body.form != NO_JASTROW:
             odds *= exp_capped(2 * (new_exponent - exponent))
-        new_guide = _guiding_factor(
-            tables.determinant.node_proximity_after(i, state.determinant), guiding_scale
-        )
+        proximity = tables.determinant.node_proximity_after(i, state.determinant)
+        new_guide = _guiding_factor(proximity, guiding_scale)
         accepted = if_less(uniforms[attempt] * guide, odds * ratio * ratio * new_guide, 1.0, 0.0)
         electron_move.accept(tables, positions, state, i, new, accepted)
         guide = if_less(0.0, accepted, new_guide, guide)
@@ -133,12 +132,10 @@ class Metropolis:
 
     def advance(self, walkers: Walkers, wavefunction: Wavefunction, sweeps: int) -> Trajectory:
         shape, attempts = (len(walkers.positions), sweeps, wavefunction.electrons), JUMPS + LOCAL_MOVES
-        normals = walkers.rng.standard_normal(
-            dtype=wavefunction.precision, out=wavefunction.empty(*shape, attempts, 3)
-        )
-        uniforms = walkers.rng.random(
-            dtype=wavefunction.precision, out=wavefunction.empty(*shape, attempts + JUMPS)
-        )
+        normals = wavefunction.empty(*shape, attempts, 3)
+        uniforms = wavefunction.empty(*shape, attempts + JUMPS)
+        walkers.rng.standard_normal(dtype=normals.dtype, out=normals)
+        walkers.rng.random(dtype=uniforms.dtype, out=uniforms)
         return self.sweep(walkers.positions, wavefunction, normals, uniforms)
 
     def sweep(

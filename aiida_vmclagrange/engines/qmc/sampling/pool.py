@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -41,7 +42,7 @@ def _end_with_parent() -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
-def _run(task: Callable[..., T], walk: Walk, arguments: tuple) -> tuple[Walk, T, float]:
+def _run(task: Callable[..., T], arguments: tuple, walk: Walk) -> tuple[Walk, T, float]:
     start = time.process_time()
     return walk, task(walk, *arguments), time.process_time() - start
 
@@ -81,7 +82,7 @@ class WalkerPool:
             own for own in (propagator, *more_propagators) for _ in range(max(cores, _FEWEST_BATCHES))
         ]
         self._seeds, self._count = np.random.SeedSequence(seed).spawn(len(self._propagators)), count
-        self._executor: ProcessPoolExecutor | None = None
+        self._map: Callable[..., Any] = map
         self._cleanup = contextlib.ExitStack()
         self.walkers = count * len(self._seeds)
         self.core_seconds = 0.0
@@ -99,9 +100,8 @@ class WalkerPool:
             ]
             if self._cores > 1:
                 context = multiprocessing.get_context("fork")
-                self._executor = cleanup.enter_context(
-                    ProcessPoolExecutor(self._cores, context, _end_with_parent)
-                )
+                executor = ProcessPoolExecutor(self._cores, context, _end_with_parent)
+                self._map = cleanup.enter_context(executor).map
             self.run(Walk.equilibrate, self._wavefunction)
             self._cleanup = cleanup.pop_all()
         return self
@@ -111,11 +111,8 @@ class WalkerPool:
 
     def run(self, task: Callable[..., T], *arguments: Any) -> list[T]:
         """Call `task(walk, *arguments)` for each batch, and return the results in order."""
-        count = len(self._batches)
-        spread: Any = self._executor.map if self._executor else map
-        batches, results, seconds = zip(
-            *spread(_run, [task] * count, self._batches, [arguments] * count), strict=True
-        )
+        outcomes = self._map(partial(_run, task, arguments), self._batches)
+        batches, results, seconds = zip(*outcomes, strict=True)
         self._batches = list(batches)
         self.core_seconds += sum(seconds)
         return list(results)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
-from aiida_vmclagrange.engines.qmc.simd.algebra import dot, plus, times, vector
+from aiida_vmclagrange.engines.qmc.simd.algebra import dot, plus, times, vector, vector_if_less
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector, exp_minus, if_less, sqrt
 from aiida_vmclagrange.model.record import Array
@@ -62,12 +62,8 @@ def propose(
     if jump:
         new, width, passed = old, 0.0, 0.0
         for atom in range(len(proposal.nuclei)):
-            x, y, z = plus(vector(proposal.nuclei, atom), proposal.widths[atom], noise)
-            new = (
-                if_less(choice, passed, new[0], x),
-                if_less(choice, passed, new[1], y),
-                if_less(choice, passed, new[2], z),
-            )
+            landing = plus(vector(proposal.nuclei, atom), proposal.widths[atom], noise)
+            new = vector_if_less(choice, passed, new, landing)
             width = if_less(choice, passed, width, proposal.widths[atom])
             passed += proposal.shares[atom]
         odds = _cloud_density(boundary, proposal, old) / _cloud_density(boundary, proposal, new)

@@ -12,16 +12,8 @@ of a quadrature. Here one random point is offered, which gives the same rates fo
 from aiida_vmclagrange.engines.qmc.basis.channels import legendre_series, radial
 from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
 from aiida_vmclagrange.engines.qmc.hamiltonian.ecp import Potentials
-from aiida_vmclagrange.engines.qmc.simd.algebra import (
-    clear,
-    dot,
-    minus,
-    plus,
-    set_where,
-    smaller,
-    times,
-    vector,
-)
+from aiida_vmclagrange.engines.qmc.simd import algebra
+from aiida_vmclagrange.engines.qmc.simd.algebra import dot, minus, plus, times, vector, vector_if_less
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector, if_less, sqrt
 from aiida_vmclagrange.model.record import Array
@@ -37,7 +29,7 @@ def _strength(potentials: Potentials, atom: int, x: Vector, channels: Array) -> 
     for channel in range(len(channels)):
         value = (2 * channel + 1) * radial(potentials.channels[atom, channel], r, 1 / r)[0]
         channels[channel] = if_less(r, potentials.cutoffs[atom], value, 0.0)
-        total -= smaller(channels[channel], -channels[channel])
+        total -= algebra.smaller(channels[channel], -channels[channel])
     return total
 
 
@@ -50,7 +42,7 @@ def _walk_cores(
     That is the core at which the running sum passes `mark`. Its Legendre coefficients go into `series`.
     """
     total, chosen, offset = 0.0, 0.0, point
-    clear(series)
+    algebra.clear(series)
     for atom in range(len(potentials.nuclei)):
         if potentials.cutoffs[atom] > 0:
             nearest = boundary.displacement(point, vector(potentials.nuclei, atom))
@@ -59,13 +51,9 @@ def _walk_cores(
                 strength = _strength(potentials, atom, x, channels)
                 takes = if_less(mark, total, 0.0, strength)
                 chosen, total = if_less(0.0, takes, strength, chosen), total + strength
-                offset = (
-                    if_less(0.0, takes, x[0], offset[0]),
-                    if_less(0.0, takes, x[1], offset[1]),
-                    if_less(0.0, takes, x[2], offset[2]),
-                )
+                offset = vector_if_less(0.0, takes, x, offset)
                 for channel in range(len(channels)):
-                    set_where(takes, channels[channel], series[channel], 0)
+                    algebra.set_where(takes, channels[channel], series[channel], 0)
     return total, chosen, offset
 
 
@@ -105,4 +93,4 @@ def probability(time_step: float, rate: Lanes, odds: Lanes, ratio: Lanes, real_r
     `ratio` is the ratio of Psi, of which only the modulus counts, and `real_ratio` is its real part. Where
     the probability would pass 1 in one direction, it is cut in both alike. A negative result means never.
     """
-    return smaller(odds * ratio * ratio, time_step * rate * real_ratio)
+    return algebra.smaller(odds * ratio * ratio, time_step * rate * real_ratio)

@@ -74,6 +74,13 @@ def dot(a: Vector, b: Vector) -> Lanes:
 
 
 @inlined
+def vector_if_less(left: Lanes, right: Lanes, a: Vector, b: Vector) -> Vector:
+    """Return the vector `a` in the lanes where `left < right`, and `b` in the others."""
+    x, y = if_less(left, right, a[0], b[0]), if_less(left, right, a[1], b[1])
+    return x, y, if_less(left, right, a[2], b[2])
+
+
+@inlined
 def add_outer(voigt: Array, a: Vector, b: Vector) -> None:
     """Add the symmetric part of the outer product of `a` and `b` to `voigt`, as xx, yy, zz, yz, xz, xy."""
     voigt[0] += a[0] * b[0]

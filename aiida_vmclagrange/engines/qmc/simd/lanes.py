@@ -185,9 +185,8 @@ def exp_minus(_: Any, x: Any) -> Any:
             product = builder.fmul(series, rest, flags=["contract"])
             series = builder.fadd(product, constant(coefficient), flags=["contract"])
         power = builder.shl(builder.bitcast(rounded, integers), integers([form.mantissa] * WIDTH))
-        power = _select_less(
-            builder, twos, constant(-form.most_halvings), constant(0), builder.bitcast(power, reals)
-        )
+        lowest = constant(-form.most_halvings)
+        power = _select_less(builder, twos, lowest, constant(0), builder.bitcast(power, reals))
         return builder.fmul(series, power)
 
     return _on_lanes(x) and (x(x), generate)
@@ -214,9 +213,8 @@ def _lanes_kind(kind: Any) -> Any:
 def _lanes_view(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.BaseNamedTuple):
         members = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
-        return context.make_tuple(
-            builder, _lanes_kind(kind), [_lanes_view(context, builder, *member) for member in members]
-        )
+        views = [_lanes_view(context, builder, *member) for member in members]
+        return context.make_tuple(builder, _lanes_kind(kind), views)
     if not isinstance(kind.dtype, types.Float):
         return value
     array = context.make_array(kind)(context, builder, value)
@@ -231,9 +229,8 @@ def as_lanes(_: Any, values: Any) -> Any:
     The view has no last axis of length `WIDTH`. For a named tuple, return a tuple of the same class with such
     a view of each array of floats, and with its other arrays as they are.
     """
-    return _lanes_kind(values)(values), lambda context, builder, _, arguments: _lanes_view(
-        context, builder, values, arguments[0]
-    )
+    signature = _lanes_kind(values)(values)
+    return signature, lambda context, builder, _, arguments: _lanes_view(context, builder, values, *arguments)
 
 
 @intrinsic

@@ -17,9 +17,7 @@ def _evaluate(boundary: Boundary, basis: Basis, points: Array, memory: Scratch, 
 def atomic_orbitals(wavefunction: Wavefunction, points: Array) -> Array:
     """Return the AOs (point, AO) at the `points` (point, 3) in bohr, which must fill whole SIMD groups."""
     positions = grouped(points.astype(wavefunction.precision))
-    out, scratch = (
-        wavefunction.empty(len(positions), wavefunction.b_shape[0]),
-        wavefunction.basis_work().scratch,
-    )
+    out = wavefunction.empty(len(positions), wavefunction.b_shape[0])
+    scratch = wavefunction.basis_work().scratch
     _evaluate(wavefunction.boundary, wavefunction.determinant.basis, positions, scratch, out)
     return by_walker(out)

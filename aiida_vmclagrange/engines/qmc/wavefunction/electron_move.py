@@ -11,11 +11,11 @@ determinant's ratio times `exp(new exponent - old exponent)`.
 
 from typing import NamedTuple
 
+from aiida_vmclagrange.engines.qmc.boundary.protocol import BasisWork, combination_and_gradient
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_scaled, inner, plus, set_where, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector
 from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import State
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import BasisWork, combination_and_gradient
 from aiida_vmclagrange.engines.qmc.wavefunction.many_body import add_up, couple_to_others
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import NO_JASTROW, Tables, Wavefunction
 from aiida_vmclagrange.engines.qmc.wavefunction.two_body import pair_sum, pair_sum_and_drift

@@ -96,7 +96,7 @@ def _evaluate(
 
 
 class Features(NamedTuple):
-    """`Features` holds those of every electron in some samples.
+    """`Features` holds the features, their slopes and the partners of every electron in some samples.
 
     The last three axes of each array are the group, the electron and the lane.
     """

@@ -4,22 +4,12 @@ The expansion in atom-centred functions is that of
 Casula, Attaccalite and Sorella, J. Chem. Phys. 121, 7110 (2004), doi:10.1063/1.1794632.
 """
 
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary, Scratch
-from aiida_vmclagrange.engines.qmc.simd.algebra import (
-    add_scaled,
-    add_to,
-    clear,
-    dot,
-    inner,
-    multiply,
-    plus,
-    store,
-    times,
-    vector,
-)
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG, Gradients
+from aiida_vmclagrange.engines.qmc.boundary.protocol import BasisWork, Boundary, Scratch
+from aiida_vmclagrange.engines.qmc.simd import algebra
+from aiida_vmclagrange.engines.qmc.simd.algebra import add_to, dot, plus, store, times, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG, BasisWork, Gradients
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTables, JastrowTerms
 from aiida_vmclagrange.model.record import Array
 
@@ -27,9 +17,9 @@ from aiida_vmclagrange.model.record import Array
 @inlined
 def add_up(rows: Array, total: Array) -> None:
     """Put the sum of the `rows` into `total`."""
-    clear(total)
+    algebra.clear(total)
     for i in range(len(rows)):
-        add_scaled(total, 1.0, rows[i])
+        algebra.add_scaled(total, 1.0, rows[i])
 
 
 @inlined
@@ -37,7 +27,7 @@ def couple_to_others(pair: Array, total: Array, own: Array, others: Array, out: 
     """Put `total - own` into `others`, which may be `total` itself, and `pair @ others` into `out`."""
     for m in range(len(total)):
         others[m] = total[m] - own[m]
-    multiply(pair, others, out)
+    algebra.multiply(pair, others, out)
 
 
 @routine
@@ -62,8 +52,8 @@ def forward(
             coefficients[m] += tables.one_body[m]
             gradient = plus(gradient, coefficients[m], vector(gradients[i], m))
         store(terms.gradient, i, gradient)
-        terms.exponents[i] += inner(coefficients, chi[i])
-        laplacian += inner(coefficients, terms.chi_laplacians[i])
+        terms.exponents[i] += algebra.inner(coefficients, chi[i])
+        laplacian += algebra.inner(coefficients, terms.chi_laplacians[i])
     return laplacian
 
 
@@ -91,7 +81,7 @@ def backward(
     for i in range(len(positions)):
         couple_to_others(tables.pair, total, bar_coefficients[i], terms.spare[1], bar_chi)
         point, coefficients, shares = vector(positions, i), terms.chi_coefficients[i], work.atom_gradients
-        add_scaled(bar_chi, terms.bar_exponents[i], coefficients)
+        algebra.add_scaled(bar_chi, terms.bar_exponents[i], coefficients)
         along = times(-1.0, vector(gradients.electrons[LOG], i))
         boundary.basis_pull_back(
             tables.basis, point, work.scratch, coefficients, along, bar_chi, shares, gradients.strain

@@ -14,12 +14,11 @@ import numpy as np
 
 from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell
 from aiida_vmclagrange.engines.qmc.boundary.choice import boundary_of
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, Boundary
+from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, BasisWork, Boundary
 from aiida_vmclagrange.engines.qmc.simd import lanes
 from aiida_vmclagrange.engines.qmc.simd.algebra import in_panels
 from aiida_vmclagrange.engines.qmc.wavefunction.determinant.choice import determinant_of
 from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import Determinant
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import BasisWork
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.record import Array

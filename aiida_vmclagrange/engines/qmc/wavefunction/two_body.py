@@ -1,29 +1,20 @@
 """This module evaluates the two-body term of the Jastrow exponent, and its derivatives.
 
-The term is `u(r) = v(s(r))` for each pair of electrons, where s is the boundary's `effective_distance` of their
-distance. Its two forms are Pade's, `v = s / (2 + 2 F s)`, and the exponential, `v = (1 - exp(-F s)) / (2 F)`.
-Both have the electron-electron cusp of opposite spins:
+The term is `u(r) = v(s(r))` for each pair of electrons at the distance r, where s is the boundary's
+`effective_distance`. Its two forms are Pade's, `v = s / (2 + 2 F s)`, and the exponential,
+`v = (1 - exp(-F s)) / (2 F)`. Both have the electron-electron cusp of opposite spins:
 Kato, Commun. Pure Appl. Math. 10, 151 (1957), doi:10.1002/cpa.3160100201.
 
 The derivatives of ln Psi by F and by a strain leave out that of the plateau, which is the same for every
 sample.
 """
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG, Gradients
 from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary
-from aiida_vmclagrange.engines.qmc.simd.algebra import (
-    add_outer,
-    add_to,
-    clear,
-    dot,
-    minus,
-    plus,
-    store,
-    times,
-    vector,
-)
+from aiida_vmclagrange.engines.qmc.simd import algebra
+from aiida_vmclagrange.engines.qmc.simd.algebra import add_to, dot, minus, plus, store, times, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector, exp_minus, sqrt
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG, Gradients
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import PADE, JastrowTerms, PairFunction
 from aiida_vmclagrange.model.record import Array
 
@@ -67,7 +58,7 @@ def _range_derivatives(boundary: Boundary, pair: PairFunction, r: Lanes) -> tupl
 
 @inlined
 def _add_strain(strain: Array, gradient: Vector, x: Vector, range_derivative: Lanes) -> None:
-    add_outer(strain, gradient, x)
+    algebra.add_outer(strain, gradient, x)
     for axis in range(3):
         strain[axis] += range_derivative * (1 / 3)
 
@@ -113,7 +104,7 @@ def pair_sum_and_gradients(
     """
     total, images = 0.0, boundary.pair_images()
     if boundary.has_strain():
-        clear(strain)
+        algebra.clear(strain)
     for j in range(len(others)):
         nearest = boundary.displacement(point, vector(others, j))
         for image in range(images):

@@ -7,6 +7,7 @@ import pytest
 
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.qmc.accumulators.derivatives import measure_derivatives
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.estimators import control_variates, flows, space_warp
 from aiida_vmclagrange.engines.qmc.estimators.regression import CrossRegression
 from aiida_vmclagrange.engines.qmc.estimators.vmc import VmcEstimator
@@ -14,7 +15,6 @@ from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
 from aiida_vmclagrange.engines.qmc.sampling.walkers import BATCH
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.basis import Ecp
 from aiida_vmclagrange.model.blocks import Blocks

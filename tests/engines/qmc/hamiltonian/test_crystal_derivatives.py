@@ -9,13 +9,13 @@ from pyscf.pbc import gto
 from scipy.special import eval_legendre
 
 from aiida_vmclagrange.engines.qmc.boundary import images
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.qmc.wavefunction.amplitude import log_amplitudes
 from aiida_vmclagrange.engines.qmc.wavefunction.atomic_orbitals import atomic_orbitals
 from aiida_vmclagrange.engines.qmc.wavefunction.features import ParameterMatrix, features_at
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.basis import Ecp, Shell, ecp_curve

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.engines.qmc.accumulators.jastrow_gradient import JastrowGradientSums
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.estimators import space_warp
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
@@ -14,7 +15,6 @@ from aiida_vmclagrange.engines.qmc.optimization.mixed_derivatives import warped_
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.qmc.wavefunction.atomic_orbitals import atomic_orbitals
 from aiida_vmclagrange.engines.qmc.wavefunction.features import ParameterMatrix, features_at
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction, safe_precision
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.jastrow import Jastrow

@@ -7,6 +7,7 @@ import pytest
 
 from aiida_vmclagrange.analysis.jackknife import assemble
 from aiida_vmclagrange.engines.pyscf.response.z_vector import respond
+from aiida_vmclagrange.engines.qmc.boundary.gradients import LOG
 from aiida_vmclagrange.engines.qmc.diffuse import diffuse
 from aiida_vmclagrange.engines.qmc.estimators.dmc import DmcEstimator
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import LocalEnergy
@@ -16,7 +17,6 @@ from aiida_vmclagrange.engines.qmc.sampling import population
 from aiida_vmclagrange.engines.qmc.sampling.diffusion import Diffusion, TimeScales
 from aiida_vmclagrange.engines.qmc.sampling.metropolis import Metropolis
 from aiida_vmclagrange.engines.qmc.sampling.propagator import Projection
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import LOG
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.blocks import Blocks

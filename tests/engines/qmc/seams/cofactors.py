@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
+from aiida_vmclagrange.engines.qmc.boundary.protocol import combination_and_gradient
 from aiida_vmclagrange.engines.qmc.simd.algebra import (
     add_to,
     clear,
@@ -22,7 +24,6 @@ from aiida_vmclagrange.engines.qmc.simd.algebra import (
 from aiida_vmclagrange.engines.qmc.simd.compiled import routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import empty
 from aiida_vmclagrange.engines.qmc.wavefunction.determinant.slater import SlaterDeterminants
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import ENERGY, LOG, combination_and_gradient
 
 
 class Memory(NamedTuple):

@@ -55,18 +55,15 @@ class Disguised(NamedTuple):
     def basis_derivatives(self, basis, point, work, out, gradients, laplacians):
         self.box.basis_derivatives(basis, plus(point, 1.0, self.offset), work, out, gradients, laplacians)
 
-    def basis_values_and_gradient(self, basis, point, work, seeds, out, gradients, strain_gradients):
+    def basis_values_and_gradient(self, basis, point, work, seeds, out, gradients, strain_gradient):
         self.box.basis_values_and_gradient(
-            basis, plus(point, 1.0, self.offset), work, seeds, out, gradients, strain_gradients
+            basis, plus(point, 1.0, self.offset), work, seeds, out, gradients, strain_gradient
         )
 
-    def basis_pull_back(self, basis, point, work, seeds, along, adjoints, out, strain_gradients):
+    def basis_pull_back(self, basis, point, work, seeds, along, adjoints, out, strain_gradient):
         self.box.basis_pull_back(
-            basis, plus(point, 1.0, self.offset), work, seeds, along, adjoints, out, strain_gradients
+            basis, plus(point, 1.0, self.offset), work, seeds, along, adjoints, out, strain_gradient
         )
 
-    def coulomb_sum(self, local, positions, electron_gradients, nuclear_gradients, strain_gradients):
-        return (
-            self.box.coulomb_sum(local, positions, electron_gradients, nuclear_gradients, strain_gradients)
-            + self.constant
-        )
+    def coulomb_sum(self, local, positions, gradients):
+        return self.box.coulomb_sum(local, positions, gradients) + self.constant

@@ -9,10 +9,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, Boundary
+from aiida_vmclagrange.engines.qmc.boundary.gradients import Gradients
+from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, BasisWork, Boundary
 from aiida_vmclagrange.engines.qmc.simd.compiled import expose_method
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import BasisWork, Gradients
 from aiida_vmclagrange.model.record import Array
 
 # These are named tuples of arrays for one group of walkers. An implementation chooses their fields, apart

@@ -10,18 +10,17 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell, first_functions
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, Boundary
+from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG, Gradients
+from aiida_vmclagrange.engines.qmc.boundary.protocol import (
+    Basis,
+    BasisWork,
+    Boundary,
+    combination_and_gradient,
+)
 from aiida_vmclagrange.engines.qmc.simd import algebra
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_scaled, add_to, inner, multiply, set_where, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, Vector, empty, if_less
-from aiida_vmclagrange.engines.qmc.wavefunction.gradients import (
-    ENERGY,
-    LOG,
-    BasisWork,
-    Gradients,
-    combination_and_gradient,
-)
 from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.record import Array
 
