@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from aiida_vmclagrange.engines.pyscf.reference.methods import reference_forces
+from aiida_vmclagrange.engines.pyscf.rotations import retained_space
 from aiida_vmclagrange.engines.pyscf.rotations.retained_space import RetainedSpace
-from aiida_vmclagrange.engines.pyscf.scf import solution
 from aiida_vmclagrange.engines.pyscf.scf.mean_field import converge
 from aiida_vmclagrange.model.basis import Ecp, Shell
 from aiida_vmclagrange.model.integrals import overlap
@@ -77,7 +77,7 @@ def test_correction_closes_the_gap_to_the_slope(exponents, settings):
 @pytest.fixture
 def coarse(monkeypatch):
     """Return a chain whose SCF drops functions at the higher limit, so that dropping them matters more."""
-    monkeypatch.setattr(solution, "SMALLEST_EIGENVALUE", 1e-6)
+    monkeypatch.setattr(retained_space, "SMALLEST_EIGENVALUE", 1e-6)
     return chain((1, 0.2, 0.1993))
 
 
