@@ -87,8 +87,8 @@ class EstimateWorkChain(LeanWorkChain):
 
         `ctx.runs` lists the blocks of each sampling job, and `ctx.estimate` holds the outputs that they have
         given so far. `ctx.solves` names the response job that is due before those outputs are final, and
-        `ctx.solved_runs` counts the runs that have their coarse solves. `ctx.failed` is the step whose
-        failure has ended the sampling.
+        `ctx.solved_runs` counts the runs whose coarse solves are in them, which is zero after tight ones.
+        `ctx.failed` is the step whose failure has ended the sampling.
         """
         earlier = self.inputs.get("previous", {})
         self.ctx.runs = [blocks for _, blocks in sorted(earlier.get("blocks", {}).items())]
@@ -166,6 +166,7 @@ class EstimateWorkChain(LeanWorkChain):
         if self.ctx.solves == _NEW_BLOCKS and chain.is_failed:
             self._give_up_coarse_solves(f"failed: {cause_of(chain)}")
         elif not chain.is_finished_ok:
+            self._attach_estimate()
             return self.exit_codes.ERROR_RESPONSE_FAILED.format(reason=cause_of(chain))
         elif self.ctx.solves == _HALVES:
             self._anchor_to(chain.outputs.corrections)
@@ -225,7 +226,7 @@ class EstimateWorkChain(LeanWorkChain):
             earlier = {name: self.ctx.estimate[name] for name in solved}
             solved = join_rounds(orm.Int(self._response_job.max_blocks), earlier=earlier, new=solved)
         self._assemble(solved)
-        self.ctx.solved_runs, self.ctx.solves = len(self.ctx.runs), _HALVES if was_coarse else None
+        self.ctx.solved_runs, self.ctx.solves = (len(self.ctx.runs), _HALVES) if was_coarse else (0, None)
         self.report(reports.assembly(self.ctx.estimate["forces"].get_model()))
 
     def _anchor_to(self, tight: CorrectionsData) -> None:
@@ -247,5 +248,5 @@ class EstimateWorkChain(LeanWorkChain):
 
     def _attach_estimate(self) -> None:
         """Attach the estimate, unless its value comes from coarse solves."""
-        if self.ctx.solves is None:
+        if not self.ctx.solved_runs:
             self.out_many(self.ctx.estimate)

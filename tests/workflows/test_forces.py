@@ -20,6 +20,7 @@ from aiida_vmclagrange.workflows.readout.costs import core_seconds, jobs_under
 from aiida_vmclagrange.workflows.readout.provenance import estimates_of, jobs_of, seeds_of
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from aiida_vmclagrange.workflows.steps import ScfWorkChain
+from tests.faults import faulty_code
 from tests.running import PRECISE, assert_exact, case_atoms, forces_builder, run_forces
 
 SHORT = {"optimize": {"samples": 4000}, "sample": {"samples": 20000}}
@@ -171,6 +172,15 @@ def test_budget_stops_a_run_with_what_it_has(optimised):
     assert not result["target_met"] and not jobs_of(node, "optimize")
     assert result["sampling"]["samples"] > summary(optimised)["sampling"]["samples"]
     assert result["sampling"]["core_seconds"] - summary(optimised)["sampling"]["core_seconds"] < 3600 * 2e-3
+
+
+def test_a_response_that_fails_leaves_the_forces_of_the_rounds_before(optimised, tmp_path):
+    code = faulty_code(tmp_path, "response", "echo Traceback; exit 1", times=9)
+    node = refined(
+        optimised, force_error=0.9 * optimised.outputs.forces.get_model().largest_error, scf_code=code
+    )
+    assert node.exit_status == EXIT.ERROR_RESPONSE_FAILED.status
+    assert node.outputs.forces.uuid == optimised.outputs.forces.uuid and not summary(node)["target_met"]
 
 
 def test_the_cost_of_the_runs_that_were_taken_over_counts_once(optimised):
