@@ -26,6 +26,7 @@ _SAMPLERS = {"vmc": SampleWorkChain, "dmc": DmcWorkChain}
 _NEW_BLOCKS, _HALVES, _EVERY_BLOCK = "new blocks", "halves", "every block"
 _SCFS_FOR_HALVES = 2.5  # the cost of the tight solves for the halves, in SCFs
 _MOST_BIASED_BLOCKS = 1024
+_MOST_HALVINGS = 2  # of DMC's time step
 
 
 class EstimateWorkChain(LeanWorkChain):
@@ -126,11 +127,13 @@ class EstimateWorkChain(LeanWorkChain):
             self.to_context(sampling=append_(self.submit(_SAMPLERS[self.inputs.method.value], **inputs)))
 
     def inspect_sampling(self) -> ExitCode | None:
-        """Keep all samples, even of steps that have failed. The sampling ends if most of the round has."""
+        """Keep all samples, even of steps that have failed. The sampling ends if most of the round has.
+
+        If most populations of DMC are lost and its time step may still be halved, the estimate is abandoned.
+        """
         chains = self.ctx.pop("sampling")
         lost = [chain for chain in chains if chain.exit_status == PopulationUnstable.status]
-        if 2 * len(lost) > len(chains):
-            self._attach_estimate()
+        if 2 * len(lost) > len(chains) and self.inputs.sample.parameters.get("halvings", 0) < _MOST_HALVINGS:
             return self.exit_codes.ERROR_POPULATIONS_LOST.format(reason=lost[-1].exit_message)
         failed = [chain for chain in chains if not chain.is_finished_ok]
         if 2 * len(failed) > len(chains):

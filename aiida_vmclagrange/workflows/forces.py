@@ -26,7 +26,6 @@ from aiida_vmclagrange.workflows.readout.failures import failure_of
 from aiida_vmclagrange.workflows.readout.provenance import outputs_of, scf_orbitals
 
 _RESULTS = ("forces", "blocks", "corrections")
-_MOST_HALVINGS = 2
 # DMC needs several times the cost of VMC for the same error bars.
 _DMC_SHARE_OF_BUDGET = 0.8
 
@@ -261,10 +260,9 @@ class ForcesWorkChain(ThrottledWorkChain):
         )
 
     def inspect_dmc(self) -> None:
-        """Halve the time step if even new and larger populations were lost."""
+        """Halve the time step if the estimate asks for that, since even larger populations were lost."""
         dmc = self.ctx.estimate
-        were_lost = dmc.exit_status == EstimateWorkChain.exit_codes.ERROR_POPULATIONS_LOST.status
-        if were_lost and self.ctx.halvings < _MOST_HALVINGS:
+        if dmc.exit_status == EstimateWorkChain.exit_codes.ERROR_POPULATIONS_LOST.status:
             self.ctx.halvings += 1
             self.report(f"{dmc.exit_message} DMC starts again, with half the time step.")
         else:

@@ -19,15 +19,17 @@ from aiida_vmclagrange.api import (
     summary,
 )
 from aiida_vmclagrange.calcjobs.engines import TURBORVB
+from aiida_vmclagrange.calcjobs.pyscf import PyscfResponseCalculation
 from aiida_vmclagrange.cli.output import result_text
 from aiida_vmclagrange.client.launch import run_here
+from aiida_vmclagrange.workflows import estimate
 from aiida_vmclagrange.workflows.inputs.codes import local_computer, new_code
 from aiida_vmclagrange.workflows.readout.provenance import blocks_of, jobs_of, seeds_of
 from aiida_vmclagrange.workflows.studies.compare import CompareWorkChain
 from aiida_vmclagrange.workflows.studies.correlated_scan import CorrelatedScanWorkChain
 from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
 from tests import exact
-from tests.faults import UNTIL_CHECKPOINT, faulty_code
+from tests.faults import ENGINE, UNTIL_CHECKPOINT, faulty_code
 from tests.running import H2, case_atoms, forces_builder, run_forces
 
 pytestmark = pytest.mark.usefixtures("aiida_profile")
@@ -123,6 +125,26 @@ def test_lost_populations_are_enlarged_and_then_get_a_smaller_time_step(vmc, tmp
     assert [blocks_of(job) for job in jobs[:3]] == [None] * 3
     assert node.is_finished_ok and summary(node)["method"]["dmc"]["time_step"] == 0.02
     assert steps_of(refined(node)) == []
+
+
+@pytest.mark.slow
+def test_populations_lost_at_the_smallest_time_step_leave_the_earlier_forces(vmc, tmp_path, monkeypatch):
+    monkeypatch.setattr(estimate, "_MOST_HALVINGS", 0)
+    monkeypatch.setattr(PyscfResponseCalculation, "coarse_from_atoms", 1)
+    after_the_pilot = f"[ $(wc -l < {tmp_path / 'count'}) = 1 ] && exec {ENGINE}\n{EXPLODING}"
+    code = faulty_code(tmp_path, "dmc", after_the_pilot, times=2)
+    # VMC has already met this target, and the short pilot of DMC does not.
+    target = vmc.outputs.forces.get_model().largest_error * 1.001
+    builder = ForcesWorkChain.get_builder_from_run(
+        vmc, method="dmc", force_error=target, vmc_code=code, cores=1, overrides={"dmc": SHORT["dmc"]}
+    )
+    builder.dmc.max_iterations = 1
+    node = run_here(builder)
+    pilot, lost = jobs_of(node, "dmc")
+    assert lost.exit_status == errors.PopulationUnstable.status
+    assert node.exit_status == ForcesWorkChain.exit_codes.ERROR_DMC_FAILED.status
+    assert summary(node)["sampling"]["samples"] == pilot.outputs.blocks.get_model().samples
+    assert "coarse" not in jobs_of(node, "response")[-1].inputs.parameters
 
 
 def test_a_run_whose_dmc_fails_has_no_forces_but_those_under_vmc(vmc, tmp_path):
