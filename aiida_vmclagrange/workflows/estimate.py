@@ -56,6 +56,9 @@ class EstimateWorkChain(LeanWorkChain):
         ports.define_limits(spec)
         controls.define_cleaning(spec)
         controls.expose_step(spec, SampleWorkChain, "code", "orbitals", "jastrow", "neighbours")
+        # The namespace serves DMC too, whose step has all of VMC's handlers and one more.
+        handlers = DmcWorkChain.spec().inputs["handler_overrides"]
+        spec.inputs["sample"]["handler_overrides"].validator = handlers.validator
         scf = "structure", "basis", "ecp", "orbitals", "scf_parameters"
         controls.expose_step(spec, ResponseWorkChain, "code", *scf, required=False)
         previous.define_samples(spec, "previous", "this method")

@@ -5,6 +5,7 @@ import sys
 import ase.io
 import numpy as np
 import pytest
+from aiida import orm
 from ase import units
 
 from aiida_vmclagrange import errors
@@ -145,6 +146,14 @@ def test_populations_lost_at_the_smallest_time_step_leave_the_earlier_forces(vmc
     assert node.exit_status == ForcesWorkChain.exit_codes.ERROR_DMC_FAILED.status
     assert summary(node)["sampling"]["samples"] == pilot.outputs.blocks.get_model().samples
     assert "coarse" not in jobs_of(node, "response")[-1].inputs.parameters
+
+
+def test_the_handler_of_lost_populations_can_be_turned_off(vmc, tmp_path):
+    code = faulty_code(tmp_path, "dmc", "echo Traceback; exit 1")
+    builder = ForcesWorkChain.get_builder_from_run(vmc, method="dmc", vmc_code=code)
+    builder.dmc.handler_overrides = overrides = orm.Dict({"handle_population_unstable": {"enabled": False}})
+    (job,) = jobs_of(run_here(builder), "dmc")
+    assert job.caller.inputs.handler_overrides.uuid == overrides.uuid
 
 
 def test_a_run_whose_dmc_fails_has_no_forces_but_those_under_vmc(vmc, tmp_path):
