@@ -129,13 +129,12 @@ def test_lost_populations_are_enlarged_and_then_get_a_smaller_time_step(vmc, tmp
 
 
 @pytest.mark.slow
-def test_populations_lost_at_the_smallest_time_step_leave_the_earlier_forces(vmc, tmp_path, monkeypatch):
+def test_populations_lost_at_the_smallest_time_step_leave_earlier_forces(vmc, dmc, tmp_path, monkeypatch):
     monkeypatch.setattr(estimate, "_MOST_HALVINGS", 0)
     monkeypatch.setattr(PyscfResponseCalculation, "coarse_from_atoms", 1)
     after_the_pilot = f"[ $(wc -l < {tmp_path / 'count'}) = 1 ] && exec {ENGINE}\n{EXPLODING}"
     code = faulty_code(tmp_path, "dmc", after_the_pilot, times=2)
-    # VMC has already met this target, and the short pilot of DMC does not.
-    target = vmc.outputs.forces.get_model().largest_error * 1.001
+    target = dmc.outputs.forces.get_model().largest_error / 2.5  # too tight for a pilot like that run's
     builder = ForcesWorkChain.get_builder_from_run(
         vmc, method="dmc", force_error=target, vmc_code=code, cores=1, overrides={"dmc": SHORT["dmc"]}
     )
