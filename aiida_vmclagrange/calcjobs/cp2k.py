@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any, ClassVar
 
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.engines import NO_AIIDA_CP2K
-from aiida_vmclagrange.calcjobs.script import with_bookkeeping
+from aiida_vmclagrange.calcjobs.script import one_command, with_bookkeeping
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.formats.cp2k import data_files, deck, limits, names, potentials, sources
 from aiida_vmclagrange.formats.cp2k.keywords import Section
@@ -64,13 +64,7 @@ class _Cp2kStep(RefusableCalcJob, Cp2kCalculation):
         (folder / self._DEFAULT_INPUT_FILE).write_text(Cp2kInput(sections).render() + "\n")
         (folder / names.BASIS).write_text(data_files.basis_text(system))
         (folder / names.ECP).write_text(potentials.potentials_text(system, scf_parameters))
-        run = CodeInfo()
-        run.code_uuid = self.inputs.code.uuid
-        run.cmdline_params = ["-i", self._DEFAULT_INPUT_FILE]
-        run.stdout_name, run.join_files = names.LOG, True
-        job = CalcInfo()
-        job.codes_info = [run]
-        job.retrieve_list = [names.LOG]
+        job = one_command(self.inputs.code, names.LOG, cmdline_params=["-i", self._DEFAULT_INPUT_FILE])
         job.retrieve_temporary_list = [names.TREXIO]
         return with_bookkeeping(job, self.node)
 

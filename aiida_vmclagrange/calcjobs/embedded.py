@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_vmclagrange import __version__
-from aiida_vmclagrange.calcjobs.script import with_bookkeeping
+from aiida_vmclagrange.calcjobs.script import one_command, with_bookkeeping
 from aiida_vmclagrange.data.resources import size_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.jobs import job_files
@@ -82,16 +82,10 @@ class EmbeddedCalculation(RefusableCalcJob):
         for port in records.keys() & self.inputs.keys():
             write_record(path / records[port], self.inputs[port].get_model().to_record())
 
-        run = CodeInfo()
-        run.code_uuid, run.withmpi = self.inputs.code.uuid, False
-        run.cmdline_params = ["-m", "aiida_vmclagrange.engines"]
-        run.stdout_name, run.join_files = job_files.LOG, True
-        job = CalcInfo()
-        job.codes_info = [run]
-        if "orbitals" in self.inputs:
-            job.local_copy_list = [
-                (self.inputs.orbitals.uuid, self.inputs.orbitals.filename, job_files.ORBITALS)
-            ]
+        arguments = ["-m", "aiida_vmclagrange.engines"]
+        job = one_command(self.inputs.code, job_files.LOG, cmdline_params=arguments, withmpi=False)
+        if (orbitals := self.inputs.get("orbitals")) is not None:
+            job.local_copy_list = [(orbitals.uuid, orbitals.filename, job_files.ORBITALS)]
         # What a node already holds, or will hold, is not stored a second time.
         job.provenance_exclude_list = written
         job.retrieve_temporary_list = [self.result_file, job_files.CHECKPOINT]

@@ -6,13 +6,7 @@ from aiida import orm
 
 from aiida_vmclagrange.data.basis import BasisData, EcpData
 from aiida_vmclagrange.data.orbitals import OrbitalsData
-from aiida_vmclagrange.data.records import (
-    BlocksData,
-    CorrectionsData,
-    HessianData,
-    JastrowData,
-    ReferenceData,
-)
+from aiida_vmclagrange.data.records import BlocksData, CorrectionsData, HessianData, JastrowData
 from aiida_vmclagrange.errors import FAILURES
 
 
@@ -43,13 +37,6 @@ def define_hessian(spec: Any) -> None:
     define_common(spec)
     define_system(spec)
     spec.output("hessian", valid_type=HessianData, help="The gradient and the Hessian of the DFT energy.")
-
-
-def define_reference(spec: Any) -> None:
-    """Add the ports of a job that runs reference methods."""
-    define_common(spec)
-    define_system(spec)
-    spec.output_namespace("references", valid_type=ReferenceData, dynamic=True, help="Each method's result.")
 
 
 def define_optimize(spec: Any) -> None:

@@ -1,13 +1,22 @@
 """This module has the CalcJob that computes reference energies and forces with PySCF."""
 
+from typing import Any
+
 from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.pyscf import PyscfCalculation
+from aiida_vmclagrange.data.records import ReferenceData
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.jobs import job_files
 from aiida_vmclagrange.model.orbitals import System
+
+
+def _define_ports(spec: Any) -> None:
+    ports.define_common(spec)
+    ports.define_system(spec)
+    spec.output_namespace("references", valid_type=ReferenceData, dynamic=True, help="Each method's result.")
 
 
 class PyscfReferenceCalculation(PyscfCalculation):
@@ -16,7 +25,7 @@ class PyscfReferenceCalculation(PyscfCalculation):
     Its `parameters` hold `methods`, `charge`, `spin`, `frozen_core` and `grid_level`.
     """
 
-    step_name, define_ports = "reference", staticmethod(ports.define_reference)
+    step_name, define_ports = "reference", staticmethod(_define_ports)
 
     def check_system(self, system: System) -> None:
         if system.cell is not None:

@@ -1,11 +1,20 @@
-"""This module adds to a job's script what every engine needs: a number of threads and a clock."""
+"""This module writes what every job's script has: one command, a number of threads and a clock."""
 
 from typing import Any
 
-from aiida.common import CalcInfo
+from aiida.common import CalcInfo, CodeInfo
 
 from aiida_vmclagrange.data.resources import size_of
 from aiida_vmclagrange.jobs.ending import CLOCK
+
+
+def one_command(code: Any, log: str, **command: Any) -> CalcInfo:
+    """Return a job that runs `code` once, with all output in the file `log`, which is retrieved.
+
+    `command` holds further fields of AiiDA's `CodeInfo`.
+    """
+    run = CodeInfo({"code_uuid": code.uuid, "stdout_name": log, "join_files": True, **command})
+    return CalcInfo({"codes_info": [run], "retrieve_list": [log]})
 
 
 def with_bookkeeping(job: CalcInfo, node: Any) -> CalcInfo:
@@ -19,9 +28,6 @@ def with_bookkeeping(job: CalcInfo, node: Any) -> CalcInfo:
     ]
     job.prepend_text = "\n".join([*lines, job.prepend_text or ""])
     # The script is retrieved as a witness: if even that is missing, the job's folder has been purged.
-    job.retrieve_temporary_list = [
-        *(job.retrieve_temporary_list or []),
-        CLOCK,
-        node.get_option("submit_script_filename"),
-    ]
+    script = node.get_option("submit_script_filename")
+    job.retrieve_temporary_list = [*(job.retrieve_temporary_list or []), CLOCK, script]
     return job

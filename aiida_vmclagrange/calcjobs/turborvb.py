@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import jinja2
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_vmclagrange.analysis.round_plan import SmallestJob
 from aiida_vmclagrange.calcjobs import ports
 from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
-from aiida_vmclagrange.calcjobs.script import with_bookkeeping
+from aiida_vmclagrange.calcjobs.script import one_command, with_bookkeeping
 from aiida_vmclagrange.data.resources import JobSize, size_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.turborvb import convergence, limits, names, plans
@@ -110,13 +110,7 @@ class _TurborvbStep(RefusableCalcJob):
         (folder / names.DECK).write_text(deck)
         (folder / names.WAVEFUNCTION).write_text(wavefunction_text(orbitals, jastrow))
         (folder / names.PSEUDO).write_text(pseudo_text(system))
-        run = CodeInfo()
-        run.code_uuid = self.inputs.code.uuid
-        run.stdin_name, run.stdout_name, run.join_files = names.DECK, names.LOG, True
-        job = CalcInfo()
-        job.codes_info = [run]
-        job.retrieve_list = [names.LOG]
-        return job
+        return one_command(self.inputs.code, names.LOG, stdin_name=names.DECK)
 
 
 class TurborvbOptimizeCalculation(_TurborvbStep):
@@ -143,17 +137,10 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
         overrides = read_overrides(parameters.keywords, optimising=True)
         start = self._given_jastrow() or parameters.cusp_only(orbitals.system.symbols)
         count, division = len(start.free_vector()), self._ranks_and_walkers(overrides)
-        job = self._write_job(
-            path,
-            orbitals,
-            start,
-            overrides,
-            plan=plans.plan_iteration(
-                orbitals, plans.iteration_samples(parameters, sum(orbitals.electrons)), count, *division
-            ),
-            iterations=parameters.max_iterations,
-            caution=parameters.caution,
-        )
+        samples = plans.iteration_samples(parameters, sum(orbitals.electrons))
+        plan = plans.plan_iteration(orbitals, samples, count, *division)
+        values = {"plan": plan, "iterations": parameters.max_iterations, "caution": parameters.caution}
+        job = self._write_job(path, orbitals, start, overrides, **values)
         threshold = f"{convergence.devmax_threshold(count):.3f}"
         rule = (threshold, convergence.WINDOW, convergence.QUIET, convergence.BLOW_UP)
         watch = _perl_command(path, names.WATCHER, names.LOG, names.STOP, *rule)

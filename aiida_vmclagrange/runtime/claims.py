@@ -100,12 +100,10 @@ def _unmarked_claim(node: orm.ProcessNode) -> Claim | None:
     """Return a claim for a run that a command of 0.1 or 0.2 stored. It has no mark, and no checkpoint."""
     *_, top = _lineage(node)
     release = top.base.attributes.get("version", {}).get("plugin", "")
-    is_old = str(top.process_type).startswith("aiida.workflows:vmclagrange.") and release.startswith(
-        ("0.1.", "0.2.")
-    )
-    return (
-        Claim(top, socket.gethostname(), None) if is_old and not (top.is_sealed or top.checkpoint) else None
-    )
+    is_ours = str(top.process_type).startswith("aiida.workflows:vmclagrange.")
+    if is_ours and release.startswith(("0.1.", "0.2.")) and not (top.is_sealed or top.checkpoint):
+        return Claim(top, socket.gethostname(), None)
+    return None
 
 
 def disclaim(node: orm.ProcessNode) -> None:

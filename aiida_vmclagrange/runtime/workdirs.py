@@ -15,8 +15,7 @@ def folders_of(processes: Iterable[Any]) -> list[Any]:
     A stranded job is among them, so it has to be wound up before its folder is removed.
     """
     nodes = {node.pk: node for process in processes for node in (process, *process.called_descendants)}
-    jobs = [node for node in nodes.values() if isinstance(node, orm.CalcJobNode)]
-    jobs = [job for job in jobs if has_ended(job)]
+    jobs = [node for node in nodes.values() if isinstance(node, orm.CalcJobNode) and has_ended(node)]
     folders = [job.outputs.remote_folder for job in jobs if "remote_folder" in job.outputs]
     return [folder for folder in folders if not folder.is_cleaned]
 

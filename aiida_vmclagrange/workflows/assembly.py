@@ -40,9 +40,8 @@ def anchor_corrections(
     blocks: BlocksData, coarse: CorrectionsData, tight: CorrectionsData
 ) -> CorrectionsData:
     """Shift the blocks' `coarse` corrections so that they agree with the `tight` ones of the two halves."""
-    return CorrectionsData.holding(
-        shifted_to_tight(blocks.get_model(), coarse.get_model(), tight.get_model())
-    )
+    shifted = shifted_to_tight(blocks.get_model(), coarse.get_model(), tight.get_model())
+    return CorrectionsData.holding(shifted)
 
 
 @calcfunction
@@ -50,6 +49,5 @@ def assemble_forces(
     structure: orm.StructureData, blocks: BlocksData, corrections: CorrectionsData
 ) -> ForcesData:
     """Return the biased forces, their correction and the sum, with the errors of one joint jackknife."""
-    return ForcesData.holding(
-        assemble(tuple(site_symbols(structure)), blocks.get_model(), corrections.get_model())
-    )
+    forces = assemble(tuple(site_symbols(structure)), blocks.get_model(), corrections.get_model())
+    return ForcesData.holding(forces)

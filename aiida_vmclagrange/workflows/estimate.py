@@ -18,7 +18,7 @@ from aiida_vmclagrange.workflows.inputs import controls, ports, previous
 from aiida_vmclagrange.workflows.inputs.sampling_plan import SamplingPlan, samples_in
 from aiida_vmclagrange.workflows.readout import reports
 from aiida_vmclagrange.workflows.readout.costs import core_seconds, core_seconds_left
-from aiida_vmclagrange.workflows.readout.provenance import SAMPLING_STEPS, cause_of, sources_of
+from aiida_vmclagrange.workflows.readout.provenance import SAMPLING_STEPS, cause_of, with_sources
 from aiida_vmclagrange.workflows.steps import DmcWorkChain, ResponseWorkChain, SampleWorkChain
 
 _SAMPLERS = {"vmc": SampleWorkChain, "dmc": DmcWorkChain}
@@ -96,9 +96,7 @@ class EstimateWorkChain(LeanWorkChain):
         """
         earlier = self.inputs.get("previous", {})
         self.ctx.runs = [blocks for _, blocks in sorted(earlier.get("blocks", {}).items())]
-        self.ctx.estimate = (
-            {"forces": earlier["forces"], **sources_of(earlier["forces"])} if "forces" in earlier else {}
-        )
+        self.ctx.estimate = with_sources(earlier["forces"]) if "forces" in earlier else {}
         self.ctx.rounds, self.ctx.solved_runs, self.ctx.response_seconds = 0, 0, 0.0
         self.ctx.solves = self.ctx.failed = None
         self.ctx.coarse = "response" in self.inputs and self._coarse_solves_pay()
@@ -115,11 +113,8 @@ class EstimateWorkChain(LeanWorkChain):
         if self.ctx.solves not in (None, _HALVES) or self.ctx.failed is not None:
             return False
         plan = self._plan()
-        return (
-            self.ctx.rounds < plan.targets.max_rounds
-            and plan.needs_samples()
-            and plan.next_round() is not None
-        )
+        is_allowed = self.ctx.rounds < plan.targets.max_rounds
+        return is_allowed and plan.needs_samples() and plan.next_round() is not None
 
     def run_sampling(self) -> None:
         """Start the sampling jobs of one round."""
@@ -130,7 +125,7 @@ class EstimateWorkChain(LeanWorkChain):
             self.to_context(sampling=append_(self.submit(_SAMPLERS[self.inputs.method.value], **inputs)))
 
     def inspect_sampling(self) -> ExitCode | None:
-        """Keep all samples, even of steps that have failed. The sampling ends if most of the round has.
+        """Keep all samples, even of steps that have failed. The sampling ends if most of the round fails.
 
         If most populations of DMC are lost and its time step may still be halved, the estimate is abandoned.
         """
@@ -153,16 +148,15 @@ class EstimateWorkChain(LeanWorkChain):
     def run_response(self) -> None:
         """Solve the Z-vector equations for the blocks that `ctx.solves` names."""
         most, runs = self._response_job.max_blocks, self.ctx.runs
+        inputs = controls.step_call(self.inputs, "response")
         if self.ctx.solves == _NEW_BLOCKS:
             new = runs[self.ctx.solved_runs :]
             blocks = merge_runs(new, math.ceil(most * samples_in(new) / samples_in(runs)))
+            inputs["parameters"] = orm.Dict(inputs["parameters"].get_dict() | {"coarse": True})
         elif self.ctx.solves == _HALVES:
             blocks = merge_runs([self.ctx.estimate["blocks"]], HALVES)
         else:
             blocks = merge_runs(runs, most)
-        inputs = controls.step_call(self.inputs, "response")
-        if self.ctx.solves == _NEW_BLOCKS:
-            inputs["parameters"] = orm.Dict(inputs["parameters"].get_dict() | {"coarse": True})
         self.to_context(response=self.submit(ResponseWorkChain, blocks=blocks, **inputs))
 
     def inspect_response(self) -> ExitCode | None:
@@ -172,7 +166,8 @@ class EstimateWorkChain(LeanWorkChain):
         if self.ctx.solves == _NEW_BLOCKS and chain.is_failed:
             self._give_up_coarse_solves(f"failed: {cause_of(chain)}")
         elif not chain.is_finished_ok:
-            self._attach_estimate()
+            if not self.ctx.solved_runs:  # forces whose value comes from coarse solves are no result
+                self.out_many(self.ctx.estimate)
             return self.exit_codes.ERROR_RESPONSE_FAILED.format(reason=cause_of(chain))
         elif self.ctx.solves == _HALVES:
             self._anchor_to(chain.outputs.corrections)
@@ -182,7 +177,7 @@ class EstimateWorkChain(LeanWorkChain):
 
     def results(self) -> ExitCode | None:
         """Return the estimate, and say what has ended the sampling if the target is missed."""
-        self._attach_estimate()
+        self.out_many(self.ctx.estimate)
         plan, failed, codes = self._plan(), self.ctx.failed, self.exit_codes
         if plan.is_met():
             return None
@@ -200,10 +195,8 @@ class EstimateWorkChain(LeanWorkChain):
     def _coarse_solves_pay(self) -> bool:
         response = self.inputs.response
         parameters = ResponseParameters.from_parameters(response.parameters.get_dict())
-        return (
-            len(response.structure.sites) >= self._response_job.coarse_from_atoms
-            and not parameters.every_block
-        )
+        is_large = len(response.structure.sites) >= self._response_job.coarse_from_atoms
+        return is_large and not parameters.every_block
 
     def _plan(self) -> SamplingPlan:
         """Plan from the samples so far. The budget keeps back what the responses are expected to cost."""
@@ -218,10 +211,8 @@ class EstimateWorkChain(LeanWorkChain):
             self.ctx.solves = _NEW_BLOCKS if self.ctx.coarse else _EVERY_BLOCK
         else:
             blocks = merge_runs(self.ctx.runs, _MOST_BIASED_BLOCKS)
-            self.ctx.estimate = {
-                "blocks": blocks,
-                "biased": estimate_biased(self.inputs.sample.orbitals, blocks),
-            }
+            biased = estimate_biased(self.inputs.sample.orbitals, blocks)
+            self.ctx.estimate = {"blocks": blocks, "biased": biased}
 
     def _assemble(self, solved: dict[str, Any]) -> None:
         self.ctx.estimate = {"forces": assemble_forces(self.inputs.response.structure, **solved), **solved}
@@ -248,11 +239,5 @@ class EstimateWorkChain(LeanWorkChain):
 
     def _give_up_coarse_solves(self, reason: str) -> None:
         self.ctx.coarse, self.ctx.solves = False, _EVERY_BLOCK
-        self.report(
-            f"The coarse solves for the error bars {reason.rstrip('.')}. Every block gets a tight one."
-        )
-
-    def _attach_estimate(self) -> None:
-        """Attach the estimate, unless its value comes from coarse solves."""
-        if not self.ctx.solved_runs:
-            self.out_many(self.ctx.estimate)
+        reason = reason.rstrip(".")
+        self.report(f"The coarse solves for the error bars {reason}. Every block gets a tight one.")

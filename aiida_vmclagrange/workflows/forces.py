@@ -25,6 +25,7 @@ from aiida_vmclagrange.workflows.readout import reports
 from aiida_vmclagrange.workflows.readout.failures import failure_of
 from aiida_vmclagrange.workflows.readout.provenance import outputs_of, scf_orbitals
 
+_STEPS = steps.ScfWorkChain, steps.OptimizeWorkChain, steps.SampleWorkChain, steps.ResponseWorkChain
 _RESULTS = ("forces", "blocks", "corrections")
 # DMC needs several times the cost of VMC for the same error bars.
 _DMC_SHARE_OF_BUDGET = 0.8
@@ -55,13 +56,8 @@ class ForcesWorkChain(ThrottledWorkChain):
         define_system(spec)
         ports.define_sampling_run(spec)
         controls.define_cleaning(spec)
-        ports.define_code(spec, "scf")
-        for chain in (
-            steps.ScfWorkChain,
-            steps.OptimizeWorkChain,
-            steps.SampleWorkChain,
-            steps.ResponseWorkChain,
-        ):
+        ports.define_code(spec, "scf", "the SCF and the response")
+        for chain in _STEPS:
             controls.expose_step(spec, chain)
         controls.expose_step(spec, steps.DmcWorkChain, required=False)
         ports.define_scalar(spec, "protocol", orm.Str, "The protocol that filled the inputs, for queries.")
@@ -169,7 +165,7 @@ class ForcesWorkChain(ThrottledWorkChain):
 
     def run_scf(self) -> None:
         """Converge the orbitals of the determinant."""
-        inputs = children.step_inputs(self, "scf") | children.system_inputs(self)
+        inputs = children.step_inputs(self, "scf") | ports.system_of(self.inputs)
         self.to_context(scf=self.submit(steps.ScfWorkChain, **inputs))
 
     def inspect_scf(self) -> ExitCode | None:
@@ -255,9 +251,8 @@ class ForcesWorkChain(ThrottledWorkChain):
         offered = len(self.inputs.get("previous", {}).get("dmc", {}).get("blocks", {}))
         parameters = DmcParameters.of(self.settings.dmc, halvings=halvings)
         self.report(reports.dmc_opening(parameters, len(earlier["blocks"]), offered))
-        self._estimate(
-            children.estimate_inputs(self, "dmc", self.ctx.wavefunction, halvings=halvings), earlier
-        )
+        inputs = children.estimate_inputs(self, "dmc", self.ctx.wavefunction, halvings=halvings)
+        self._estimate(inputs, earlier)
 
     def inspect_dmc(self) -> None:
         """Halve the time step if the estimate asks for that, since even larger populations were lost."""
@@ -285,11 +280,8 @@ class ForcesWorkChain(ThrottledWorkChain):
 
     def _estimate(self, inputs: Inputs, earlier: Inputs) -> None:
         # The response is that of the SCF, even where the orbitals have been optimised since.
-        scf = {
-            "orbitals": scf_orbitals(self.ctx.wavefunction["orbitals"]),
-            "scf_parameters": self.ctx.scf_parameters,
-        }
-        response = children.step_inputs(self, "response") | children.system_inputs(self) | scf
-        self.to_context(
-            estimate=self.submit(EstimateWorkChain, **inputs, response=response, previous=earlier)
-        )
+        orbitals = scf_orbitals(self.ctx.wavefunction["orbitals"])
+        response = children.step_inputs(self, "response") | ports.system_of(self.inputs)
+        response |= {"orbitals": orbitals, "scf_parameters": self.ctx.scf_parameters}
+        estimate = self.submit(EstimateWorkChain, **inputs, response=response, previous=earlier)
+        self.to_context(estimate=estimate)

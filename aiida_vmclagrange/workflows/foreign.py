@@ -13,8 +13,20 @@ from aiida_vmclagrange.data.versions import units_of
 from aiida_vmclagrange.formats.trexio.foreign import read_foreign_trexio
 from aiida_vmclagrange.formats.trexio.orbitals import write_trexio
 from aiida_vmclagrange.model.blocks import Corrections
-from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.runtime.caching import calcfunction
+from aiida_vmclagrange.workflows.readout.summaries import estimates
+
+
+def orbitals_node(orbitals: Orbitals, energies: list[Array]) -> OrbitalsData:
+    """Return a node for occupied orbitals that no SCF job has written, with their `energies` in hartree."""
+    occupied = list(orbitals.occupied)
+    filling = [np.full(matrix.shape[1], 2.0 / len(occupied)) for matrix in occupied]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "orbitals.h5"
+        write_trexio(path, orbitals.system, occupied, energies, filling)
+        return OrbitalsData.from_file(path, scf_energy=None)
 
 
 @calcfunction
@@ -24,11 +36,7 @@ def import_orbitals(trexio: orm.SinglefileData | orm.FolderData) -> OrbitalsData
         trexio.base.repository.copy_tree(folder)
         name = trexio.filename if isinstance(trexio, orm.SinglefileData) else ""
         orbitals = read_foreign_trexio(Path(folder) / name).orbitals
-    filled = [np.full(matrix.shape[1], 2.0 if orbitals.restricted else 1.0) for matrix in orbitals.occupied]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "orbitals.h5"
-        write_trexio(path, orbitals.system, list(orbitals.occupied), [0 * f for f in filled], filled)
-        return OrbitalsData.from_file(path, scf_energy=None)
+    return orbitals_node(orbitals, [np.zeros(matrix.shape[1]) for matrix in orbitals.occupied])
 
 
 @calcfunction
@@ -37,15 +45,5 @@ def estimate_biased(orbitals: OrbitalsData, blocks: BlocksData) -> orm.Dict:
     sums, symbols = blocks.get_model(), orbitals.base.attributes.get("symbols")
     none = Corrections.with_stress(np.zeros((len(sums), len(symbols), 3)), np.zeros((len(sums), 6)))
     result = assemble(tuple(symbols), sums, none)
-    content: Json = {
-        "symbols": symbols,
-        "units": units_of("energy", *result.derivatives),
-        "energy": result.energy.as_json(),
-        "sampling": {"samples": result.samples, "core_seconds": result.core_seconds, "blocks": result.blocks},
-        **{
-            name: {"biased": result.with_both_errors(parts["biased"])}
-            for name, parts in result.derivatives.items()
-        },
-        "error_bars": result.error_bars,
-    }
-    return orm.Dict(content)
+    content = {"symbols": symbols, "units": units_of("energy", *result.derivatives)}
+    return orm.Dict(content | estimates(result, ["biased"]))

@@ -1,22 +1,20 @@
 """This module optimises the orbitals together with the Jastrow factor, on any sampler."""
 
-import tempfile
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, if_, while_
 
 from aiida_vmclagrange.analysis.orbital_step import follows_valley, orbital_step
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, JastrowData
-from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies, write_trexio
+from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies
 from aiida_vmclagrange.model.parameters import OptimizeParameters
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.runtime.caching import calcfunction
 from aiida_vmclagrange.runtime.lean import LeanWorkChain
+from aiida_vmclagrange.workflows.foreign import orbitals_node
 from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout.costs import core_seconds_left
@@ -45,13 +43,8 @@ def step_orbitals(orbitals: OrbitalsData, blocks: BlocksData, **last: Any) -> di
         if f"{name}_blocks" in last
     ]
     step = orbital_step(orbitals.get_model(), levels, blocks.get_model(), *cycles)
-    occupied = list(step.orbitals.occupied)
-    filling = [np.full(matrix.shape[1], 2.0 / len(occupied)) for matrix in occupied]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "orbitals.h5"
-        write_trexio(path, step.orbitals.system, occupied, levels, filling)
-        verdict = orm.Dict({"gain": step.gain, "noise": step.noise, "converged": step.converged})
-        return {"orbitals": OrbitalsData.from_file(path, None), "verdict": verdict}
+    verdict = orm.Dict({"gain": step.gain, "noise": step.noise, "converged": step.converged})
+    return {"orbitals": orbitals_node(step.orbitals, levels), "verdict": verdict}
 
 
 class FullOptimizationWorkChain(LeanWorkChain):
@@ -91,9 +84,8 @@ class FullOptimizationWorkChain(LeanWorkChain):
 
     def setup(self) -> None:
         """Start from the given wavefunction. The last two cycles are kept for `step_orbitals`."""
-        self.ctx.wavefunction = {
-            name: self.inputs[name] for name in ("orbitals", "jastrow") if name in self.inputs
-        }
+        given = self.inputs
+        self.ctx.wavefunction = {name: given[name] for name in ("orbitals", "jastrow") if name in given}
         self.ctx.cycle, self.ctx.converged, self.ctx.last_cycle, self.ctx.earlier_cycle = 0, False, {}, {}
 
     def should_run_cycle(self) -> bool:

@@ -16,7 +16,7 @@ from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.assembly import merge_runs
 from aiida_vmclagrange.workflows.inputs.job_options import JobOptions, with_cores_reserved, with_more_memory
 from aiida_vmclagrange.workflows.readout.costs import core_seconds_left
-from aiida_vmclagrange.workflows.readout.provenance import blocks_of
+from aiida_vmclagrange.workflows.readout.provenance import blocks_of_all
 
 # A job that got somewhere before its walltime is no setback, and counts only towards `max_iterations`.
 _MOST_SETBACKS = 3
@@ -45,12 +45,8 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
         cls.define_ports(spec)
         spec.input("code", valid_type=orm.AbstractCode, help="The code to run, which chooses the engine.")
         spec.input("options", valid_type=orm.Dict, help="The `metadata.options` of each job.")
-        spec.input(
-            "max_core_hours",
-            valid_type=orm.Float,
-            required=False,
-            help="The budget for all jobs of the step, in core-hours.",
-        )
+        budget = "The budget for all jobs of the step, in core-hours."
+        spec.input("max_core_hours", valid_type=orm.Float, required=False, help=budget)
         spec.inputs["max_iterations"].default = lambda: orm.Int(_MOST_JOBS)
         spec.exit_code(502, "ERROR_BUDGET_SPENT", message="The budget ran out before the step had finished.")
         outline: Any = cls
@@ -82,9 +78,8 @@ class StepWorkChain(LeanWorkChain, BaseRestartWorkChain):
         super().setup()
         job_ports = set(self.process_class.spec().inputs) - {"metadata"}
         self.ctx.inputs = {name: node for name, node in self.inputs.items() if name in job_ports}
-        self.ctx.inputs["metadata"] = {
-            "options": with_cores_reserved(self.inputs.code, self.inputs.options.get_dict())
-        }
+        options = with_cores_reserved(self.inputs.code, self.inputs.options.get_dict())
+        self.ctx.inputs["metadata"] = {"options": options}
         self.ctx.setbacks, self.ctx.on_last_budget = 0, False
 
     def run_process(self) -> Any:
@@ -251,8 +246,7 @@ class MeasuringWorkChain(StepWorkChain):
         self.change(samples=max(self.parameters.samples - checkpoint.get_model().samples, 1))
 
     def _sampled(self) -> dict[str, orm.Node]:
-        jobs = self.ctx.get("children", [])  # the budget may run out before the first job
-        runs = [blocks for job in jobs if (blocks := blocks_of(job)) is not None]
+        runs = blocks_of_all(self.ctx.get("children", []))  # the budget may run out before the first job
         if len(runs) > 1:
             return {"blocks": merge_runs(runs, self.parameters.blocks)}
         return {"blocks": runs[0]} if runs else {}

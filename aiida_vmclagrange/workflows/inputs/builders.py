@@ -15,13 +15,7 @@ from aiida_vmclagrange.data.structures import bare_atoms, site_symbols, to_struc
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
 from aiida_vmclagrange.model.settings import Settings
-from aiida_vmclagrange.workflows.inputs import controls, ports, previous, restart
-from aiida_vmclagrange.workflows.inputs.checks import (
-    check_correlated_sampling,
-    check_method,
-    check_run,
-    checked_system,
-)
+from aiida_vmclagrange.workflows.inputs import checks, controls, ports, previous, restart
 from aiida_vmclagrange.workflows.inputs.codes import is_usable, stand_in
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
@@ -39,13 +33,9 @@ def system_inputs(
     """Return the nodes of a structure, and of the basis and the ECP of its elements."""
     node = to_structure(structure)
     elements = dict.fromkeys(site_symbols(node))
-    return {
-        "structure": node,
-        "basis": BasisData.holding(
-            {element: basis[element] for element in elements}, _table_name(settings.basis)
-        ),
-        "ecp": EcpData.holding({element: ecps[element] for element in elements}, _table_name(settings.ecp)),
-    }
+    shells = BasisData.holding({element: basis[element] for element in elements}, _table_name(settings.basis))
+    cores = EcpData.holding({element: ecps[element] for element in elements}, _table_name(settings.ecp))
+    return {"structure": node, "basis": shells, "ecp": cores}
 
 
 def _request_inputs(request: Request, roles: Iterable[Role]) -> Inputs:
@@ -60,10 +50,8 @@ def _request_inputs(request: Request, roles: Iterable[Role]) -> Inputs:
 def forces_inputs(run: CheckedRun, initial_jastrow: JastrowData | None = None) -> Inputs:
     """Return the inputs of a new run of `vmclagrange.forces`, which may start from a Jastrow factor."""
     settings = run.request.settings
-    inputs = system_inputs(run.structure_node(), run.basis, run.ecps, settings) | {
-        "protocol": orm.Str(settings.protocol)
-    }
-    inputs |= _request_inputs(run.request, STEPS)
+    inputs = system_inputs(run.structure_node(), run.basis, run.ecps, settings)
+    inputs |= {"protocol": orm.Str(settings.protocol)} | _request_inputs(run.request, STEPS)
     if initial_jastrow is not None:
         inputs["initial_jastrow"] = initial_jastrow
         previous.check(inputs, settings)
@@ -85,7 +73,7 @@ def continued_inputs(run: Any, seed: int | None, overrides: Overrides | None, **
     if request.settings.optimize.orbitals != before.optimize.orbitals:
         raise InputError("A run cannot go on with another value of 'optimize.orbitals'.")
     request = _on_earlier_codes(request, earlier).warn_of_unused()
-    check_method(request.settings, request.engine("vmc"))
+    checks.check_method(request.settings, request.engine("vmc"))
     carried = ("protocol", "structure", "basis", "ecp", "initial_jastrow")
     inputs = {name: earlier[name] for name in carried if name in earlier}
     inputs |= restart.work_of(run) | _request_inputs(request, STEPS)
@@ -109,14 +97,10 @@ def _on_earlier_codes(request: Request, earlier: Mapping[str, Any]) -> Request:
         if not is_usable(earlier[port]):
             codes[port] = stand_in(earlier[port], ROLES[step])
         else:
-            codes[port], kept, own = (
-                earlier[port],
-                earlier[step]["options"].get_dict(),
-                settings.of_step(step),
-            )
+            codes[port], kept = earlier[port], earlier[step]["options"].get_dict()
             if settings.cores:
                 kept.pop("resources", None)
-            settings = settings.with_step(step, options=kept | dict(own.options))
+            settings = settings.with_step(step, options=kept | dict(settings.of_step(step).options))
     return replace(request, settings=settings, codes=codes)
 
 
@@ -132,15 +116,14 @@ def biased_inputs(request: Request, trexio: Path) -> Inputs:
 
 def _check_problem(inputs: Mapping[str, Any], settings: Settings) -> None:
     atoms = bare_atoms(inputs["structure"])
-    system = checked_system(atoms, inputs["basis"].get_model(), inputs["ecp"].get_model())
-    check_run(system, settings, *ports.engines_of(inputs))
+    system = checks.checked_system(atoms, inputs["basis"].get_model(), inputs["ecp"].get_model())
+    checks.check_run(system, settings, *ports.engines_of(inputs))
     previous.check(inputs, settings)
+    electrons = round(system.charges.sum() - settings.scf.charge)
     for label, neighbour in inputs.get("neighbours", {}).items():
-        check_correlated_sampling(settings, ports.engines_of(inputs)[1])
+        checks.check_correlated_sampling(settings, ports.engines_of(inputs)[1])
         orbitals = neighbour.get_model()
-        if orbitals.system.symbols != system.symbols or sum(orbitals.electrons) != round(
-            system.charges.sum() - settings.scf.charge
-        ):
+        if orbitals.system.symbols != system.symbols or sum(orbitals.electrons) != electrons:
             raise InputError(f"The neighbour '{label}' has other atoms or electrons than the structure.")
 
 

@@ -3,7 +3,6 @@
 A `run` here is a process of `vmclagrange.forces` or `vmclagrange.biased` that is under way.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,28 +24,20 @@ def sampling_demand(inputs: Mapping[str, Any]) -> tuple[orm.Computer, int]:
     return code.computer, parallel_jobs(code, ports.targets_of(inputs).max_parallel_jobs)
 
 
-def system_inputs(run: Any) -> Inputs:
-    """Return the structure, the basis and the ECP."""
-    return {name: run.inputs[name] for name in ("structure", "basis", "ecp")}
-
-
 def step_inputs(run: Any, step: str, **changes: Any) -> Inputs:
     """Return the code, parameters, options and controls of a step, with `changes` to its parameters."""
     inputs = controls.step_call(run.inputs, step) | {"code": run.inputs[f"{ROLES[step]}_code"]}
     complete = PARAMETERS[step].of(run.settings.of_step(step), **changes).to_parameters()
     # Parameters that are as they were given stay the same node.
-    return inputs | (
-        {} if complete == inputs["parameters"].get_dict() else {"parameters": orm.Dict(complete)}
-    )
+    if complete != inputs["parameters"].get_dict():
+        inputs["parameters"] = orm.Dict(complete)
+    return inputs
 
 
 def _budget(run: Any, reserve: float = 0.0) -> Inputs:
-    left = core_seconds_left(run.node) / 3600
-    return (
-        {}
-        if left == math.inf
-        else {"max_core_hours": orm.Float(left - reserve * run.settings.max_core_hours)}
-    )
+    if (budget := run.settings.max_core_hours) is None:
+        return {}
+    return {"max_core_hours": orm.Float(core_seconds_left(run.node) / 3600 - reserve * budget)}
 
 
 def optimization_inputs(run: Any, target: float | None, salt: Sequence[int | str], **changes: Any) -> Inputs:
@@ -58,10 +49,8 @@ def optimization_inputs(run: Any, target: float | None, salt: Sequence[int | str
         salt: What the seed of the optimisation depends on, besides the seed of the run.
         **changes: Further changes to the parameters.
     """
-    seed, force_error = (
-        derive_seed(seed_of(run.node), "optimize", *salt),
-        run.settings.optimize.sampling_target(target),
-    )
+    seed = derive_seed(seed_of(run.node), "optimize", *salt)
+    force_error = run.settings.optimize.sampling_target(target)
     return step_inputs(run, "optimize", seed=seed, force_error=force_error, **changes) | _budget(run)
 
 
@@ -79,13 +68,7 @@ def estimate_inputs(
     """
     shared = {name: run.inputs[name] for name in (*ports.TARGETS, "similar_forces") if name in run.inputs}
     neighbours = {"neighbours": dict(run.inputs.neighbours)} if run.inputs.get("neighbours") else {}
-    return (
-        shared
-        | _budget(run, reserve)
-        | {
-            "method": orm.Str(method),
-            "seed": run.inputs.seed if "seed" in run.inputs else orm.Int(seed_of(run.node)),
-            "sample": step_inputs(run, SAMPLING_STEPS[method], **changes) | wavefunction | neighbours,
-            "metadata": {"call_link_label": f"estimate_{method}"},
-        }
-    )
+    sample = step_inputs(run, SAMPLING_STEPS[method], **changes) | wavefunction | neighbours
+    seed = run.inputs.seed if "seed" in run.inputs else orm.Int(seed_of(run.node))
+    own = {"method": orm.Str(method), "seed": seed, "sample": sample}
+    return shared | own | _budget(run, reserve) | {"metadata": {"call_link_label": f"estimate_{method}"}}

@@ -50,12 +50,11 @@ def given_in(inputs: Mapping[str, Any]) -> Inputs:
     return {name: inputs[name] for name in CONTROLS if name in inputs}
 
 
-def for_step(parent: Mapping[str, Any], own: Mapping[str, Any], link_label: str) -> Inputs:
-    """Return the controls of a step from its `own` namespace, which wins over the parent's cleaning."""
-    metadata = dict(own.get("metadata", {})) | {"call_link_label": link_label}
-    return cleaning(parent) | given_in(own) | {"metadata": metadata}
-
-
 def step_call(parent: Mapping[str, Any], namespace: str, link_label: str | None = None) -> Inputs:
-    """Return all that a parent's inputs hold for a step. By default the namespace labels the call."""
-    return dict(parent[namespace]) | for_step(parent, parent[namespace], link_label or namespace)
+    """Return all that a parent's inputs hold for a step. The step's own `clean_workdir` wins over theirs.
+
+    The call is labelled `link_label`, or by default as the namespace.
+    """
+    own = dict(parent[namespace])
+    metadata = dict(own.get("metadata", {})) | {"call_link_label": link_label or namespace}
+    return cleaning(parent) | own | {"metadata": metadata}

@@ -67,12 +67,6 @@ def unless_given(settings: Settings, suggestions: Overrides) -> Settings:
     return _with_values(settings, values)
 
 
-def changed_in(step: str, before: Settings, after: Settings) -> list[str]:
-    """Return the dotted names of a step's settings that differ, apart from the options of its jobs."""
-    old, new = (as_json(settings.of_step(step)) for settings in (before, after))
-    return [f"{step}.{name}" for name in new if name != "options" and new[name] != old[name]]
-
-
 def _with_values(settings: Settings, values: dict[str, Any]) -> Settings:
     for name, value in values.items():
         head, _, key = name.partition(".")

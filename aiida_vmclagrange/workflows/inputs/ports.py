@@ -26,10 +26,6 @@ TARGETS = {
     "job_hours": (orm.Float, "The time that a sampling job should take, in hours."),
 }
 _LIMITS = TARGETS | {"max_core_hours": (orm.Float, "The budget for all jobs together, in core-hours.")}
-_CODES = {
-    "scf": "The code that runs the SCF and the response.",
-    "vmc": "The code that runs the optimisation and the sampling.",
-}
 
 
 def define_scalar(spec: Any, name: str, kind: type[orm.Data], text: str) -> None:
@@ -43,14 +39,14 @@ def define_limits(spec: Any) -> None:
         define_scalar(spec, name, kind, text)
 
 
-def define_code(spec: Any, role: Role) -> None:
-    """Add the input for the code that has this role."""
-    spec.input(f"{role}_code", valid_type=orm.AbstractCode, help=_CODES[role])
+def define_code(spec: Any, role: Role, steps: str) -> None:
+    """Add the input for the code that has this role. `steps` says in words what it runs."""
+    spec.input(f"{role}_code", valid_type=orm.AbstractCode, help=f"The code that runs {steps}.")
 
 
 def define_sampling_run(spec: Any) -> None:
     """Add the ports and exit codes that `vmclagrange.forces` and `vmclagrange.biased` share."""
-    define_code(spec, "vmc")
+    define_code(spec, "vmc", "the optimisation and the sampling")
     define_limits(spec)
     define_scalar(spec, "seed", orm.Int, "The seed of the run. By default it follows from the run's UUID.")
     spec.output("jastrow", valid_type=JastrowData, required=False, help="The optimised Jastrow factor.")
@@ -71,10 +67,13 @@ def step_inputs(step: str, settings: Settings, code: orm.AbstractCode, **changes
     given = {**settings.sample.options, **own.options} if step == "dmc" else own.options
     options = job_options(code, engine_of(code, ROLES[step]), settings.cores, given)
     check_options(step, code, options)
-    return {
-        "options": orm.Dict(options),
-        "parameters": orm.Dict(PARAMETERS[step].of(own, **changes).to_parameters()),
-    }
+    parameters = PARAMETERS[step].of(own, **changes).to_parameters()
+    return {"options": orm.Dict(options), "parameters": orm.Dict(parameters)}
+
+
+def system_of(inputs: Any) -> Inputs:
+    """Return the `structure`, the `basis` and the `ecp` among these inputs."""
+    return {name: inputs[name] for name in ("structure", "basis", "ecp")}
 
 
 def steps_in(inputs: Mapping[str, Any]) -> list[str]:
@@ -90,9 +89,8 @@ def targets_of(inputs: Mapping[str, Any]) -> Settings:
 
 def settings_of(inputs: Mapping[str, Any]) -> Settings:
     """Return the checked settings that a run's inputs stand for. Codes and options stay in their ports."""
-    stored: Overrides = {"force_error": None} | {
-        name: inputs[name].value for name in _LIMITS if name in inputs
-    }
+    stored: Overrides = {"force_error": None}
+    stored |= {name: inputs[name].value for name in _LIMITS if name in inputs}
     stored |= {name: inputs[name].name for name in ("basis", "ecp") if name in inputs}
     stored |= {step: inputs[step]["parameters"].get_dict() for step in steps_in(inputs)}
     stored |= {"method": "dmc"} if "dmc" in stored else {}

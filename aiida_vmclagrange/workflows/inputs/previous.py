@@ -16,11 +16,7 @@ from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.parameters import DmcParameters, ScfParameters
 from aiida_vmclagrange.model.settings import DmcSettings, Settings, jastrow_form
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
-from aiida_vmclagrange.workflows.readout.provenance import (
-    scf_orbitals,
-    seeds_of,
-    sources_of,
-)
+from aiida_vmclagrange.workflows.readout.provenance import scf_orbitals, seeds_of, with_sources
 
 # A further optimisation aims to leave this share of the target as its own noise.
 _WANTED_FLOOR = 0.4
@@ -42,24 +38,17 @@ def define_ports(spec: Any) -> None:
     """Add the ports through which a run of `vmclagrange.forces` takes over earlier work."""
     define_samples(spec, "previous", "VMC")
     define_samples(spec, "previous.dmc", "DMC")
+    text = "The Jastrow factor from which the optimisation starts."
+    spec.input("initial_jastrow", valid_type=JastrowData, required=False, help=text)
     for name, kind, text in (
-        ("initial_jastrow", JastrowData, "The Jastrow factor from which the optimisation starts."),
-        ("previous.orbitals", OrbitalsData, "The orbitals of an earlier run."),
-        ("previous.jastrow", JastrowData, "The optimised Jastrow factor of an earlier run."),
-        (
-            "previous.checkpoint",
-            JastrowData,
-            "The Jastrow factor at which an unfinished optimisation stopped.",
-        ),
-        ("previous.unsettled_orbitals", OrbitalsData, "The orbitals at which their optimisation stopped."),
-        (
-            "previous.scf_parameters",
-            orm.Dict,
-            "The parameters of the earlier SCF job, if not `scf.parameters`.",
-        ),
-        ("previous.optimize_parameters", orm.Dict, "The parameters of the job that gave `previous.jastrow`."),
+        ("orbitals", OrbitalsData, "The orbitals of an earlier run."),
+        ("jastrow", JastrowData, "The optimised Jastrow factor of an earlier run."),
+        ("checkpoint", JastrowData, "The Jastrow factor at which an unfinished optimisation stopped."),
+        ("unsettled_orbitals", OrbitalsData, "The orbitals at which their optimisation stopped."),
+        ("scf_parameters", orm.Dict, "The parameters of the earlier SCF job, if not `scf.parameters`."),
+        ("optimize_parameters", orm.Dict, "The parameters of the job that gave `previous.jastrow`."),
     ):
-        spec.input(name, valid_type=kind, required=False, help=text)
+        spec.input(f"previous.{name}", valid_type=kind, required=False, help=text)
 
 
 def has_jastrow_noise(blocks: BlocksData) -> bool:
@@ -69,7 +58,7 @@ def has_jastrow_noise(blocks: BlocksData) -> bool:
 
 def is_assembled_from(forces: Any, runs: list[BlocksData]) -> bool:
     """Return whether these forces hold the samples of exactly these jobs."""
-    return forces.creator is not None and seeds_of([sources_of(forces)["blocks"]]) == seeds_of(runs)
+    return forces.creator is not None and seeds_of([with_sources(forces)["blocks"]]) == seeds_of(runs)
 
 
 def tighter_optimization(previous: Mapping[str, Any], settings: Settings) -> float | None:
@@ -78,12 +67,8 @@ def tighter_optimization(previous: Mapping[str, Any], settings: Settings) -> flo
     The target is an error bar of the forces, in hartree/bohr. It is None if the earlier factor will do.
     """
     target, optimize = settings.force_error, settings.optimize
-    if (
-        target is None
-        or optimize.fixed_samples
-        or optimize.orbitals
-        or not {"forces", "jastrow"} <= set(previous)
-    ):
+    has_result = "forces" in previous and "jastrow" in previous
+    if target is None or optimize.fixed_samples or optimize.orbitals or not has_result:
         return None
     if is_within_reach(target, floor := previous["forces"].get_model().optimization_error):
         return None
@@ -101,11 +86,9 @@ def usable_dmc(earlier: Mapping[str, Any], wavefunction: Inputs, settings: DmcSe
     usable: dict[int, Inputs] = {}
     for label, blocks in earlier.get("blocks", {}).items():
         walk, sampled = (blocks.base.attributes.get(name, {}) for name in ("dmc", "wavefunction"))
-        if (
-            walk
-            and sampled == digest
-            and walk == DmcParameters.of(settings, halvings=walk["halvings"]).approximations
-        ):
+        if not walk or sampled != digest:
+            continue
+        if walk == DmcParameters.of(settings, halvings=walk["halvings"]).approximations:
             usable.setdefault(walk["halvings"], {"blocks": {}})["blocks"][label] = blocks
     for work in usable.values():
         if "forces" in earlier and is_assembled_from(earlier["forces"], list(work["blocks"].values())):
@@ -153,9 +136,8 @@ def check(inputs: Mapping[str, Any], settings: Settings) -> None:
                 require_same_periodic_form(jastrow, engine_of(inputs["vmc_code"], "vmc").name)
     if not previous:
         return
-    if settings.optimize.orbitals and set(previous) - {"checkpoint", "scf_parameters"} == {
-        "unsettled_orbitals"
-    }:
+    is_unsettled = set(previous) - {"checkpoint", "scf_parameters"} == {"unsettled_orbitals"}
+    if settings.optimize.orbitals and is_unsettled:
         _check_orbitals(previous["unsettled_orbitals"], inputs, settings)
         return
     if "orbitals" not in previous:

@@ -11,17 +11,7 @@ from typing import Any, NamedTuple, Self
 from aiida import orm
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.engines import (
-    CP2K,
-    EMBEDDED,
-    PYSCF,
-    ROLES,
-    STEPS,
-    TURBORVB,
-    Engine,
-    Role,
-    engine_of,
-)
+from aiida_vmclagrange.calcjobs.engines import CP2K, EMBEDDED, PYSCF, ROLES, TURBORVB, Engine, Role, engine_of
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import to_atoms, to_structure
 from aiida_vmclagrange.errors import InputError, UnusedSetting
@@ -29,19 +19,22 @@ from aiida_vmclagrange.formats.geometry.electrons import chosen_state
 from aiida_vmclagrange.formats.metadata import with_state
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
-from aiida_vmclagrange.model.settings import Settings, jastrow_form
+from aiida_vmclagrange.model.settings import Settings, as_json, jastrow_form
 from aiida_vmclagrange.workflows.inputs.checks import check_run, checked_system, load_basis_and_ecp, naming
 from aiida_vmclagrange.workflows.inputs.codes import find_code
-from aiida_vmclagrange.workflows.inputs.overrides import (
-    Overrides,
-    changed_in,
-    overridden,
-    shorthand,
-    unless_given,
-)
+from aiida_vmclagrange.workflows.inputs.overrides import Overrides, overridden, shorthand, unless_given
 from aiida_vmclagrange.workflows.inputs.protocols import resolve
 
 _ONLY_FOR = {"scf.grid_level": PYSCF, "scf.cutoff": CP2K, "scf.padding": CP2K, "scf.separable_ecp": CP2K}
+
+
+def _changed(before: Settings, after: Settings) -> tuple[str, ...]:
+    """Return the dotted names of the steps' settings that differ, apart from the options of their jobs."""
+    names = []
+    for step in ROLES:
+        old, new = (as_json(settings.of_step(step)) for settings in (before, after))
+        names += [f"{step}.{name}" for name in new if name != "options" and new[name] != old[name]]
+    return tuple(names)
 
 
 @dataclass(frozen=True)
@@ -83,7 +76,7 @@ class Request:
         short = shorthand(**{name: value for name, value in options.items() if name not in codes})
         before = start if isinstance(start, Settings) else resolve(start)
         settings = overridden(before, overrides, short)
-        changed = tuple(name for step in ROLES for name in changed_in(step, before, settings))
+        changed = _changed(before, settings)
         if "optimize.samples" in settings.given:
             settings = unless_given(settings, {"optimize": {"fixed_samples": True}})
         return cls(settings, seed, codes, changed)
@@ -102,7 +95,7 @@ class Request:
             names = ", ".join(map(repr, of_dmc))
             texts.append(f"The method is VMC, so {names} will have no effect. DMC needs --method dmc.")
         for name in self.changed:
-            if not has_scf and name.partition(".")[0] in STEPS["scf"]:
+            if not has_scf and ROLES[name.partition(".")[0]] == "scf":
                 texts.append(f"'{name}' has no effect, since a TREXIO file brings its own orbitals.")
             elif name in _ONLY_FOR and (engine := self.engine("scf")) != _ONLY_FOR[name]:
                 texts.append(f"'{name}' has no effect, since the SCF runs in {engine.name}.")

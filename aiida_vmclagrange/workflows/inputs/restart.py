@@ -11,16 +11,8 @@ from aiida_vmclagrange.runtime.claims import claim_on
 from aiida_vmclagrange.runtime.stranded import wind_up
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.previous import is_assembled_from
+from aiida_vmclagrange.workflows.readout import provenance
 from aiida_vmclagrange.workflows.readout.link_labels import numbered
-from aiida_vmclagrange.workflows.readout.provenance import (
-    FULL_OPTIMIZATION,
-    blocks_of,
-    inputs_of,
-    is_dmc,
-    jobs_of,
-    scf_orbitals,
-    vmc_forces_of,
-)
 
 
 def require_ended(run: orm.WorkChainNode) -> None:
@@ -52,17 +44,17 @@ def work_of(run: orm.WorkChainNode) -> Inputs:
     A stranded run is wound up first, so that what its jobs have left is in the graph.
     """
     wind_up(run)
-    earlier = inputs_of(run).get("previous", {})
+    earlier = provenance.inputs_of(run).get("previous", {})
     work = _wavefunction_work(run, earlier)
     runs = _sampled(earlier, run, "sample")
     if "jastrow" in work:  # a run that has optimised it further has no use for older samples
         digest = wavefunction_digest(work["orbitals"], work["jastrow"])
         runs = [blocks for blocks in runs if blocks.base.attributes.get("wavefunction") == digest]
-    forces = vmc_forces_of(run) or earlier.get("forces")
+    forces = provenance.vmc_forces_of(run) or earlier.get("forces")
     work |= _samples(runs, forces if forces is not None and is_assembled_from(forces, runs) else None)
     # The next run chooses those blocks of DMC that suit its settings.
     dmc = earlier.get("dmc", {})
-    forces = run.outputs.forces if "forces" in run.outputs and is_dmc(run) else dmc.get("forces")
+    forces = run.outputs.forces if "forces" in run.outputs and provenance.is_dmc(run) else dmc.get("forces")
     if dmc := _samples(_sampled(dmc, run, "dmc"), forces):
         work["dmc"] = dmc
     return {"previous": work} if work else {}
@@ -70,7 +62,7 @@ def work_of(run: orm.WorkChainNode) -> Inputs:
 
 def _sampled(earlier: Mapping[str, Any], run: orm.WorkChainNode, step: str) -> list[BlocksData]:
     """Return the blocks that the run had taken over, followed by those of its own jobs."""
-    own = [blocks for job in jobs_of(run, step) if (blocks := blocks_of(job)) is not None]
+    own = provenance.blocks_of_all(provenance.jobs_of(run, step))
     return [blocks for _, blocks in sorted(earlier.get("blocks", {}).items())] + own
 
 
@@ -79,7 +71,7 @@ def _samples(runs: list[BlocksData], forces: Any) -> Inputs:
 
 
 def _last_output(run: orm.WorkChainNode, step: str, port: str) -> Inputs:
-    found = [job.outputs[port] for job in jobs_of(run, step) if port in job.outputs]
+    found = [job.outputs[port] for job in provenance.jobs_of(run, step) if port in job.outputs]
     return {port: found[-1]} if found else {}
 
 
@@ -87,10 +79,10 @@ def _last_cycle(run: Any) -> Inputs:
     """Return where the optimisation of the orbitals has got to, and the last Jastrow factor."""
     scf = _last_output(run, "scf", "orbitals")
     work = {"unsettled_orbitals": scf["orbitals"]} if scf else {}
-    for chain in (own for own in run.called if own.process_type == FULL_OPTIMIZATION):
-        for job in jobs_of(chain, "sample"):
+    for chain in (own for own in run.called if own.process_type == provenance.FULL_OPTIMIZATION):
+        for job in provenance.jobs_of(chain, "sample"):
             work["unsettled_orbitals"] = job.inputs.orbitals
-        for job in jobs_of(chain, "optimize"):
+        for job in provenance.jobs_of(chain, "optimize"):
             for port in {"checkpoint", "jastrow"}.intersection(job.outputs):
                 work |= {"unsettled_orbitals": job.inputs.orbitals, "checkpoint": job.outputs[port]}
     return work
@@ -114,7 +106,7 @@ def _wavefunction_work(run: Any, earlier: Mapping[str, Any]) -> Inputs:
     if optimized:
         work = {name: work[name] for name in ("orbitals", "jastrow") if name in work}
     if (orbitals := work.get("orbitals", work.get("unsettled_orbitals"))) is not None:
-        work["scf_parameters"] = scf_orbitals(orbitals).creator.inputs.parameters
+        work["scf_parameters"] = provenance.scf_orbitals(orbitals).creator.inputs.parameters
     if "jastrow" in work and isinstance(job := work["jastrow"].creator, orm.CalcJobNode):
         work["optimize_parameters"] = job.inputs.parameters
     return work

@@ -6,13 +6,7 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_vmclagrange.analysis.round_plan import (
-    Limits,
-    Round,
-    error_to_plan_with,
-    plan_first_round,
-    plan_round,
-)
+from aiida_vmclagrange.analysis import round_plan
 from aiida_vmclagrange.calcjobs.engines import engine_of
 from aiida_vmclagrange.data.records import BlocksData
 from aiida_vmclagrange.data.resources import job_size
@@ -69,18 +63,17 @@ class SamplingPlan:
         blocks = sum(len(run.samples_by_block()) for run in self._runs)
         return samples_in(self._runs) >= self._parameters.samples and blocks >= _FEWEST_BLOCKS_PER_JOB
 
-    def next_round(self) -> Round | None:
+    def next_round(self) -> round_plan.Round | None:
         """Return the size of the next round, or None if the budget cannot pay for one."""
+        limits = self._limits()
         if (own := self._so_far) is not None:
-            return plan_round(own.samples, own.core_seconds, self._sampling_ratio(own), self._limits())
+            return round_plan.plan_round(own.samples, own.core_seconds, self._sampling_ratio(own), limits)
         pilot = self._pilot()
         if (similar := self._similar()) is None:
             return pilot
         ratio = self._sampling_ratio(similar)
-        return (
-            plan_first_round(similar.samples, similar.core_seconds, ratio, self._limits(), pilot.samples)
-            or pilot
-        )
+        cost = similar.samples, similar.core_seconds
+        return round_plan.plan_first_round(*cost, ratio, limits, pilot.samples) or pilot
 
     def next_jobs(self) -> tuple[list[Inputs], str]:
         """Return the inputs of each sampling step of the next round, and a sentence that announces them."""
@@ -98,24 +91,21 @@ class SamplingPlan:
         parameters = self._parameters.to_parameters() | {"samples": size.samples, "blocks": blocks}
         # The seeds used so far tell the rounds apart, even where a run is continued with its own seed.
         salt = self._inputs["seed"].value, self._step, *seeds_of(self._runs)
-        jobs = [
-            common | {"parameters": orm.Dict(parameters | {"seed": derive_seed(*salt, job)})}
-            for job in range(size.jobs)
-        ]
+        seeds = [derive_seed(*salt, job) for job in range(size.jobs)]
+        jobs = [common | {"parameters": orm.Dict(parameters | {"seed": seed})} for seed in seeds]
         return jobs, reports.sampling(size, is_pilot)
 
     def shortfall(self, rounds: int) -> str:
         """Say why the target is missed after so many rounds, although the budget is not spent."""
         assert self._so_far is not None
-        floor = self._so_far.optimization_error
-        limit = (
-            f"{rounds} round(s) of sampling" if self.needs_samples() else reports.brief_optimization(floor)
-        )
+        limit = f"{rounds} round(s) of sampling"
+        if not self.needs_samples():
+            limit = reports.brief_optimization(self._so_far.optimization_error)
         return reports.missed(self._so_far.error_ratio(self.targets), limit)
 
     def _sampling_ratio(self, errors: ErrorsAndCost) -> float:
         """Return the factor by which sampling has yet to shrink its own part of the error bars."""
-        force_error = error_to_plan_with(
+        force_error = round_plan.error_to_plan_with(
             errors.force_error, self.targets.force_error, errors.optimization_error
         )
         return self.targets.error_ratio(force_error, errors.energy_error)
@@ -125,20 +115,14 @@ class SamplingPlan:
         is_same_method = forces is not None and ("dmc" in forces.base.attributes.all) == (self._step == "dmc")
         return errors_and_cost({"forces": forces}) if is_same_method else None
 
-    def _pilot(self) -> Round:
+    def _pilot(self) -> round_plan.Round:
         """Return the pilot, less the samples that an interrupted one has already taken."""
         samples = self._parameters.samples - samples_in(self._runs)
-        return Round(1, max(samples, self._smallest.samples, 1), self._walltime)
+        return round_plan.Round(1, max(samples, self._smallest.samples, 1), self._walltime)
 
-    def _limits(self) -> Limits:
+    def _limits(self) -> round_plan.Limits:
         jobs = parallel_jobs(self._inputs["sample"]["code"], self.targets.max_parallel_jobs)
+        cores, job_seconds = self._size.working_cores, 3600 * self.targets.job_hours
         # The budget pays for idle cores too, whereas the cost of a sample counts only those that work.
-        left = self._core_seconds * self._size.working_cores / self._size.cores
-        return Limits(
-            self._size.working_cores,
-            jobs,
-            3600 * self.targets.job_hours,
-            self._walltime,
-            left,
-            self._smallest,
-        )
+        left = self._core_seconds * cores / self._size.cores
+        return round_plan.Limits(cores, jobs, job_seconds, self._walltime, left, self._smallest)

@@ -91,12 +91,10 @@ def checked_freedom(
     """
     _check_common(atoms, settings, "nothing to relax")
     require_atom_numbers(fixed, atoms)
+    is_molecule = not atoms.pbc.any()
     for is_wrong, cause in (
         (cell not in CELL_FREEDOMS, f"The cell's freedom must be one of {', '.join(CELL_FREEDOMS)}."),
-        (
-            cell != "fixed" and not atoms.pbc.any(),
-            "The structure is not periodic, so it has no cell to relax.",
-        ),
+        (cell != "fixed" and is_molecule, "The structure is not periodic, so it has no cell to relax."),
         (not math.isfinite(pressure), "The pressure must be a finite number."),
         (pressure and cell == "fixed", "A pressure acts only on a cell that relaxes: give --cell."),
     ):
@@ -115,9 +113,8 @@ def requested_freedom(run: CheckedRun, fixed: Sequence[int] | None, cell: bool, 
     cell keeps its shape and only its volume relaxes.
     """
     strains = "fixed" if not cell else "all" if run.request.gives_stress() else "volume"
-    freedom = checked_freedom(
-        run.atoms, run.request.settings, fixed_atoms(run.atoms, fixed), strains, pressure
-    )
+    fixed = fixed_atoms(run.atoms, fixed)
+    freedom = checked_freedom(run.atoms, run.request.settings, fixed, strains, pressure)
     if cell:
         run.require_pressure()
     return freedom

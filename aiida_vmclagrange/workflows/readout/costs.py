@@ -5,7 +5,7 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_vmclagrange.workflows.readout.provenance import jobs_of, run_of
+from aiida_vmclagrange.workflows.readout.provenance import run_of
 
 
 def _total(jobs: list[Any]) -> float:
@@ -36,11 +36,6 @@ def core_seconds_by_step(process: orm.ProcessNode) -> dict[str, float]:
         step = job.process_type.rsplit(".", 1)[-1]
         costs[step] = costs.get(step, 0.0) + _total([job])
     return costs
-
-
-def step_core_seconds(run: orm.ProcessNode, step: str) -> float:
-    """Return the cost of the jobs of one step of a run."""
-    return _total(jobs_of(run, step))
 
 
 def earlier_core_seconds(run: orm.ProcessNode) -> float:

@@ -54,9 +54,8 @@ def seed_of(node: orm.ProcessNode) -> int:
 
 def estimates_of(run: orm.ProcessNode) -> list[Any]:
     """Return the calls of `vmclagrange.estimate` that a run has made."""
-    return run.base.links.get_outgoing(
-        link_type=LinkType.CALL_WORK, link_label_filter="estimate%"
-    ).all_nodes()
+    links = run.base.links.get_outgoing(link_type=LinkType.CALL_WORK, link_label_filter="estimate%")
+    return links.all_nodes()
 
 
 def jobs_of(run: orm.ProcessNode, step: str) -> list[Any]:
@@ -72,6 +71,11 @@ def blocks_of(job: Any) -> Any:
     return next((job.outputs[port] for port in ("blocks", "checkpoint") if port in job.outputs), None)
 
 
+def blocks_of_all(jobs: list[Any]) -> list[BlocksData]:
+    """Return the blocks of those of these sampling jobs that have measured any."""
+    return [blocks for job in jobs if (blocks := blocks_of(job)) is not None]
+
+
 def seeds_of(runs: list[BlocksData]) -> list[int]:
     """Return the sorted seeds of all jobs whose samples are in these blocks."""
     return sorted(seed for run in runs for seed in run.base.attributes.get("seeds"))
@@ -84,9 +88,9 @@ def scf_orbitals(orbitals: Any) -> Any:
     return orbitals
 
 
-def sources_of(forces: Any) -> dict[str, Any]:
-    """Return the `blocks` and the `corrections` from which these forces were assembled."""
-    return {name: forces.creator.inputs[name] for name in ("blocks", "corrections")}
+def with_sources(forces: Any) -> dict[str, Any]:
+    """Return these `forces`, with the `blocks` and the `corrections` from which they were assembled."""
+    return {"forces": forces} | {name: forces.creator.inputs[name] for name in ("blocks", "corrections")}
 
 
 def run_of(node: Any) -> Any:

@@ -52,9 +52,8 @@ def _reference_method(node: Any) -> Json:
     job = node.creator.inputs
     if "large_mp2" in job:
         return _reference_method(job.large_mp2) | {"small_basis": _reference_method(job.small_mp2)["basis"]}
-    return {"basis": job.basis.name} | {
-        name: job.parameters[name] for name in ("charge", "spin", "frozen_core")
-    }
+    settings = {name: job.parameters[name] for name in ("charge", "spin", "frozen_core")}
+    return {"basis": job.basis.name} | settings
 
 
 def _references(node: orm.WorkChainNode) -> list[Json]:

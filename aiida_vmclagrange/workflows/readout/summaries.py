@@ -1,12 +1,14 @@
 """This module turns runs, finished or not, into the plain data of their JSON."""
 
+from collections.abc import Sequence
+
 from aiida import orm
 
 from aiida_vmclagrange.analysis.correction_significance import chi_squared_test
 from aiida_vmclagrange.data.structures import bare_atoms
 from aiida_vmclagrange.data.versions import units_of
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.model.forces import SAMPLING_ALONE, Forces
+from aiida_vmclagrange.model.forces import PARTS, SAMPLING_ALONE, Forces
 from aiida_vmclagrange.model.parameters import DmcParameters
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.scf_checks import ScfChecks
@@ -68,19 +70,13 @@ def scf_findings(checks: ScfChecks | None) -> Json:
     """Return the entries `scf_checks` and `warnings`. The first is None for an SCF that was never tested."""
     if checks is None:
         return {"scf_checks": None, "warnings": []}
-    return {
-        "scf_checks": checks.as_json() | {"instabilities": checks.instabilities},
-        "warnings": checks.warnings,
-    }
-
-
-def scf_checks(node: orm.WorkChainNode) -> ScfChecks | None:
-    """Return what the checks of the run's SCF have found, or None if there were none."""
-    return scf_orbitals(node.outputs.orbitals).scf_checks if "orbitals" in node.outputs else None
+    findings = checks.as_json() | {"instabilities": checks.instabilities}
+    return {"scf_checks": findings, "warnings": checks.warnings}
 
 
 def _findings(node: orm.WorkChainNode) -> Json:
-    findings = scf_findings(scf_checks(node))
+    checks = scf_orbitals(node.outputs.orbitals).scf_checks if "orbitals" in node.outputs else None
+    findings = scf_findings(checks)
     is_bare_dmc = is_dmc(node) and node.inputs.optimize.parameters["size"] == "none"
     return findings | {"warnings": findings["warnings"] + [_BARE_DMC] * is_bare_dmc}
 
@@ -95,13 +91,14 @@ def _correction_test(node: orm.WorkChainNode, result: Forces) -> Json:
     return chi_squared_test(result.forces["correction"], by_block, weights)
 
 
-def _estimates(result: Forces) -> Json:
+def estimates(result: Forces, parts: Sequence[str] = PARTS) -> Json:
+    """Return the energy, the cost of the sampling, and these `parts` of the forces, pressure and stress."""
     return {
         "energy": result.energy.as_json(),
         "sampling": {"samples": result.samples, "core_seconds": result.core_seconds, "blocks": result.blocks},
         **{
-            name: {part: result.with_both_errors(estimate) for part, estimate in parts.items()}
-            for name, parts in result.derivatives.items()
+            name: {part: result.with_both_errors(measured[part]) for part in parts}
+            for name, measured in result.derivatives.items()
         },
         "error_bars": result.error_bars,
     }
@@ -120,7 +117,7 @@ def summary(node: orm.WorkChainNode) -> Json:
         "uuid": node.uuid,
         "symbols": list(result.symbols),
         "units": units_of("energy", *result.derivatives),
-        **_estimates(result),
+        **estimates(result),
         "method": method(node),
         "core_hours": core_seconds(node) / 3600,
         "earlier_core_hours": earlier_core_seconds(node) / 3600,
@@ -129,7 +126,7 @@ def summary(node: orm.WorkChainNode) -> Json:
         "correction_test": _correction_test(node, result),
     }
     if result.dmc:
-        content["vmc"] = _estimates(vmc_forces_of(node).get_model())
+        content["vmc"] = estimates(vmc_forces_of(node).get_model())
     if any(node.inputs.structure.pbc) and not result.stress:
         content["why_no_stress"] = _ONLY_PRESSURE if result.pressure else _NO_PRESSURE
     return content

@@ -9,8 +9,13 @@ from aiida.engine import ExitCode
 from aiida_vmclagrange.runtime.database import storing_many
 from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.inputs.job_options import parallel_jobs
+from aiida_vmclagrange.workflows.inputs.ports import define_scalar
 from aiida_vmclagrange.workflows.readout.link_labels import spoken
 from aiida_vmclagrange.workflows.readout.provenance import cause_of
+
+
+def _at_least_one(node: orm.Int | None, _: Any) -> str | None:
+    return "It must be at least 1." if node is not None and node.value < 1 else None
 
 
 class BatchWorkChain(LeanWorkChain):
@@ -32,16 +37,9 @@ class BatchWorkChain(LeanWorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input(
-            "max_running",
-            valid_type=orm.Int,
-            required=False,
-            serializer=orm.to_aiida_type,
-            validator=lambda node, _: (
-                "It must be at least 1." if node is not None and node.value < 1 else None
-            ),
-            help="The most runs or jobs under way at once; by default 16 in a queue, and otherwise 1.",
-        )
+        text = "The most runs or jobs under way at once; by default 16 in a queue, and otherwise 1."
+        define_scalar(spec, "max_running", orm.Int, text)
+        spec.inputs["max_running"].validator = _at_least_one
         spec.exit_code(400, "ERROR_SOME_FAILED", message="{count} of {total} failed, first {name}: {reason}")
 
     def on_create(self) -> None:

@@ -31,7 +31,6 @@ from aiida_vmclagrange.workflows.studies.reference import (
     ReferenceRequest,
     ReferenceWorkChain,
     WithReferences,
-    reference_inputs,
 )
 
 # For each kind of run, the title of each row of the table and the part of the forces that it shows. Optimised
@@ -59,9 +58,8 @@ def _molecule(formula: str, frames: list[Any], reference: str) -> Json:
         if all(result.diagnostics for result in found):
             diagnostics = {name: [result.diagnostics[name] for result in found] for name in ("t1", "d1")}
     if "given" in frames[0]:
-        methods[reference] = Labels(
-            np.array([frame["given"].get_array("forces").ravel() for frame in frames])
-        )
+        given = [frame["given"].get_array("forces").ravel() for frame in frames]
+        methods[reference] = Labels(np.array(given))
     summary = {"formula": formula, "frames": len(frames), "diagnostics": diagnostics}
     return summary | compare_methods(methods, reference)
 
@@ -115,9 +113,8 @@ def _by_frame(runs: Sequence[Any]) -> list[tuple[Frame, dict[str, ForcesData]]]:
         raise InputError("There are no runs to compare.")
     if mixed := next((sorted(names) for names in methods.values() if len(names) > 1), None):
         raise InputError(f"The runs mix {mixed[0]} with {mixed[1]}: compare one method at a time.")
-    if lacking := [
-        kind for kind in _KINDS if kind in methods and any(kind not in own for _, own in frames.values())
-    ]:
+    everywhere = set.intersection(*(set(kinds) for _, kinds in frames.values()))
+    if lacking := [kind for kind in _KINDS if kind in methods and kind not in everywhere]:
         raise InputError(f"The runs with {_KINDS[lacking[-1]]} and those without are not on the same frames.")
     return list(frames.values())
 
@@ -192,7 +189,7 @@ class CompareWorkChain(WithReferences, LeanWorkChain):
             wanted = wanted._replace(methods=[*wanted.methods, reference])
         if wanted.methods:
             structures = {key: frame for key, (frame, _) in frames.items()}
-            inputs["references"] = reference_inputs(wanted, structures)
+            inputs["references"] = wanted.inputs_for(structures)
         return filled(cls, inputs)
 
     def results(self) -> None:

@@ -116,16 +116,11 @@ class CorrelatedScanWorkChain(ScanWorkChain):
             seed=derive_seed(seed_of(self.node) if seed is None else seed.value, "optimize"),
             force_error=settings.optimize.sampling_target(settings.optimization_target),
         )
-        chain = self.submit(
-            OptimizeWorkChain,
-            orbitals=self.ctx.orbitals[middle],
-            parameters=orm.Dict(parameters.to_parameters()),
-            options=self.inputs.optimize.options,
-            code=self.inputs.vmc_code,
-            **({"max_core_hours": self.inputs.max_core_hours} if settings.max_core_hours else {}),
-            **controls.for_step(self.inputs, self.inputs.optimize, "optimize"),
-        )
-        self.to_context(optimize=chain)
+        inputs = controls.step_call(self.inputs, "optimize") | {"code": self.inputs.vmc_code}
+        inputs |= {"orbitals": self.ctx.orbitals[middle], "parameters": orm.Dict(parameters.to_parameters())}
+        if settings.max_core_hours:
+            inputs["max_core_hours"] = self.inputs.max_core_hours
+        self.to_context(optimize=self.submit(OptimizeWorkChain, **inputs))
 
     def inspect_optimize(self) -> ExitCode | None:
         """Keep the Jastrow factor, or fail with the cause that its optimisation gave."""
@@ -139,11 +134,8 @@ class CorrelatedScanWorkChain(ScanWorkChain):
         """Return the inputs of a point's run, with its wavefunction and the orbitals of its neighbours."""
         inputs, keys = self.frame_inputs(key), sorted(self.ctx.orbitals)
         known = {"jastrow": self.ctx.jastrow, "scf_parameters": self.ctx.scf_parameters.get(key)}
-        wavefunction = {name: node for name, node in known.items() if node is not None}
-        neighbours = (keys[index] for index in neighbours_of(keys.index(key), len(keys)))
-        return inputs | {
-            "previous": dict(inputs.get("previous", {}))
-            | wavefunction
-            | {"orbitals": self.ctx.orbitals[key]},
-            "neighbours": {other: self.ctx.orbitals[other] for other in neighbours},
-        }
+        previous = dict(inputs.get("previous", {})) | {"orbitals": self.ctx.orbitals[key]}
+        previous |= {name: node for name, node in known.items() if node is not None}
+        nearby = (keys[index] for index in neighbours_of(keys.index(key), len(keys)))
+        neighbours = {other: self.ctx.orbitals[other] for other in nearby}
+        return inputs | {"previous": previous, "neighbours": neighbours}

@@ -29,9 +29,9 @@ from aiida_vmclagrange.workflows.inputs import restart
 from aiida_vmclagrange.workflows.inputs.builders import check_forces_inputs, forces_inputs
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import validator
-from aiida_vmclagrange.workflows.inputs.request import Request, checked_run
-from aiida_vmclagrange.workflows.readout.costs import core_seconds, step_core_seconds
-from aiida_vmclagrange.workflows.readout.provenance import cause_of, run_of
+from aiida_vmclagrange.workflows.inputs.request import requested_run
+from aiida_vmclagrange.workflows.readout.costs import core_seconds
+from aiida_vmclagrange.workflows.readout.provenance import cause_of, jobs_of, run_of
 from aiida_vmclagrange.workflows.steps import ScfWorkChain
 from aiida_vmclagrange.workflows.studies.batch import BatchWorkChain
 from aiida_vmclagrange.workflows.studies.runs import scf_inputs
@@ -211,8 +211,8 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
         **options: Any,
     ) -> ProcessBuilder:
         """Return a builder. The arguments are those of `ForcesWorkChain.get_builder_from_protocol`."""
-        request = Request.parse(protocol, seed, overrides, **options).for_frame(structure)
-        return filled(cls, forces_inputs(checked_run(request, structure)))
+        run = requested_run(structure, protocol, seed, None, overrides, **options)
+        return filled(cls, forces_inputs(run))
 
     def run_forces(self) -> None:
         """Run `vmclagrange.forces`, which gives the samples and the Z-vector's correction."""
@@ -265,7 +265,7 @@ class FiniteDifferenceWorkChain(BatchWorkChain):
             "tolerance": self.inputs.tolerance.value,
             "scf_runs": len(self.ctx.displaced),
             "core_seconds": {
-                "response": step_core_seconds(run_of(run.forces), "response"),
+                "response": sum(map(core_seconds, jobs_of(run_of(run.forces), "response")), 0.0),
                 "finite_difference": self.ctx.core_seconds,
             },
         }

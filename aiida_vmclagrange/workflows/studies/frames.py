@@ -12,7 +12,7 @@ from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.workflows.inputs import restart
 from aiida_vmclagrange.workflows.inputs.builders import forces_inputs
-from aiida_vmclagrange.workflows.inputs.ports import Inputs
+from aiida_vmclagrange.workflows.inputs.ports import Inputs, system_of
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun
 from aiida_vmclagrange.workflows.readout.provenance import inputs_of, was_interrupted
 from aiida_vmclagrange.workflows.readout.releases import is_current_work
@@ -52,7 +52,7 @@ def earlier_work(pks: list[int], initial_jastrow: JastrowData | None = None) -> 
     outdated = {before for before, after in changes if before not in (None, after)}
     candidates = [(work, run) for work, run in candidates if _jastrow_in(work) not in outdated]
     work, run = max(candidates, key=lambda candidate: _progress(candidate[0]))
-    return work and work | {name: run.inputs[name] for name in ("structure", "basis", "ecp")}
+    return work and work | system_of(run.inputs)
 
 
 def interrupted_work(mark: str) -> Inputs:

@@ -25,12 +25,7 @@ from aiida_vmclagrange.workflows.readout.link_labels import keyed
 from aiida_vmclagrange.workflows.readout.provenance import run_of
 from aiida_vmclagrange.workflows.studies.frames import study_inputs
 from aiida_vmclagrange.workflows.studies.label import LabelWorkChain
-from aiida_vmclagrange.workflows.studies.reference import (
-    Frame,
-    ReferenceRequest,
-    WithReferences,
-    reference_inputs,
-)
+from aiida_vmclagrange.workflows.studies.reference import Frame, ReferenceRequest, WithReferences
 from aiida_vmclagrange.workflows.studies.warm_start import has_jastrow
 
 _TERMS = {"3b": False, "4b": True}
@@ -61,18 +56,17 @@ def parameter_study_inputs(
         sizes: The sizes of Jastrow factor. Each runs with and without four-body terms.
         reference: The reference method, or None to measure against the largest factor.
     """
-    inputs = study_inputs(
-        {
-            f"{key}_{size}_{terms}": _with_factor(run, size, four_body)
-            for key, run in frames.items()
-            for size in sizes
-            for terms, four_body in _TERMS.items()
-        }
-    )
+    runs = {
+        f"{key}_{size}_{terms}": _with_factor(run, size, four_body)
+        for key, run in frames.items()
+        for size in sizes
+        for terms, four_body in _TERMS.items()
+    }
+    inputs = study_inputs(runs)
     if reference is not None:
         states = {key: (run.structure_node(), run.request.settings.scf) for key, run in frames.items()}
         named = {key: Frame(structure, scf.charge, scf.spin) for key, (structure, scf) in states.items()}
-        inputs["references"] = reference_inputs(reference, named)
+        inputs["references"] = reference.inputs_for(named)
     return inputs
 
 

@@ -47,6 +47,19 @@ def compose_references(**parts: ReferenceData) -> ReferenceData:
     return ReferenceData.holding(composite(**{name: part.get_model() for name, part in parts.items()}))
 
 
+class Frame(NamedTuple):
+    """A `Frame` is a structure with its charge, and its spin as up minus down electrons."""
+
+    structure: orm.StructureData
+    charge: int
+    spin: int
+
+
+def _results_of(job: Any) -> dict[str, ReferenceData]:
+    """Return a job's results by method. A job that failed has those of the methods that it had finished."""
+    return dict(job.outputs.references) if "references" in job.outputs else {}
+
+
 class ReferenceRequest(NamedTuple):
     """A `ReferenceRequest` says which reference methods to run, and how. The defaults are the paper's.
 
@@ -95,55 +108,41 @@ class ReferenceRequest(NamedTuple):
             system = checks.checked_system(atoms, *reference_basis(name, atoms.get_chemical_symbols()))
             checks.check_electrons(system, charge, spin)
 
+    def inputs_for(self, frames: Mapping[str, Frame]) -> Inputs:
+        """Return the inputs of `ReferenceWorkChain`, with no job for a result that is already stored."""
+        from aiida_vmclagrange.formats.basis.reference import reference_basis  # PySCF is slow to import
 
-class Frame(NamedTuple):
-    """A `Frame` is a structure with its charge, and its spin as up minus down electrons."""
-
-    structure: orm.StructureData
-    charge: int
-    spin: int
-
-
-def _results_of(job: Any) -> dict[str, ReferenceData]:
-    """Return a job's results by method. A job that failed has those of the methods that it had finished."""
-    return dict(job.outputs.references) if "references" in job.outputs else {}
-
-
-def reference_inputs(request: ReferenceRequest, frames: Mapping[str, Frame]) -> Inputs:
-    """Return the inputs of `ReferenceWorkChain`, with no job for a result that the profile already has."""
-    from aiida_vmclagrange.formats.basis.reference import reference_basis  # PySCF is slow to import
-
-    code = find_code(request.code, "scf")
-    if engine_of(code, "scf") != PYSCF:
-        raise InputError(f"The reference methods run in PySCF, and {code.full_label} is another program.")
-    options = job_options(code, PYSCF._replace(threaded=True), request.cores, request.options or {})
-    check_options("scf", code, options)
-    earlier = StoredProcesses("aiida.calculations:vmclagrange.pyscf.reference", fingerprints.REFERENCE)
-    tables: dict[tuple[str, ...], Inputs] = {}
-    inputs: Inputs = {"code": code, "options": orm.Dict(options), "jobs": {}, "finished": {}}
-    for key, (structure, charge, spin) in frames.items():
-        atoms = to_atoms(structure)
-        with checks.naming(key):
-            request.check(atoms, charge, spin)
-        for family, (name, methods) in request.families().items():
-            elements = sorted(atoms.symbols.species())
-            if (name, *elements) not in tables:
-                basis, ecps = reference_basis(name, elements)
-                tables[name, *elements] = {
-                    "basis": BasisData.holding(basis, name),
-                    "ecp": EcpData.holding(ecps, f"that of {name}"),
-                }
-            parameters = {"methods": methods, "charge": charge, "spin": spin, "grid_level": _GRID_LEVEL}
-            parameters["frozen_core"] = request.frozen_core and family != "dft"
-            job = tables[name, *elements] | {"structure": structure, "parameters": orm.Dict(parameters)}
-            stored = (_results_of(orm.load_node(pk)).items() for pk in earlier.matching(job))
-            found = {method: node for own in stored for method, node in own if is_current_reference(node)}
-            for method in found.keys() & methods:
-                inputs["finished"].setdefault(key, {})[_output_name(method, family)] = found[method]
-            if missing := [method for method in methods if method not in found]:
-                job["parameters"]["methods"] = missing
-                inputs["jobs"][f"{key}_{family}"] = job
-    return inputs
+        code = find_code(self.code, "scf")
+        if engine_of(code, "scf") != PYSCF:
+            raise InputError(f"The reference methods run in PySCF, and {code.full_label} is another program.")
+        options = job_options(code, PYSCF._replace(threaded=True), self.cores, self.options or {})
+        check_options("scf", code, options)
+        earlier = StoredProcesses("aiida.calculations:vmclagrange.pyscf.reference", fingerprints.REFERENCE)
+        tables: dict[tuple[str, ...], Inputs] = {}
+        inputs: Inputs = {"code": code, "options": orm.Dict(options), "jobs": {}, "finished": {}}
+        for key, (structure, charge, spin) in frames.items():
+            atoms = to_atoms(structure)
+            with checks.naming(key):
+                self.check(atoms, charge, spin)
+            for family, (name, methods) in self.families().items():
+                elements = sorted(atoms.symbols.species())
+                if (name, *elements) not in tables:
+                    basis, ecps = reference_basis(name, elements)
+                    tables[name, *elements] = {
+                        "basis": BasisData.holding(basis, name),
+                        "ecp": EcpData.holding(ecps, f"that of {name}"),
+                    }
+                parameters = {"methods": methods, "charge": charge, "spin": spin, "grid_level": _GRID_LEVEL}
+                parameters["frozen_core"] = self.frozen_core and family != "dft"
+                job = tables[name, *elements] | {"structure": structure, "parameters": orm.Dict(parameters)}
+                stored = (_results_of(orm.load_node(pk)).items() for pk in earlier.matching(job))
+                found = {method: node for own in stored for method, node in own if is_current_reference(node)}
+                for method in found.keys() & methods:
+                    inputs["finished"].setdefault(key, {})[_output_name(method, family)] = found[method]
+                if missing := [method for method in methods if method not in found]:
+                    job["parameters"]["methods"] = missing
+                    inputs["jobs"][f"{key}_{family}"] = job
+        return inputs
 
 
 class ReferenceWorkChain(BatchWorkChain):
@@ -173,7 +172,7 @@ class ReferenceWorkChain(BatchWorkChain):
         for key, atoms in keyed(frames).items():
             state = {"charge": 0, "spin": 0} | chosen_state(atoms, {})
             named[key] = Frame(to_structure(with_state(atoms, **state)), **state)
-        return filled(cls, reference_inputs(ReferenceRequest(**request), named))
+        return filled(cls, ReferenceRequest(**request).inputs_for(named))
 
     def setup(self) -> None:
         """Attach the results that were finished before, and queue the jobs."""

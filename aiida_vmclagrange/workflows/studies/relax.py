@@ -51,6 +51,10 @@ def _freedom_of(inputs: Any, settings: Settings) -> Freedom:
     return checked_freedom(to_atoms(inputs["structure"]), settings, *given)
 
 
+def _internals(structure: orm.StructureData, freedom: orm.Dict) -> InternalCoordinates:
+    return InternalCoordinates(to_geometry(structure), Freedom(**freedom.get_dict()))
+
+
 @calcfunction
 def take_step(
     freedom: orm.Dict,
@@ -74,13 +78,12 @@ def take_step(
     Returns:
         The next `structure`, and the record of the `step`.
     """
-    internals = InternalCoordinates(to_geometry(points["here"]["structure"]), Freedom(**freedom.get_dict()))
+    internals = _internals(points["here"]["structure"], freedom)
     forces: dict[str, Any] = {name: point["forces"].get_model() for name, point in points.items()}
     here, before = relaxation.MeasuredGradient(*internals.measured(forces["here"], internals.origin)), None
     if "before" in points:
-        before = relaxation.PreviousStep.of(
-            internals, forces["before"], to_geometry(points["before"]["structure"])
-        )
+        start = to_geometry(points["before"]["structure"])
+        before = relaxation.PreviousStep.of(internals, forces["before"], start)
     may_end = forces["here"].largest_error <= force_error.value
     step = relaxation.next_step(
         internals, hessian.get_model(), to_geometry(computed_at), here, before, may_end
@@ -208,9 +211,7 @@ class RelaxWorkChain(SurfaceWorkChain):
         """Return whether there is no DFT Hessian yet, or the structure has moved too far from the last."""
         if self.ctx.hessian is None:
             return True
-        internals = InternalCoordinates(
-            to_geometry(self.ctx.structure), Freedom(**self.ctx.freedom.get_dict())
-        )
+        internals = _internals(self.ctx.structure, self.ctx.freedom)
         return not is_reusable(self.ctx.hessian.get_model(), to_geometry(self.ctx.computed_at), internals)
 
     def run_hessian(self) -> None:

@@ -9,15 +9,14 @@ from aiida_vmclagrange.data.records import ForcesData
 from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.inputs import controls
-from aiida_vmclagrange.workflows.inputs.ports import Inputs
+from aiida_vmclagrange.workflows.inputs.ports import Inputs, system_of
 from aiida_vmclagrange.workflows.readout.provenance import run_of
 from aiida_vmclagrange.workflows.studies.warm_start import WarmStarts, has_jastrow
 
 
 def scf_inputs(run: Any, link_label: str) -> Inputs:
     """Return the inputs of `ScfWorkChain` for the SCF of a run with these inputs."""
-    system = {name: run[name] for name in ("structure", "basis", "ecp")}
-    return controls.step_call(run, "scf", link_label) | system | {"code": run["scf_code"]}
+    return controls.step_call(run, "scf", link_label) | system_of(run) | {"code": run["scf_code"]}
 
 
 class RunsWorkChain(LeanWorkChain):

@@ -78,7 +78,7 @@ class StoredProcesses:
 def stored_runs(correlated_scan: Json | None = None) -> StoredProcesses:
     """Return the runs of `vmclagrange.forces` that a study may take over.
 
-    A correlated scan passes its input `scan`, and gets only the runs of correlated scans with the same.
+    A correlated scan passes its input `scan`, and gets only the runs of scans with an equal one.
     """
     if correlated_scan is None:
         return StoredProcesses(PROCESS_TYPE, fingerprints.RUN, {"process_type": {"in": _SHARING}})

@@ -17,7 +17,7 @@ from aiida_vmclagrange.workflows.inputs import controls, ports
 from aiida_vmclagrange.workflows.inputs.builders import check_forces_inputs
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.surface import check_hessian_job
-from aiida_vmclagrange.workflows.readout.costs import core_seconds
+from aiida_vmclagrange.workflows.readout.costs import core_seconds_left
 from aiida_vmclagrange.workflows.readout.provenance import cause_of
 from aiida_vmclagrange.workflows.steps import HessianWorkChain
 from aiida_vmclagrange.workflows.studies import fingerprints
@@ -76,8 +76,7 @@ class SurfaceWorkChain(RunsWorkChain):
 
     def core_hours_left(self) -> float:
         """Return what the study's jobs have left of its budget, which is infinite if there is no budget."""
-        budget = self.settings.max_core_hours
-        return math.inf if budget is None else budget - core_seconds(self.node) / 3600
+        return core_seconds_left(self.node) / 3600
 
     def budget_inputs(self, shares: int = 1) -> Inputs:
         """Return the `max_core_hours` of a child that gets one of `shares` parts of the remaining budget."""
@@ -105,12 +104,11 @@ class SurfaceWorkChain(RunsWorkChain):
         shared = {name: getattr(scf, name) for name in ("charge", "spin", "max_iterations", "rescue")}
         level = _GRID_LEVEL if any(structure.pbc) or "masses" in purpose else _COARSE_GRID_LEVEL
         parameters = HessianParameters(xc, grid_level=level, **shared, **purpose).to_parameters()
-        inputs = {"structure": structure, "basis": self.inputs.basis, "ecp": self.inputs.ecp}
-        inputs["parameters"] = orm.Dict(parameters)
+        inputs: Inputs = ports.system_of(self.inputs)
+        inputs |= {"structure": structure, "parameters": orm.Dict(parameters)}
         self.ctx.hessian = _stored_hessian(inputs)
         if self.ctx.hessian is None:
-            inputs |= dict(self.inputs.hessian) | self.budget_inputs()
-            inputs |= controls.for_step(self.inputs, {}, link_label)
+            inputs |= controls.step_call(self.inputs, "hessian", link_label) | self.budget_inputs()
             self.to_context(hessian_chain=self.submit(HessianWorkChain, **inputs))
 
     def inspect_hessian(self) -> ExitCode | None:
@@ -131,9 +129,8 @@ class SurfaceWorkChain(RunsWorkChain):
         The run's seed is derived from `key`, and its targets are those of `settings`.
         """
         own = {"structure", "initial_jastrow", *ports.limit_inputs(self.settings)}
-        inputs = {
-            name: node for name, node in self.exposed_inputs(ForcesWorkChain).items() if name not in own
-        }
+        given = self.exposed_inputs(ForcesWorkChain)
+        inputs = {name: node for name, node in given.items() if name not in own}
         inputs |= ports.limit_inputs(replace(settings, max_core_hours=None)) | {"structure": structure}
         if "seed" in inputs:
             inputs["seed"] = orm.Int(derive_seed(inputs["seed"].value, key))

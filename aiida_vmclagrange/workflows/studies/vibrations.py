@@ -69,11 +69,8 @@ def find_modes(
         bent: The structure that the user gave, if it was straightened.
         **forces: The forces under `centre`, and under each label of `displace_along_modes`.
     """
-    internals, plan, weights = (
-        InternalCoordinates(to_geometry(structure)),
-        hessian.get_model(),
-        np.array(masses.get_list()),
-    )
+    internals = InternalCoordinates(to_geometry(structure))
+    plan, weights = hessian.get_model(), np.array(masses.get_list())
     measured = [
         internals.measured(forces[_key(mode, side)].get_model(), internals.at(sign * step))
         for mode, step in enumerate(hessian.get_array("steps") @ internals.directions)
@@ -86,9 +83,9 @@ def find_modes(
     result = results.of_vibrations(internals, plan, weights, forces[_CENTRE].get_model(), found)
     if bent is not None:
         result["warnings"].insert(0, results.straightening_note(to_geometry(bent)))
-    return study_result(
-        "vibrations", result | {"supercell": supercell.get_list()} if "cell" in result else result
-    )
+    if "cell" in result:
+        result["supercell"] = supercell.get_list()
+    return study_result("vibrations", result)
 
 
 def _check(inputs: Any) -> None:
@@ -164,10 +161,8 @@ class VibrationsWorkChain(SurfaceWorkChain, BatchWorkChain):
         arguments are those of `ForcesWorkChain.get_builder_from_protocol`.
         """
         run = requested_run(structure, protocol, seed, initial_jastrow, overrides, **options)
-        own = {
-            "masses": orm.List(requested_masses(run, masses)),
-            "supercell": orm.List([*map(int, supercell)]),
-        }
+        repeats = orm.List([*map(int, supercell)])
+        own = {"masses": orm.List(requested_masses(run, masses)), "supercell": repeats}
         return filled(cls, own | surface_inputs(run, initial_jastrow, hessian_code, hessian_options))
 
     def _plan_at(self, structure: orm.StructureData, link_label: str) -> None:
@@ -183,9 +178,8 @@ class VibrationsWorkChain(SurfaceWorkChain, BatchWorkChain):
 
     def _bend(self, hessian: HessianData) -> Any:
         """Return the bend of the given structure if DFT would straighten it, and otherwise None."""
-        return linearity.doubtful_bend(
-            InternalCoordinates(to_geometry(self.inputs.structure)), hessian.get_model()
-        )
+        internals = InternalCoordinates(to_geometry(self.inputs.structure))
+        return linearity.doubtful_bend(internals, hessian.get_model())
 
     def may_be_linear(self) -> bool:
         """Return whether the molecule may be a linear one that noise has bent, and so has lost a mode."""

@@ -49,9 +49,8 @@ class WarmStarts:
     def add(self, run: Any) -> None:
         """Add a finished run. One without a Jastrow factor is ignored."""
         if "jastrow" in run.outputs:
-            self._runs.setdefault(_kind(inputs_of(run)), {})[run.pk] = sorted_distances(
-                bare_atoms(run.inputs.structure)
-            )
+            distances = sorted_distances(bare_atoms(run.inputs.structure))
+            self._runs.setdefault(_kind(inputs_of(run)), {})[run.pk] = distances
 
     def nearest(self, inputs: Mapping[str, Any]) -> Inputs:
         """Return `initial_jastrow` and `similar_forces` for a run with these inputs.
