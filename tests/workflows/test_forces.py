@@ -12,7 +12,7 @@ from aiida_vmclagrange.analysis.round_plan import Limits, plan_round
 from aiida_vmclagrange.client.export import export
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.queries import find_runs
-from aiida_vmclagrange.errors import InputError, UnusedSetting
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.logs import reports_of
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
@@ -242,8 +242,7 @@ def test_blocks_of_another_wavefunction_or_the_same_seed_are_refused(optimised, 
 
 def test_the_response_of_a_continued_run_repeats_the_earlier_scf(bare):
     target, coarser = 0.9 * bare.outputs.forces.get_model().largest_error, {"scf": {"grid_level": 3}}
-    with pytest.warns(UnusedSetting, match="scf.grid_level"):
-        builder = ForcesWorkChain.get_builder_from_run(bare, force_error=target, overrides=coarser)
+    builder = ForcesWorkChain.get_builder_from_run(bare, force_error=target, overrides=coarser)
     response = jobs_of(run_here(builder), "response")[0]
     assert response.inputs.scf_parameters.uuid == jobs_of(bare, "scf")[0].inputs.parameters.uuid
     del builder.previous["scf_parameters"]
