@@ -18,7 +18,7 @@ from aiida_vmclagrange.workflows.inputs import controls, ports, previous
 from aiida_vmclagrange.workflows.inputs.sampling_plan import SamplingPlan, samples_in
 from aiida_vmclagrange.workflows.readout import reports
 from aiida_vmclagrange.workflows.readout.costs import core_seconds, core_seconds_left
-from aiida_vmclagrange.workflows.readout.provenance import SAMPLING_STEPS, cause_of, sources_of
+from aiida_vmclagrange.workflows.readout.provenance import SAMPLING_STEPS, cause_of, with_sources
 from aiida_vmclagrange.workflows.steps import DmcWorkChain, ResponseWorkChain, SampleWorkChain
 
 _SAMPLERS = {"vmc": SampleWorkChain, "dmc": DmcWorkChain}
@@ -26,6 +26,7 @@ _SAMPLERS = {"vmc": SampleWorkChain, "dmc": DmcWorkChain}
 _NEW_BLOCKS, _HALVES, _EVERY_BLOCK = "new blocks", "halves", "every block"
 _SCFS_FOR_HALVES = 2.5  # the cost of the tight solves for the halves, in SCFs
 _MOST_BIASED_BLOCKS = 1024
+_MOST_HALVINGS = 2  # of DMC's time step
 
 
 class EstimateWorkChain(LeanWorkChain):
@@ -55,6 +56,9 @@ class EstimateWorkChain(LeanWorkChain):
         ports.define_limits(spec)
         controls.define_cleaning(spec)
         controls.expose_step(spec, SampleWorkChain, "code", "orbitals", "jastrow", "neighbours")
+        # The namespace serves DMC too, whose step has all of VMC's handlers and one more.
+        handlers = DmcWorkChain.spec().inputs["handler_overrides"]
+        spec.inputs["sample"]["handler_overrides"].validator = handlers.validator
         scf = "structure", "basis", "ecp", "orbitals", "scf_parameters"
         controls.expose_step(spec, ResponseWorkChain, "code", *scf, required=False)
         previous.define_samples(spec, "previous", "this method")
@@ -87,14 +91,12 @@ class EstimateWorkChain(LeanWorkChain):
 
         `ctx.runs` lists the blocks of each sampling job, and `ctx.estimate` holds the outputs that they have
         given so far. `ctx.solves` names the response job that is due before those outputs are final, and
-        `ctx.solved_runs` counts the runs that have their coarse solves. `ctx.failed` is the step whose
-        failure has ended the sampling.
+        `ctx.solved_runs` counts the runs whose coarse solves are in them, which is zero after tight ones.
+        `ctx.failed` is the step whose failure has ended the sampling.
         """
         earlier = self.inputs.get("previous", {})
         self.ctx.runs = [blocks for _, blocks in sorted(earlier.get("blocks", {}).items())]
-        self.ctx.estimate = (
-            {"forces": earlier["forces"], **sources_of(earlier["forces"])} if "forces" in earlier else {}
-        )
+        self.ctx.estimate = with_sources(earlier["forces"]) if "forces" in earlier else {}
         self.ctx.rounds, self.ctx.solved_runs, self.ctx.response_seconds = 0, 0, 0.0
         self.ctx.solves = self.ctx.failed = None
         self.ctx.coarse = "response" in self.inputs and self._coarse_solves_pay()
@@ -111,11 +113,8 @@ class EstimateWorkChain(LeanWorkChain):
         if self.ctx.solves not in (None, _HALVES) or self.ctx.failed is not None:
             return False
         plan = self._plan()
-        return (
-            self.ctx.rounds < plan.targets.max_rounds
-            and plan.needs_samples()
-            and plan.next_round() is not None
-        )
+        is_allowed = self.ctx.rounds < plan.targets.max_rounds
+        return is_allowed and plan.needs_samples() and plan.next_round() is not None
 
     def run_sampling(self) -> None:
         """Start the sampling jobs of one round."""
@@ -126,11 +125,13 @@ class EstimateWorkChain(LeanWorkChain):
             self.to_context(sampling=append_(self.submit(_SAMPLERS[self.inputs.method.value], **inputs)))
 
     def inspect_sampling(self) -> ExitCode | None:
-        """Keep all samples, even of steps that have failed. The sampling ends if most of the round has."""
+        """Keep all samples, even of steps that have failed. The sampling ends if most of the round fails.
+
+        If most populations of DMC are lost and its time step may still be halved, the estimate is abandoned.
+        """
         chains = self.ctx.pop("sampling")
         lost = [chain for chain in chains if chain.exit_status == PopulationUnstable.status]
-        if 2 * len(lost) > len(chains):
-            self._attach_estimate()
+        if 2 * len(lost) > len(chains) and self.inputs.sample.parameters.get("halvings", 0) < _MOST_HALVINGS:
             return self.exit_codes.ERROR_POPULATIONS_LOST.format(reason=lost[-1].exit_message)
         failed = [chain for chain in chains if not chain.is_finished_ok]
         if 2 * len(failed) > len(chains):
@@ -147,16 +148,15 @@ class EstimateWorkChain(LeanWorkChain):
     def run_response(self) -> None:
         """Solve the Z-vector equations for the blocks that `ctx.solves` names."""
         most, runs = self._response_job.max_blocks, self.ctx.runs
+        inputs = controls.step_call(self.inputs, "response")
         if self.ctx.solves == _NEW_BLOCKS:
             new = runs[self.ctx.solved_runs :]
             blocks = merge_runs(new, math.ceil(most * samples_in(new) / samples_in(runs)))
+            inputs["parameters"] = orm.Dict(inputs["parameters"].get_dict() | {"coarse": True})
         elif self.ctx.solves == _HALVES:
             blocks = merge_runs([self.ctx.estimate["blocks"]], HALVES)
         else:
             blocks = merge_runs(runs, most)
-        inputs = controls.step_call(self.inputs, "response")
-        if self.ctx.solves == _NEW_BLOCKS:
-            inputs["parameters"] = orm.Dict(inputs["parameters"].get_dict() | {"coarse": True})
         self.to_context(response=self.submit(ResponseWorkChain, blocks=blocks, **inputs))
 
     def inspect_response(self) -> ExitCode | None:
@@ -166,6 +166,8 @@ class EstimateWorkChain(LeanWorkChain):
         if self.ctx.solves == _NEW_BLOCKS and chain.is_failed:
             self._give_up_coarse_solves(f"failed: {cause_of(chain)}")
         elif not chain.is_finished_ok:
+            if not self.ctx.solved_runs:  # forces whose value comes from coarse solves are no result
+                self.out_many(self.ctx.estimate)
             return self.exit_codes.ERROR_RESPONSE_FAILED.format(reason=cause_of(chain))
         elif self.ctx.solves == _HALVES:
             self._anchor_to(chain.outputs.corrections)
@@ -175,7 +177,7 @@ class EstimateWorkChain(LeanWorkChain):
 
     def results(self) -> ExitCode | None:
         """Return the estimate, and say what has ended the sampling if the target is missed."""
-        self._attach_estimate()
+        self.out_many(self.ctx.estimate)
         plan, failed, codes = self._plan(), self.ctx.failed, self.exit_codes
         if plan.is_met():
             return None
@@ -193,10 +195,8 @@ class EstimateWorkChain(LeanWorkChain):
     def _coarse_solves_pay(self) -> bool:
         response = self.inputs.response
         parameters = ResponseParameters.from_parameters(response.parameters.get_dict())
-        return (
-            len(response.structure.sites) >= self._response_job.coarse_from_atoms
-            and not parameters.every_block
-        )
+        is_large = len(response.structure.sites) >= self._response_job.coarse_from_atoms
+        return is_large and not parameters.every_block
 
     def _plan(self) -> SamplingPlan:
         """Plan from the samples so far. The budget keeps back what the responses are expected to cost."""
@@ -211,10 +211,8 @@ class EstimateWorkChain(LeanWorkChain):
             self.ctx.solves = _NEW_BLOCKS if self.ctx.coarse else _EVERY_BLOCK
         else:
             blocks = merge_runs(self.ctx.runs, _MOST_BIASED_BLOCKS)
-            self.ctx.estimate = {
-                "blocks": blocks,
-                "biased": estimate_biased(self.inputs.sample.orbitals, blocks),
-            }
+            biased = estimate_biased(self.inputs.sample.orbitals, blocks)
+            self.ctx.estimate = {"blocks": blocks, "biased": biased}
 
     def _assemble(self, solved: dict[str, Any]) -> None:
         self.ctx.estimate = {"forces": assemble_forces(self.inputs.response.structure, **solved), **solved}
@@ -225,7 +223,7 @@ class EstimateWorkChain(LeanWorkChain):
             earlier = {name: self.ctx.estimate[name] for name in solved}
             solved = join_rounds(orm.Int(self._response_job.max_blocks), earlier=earlier, new=solved)
         self._assemble(solved)
-        self.ctx.solved_runs, self.ctx.solves = len(self.ctx.runs), _HALVES if was_coarse else None
+        self.ctx.solved_runs, self.ctx.solves = (len(self.ctx.runs), _HALVES) if was_coarse else (0, None)
         self.report(reports.assembly(self.ctx.estimate["forces"].get_model()))
 
     def _anchor_to(self, tight: CorrectionsData) -> None:
@@ -241,11 +239,5 @@ class EstimateWorkChain(LeanWorkChain):
 
     def _give_up_coarse_solves(self, reason: str) -> None:
         self.ctx.coarse, self.ctx.solves = False, _EVERY_BLOCK
-        self.report(
-            f"The coarse solves for the error bars {reason.rstrip('.')}. Every block gets a tight one."
-        )
-
-    def _attach_estimate(self) -> None:
-        """Attach the estimate, unless its value comes from coarse solves."""
-        if self.ctx.solves is None:
-            self.out_many(self.ctx.estimate)
+        reason = reason.rstrip(".")
+        self.report(f"The coarse solves for the error bars {reason}. Every block gets a tight one.")

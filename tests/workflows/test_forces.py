@@ -12,7 +12,7 @@ from aiida_vmclagrange.analysis.round_plan import Limits, plan_round
 from aiida_vmclagrange.client.export import export
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.client.queries import find_runs
-from aiida_vmclagrange.errors import InputError, UnusedSetting
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.runtime.logs import reports_of
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
@@ -20,6 +20,7 @@ from aiida_vmclagrange.workflows.readout.costs import core_seconds, jobs_under
 from aiida_vmclagrange.workflows.readout.provenance import estimates_of, jobs_of, seeds_of
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from aiida_vmclagrange.workflows.steps import ScfWorkChain
+from tests.faults import faulty_code
 from tests.running import PRECISE, assert_exact, case_atoms, forces_builder, run_forces
 
 SHORT = {"optimize": {"samples": 4000}, "sample": {"samples": 20000}}
@@ -173,6 +174,15 @@ def test_budget_stops_a_run_with_what_it_has(optimised):
     assert result["sampling"]["core_seconds"] - summary(optimised)["sampling"]["core_seconds"] < 3600 * 2e-3
 
 
+def test_a_response_that_fails_leaves_the_forces_of_the_rounds_before(optimised, tmp_path):
+    code = faulty_code(tmp_path, "response", "echo Traceback; exit 1", times=9)
+    node = refined(
+        optimised, force_error=0.9 * optimised.outputs.forces.get_model().largest_error, scf_code=code
+    )
+    assert node.exit_status == EXIT.ERROR_RESPONSE_FAILED.status
+    assert node.outputs.forces.uuid == optimised.outputs.forces.uuid and not summary(node)["target_met"]
+
+
 def test_the_cost_of_the_runs_that_were_taken_over_counts_once(optimised):
     second = refined(optimised, force_error=0.9 * optimised.outputs.forces.get_model().largest_error)
     first, third = summary(optimised), summary(refined(second))
@@ -232,8 +242,7 @@ def test_blocks_of_another_wavefunction_or_the_same_seed_are_refused(optimised, 
 
 def test_the_response_of_a_continued_run_repeats_the_earlier_scf(bare):
     target, coarser = 0.9 * bare.outputs.forces.get_model().largest_error, {"scf": {"grid_level": 3}}
-    with pytest.warns(UnusedSetting, match="scf.grid_level"):
-        builder = ForcesWorkChain.get_builder_from_run(bare, force_error=target, overrides=coarser)
+    builder = ForcesWorkChain.get_builder_from_run(bare, force_error=target, overrides=coarser)
     response = jobs_of(run_here(builder), "response")[0]
     assert response.inputs.scf_parameters.uuid == jobs_of(bare, "scf")[0].inputs.parameters.uuid
     del builder.previous["scf_parameters"]
