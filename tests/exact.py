@@ -4,6 +4,7 @@ import functools
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import yaml
@@ -15,11 +16,10 @@ from aiida_vmclagrange.formats.basis.library import library_basis, library_ecp
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.integrals import ao_order, overlap, to_mole
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, System
-from aiida_vmclagrange.model.parameters import ScfParameters
-from aiida_vmclagrange.model.settings import Settings
+from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 
 CASES = yaml.safe_load((Path(__file__).parent / "data" / "exact.yaml").read_text())
-DEFAULTS = Settings()
+DEFAULTS = SimpleNamespace(scf=ScfParameters(), response=ResponseParameters())
 # At the geometry of "h2-lda-cc-pvdz", from PySCF in ccECP's cc-pVQZ and cc-pV5Z. The correlation energy is
 # extrapolated as the inverse cube of the cardinal number. The force is on the second atom.
 H2_FULL_CI = {"energy": -1.16829, "force": -0.05430}

@@ -16,7 +16,7 @@ from aiida_vmclagrange.model.basis import Shell
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals, System
-from aiida_vmclagrange.model.parameters import SampleParameters
+from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters
 from tests import exact
 from tests.live import turborvb_crystal
 from tests.live.turborvb_jobs import (
@@ -200,7 +200,7 @@ def test_ranks_and_seeds_are_independent(parallel):
 @needs_mpi
 def test_two_ranks_optimise(parallel):
     trace = optimized(parallel, exact.case_orbitals("h2-lda-cc-pvdz"), {"samples": 4000}, ranks=2).trace
-    assert len(trace["energy"]) < exact.DEFAULTS.optimize.max_iterations
+    assert len(trace["energy"]) < OptimizeParameters().max_iterations
     assert trace["energy"][-16:].mean() < -1.16
 
 

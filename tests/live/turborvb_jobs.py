@@ -10,7 +10,7 @@ from aiida.plugins import CalculationFactory
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import JastrowData
-from tests import exact
+from aiida_vmclagrange.model.parameters import PARAMETERS
 from tests.live.turborvb_crystal import write_orbitals
 
 
@@ -31,7 +31,7 @@ def run_job(step, code, orbitals, parameters, jastrow=None, ranks=1, dry_run=Fal
     return engine.run_get_node(
         CalculationFactory(f"vmclagrange.turborvb.{step}"),
         code=code,
-        parameters=orm.Dict(exact.DEFAULTS.of_step(step).to_parameters() | {"seed": 1} | parameters),
+        parameters=orm.Dict(PARAMETERS[step]().to_parameters() | {"seed": 1} | parameters),
         metadata={"dry_run": dry_run, "options": {"resources": resources, **options}},
         **inputs,
     ).node
