@@ -1,4 +1,4 @@
-"""What users keep: an installed copy away from the checkout, and their archives."""
+"""These tests check what users keep: an installed copy away from the checkout, and their archives."""
 
 import json
 import subprocess
@@ -14,6 +14,7 @@ from aiida_vmclagrange.client.queries import load_run
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from tests.running import ROOT, assert_exact
+from tests.upgrade.releases import missing
 
 DATA = ROOT / "tests" / "data"
 
@@ -39,18 +40,11 @@ def test_wheel_holds_every_file_and_runs_the_job_elsewhere(cli):
     assert_exact(cli.json("out.json"))
 
 
-def only_known_keys(found, expected):
-    """Later releases may add keys."""
-    if not isinstance(expected, dict):
-        return found
-    return {key: only_known_keys(found[key], value) for key, value in expected.items()}
-
-
 def test_archive_of_format_1_opens_whole(aiida_profile_clean):
     import_archive(DATA / "format-1.aiida")
     expected = json.loads((DATA / "format-1.json").read_text())
     run = load_run(expected["uuid"])
-    assert only_known_keys(summary(run), expected) == expected
+    assert missing(expected, summary(run)) == []
     ours = orm.QueryBuilder().append(orm.Data, filters={"node_type": {"like": "data.vmclagrange.%"}})
     models = {type(node).__name__: node.get_model() for node in ours.all(flat=True)}
     assert len(models) == 7

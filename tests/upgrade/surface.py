@@ -1,9 +1,11 @@
-"""The public surface of the installed code, as sentences that two versions can be compared by."""
+"""This module describes the public names of the installed code, in sentences that two versions can compare.
+
+It also runs with old releases, so it imports nothing of the package but `api`.
+"""
 
 import contextlib
 import importlib
 import inspect
-import pkgutil
 import sys
 from importlib.metadata import distribution
 from pathlib import Path
@@ -11,7 +13,7 @@ from unittest import mock
 
 import click
 from aiida.engine import PortNamespace, Process
-from aiida.orm import Data
+from aiida.orm import Data, Node, ProcessNode, QueryBuilder
 
 from aiida_vmclagrange import api
 
@@ -20,8 +22,6 @@ NEEDS = " needs "
 
 
 def _ports(owner, side, namespace, path="", required=True):
-    if namespace.dynamic:
-        yield f"{owner} has any {side} {path}*"
     for key, port in namespace.items():
         name = f"{side} {path}{key}"
         kinds = port.valid_type if isinstance(port.valid_type, tuple) else [port.valid_type]
@@ -97,7 +97,7 @@ def _process_functions():
 
 
 def surface():
-    """`sentences` by their subject, and the `paths` that a profile may hold."""
+    """Return the `sentences`, and the import `paths` of the processes that a profile may hold."""
     sentences = {f"api.{name}": [*_signature(f"api.{name}", getattr(api, name))] for name in api.__all__}
     paths = {f"{function.__module__}:{function.__name__}" for function in _process_functions()}
     for entry in distribution("aiida-vmclagrange").entry_points:
@@ -113,21 +113,17 @@ def surface():
                 if name.startswith("get_builder_"):
                     said += _signature(f"{owner}.{name}", getattr(target, name))
             paths.add(f"{target.__module__}:{target.__name__}")
-    return {"sentences": sentences, "paths": sorted(paths)}
+    return {
+        "sentences": sorted({text for said in sentences.values() for text in said}),
+        "paths": sorted(paths),
+    }
 
 
-def resolved(paths):
-    """What each import path leads to."""
-
-    def describe(path):
-        try:
-            target = pkgutil.resolve_name(path)
-        except (ImportError, AttributeError) as error:
-            return repr(error)
-        if _is_process_function(target):
-            return f"process function {target.__name__}"
-        if inspect.isclass(target) and issubclass(target, Process):
-            return f"process {target.__name__}"
-        return type(target).__name__
-
-    return {path: describe(path) for path in paths}
+def node_classes():
+    """Open every node of the profile, and return the name of its class or its process's class by UUID."""
+    classes = {}
+    for node in QueryBuilder().append(Node).all(flat=True):
+        if node.node_type.startswith("data.vmclagrange."):
+            node.get_model()
+        classes[node.uuid] = (node.process_class if isinstance(node, ProcessNode) else type(node)).__name__
+    return classes
