@@ -1,6 +1,8 @@
 import os
+import sqlite3
 
 import pytest
+from sqlalchemy import Pool, event
 
 # The workers of the suite fill the cores, and threads on top of that only spin.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -8,15 +10,22 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
 
 
+@event.listens_for(Pool, "connect")
+def skip_syncs(connection, _):
+    """Spare a test's profile the wait for the disk, which a run would have after each of 700 commits."""
+    if isinstance(connection, sqlite3.Connection):
+        connection.execute("PRAGMA synchronous = OFF")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_xdist_auto_num_workers():
-    """One more than there are cores, since a run waits for its jobs' polls a quarter of the time."""
+    """Start one worker more than there are cores, since a run often waits for its jobs."""
     return (yield) + 1
 
 
 @pytest.fixture
 def cli(tmp_path):
-    """The console script in a process of its own, with no AiiDA profile to begin with."""
+    """Give a shell that starts a process for each command, and has no AiiDA profile to begin with."""
     from tests.running import Shell
 
     with Shell(tmp_path) as shell:
@@ -24,8 +33,16 @@ def cli(tmp_path):
 
 
 @pytest.fixture
+def quick_cli(aiida_profile_clean, tmp_path):
+    """Give a shell that runs each command in this process, on an empty profile."""
+    from tests.running import InProcessShell
+
+    return InProcessShell(tmp_path)
+
+
+@pytest.fixture
 def new_nodes(aiida_profile):
-    """A function that counts the nodes stored since the test began."""
+    """Give a function that counts the nodes stored since the test began."""
     from aiida import orm
 
     before = orm.QueryBuilder().append(orm.Node).count()

@@ -1,4 +1,4 @@
-"""The command line, as a user meets it."""
+"""These tests use the command line as a user meets it, with a process for each command."""
 
 import signal
 import sqlite3
@@ -12,17 +12,27 @@ import psutil
 import pytest
 
 from aiida_vmclagrange.cli.main import main
-from tests.running import ROOT, Shell, assert_exact, wait_until
+from tests.running import H2, ROOT, Shell, assert_exact, wait_until
 
-WATER = "water-lda-cc-pvdz"
 HOSTILE = 'it\'s "$(touch pwned)" `touch pwned` ; x'
 
 
 @pytest.fixture(scope="module")
 def first_run(tmp_path_factory):
     with Shell(tmp_path_factory.mktemp("first run")) as shell:
-        file = shell.case_file(WATER, f"{HOSTILE}.xyz")
-        options = "--jastrow", "none", "--seed", 1, "--label", HOSTILE, "--group", HOSTILE
+        file = shell.case_file(H2, f"{HOSTILE}.xyz")
+        options = (
+            "--jastrow",
+            "none",
+            "--force-error",
+            3e-4,
+            "--seed",
+            1,
+            "--label",
+            HOSTILE,
+            "--group",
+            HOSTILE,
+        )
         yield shell, shell("run", file, *options, "--json", "out.json")
 
 
@@ -30,12 +40,12 @@ def test_first_run_makes_a_profile_and_gives_the_exact_forces(first_run):
     shell, run = first_run
     result = shell.json("out.json")
     assert "Made the AiiDA profile" in run.stderr
-    assert result["symbols"] == ["O", "H", "H"]
+    assert result["symbols"] == ["H", "H"]
     assert result["units"] == {"energy": "hartree", "forces": "hartree/bohr"}
     assert result["sampling"]["samples"] >= 60000 and result["sampling"]["core_seconds"] > 0
-    assert np.max(result["forces"]["unbiased"]["error"]) <= 3e-3
+    assert np.max(result["forces"]["unbiased"]["error"]) <= 3e-4
     np.testing.assert_allclose(np.sum(result["forces"]["unbiased"]["value"], axis=0), 0, atol=1e-10)
-    assert_exact(result, WATER, ceiling=5e-3)
+    assert_exact(result)
 
 
 def test_results_go_to_standard_output_and_progress_does_not(first_run):
@@ -50,7 +60,7 @@ def test_show_and_list_find_the_run_again(first_run):
     assert shell("show", uuid, "--json", "again.json").stdout == run.stdout
     assert shell.json("again.json") == shell.json("out.json")
     assert shell.call("verdi", "data", "vmclagrange", "show", uuid).stdout == run.stdout
-    assert uuid[:8] in shell("list", "--formula", "OH2", "--group", HOSTILE).stdout
+    assert uuid[:8] in shell("list", "--formula", "HH", "--group", HOSTILE).stdout
     assert uuid[:8] not in shell.call("verdi", "data", "vmclagrange", "list", "--xc", "pbe").stdout
 
 

@@ -1,4 +1,4 @@
-"""The studies from the command line, on H2 and its ion."""
+"""These tests run the studies from the command line, on H2 and its ion."""
 
 import ase.io
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from ase import units
 
 from tests import exact
-from tests.running import H2
+from tests.running import H2, assert_exact
 
 QUICK = ("--cores", 1, "--seed", 1, "--force-error", 1)
 NO_JASTROW = ("--jastrow", "none", *QUICK)
@@ -23,29 +23,28 @@ def is_picture(path):
 
 
 @pytest.mark.slow
-def test_displaced_scf_runs_agree_with_the_z_vector(cli):
-    printed = cli(
+def test_displaced_scf_runs_agree_with_the_z_vector(quick_cli):
+    printed = quick_cli(
         "validate", "fdm", "h2.xyz", *NO_JASTROW, "--json", "fdm.json", "--figure", "fdm.png"
     ).stdout
-    result = cli.json("fdm.json")
+    result = quick_cli.json("fdm.json")
     response, displaced = (result["forces"][name] for name in ("correction", "finite_difference"))
     for key in ("value", "error"):
         assert np.array(displaced[key]) == pytest.approx(np.array(response[key]), abs=5e-6)
     assert abs(displaced["value"][0][0]) > 5e-4
     assert result["verdict"] == "confirmed" and "Verdict: confirmed" in printed
     assert result["comparison"]["scf_runs"] == 12
-    assert is_picture(cli.folder / "fdm.png")
-    assert cli("show", result["uuid"]).stdout == printed
-    (listed,) = cli("list", "--studies").stdout.splitlines()[2:]
+    assert is_picture(quick_cli.folder / "fdm.png")
+    assert quick_cli("show", result["uuid"]).stdout == printed
+    (listed,) = quick_cli("list", "--studies").stdout.splitlines()[2:]
     assert result["uuid"][:8] in listed and "finite_difference" in listed
 
 
 @pytest.mark.slow
-def test_a_scan_has_the_exact_forces_and_they_lie_on_the_slope(cli):
+def test_a_scan_has_the_exact_forces_and_they_lie_on_the_slope(quick_cli):
     scan = ("--points", 5, "--range", -0.2, 0.2, "--json", "pes.json", "--figure", "pes.png")
-    settings = cli.write("more.yaml", "sample: {samples: 400000}")
-    cli("validate", "pes", "h2.xyz", *NO_JASTROW, *scan, "--settings", settings)
-    result = cli.json("pes.json")
+    quick_cli("validate", "pes", "h2.xyz", *NO_JASTROW, *scan, *quick_cli.precise())
+    result = quick_cli.json("pes.json")
     points, known = result["points"], exact.CASES[H2]
     assert points["coordinate"] == pytest.approx(np.linspace(0.65, 1.05, 5) / units.Bohr)
     middle = {"energy": known["energy"], "slope": known["unbiased"][1][0]}
@@ -53,29 +52,30 @@ def test_a_scan_has_the_exact_forces_and_they_lie_on_the_slope(cli):
         assert abs(points[name]["value"][2] - value) < 4 * points[name]["error"][2], name
         # A wrong sign, or angstrom for bohr, would be more than those four error bars away.
         assert points[name]["error"][2] < 0.1 * abs(value)
+    assert points["unbiased"]["error"][2] < abs(known["correction"][1][0]) / 6
     assert result["tests"]["unbiased"]["p_value"] > 1e-4
-    assert is_picture(cli.folder / "pes.png")
+    assert is_picture(quick_cli.folder / "pes.png")
 
 
 @pytest.mark.slow
-def test_a_correlated_scan_confirms_on_few_samples_and_goes_on_from_them(cli):
+def test_a_correlated_scan_confirms_on_few_samples_and_goes_on_from_them(quick_cli):
     scan = ("validate", "pes", "h2.xyz", "--correlated", "--points", 5, "--cores", 1, "--seed", 1)
     outputs = ("--json", "pes.json", "--figure", "pes.png")
-    first = cli(*scan, *outputs, "--force-error", 3e-3)
-    result = cli.json("pes.json")
+    first = quick_cli(*scan, *outputs, "--force-error", 3e-3)
+    result = quick_cli.json("pes.json")
     assert result["correlated"] and result["verdict"] == "confirmed" and "about its mean" in first.stdout
     assert first.stderr.count("Jastrow optimisation (job") == 1
     # The energy of a single point is known to no better than 3e-4.
     assert result["tests"]["unbiased"]["offset"]["error"] < 1e-4
-    assert is_picture(cli.folder / "pes.png")
+    assert is_picture(quick_cli.folder / "pes.png")
     for command in ("export", result["uuid"], "--output", "set.npz"), ("refine", result["runs"][0]):
-        assert "serves only that scan" in cli(*command, check=False).stderr
+        assert "serves only that scan" in quick_cli(*command, check=False).stderr
 
     target = 0.99 * max(result["points"]["unbiased"]["error"])
-    second = cli(*scan, *outputs, "--force-error", target).stderr
+    second = quick_cli(*scan, *outputs, "--force-error", target).stderr
     assert "Sampling" in second and "SCF (job" not in second and "optimisation (job" not in second
-    assert max(cli.json("pes.json")["points"]["unbiased"]["error"]) < target
-    assert cli.json("pes.json")["verdict"] == "confirmed"
+    assert max(quick_cli.json("pes.json")["points"]["unbiased"]["error"]) < target
+    assert quick_cli.json("pes.json")["verdict"] == "confirmed"
 
 
 @pytest.mark.parametrize(
@@ -98,74 +98,91 @@ def test_bad_input_is_refused_before_there_is_a_profile(cli, arguments, cause):
 
 
 @pytest.mark.slow
-def test_label_survives_a_failed_frame_goes_on_and_feeds_export_and_compare(cli):
-    cli.write(
+def test_label_survives_a_failed_frame_goes_on_and_feeds_export_and_compare(quick_cli):
+    quick_cli.write(
         "frames.xyz", trajectory((0.85, "config_type=first"), (1.0, "charge=1 multiplicity=2"), (0.7, ""))
     )
     label = ("label", "frames.xyz", "--output", "set.extxyz", *NO_JASTROW, "--json", "label.json")
     # Fails the response job of the second frame alone, as a node that dies would.
     crash = """response: {options: {prepend_text: 'if grep -q "charge.: 1" request.json; then exit; fi'}}"""
-    first = cli(*label, "--frames", "0,1", "--settings", cli.write("crash.yaml", crash), check=False)
+    settings = quick_cli.write("crash.yaml", f"{crash}\nsample: {{samples: 400000}}")
+    first = quick_cli(*label, "--frames", "0,1", "--settings", settings, check=False)
     assert first.returncode == 1 and "1 of 2 failed, first frame 1" in first.stderr
-    assert [failure["frame"] for failure in cli.json("label.json")["failed"]] == [1]
-    (kept,) = ase.io.read(cli.folder / "set.extxyz", ":")
+    assert [failure["frame"] for failure in quick_cli.json("label.json")["failed"]] == [1]
+    (kept,) = ase.io.read(quick_cli.folder / "set.extxyz", ":")
 
     # A frame that is taken over has the keys of the file as it is now.
-    cli.write("frames.xyz", (cli.folder / "frames.xyz").read_text().replace("first", "renamed"))
-    second = cli(*label, "--frames", "0,1")
+    quick_cli.write("frames.xyz", (quick_cli.folder / "frames.xyz").read_text().replace("first", "renamed"))
+    second = quick_cli(*label, "--frames", "0,1")
     assert "Response" in second.stderr and "SCF" not in second.stderr and "Sampling" not in second.stderr
-    molecule, ion = ase.io.read(cli.folder / "set.extxyz", ":")
+    molecule, ion = ase.io.read(quick_cli.folder / "set.extxyz", ":")
     assert molecule.info["uuid"] == kept.info["uuid"]
     assert (kept.info["config_type"], molecule.info["config_type"]) == ("first", "renamed")
     assert [ion.info[name] for name in ("frame", "charge", "multiplicity")] == [1, 1, 2]
-    miss = molecule.get_forces() - np.array(exact.CASES[H2]["unbiased"]) * TO_ASE
-    assert np.abs(miss / molecule.arrays["forces_error"]).max() < 4
+    labelled = quick_cli.json("label.json")["frames"][0]
+    assert_exact(labelled)
+    for key, written in (("value", molecule.get_forces()), ("error", molecule.arrays["forces_error"])):
+        assert written == pytest.approx(np.array(labelled["forces"]["unbiased"][key]) * TO_ASE, abs=1e-7)
 
-    cli("export", cli.json("label.json")["uuid"], "--output", "set.npz", "--covariance")
-    with np.load(cli.folder / "set.npz") as file:
+    quick_cli("export", quick_cli.json("label.json")["uuid"], "--output", "set.npz", "--covariance")
+    with np.load(quick_cli.folder / "set.npz") as file:
         assert file["forces"][1] == pytest.approx(ion.get_forces(), abs=1e-7)
         assert np.diag(file["forces_covariance"][1]) == pytest.approx(file["forces_error"][1].ravel() ** 2)
 
     # A target that only the ion has met, and a budget that pays for no further sample.
-    whole = (cli.folder / "set.extxyz").read_text()
+    whole = (quick_cli.folder / "set.extxyz").read_text()
     target = np.sqrt(ion.arrays["forces_error"].max() * molecule.arrays["forces_error"].max()) / TO_ASE
-    missed = cli(*label, "--frames", "0,1", "--force-error", target, "--max-core-hours", 1e-9, check=False)
-    assert missed.returncode == 1 and len(cli.json("label.json")["frames"]) == 1
-    assert "set.extxyz is left as it is" in missed.stderr and (cli.folder / "set.extxyz").read_text() == whole
-    assert not list(cli.folder.glob("*~"))
+    missed = quick_cli(
+        *label, "--frames", "0,1", "--force-error", target, "--max-core-hours", 1e-9, check=False
+    )
+    assert missed.returncode == 1 and len(quick_cli.json("label.json")["frames"]) == 1
+    assert (
+        "set.extxyz is left as it is" in missed.stderr
+        and (quick_cli.folder / "set.extxyz").read_text() == whole
+    )
+    assert not list(quick_cli.folder.glob("*~"))
 
     small = ("--methods", "HF,PBE", "--reference-basis", "cc-pvdz", "--dft-basis", "def2-svp", "--cores", 1)
-    cli("reference", "frames.xyz", "--frames", 0, *small, "--json", "reference.json")
-    hartree_fock = np.array(cli.json("reference.json")["references"][0]["forces"])
+    quick_cli("reference", "frames.xyz", "--frames", 0, *small, "--json", "reference.json")
+    hartree_fock = np.array(quick_cli.json("reference.json")["references"][0]["forces"])
     compare = ("compare", molecule.info["uuid"], *small, "--reference", "HF", "--json", "compare.json")
-    assert "(job" not in cli(*compare, "--figure", "compare.png").stderr
-    rows = {row["method"]: row for row in cli.json("compare.json")["molecules"][0]["rows"]}
+    assert "(job" not in quick_cli(*compare, "--figure", "compare.png").stderr
+    rows = {row["method"]: row for row in quick_cli.json("compare.json")["molecules"][0]["rows"]}
     assert list(rows) == ["VMC(biased)", "VMC(unbiased)", "PBE"]
     expected = np.sqrt(np.mean((molecule.get_forces() / TO_ASE - hartree_fock) ** 2))
     assert rows["VMC(unbiased)"]["rmse"]["value"] == pytest.approx(expected)
-    assert is_picture(cli.folder / "compare.png")
+    assert is_picture(quick_cli.folder / "compare.png")
 
 
 @pytest.mark.slow
-def test_a_parameter_study_has_a_row_for_each_jastrow_factor(cli):
+def test_a_parameter_study_has_a_row_for_each_jastrow_factor(quick_cli):
     options = ("--sizes", "small", "--reference", "CCSD", "--reference-basis", "cc-pvdz")
-    outputs = ("--json", "study.json", "--figure", "study.png", "--settings", cli.write("short.yaml", SHORT))
-    cli("parameter-study", "h2.xyz", *options, *QUICK, *outputs)
-    three, four = cli.json("study.json")["rows"]
+    outputs = (
+        "--json",
+        "study.json",
+        "--figure",
+        "study.png",
+        "--settings",
+        quick_cli.write("short.yaml", SHORT),
+    )
+    quick_cli("parameter-study", "h2.xyz", *options, *QUICK, *outputs)
+    three, four = quick_cli.json("study.json")["rows"]
     # Six functions, three exponents and the cusp term; then 2 x 6 pairs on one atom, or all 21.
     assert [(row["four_body"], row["parameters"]) for row in (three, four)] == [(False, 22), (True, 31)]
     assert three["energy"]["value"] > -4 * three["energy"]["error"] and not four["above_smaller"]
-    assert is_picture(cli.folder / "study.png")
+    assert is_picture(quick_cli.folder / "study.png")
 
 
 @pytest.mark.slow
-def test_composite_is_made_of_its_parts_and_reuses_them(cli):
-    cli.write("he2.xyz", "2\n\nHe 0 0 0\nHe 0.9 0 0\n")
+def test_composite_is_made_of_its_parts_and_reuses_them(quick_cli):
+    quick_cli.write("he2.xyz", "2\n\nHe 0 0 0\nHe 0.9 0 0\n")
     common = ("reference", "he2.xyz", "--cores", 1, "--json", "out.json")
-    cli(*common, "--methods", "MP2,CCSD(T)", "--reference-basis", "cc-pvdz")
-    mp2, triples = cli.json("out.json")["references"]
-    assert cli(*common, "--methods", "composite", "--reference-basis", "cc-pvtz").stderr.count("(job") == 1
-    large, composite = cli.json("out.json")["references"]
+    quick_cli(*common, "--methods", "MP2,CCSD(T)", "--reference-basis", "cc-pvdz")
+    mp2, triples = quick_cli.json("out.json")["references"]
+    assert (
+        quick_cli(*common, "--methods", "composite", "--reference-basis", "cc-pvtz").stderr.count("(job") == 1
+    )
+    large, composite = quick_cli.json("out.json")["references"]
     assert [composite[key] for key in ("method", "basis", "small_basis")] == [
         "Composite",
         "cc-pvtz",

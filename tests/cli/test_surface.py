@@ -1,4 +1,4 @@
-"""`relax` and `vibrations` from the command line."""
+"""These tests run `relax` and `vibrations` from the command line."""
 
 import ase.io
 import numpy as np
@@ -97,42 +97,42 @@ def assert_near(estimate, wanted, ceiling):
 
 
 @pytest.mark.slow
-def test_h2_relaxes_in_two_sittings_and_vibrates_at_the_exact_wavenumber(cli):
+def test_h2_relaxes_in_two_sittings_and_vibrates_at_the_exact_wavenumber(quick_cli):
     relax = ("relax", "h2.xyz", *BARE, "--force-error", 3e-4, "-o", "out.xyz", "--json", "relax.json")
-    stopped = cli(*relax, "--max-steps", 1, check=False)
+    stopped = quick_cli(*relax, "--max-steps", 1, check=False)
     assert stopped.returncode == 1 and "The same command goes on" in stopped.stderr
-    first = cli.json("relax.json")
-    assert not first["converged"] and not ase.io.read(cli.folder / "out.xyz").info["converged"]
+    first = quick_cli.json("relax.json")
+    assert not first["converged"] and not ase.io.read(quick_cli.folder / "out.xyz").info["converged"]
 
-    printed = cli(*relax).stdout
-    result = cli.json("relax.json")
+    printed = quick_cli(*relax).stdout
+    result = quick_cli.json("relax.json")
     assert result["converged"] and result["runs"][0] == first["runs"][0] and not result["warnings"]
     # Without the correction, which is about 0.003 hartree/bohr, the bond would be 0.007 bohr shorter.
     assert_near(result["bonds"][0], H2_MINIMUM["bond"], ceiling=1e-3)
-    written = ase.io.read(cli.folder / "out.xyz").positions / units.Bohr
+    written = ase.io.read(quick_cli.folder / "out.xyz").positions / units.Bohr
     assert written == pytest.approx(np.array(result["positions"]["value"]), abs=1e-7)
-    assert cli("show", result["uuid"], "-o", "again.xyz").stdout == printed
-    assert (cli.folder / "again.xyz").read_text() == (cli.folder / "out.xyz").read_text()
+    assert quick_cli("show", result["uuid"], "-o", "again.xyz").stdout == printed
+    assert (quick_cli.folder / "again.xyz").read_text() == (quick_cli.folder / "out.xyz").read_text()
 
     files = ("--json", "modes.json", "--modes", "h2.molden", "--figure", "h2.png")
     vibrate = ("vibrations", result["structure"], *BARE, "--force-error", 5e-4, *files)
-    said = cli(*vibrate).stderr
+    said = quick_cli(*vibrate).stderr
     assert "[1/3] Centre is done." in said and "[2/3] Mode 1" in said and "Wrote h2.png." in said
-    modes = cli.json("modes.json")
+    modes = quick_cli.json("modes.json")
     assert_near(modes["wavenumbers"], H2_MINIMUM["wavenumber"], ceiling=30)
-    assert not modes["warnings"] and "[FR-NORM-COORD]" in (cli.folder / "h2.molden").read_text()
-    assert (cli.folder / "h2.png").read_bytes().startswith(b"\x89PNG")
-    cli(*vibrate)
-    again = cli.json("modes.json")
+    assert not modes["warnings"] and "[FR-NORM-COORD]" in (quick_cli.folder / "h2.molden").read_text()
+    assert (quick_cli.folder / "h2.png").read_bytes().startswith(b"\x89PNG")
+    quick_cli(*vibrate)
+    again = quick_cli.json("modes.json")
     assert again["core_hours"] == 0 and again["wavenumbers"] == modes["wavenumbers"]
 
 
 @pytest.mark.slow
-def test_the_triplet_of_h2_falls_apart(cli):
-    cli.write("triplet.xyz", "2\nspin=2\nH 0 0 0\nH 0 0 1.05\n")
-    failed = cli("relax", "triplet.xyz", *BARE, "-o", "out.xyz", check=False)
+def test_the_triplet_of_h2_falls_apart(quick_cli):
+    quick_cli.write("triplet.xyz", "2\nspin=2\nH 0 0 0\nH 0 0 1.05\n")
+    failed = quick_cli("relax", "triplet.xyz", *BARE, "-o", "out.xyz", check=False)
     assert failed.returncode == 1 and "The molecule falls apart, into H1 and H2" in failed.stderr
-    assert "goes on" not in failed.stderr and not (cli.folder / "out.xyz").exists()
+    assert "goes on" not in failed.stderr and not (quick_cli.folder / "out.xyz").exists()
 
 
 def beryllium_hydride(offset):
@@ -140,18 +140,18 @@ def beryllium_hydride(offset):
 
 
 @pytest.mark.slow
-def test_a_linear_molecule_that_noise_has_bent_has_all_its_modes(cli):
-    cli.write("bent.xyz", beryllium_hydride(0.09))
-    cli("vibrations", "bent.xyz", *BARE, "--force-error", 5e-3, "--json", "modes.json")
-    result = cli.json("modes.json")
+def test_a_linear_molecule_that_noise_has_bent_has_all_its_modes(quick_cli):
+    quick_cli.write("bent.xyz", beryllium_hydride(0.09))
+    quick_cli("vibrations", "bent.xyz", *BARE, "--force-error", 5e-3, "--json", "modes.json")
+    result = quick_cli.json("modes.json")
     assert len(result["wavenumbers"]["value"]) == 4 and min(result["wavenumbers"]["value"]) > 500
     assert "bent by 7.7 degrees" in result["warnings"][0]
     assert np.ptp(result["positions"], axis=0)[:2] == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.slow
-def test_one_whose_bend_is_more_than_noise_is_refused(cli):
-    cli.write("bent.xyz", beryllium_hydride(0.4))
-    failed = cli("vibrations", "bent.xyz", *BARE, "--force-error", 1e-3, check=False)
+def test_one_whose_bend_is_more_than_noise_is_refused(quick_cli):
+    quick_cli.write("bent.xyz", beryllium_hydride(0.4))
+    failed = quick_cli("vibrations", "bent.xyz", *BARE, "--force-error", 1e-3, check=False)
     assert failed.returncode == 1 and "bent by 33.5 degrees, but its forces straighten it" in failed.stderr
     assert "goes on" not in failed.stderr

@@ -1,6 +1,5 @@
 """Damage to what the real programs wrote gives an exit code, or changes nothing. It never gives a number."""
 
-import gzip
 import math
 import re
 import struct
@@ -19,18 +18,12 @@ from aiida_vmclagrange.formats.turborvb.iterations import read_optimization
 from aiida_vmclagrange.formats.turborvb.samples import read_blocks
 from aiida_vmclagrange.jobs.records import read_record, write_record
 from aiida_vmclagrange.model.jastrow import Jastrow
-from tests.scenarios import RECORDINGS
+from tests.scenarios import unpack
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 
 NUMBER = re.compile(rb"(?<![\w.]) *-?\d+\.\d+(E[+-]\d+)?(?![\w.])")
 SPOILT = (b"*", b"NaN", b"Infinity", b"-Infinity", b"0.1+101", b"-0.1-101")
-
-
-def unpack(scenario, job, folder):
-    for path in (RECORDINGS / scenario / str(job) / "out").iterdir():
-        (folder / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
-    return folder
 
 
 def scf(folder, _):

@@ -1,40 +1,33 @@
-"""Single jobs of the real CP2K."""
+"""This module runs single steps on the real CP2K."""
 
 import numpy as np
-from aiida import orm
 
-from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.data.records import BlocksData
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
-from aiida_vmclagrange.workflows.steps import ResponseWorkChain, ScfWorkChain
 from tests import exact
 from tests.live.programs import code, cores
-from tests.running import case_atoms
+from tests.running import case_atoms, run_step
 
 
 class Cp2k:
-    """The SCF of a structure, and the response to any B."""
+    """A `Cp2k` runs the SCF of a structure, and then gives the response to any B."""
 
     def __init__(self, build, atoms, **options):
         self._builder = ForcesWorkChain.get_builder_from_protocol(
             atoms, cores=cores(build), scf_code=code(build), **options
         )
-        self.node = self._run(ScfWorkChain).orbitals
+        self.node = self._run("scf").orbitals
         self.orbitals = self.node.get_model()
 
-    def _run(self, chain, **inputs):
-        builder, given = chain.get_builder(), self._builder
-        system = {name: given[name] for name in ("structure", "basis", "ecp")}
-        builder._update(system | dict(given[chain.step_name]) | inputs | {"code": given.scf_code})
-        node = run_here(builder)
+    def _run(self, step, **inputs):
+        node = run_step(step, self._builder, **inputs)
         assert node.is_finished_ok, node.exit_message
         return node.outputs
 
     def corrections(self, *gradients):
         blocks = BlocksData.holding(Blocks.from_orbital_gradients(np.array(gradients)))
-        inputs = {"orbitals": self.node, "scf_parameters": orm.Dict(self._builder.scf.parameters.get_dict())}
-        return self._run(ResponseWorkChain, blocks=blocks, **inputs).corrections.get_model()
+        return self._run("response", orbitals=self.node, blocks=blocks).corrections.get_model()
 
 
 def assert_close(name, found, expected):

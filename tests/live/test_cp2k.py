@@ -16,8 +16,9 @@ from aiida_vmclagrange.workflows.readout.summaries import summary
 from tests import exact, exact_crystal
 from tests.live.cp2k_jobs import Cp2k, assert_close, assert_exact_correction
 from tests.live.programs import code, cores
-from tests.running import ROOT, assert_exact, case_atoms, distances, run_forces
-from tests.scenarios import TURBORVB_CEILING
+from tests.running import H2, ROOT, assert_exact, case_atoms, distances, run_forces
+from tests.sampled import assert_samples_exact
+from tests.scenarios import TURBORVB_CEILING, TURBORVB_SAMPLES
 
 pytestmark = [pytest.mark.live, pytest.mark.usefixtures("aiida_profile")]
 BUILDS = ["cp2k", "cp2k_mpi"]
@@ -44,26 +45,39 @@ def test_distant_molecules_lose_no_block(build):
     assert_close("two waters", cp2k.corrections(*gradients).forces, expected)
 
 
-@pytest.mark.parametrize("name", ["water-lda-cc-pvdz", "cl2-lda-cc-pvdz"])
-@pytest.mark.parametrize("vmc", ["builtin", "turborvb"])
-@pytest.mark.parametrize("scf", ["pyscf", *BUILDS])
-def test_every_pair_of_engines_is_exact(name, scf, vmc):
-    sampling = {"sample": {"samples": 100000, "blocks": 16 if scf in BUILDS else 128}}
+def run_pair(name, scf, vmc, samples):
+    sampling = {"sample": {"samples": samples, "blocks": 16 if scf in BUILDS else 128}}
     node = run_forces(name, scf_code=code(scf), vmc_code=code(vmc), cores=cores(scf), overrides=sampling)
     assert node.is_finished_ok, node.exit_message
     print(name, scf, vmc, distances(summary(node), name), node.outputs.forces.get_model().largest_error)
-    assert_exact(summary(node), name, ceiling=TURBORVB_CEILING if vmc == "turborvb" else 1e-2)
+    return node
+
+
+@pytest.mark.parametrize("vmc", ["builtin", "turborvb"])
+@pytest.mark.parametrize("scf", ["pyscf", *BUILDS])
+def test_every_pair_of_engines_is_exact(scf, vmc):
+    node = run_pair(H2, scf, vmc, TURBORVB_SAMPLES)
+    assert_exact(summary(node), ceiling=TURBORVB_CEILING if vmc == "turborvb" else None)
+
+
+@pytest.mark.parametrize("name", ["water-lda-cc-pvdz", "cl2-lda-cc-pvdz"])
+@pytest.mark.parametrize("vmc", ["builtin", "turborvb"])
+@pytest.mark.parametrize("scf", ["pyscf", *BUILDS])
+def test_every_pair_of_engines_measures_the_exact_biased_forces_and_b(name, scf, vmc):
+    outputs = run_pair(name, scf, vmc, 100_000).outputs
+    assert_samples_exact(name, outputs.blocks.get_model(), outputs.orbitals.get_model())
 
 
 @pytest.mark.parametrize(
-    ("name", "scf", "vmc", "samples"),
+    ("name", "scf", "vmc", "samples", "parts"),
     [
-        ("diamond-skew", "cp2k", "builtin", 600_000),
-        ("water-box", "pyscf", "turborvb", 30_000),
-        ("water-box", "cp2k", "turborvb", 30_000),
+        ("diamond-skew", "cp2k", "builtin", 1_500_000, PARTS),
+        # TurboRVB would need millions of samples to show the correction.
+        ("water-box", "pyscf", "turborvb", 30_000, ["biased"]),
+        ("water-box", "cp2k", "turborvb", 30_000, ["biased"]),
     ],
 )
-def test_the_other_pairs_have_a_crystals_exact_forces_and_pressure(name, scf, vmc, samples):
+def test_the_other_pairs_have_a_crystals_exact_forces_and_pressure(name, scf, vmc, samples, parts):
     options = {"jastrow": "none", "force_error": 1.0, "cores": 1, "seed": 1, "basis": exact_crystal.BASIS}
     builder = ForcesWorkChain.get_builder_from_protocol(
         exact_crystal.case_atoms(name),
@@ -77,7 +91,7 @@ def test_the_other_pairs_have_a_crystals_exact_forces_and_pressure(name, scf, vm
     pairs += [
         (result[quantity][part], case[quantity][part])
         for quantity in ("forces", "pressure")
-        for part in PARTS
+        for part in parts
     ]
     scores = [
         np.abs((np.array(found["value"]) - expected) / found["error"]).max() for found, expected in pairs
@@ -85,6 +99,10 @@ def test_the_other_pairs_have_a_crystals_exact_forces_and_pressure(name, scf, vm
     print(name, scf, vmc, np.round(scores, 1), [np.max(found["error"]) for found, _ in pairs])
     assert max(scores) < 4 and "only the pressure" in result["why_no_stress"]
     assert np.max(result["forces"]["biased"]["error"]) < np.abs(case["forces"]["biased"]).max() / 4
+    if "correction" in parts:
+        assert (
+            np.abs(np.divide(case["forces"]["correction"], result["forces"]["correction"]["error"])).max() > 5
+        )
 
 
 @pytest.mark.parametrize("build", BUILDS)

@@ -1,4 +1,4 @@
-"""What CI runs on the real CP2K. It needs no TurboRVB, and takes a few minutes."""
+"""CI runs these tests on the real CP2K. They need no TurboRVB."""
 
 import re
 
@@ -9,11 +9,11 @@ from ase import Atoms
 from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
 from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.workflows.readout.provenance import jobs_of
-from aiida_vmclagrange.workflows.readout.summaries import summary
 from tests import exact_crystal
 from tests.live.cp2k_jobs import Cp2k, assert_close, assert_exact_correction
 from tests.live.programs import code
-from tests.running import H2, assert_exact, run_forces
+from tests.running import H2, run_forces
+from tests.sampled import assert_samples_exact
 from tests.scenarios import WATER, assert_as_with_tight_solves
 
 pytestmark = [pytest.mark.live, pytest.mark.essential, pytest.mark.usefixtures("aiida_profile")]
@@ -43,7 +43,7 @@ def test_a_run_of_several_rounds_is_exact_with_two_tight_solves():
         WATER, scf_code=code("cp2k"), force_error=2e-3, overrides={"sample": {"samples": 50_000}}
     )
     assert node.is_finished_ok, node.exit_message
-    assert_exact(summary(node), WATER, ceiling=2e-3)
+    assert_samples_exact(WATER, node.outputs.blocks.get_model(), node.outputs.orbitals.get_model())
     assert_as_with_tight_solves(node)
     *coarse, tight = (job.inputs for job in jobs_of(node, "response"))
     assert len(coarse) > 1 and all(job.parameters["coarse"] for job in coarse)
@@ -53,7 +53,7 @@ def test_a_run_of_several_rounds_is_exact_with_two_tight_solves():
 
 
 def test_a_crystal_has_its_exact_forces_and_pressure():
-    """It is given with two lattice vectors negated, a cell in which CP2K itself finds no electrons."""
+    """The cell has two lattice vectors negated, so that CP2K alone would find no electrons in it."""
     case, atoms = exact_crystal.CASES["water-box"], exact_crystal.case_atoms("water-box")
     atoms.cell = np.diag([-1, -1, 1]) @ atoms.cell
     cp2k = Cp2k("cp2k", atoms, basis=exact_crystal.BASIS)

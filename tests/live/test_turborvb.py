@@ -6,7 +6,6 @@ import subprocess
 import numpy as np
 import pytest
 
-from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.errors import OutOfTime
 from aiida_vmclagrange.formats.turborvb import names
@@ -19,13 +18,10 @@ from aiida_vmclagrange.model.orbitals import Orbitals, System
 from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters
 from tests import exact
 from tests.live import turborvb_crystal
-from tests.live.turborvb_jobs import (
-    assert_agrees,
-    assert_b_agrees,
-    make_code,
-    measured,
-    run_job,
-)
+from tests.live.turborvb_jobs import make_code, run_job
+from tests.running import H2, assert_exact
+from tests.sampled import assert_agrees, assert_b_agrees, assert_samples_exact, measured, result_of
+from tests.scenarios import TURBORVB_CEILING, TURBORVB_SAMPLES
 
 SERIAL, PARALLEL = os.environ.get("VMCLAGRANGE_TURBORVB"), os.environ.get("VMCLAGRANGE_TURBORVB_MPI")
 WATER = "water-lda-cc-pvdz"
@@ -63,25 +59,10 @@ def optimized(code, orbitals, parameters, **inputs):
     return jastrow
 
 
-def assert_exact(name, blocks):
-    case, orbitals = exact.CASES[name], exact.case_orbitals(name)
-    corrections = exact.force_corrections(
-        orbitals, blocks.gradients("orbitals"), exact.scf_parameters(case), exact.DEFAULTS.response
-    )
-    biased = -blocks.gradients("positions")
-    assert_agrees("energy", measured(blocks, "energy"), case["energy"])
-    for part, values in {
-        "biased": biased,
-        "correction": corrections,
-        "unbiased": biased + corrections,
-    }.items():
-        assert_agrees(part, estimate(values, blocks.sums["weight"]), np.array(case[part]))
-    assert_b_agrees(blocks, exact.exact_b(orbitals))
-
-
 @pytest.mark.parametrize("name", [WATER, "water-lda-cc-pvtz", "cl2-lda-cc-pvdz", "nh2-lda-cc-pvdz"])
-def test_molecule_without_jastrow_factor_is_exact(serial, name):
-    assert_exact(name, sampled(serial, exact.case_orbitals(name), {"samples": 100000}))
+def test_a_bare_determinant_has_the_exact_energy_biased_forces_and_b(serial, name):
+    orbitals = exact.case_orbitals(name)
+    assert_samples_exact(name, sampled(serial, orbitals, {"samples": 100000}), orbitals)
 
 
 @pytest.mark.parametrize("shape", turborvb_crystal.CELLS)
@@ -179,9 +160,10 @@ def test_time_limit_leaves_the_samples_taken_so_far(serial):
 
 @needs_mpi
 def test_two_ranks_are_exact(parallel):
-    blocks = sampled(parallel, exact.case_orbitals("h2-lda-cc-pvdz"), {"samples": 100000}, ranks=2)
-    assert 100000 <= blocks.samples < 101000
-    assert_exact("h2-lda-cc-pvdz", blocks)
+    orbitals = exact.case_orbitals(H2)
+    blocks = sampled(parallel, orbitals, {"samples": TURBORVB_SAMPLES}, ranks=2)
+    assert TURBORVB_SAMPLES <= blocks.samples < 1.01 * TURBORVB_SAMPLES
+    assert_exact(result_of(blocks, orbitals), ceiling=TURBORVB_CEILING)
 
 
 @needs_mpi

@@ -3,11 +3,9 @@
 import tempfile
 from pathlib import Path
 
-import numpy as np
 from aiida import engine, orm
 from aiida.plugins import CalculationFactory
 
-from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.model.parameters import PARAMETERS
@@ -35,25 +33,3 @@ def run_job(step, code, orbitals, parameters, jastrow=None, ranks=1, dry_run=Fal
         metadata={"dry_run": dry_run, "options": {"resources": resources, **options}},
         **inputs,
     ).node
-
-
-def measured(blocks, quantity):
-    """The energy, or its gradient by a variable, with its error."""
-    values = blocks.energies() if quantity == "energy" else blocks.gradients(quantity)
-    return estimate(values, blocks.sums["weight"])
-
-
-def assert_agrees(name, result, expected, expected_error=0.0):
-    """Within four error bars. The figures are printed for the manual."""
-    errors = np.hypot(result.error, expected_error)
-    worst = np.abs((result.value - expected) / errors).max()
-    print(f"{name}: size {np.abs(expected).max():.5f}, error {errors.max():.5f}, worst {worst:.1f} errors")
-    assert worst < 4
-
-
-def assert_b_agrees(blocks, expected):
-    """B has too many elements for each to be within four error bars, so their scatter is tested."""
-    value, error = measured(blocks, "orbitals")
-    scatter, signal = (np.sqrt(np.mean((part / error) ** 2)) for part in (value - expected, expected))
-    print(f"B: rms {signal:.1f} errors from zero, {scatter:.2f} from the exact one")
-    assert scatter < 1.5 < signal

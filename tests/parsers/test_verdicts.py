@@ -10,8 +10,8 @@ from aiida_vmclagrange import errors
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.formats.cp2k.log import read_log
 from aiida_vmclagrange.model.parameters import SampleParameters
-from tests.formats.test_fuzzed_outputs import unpack
 from tests.running import forces_builder
+from tests.scenarios import unpack
 from tests.schedulers import code_on, computer
 
 UCX = "[1700000000.123456] [n012:4711 :0]  ib_mlx5_log.c:171  UCX  ERROR Transport retry count exceeded"

@@ -1,4 +1,4 @@
-"""The how-to, and faults done to live runs, on the cluster that `.ci/cluster` starts."""
+"""These tests follow the how-to, and then break live runs, on the cluster that `.ci/cluster` starts."""
 
 import json
 import os
@@ -20,10 +20,22 @@ pytestmark = pytest.mark.skipif(not CLUSTER, reason="VMCLAGRANGE_CLUSTER is not 
 
 DATABASE = {"host": "127.0.0.1", "port": 25432, "user": "aiida", "password": "aiida"}
 SAMPLES = 2_000_000
+# One interpreter waits for a run, and prints its JSON and what `verdi process report` would.
+OUTCOME = """
+import json, sys, time, aiida
+from aiida.cmdline.utils.common import get_workchain_report
+from aiida_vmclagrange.api import load_run, summary
+
+aiida.load_profile()
+run = load_run(sys.argv[1])
+while not run.is_terminated:
+    time.sleep(0.5)
+print(json.dumps([summary(run), get_workchain_report(run, "REPORT")]))
+"""
 
 
 def cluster_shell(folder):
-    """A terminal whose home knows the cluster, with a new database and the how-to's variables."""
+    """Return a terminal whose home knows the cluster, with a new database and the how-to's variables."""
     name = f"qmc_{uuid.uuid4().hex}"
     with psycopg.connect(**DATABASE, dbname="postgres", autocommit=True) as connection:
         connection.execute(f"CREATE DATABASE {name}")
@@ -87,7 +99,7 @@ def test_a_queue_that_does_not_exist_is_named_at_once(how_to):
 
 
 def submit(shell, command, structure, seed, samples):
-    """The UUID of a run or study on the cluster, with no Jastrow factor."""
+    """Submit a run or study with no Jastrow factor to the cluster, and return its UUID."""
     settings = {step: {"options": {"max_wallclock_seconds": 600}} for step in ("scf", "sample", "response")}
     settings["sample"]["samples"] = samples
     file = shell.write(f"seed-{seed}.yaml", json.dumps(settings))
@@ -97,10 +109,10 @@ def submit(shell, command, structure, seed, samples):
 
 
 class Victim:
-    """A submitted run of H2, whose sampling job is held still once it has a checkpoint."""
+    """A `Victim` is a submitted run of H2, whose sampling job is held still once it has a checkpoint."""
 
-    def __init__(self, shell, name, number):
-        self.shell, self.name, self._samples = shell, name, SAMPLES + number
+    def __init__(self, shell, number):
+        self.shell, self._samples = shell, SAMPLES + number
         self.uuid = submit(shell, "run", "h2.xyz", number, self._samples)
 
     def hold(self):
@@ -115,24 +127,19 @@ class Victim:
         return self
 
     def assert_exact(self, cause=None):
-        self.shell.wait_for(self.uuid)
-        self.shell("show", self.uuid, "--json", f"{self.name}.json")
-        result, report = self.shell.json(f"{self.name}.json"), self.report()
-        assert_exact(result, parts=("energy", "unbiased"))
+        result, report = json.loads(self.shell.call("python", "-c", OUTCOME, self.uuid).stdout)
+        assert_exact(result)
         # No sample was lost, and none was taken twice.
         assert self._samples <= result["sampling"]["samples"] < 1.02 * self._samples
         assert re.search(cause, report) if cause else "Next:" not in report, report
-
-    def report(self):
-        return self.shell.call("verdi", "process", "report", self.uuid).stdout
 
 
 def test_walltime_hits_and_job_is_killed(how_to):
     shell, _ = how_to
     # SLURM looks at its clock twice a minute, so the other fault is done meanwhile.
-    late = Victim(how_to[0], "late", 1).hold()
+    late = Victim(shell, 1).hold()
     shell.call("scontrol", "update", f"JobId={late.job}", "EndTime=now+2")
-    killed = Victim(how_to[0], "killed", 2).hold()
+    killed = Victim(shell, 2).hold()
     shell.call("scancel", killed.job)
     killed.assert_exact("job was killed.*from its checkpoint")
     late.assert_exact("out of walltime.*(so says the scheduler|DUE TO TIME LIMIT).*from its checkpoint")
@@ -140,7 +147,7 @@ def test_walltime_hits_and_job_is_killed(how_to):
 
 def test_node_is_lost(how_to):
     shell, _ = how_to
-    victim = Victim(shell, "lost", 5).hold()
+    victim = Victim(shell, 5).hold()
     node = f"NodeName={victim.engine.environ()['SLURMD_NODENAME']}"
     shell.call("scontrol", "update", node, "State=DOWN", "Reason=test")
     shell.call("scontrol", "update", node, "State=RESUME")
@@ -154,7 +161,7 @@ def test_submitted_study_labels_its_frames(how_to):
     shell.wait_for(study)
     shell("show", study, "--json", "study.json")
     first, second = shell.json("study.json")["frames"]
-    assert_exact(first, parts=("energy", "unbiased"))
+    assert_exact(first)
     assert "Removed 6 " in shell("clean", study).stdout
     shell.call("verdi", "data", "vmclagrange", "export", study, "--output", "frames.npz")
     with np.load(shell.folder / "frames.npz") as file:
@@ -163,7 +170,7 @@ def test_submitted_study_labels_its_frames(how_to):
 
 def test_output_is_cut_short_while_the_daemon_is_stopped(how_to):
     shell, _ = how_to
-    victim = Victim(how_to[0], "cut", 3).hold()
+    victim = Victim(shell, 3).hold()
     shell.call("verdi", "daemon", "stop", "--timeout", 60)
     victim.engine.resume()
     wait_until((victim.folder / "seconds.txt").exists)
@@ -173,7 +180,7 @@ def test_output_is_cut_short_while_the_daemon_is_stopped(how_to):
 
 
 def test_sshd_goes_away_and_comes_back(how_to):
-    victim = Victim(how_to[0], "sshd", 4).hold()
+    victim = Victim(how_to[0], 4).hold()
     subprocess.run([ROOT / ".ci/cluster", "stop-sshd", CLUSTER], check=True)
     try:
         victim.engine.resume()

@@ -11,7 +11,7 @@ from aiida_vmclagrange.model.integrals import kinetic, overlap
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.readout.summaries import summary
 from tests import exact
-from tests.running import H2, run_forces
+from tests.running import H2, jobs_in, run_forces
 
 
 def scores(estimate):
@@ -76,4 +76,4 @@ def test_correction_vanishes_with_the_orbitals_optimised(aiida_profile):
     assert scores(summary(frozen)["forces"]["correction"]).max() > 10
     assert scores(summary(node)["forces"]["correction"]).max() < 4
     assert summary(node)["method"]["optimized_orbitals"] and summary(node)["method"]["xc"] == "lda"
-    assert not run_here(ForcesWorkChain.get_builder_from_run(node)).called
+    assert not jobs_in(run_here(ForcesWorkChain.get_builder_from_run(node)))

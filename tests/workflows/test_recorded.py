@@ -1,4 +1,4 @@
-"""The whole WorkChain on what the real CP2K and TurboRVB wrote."""
+"""These tests replay what the real CP2K and TurboRVB wrote, through a whole run or a single step."""
 
 import shlex
 import sys
@@ -22,17 +22,13 @@ def test_scenario(aiida_profile, tmp_path, name):
     scenarios.check(name, play(name, tmp_path))
 
 
-def test_the_value_and_the_error_bars_are_those_of_tight_solves_in_pyscf(aiida_profile, tmp_path):
-    scenarios.assert_as_with_tight_solves(play("water", tmp_path))
-
-
 @pytest.mark.parametrize(("name", "reason"), [("fail", "a net force"), ("are-off", "are off by")])
 def test_after_bad_coarse_solves_every_block_gets_a_tight_one(aiida_profile, tmp_path, name, reason):
     node = play(f"coarse-solves-{name}", tmp_path)
     scenarios.check(f"coarse-solves-{name}", node)
     last = jobs_of(node, "response")[-1]
     assert node.outputs.corrections == last.outputs.corrections and "coarse" not in last.inputs.parameters
-    assert any(reason in text for _, text in reports_of(node))
+    assert any(reason in text for _, text in reports_of(node, *node.called))
 
 
 def test_another_input_is_not_played_back(aiida_profile, tmp_path):
