@@ -1,14 +1,13 @@
-"""Basis sets and ECPs, stored in full so that the graph does not depend on a library."""
+"""These nodes store basis sets and ECPs in full, so that the provenance graph depends on no library."""
 
 from typing import Any, Self
 
-import numpy as np
 from aiida import orm
 
-from aiida_vmclagrange.data.structures import site_symbols
+from aiida_vmclagrange.data.structures import to_geometry
 from aiida_vmclagrange.data.versions import require_readable, stamp
 from aiida_vmclagrange.model import basis as model
-from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, System
+from aiida_vmclagrange.model.orbitals import System
 
 
 class _PerElementData(orm.Data):
@@ -21,6 +20,7 @@ class _PerElementData(orm.Data):
 
     @property
     def name(self) -> str:
+        """The name of the basis set or of the family of ECPs."""
         return self.base.attributes.get("name")
 
     def _elements(self) -> dict[str, Any]:
@@ -29,28 +29,32 @@ class _PerElementData(orm.Data):
 
 
 class BasisData(_PerElementData):
-    """Gaussian shells for each element."""
+    """A `BasisData` stores the Gaussian shells of each element."""
 
     @classmethod
     def holding(cls, basis: model.BasisSet, name: str) -> Self:
+        """Return a new, unstored node that holds `basis` under this name."""
         return cls._create(name, model.basis_to_json(basis))
 
     def get_model(self) -> model.BasisSet:
+        """Return the shells, keyed by element."""
         return model.basis_from_json(self._elements())
 
 
 class EcpData(_PerElementData):
-    """An effective core potential for each element."""
+    """An `EcpData` stores the effective core potential (ECP) of each element."""
 
     @classmethod
     def holding(cls, ecps: model.EcpSet, name: str) -> Self:
+        """Return a new, unstored node that holds `ecps` under this name."""
         return cls._create(name, model.ecps_to_json(ecps))
 
     def get_model(self) -> model.EcpSet:
+        """Return the ECPs, keyed by element."""
         return model.ecps_from_json(self._elements())
 
 
 def build_system(structure: orm.StructureData, basis: BasisData, ecp: EcpData) -> System:
-    positions = np.array([site.position for site in structure.sites]) / BOHR_IN_ANGSTROM
-    cell = np.array(structure.cell) / BOHR_IN_ANGSTROM if any(structure.pbc) else None
-    return System.build(site_symbols(structure), positions, cell, basis.get_model(), ecp.get_model())
+    """Return the `System`, in bohr, that has this basis and these ECPs on the atoms of `structure`."""
+    symbols, positions, cell = to_geometry(structure)
+    return System.build(list(symbols), positions, cell, basis.get_model(), ecp.get_model())

@@ -1,8 +1,8 @@
-"""AiiDA's structures, to and from ASE's, with nothing lost on the way.
+"""This module converts between AiiDA's structures and ASE's, and loses nothing on the way.
 
-A `StructureData` has the geometry, and the masses in its kinds. The charge, the spin, the constraints and
-the file's own keys and columns go into one more attribute of the same node, so that they stay with it
-wherever it is passed, archived or named by its UUID.
+A `StructureData` has the geometry, and the masses in its kinds. The charge, the spin, the constraints and the
+file's own keys and columns go into one more attribute of the same node. So they stay with it wherever it is
+passed, archived or named by its UUID.
 """
 
 import json
@@ -25,12 +25,13 @@ from aiida_vmclagrange.formats.metadata import (
 )
 from aiida_vmclagrange.model.geometry import Geometry
 
-# It holds JSON as text, since AiiDA would round the numbers of a mapping and refuse a NaN among them.
+# This attribute holds JSON as text, since AiiDA would round the numbers of a mapping and refuse a NaN.
 _ATTRIBUTE = "vmclagrange"
 _RELAXATION = "aiida.workflows:vmclagrange.relax"
 
 
 def site_symbols(structure: orm.StructureData) -> list[str]:
+    """Return the element of each atom."""
     symbols = {kind.name: kind.symbol for kind in structure.kinds}
     return [symbols[site.kind_name] for site in structure.sites]
 
@@ -46,14 +47,13 @@ def _from_json(mapping: dict[str, Any]) -> Any:
 
 
 def to_structure(atoms: Atoms | orm.StructureData) -> orm.StructureData:
-    """A new node for `Atoms`. A node stays itself, so that its provenance is kept."""
+    """Return a new, unstored node for `Atoms`. A node is returned as it is, to keep its provenance."""
     if isinstance(atoms, orm.StructureData):
         return atoms
     cell, masses = atoms.cell.array if atoms.pbc.any() else None, atoms.get_masses()
     # Tags are left out here, since they would split an element into kinds.
-    node = orm.StructureData(
-        ase=Atoms(atoms.numbers, atoms.positions, masses=masses, cell=cell, pbc=atoms.pbc)
-    )
+    untagged = Atoms(atoms.numbers, atoms.positions, masses=masses, cell=cell, pbc=atoms.pbc)
+    node = orm.StructureData(ase=untagged)
     carried = metadata_of(atoms)._asdict()
     carried["constraints"] = [own.todict() for own in atoms.constraints if hasattr(own, "index")]
     if cell is None and atoms.cell.any():
@@ -63,7 +63,7 @@ def to_structure(atoms: Atoms | orm.StructureData) -> orm.StructureData:
 
 
 def bare_atoms(structure: orm.StructureData) -> Atoms:
-    """The elements, the positions and the cell alone. Raises an `InputError` for partial occupancies."""
+    """Return only the elements, the positions and the cell. Raise `InputError` for partial occupancies."""
     if structure.is_alloy or structure.has_vacancies:
         raise InputError("The structure has partial occupancies.")
     positions = [site.position for site in structure.sites] or None
@@ -71,34 +71,37 @@ def bare_atoms(structure: orm.StructureData) -> Atoms:
 
 
 def _is_isotope(kind: orm.Kind) -> bool:
-    """AiiDA's table of atomic weights differs a little from ASE's, and neither states an isotope."""
+    """Return whether the mass is neither AiiDA's standard atomic weight nor ASE's, which differ a little."""
     weights = atomic_masses[atomic_numbers[kind.symbol]], orm.Kind(symbols=kind.symbol).mass
     return not np.isclose(kind.mass, weights, rtol=1e-9).any()
 
 
-def _weigh(atoms: Atoms, structure: orm.StructureData) -> None:
+def _set_isotope_masses(atoms: Atoms, structure: orm.StructureData) -> None:
     masses = {kind.name: kind.mass for kind in structure.kinds}
     if any(map(_is_isotope, structure.kinds)):
         atoms.set_masses([masses[site.kind_name] for site in structure.sites])
 
 
-def _as_relaxed(atoms: Atoms, structure: orm.StructureData) -> Atoms:
-    """Release 0.2 stored a relaxed structure bare, but the relaxation that made it knows what it is."""
+def _with_relaxation_inputs(atoms: Atoms, structure: orm.StructureData) -> Atoms:
+    """Add the charge, spin, masses and fixed atoms of the relaxation that made the structure, if one did.
+
+    Release 0.2 stored relaxed structures without them.
+    """
     study: Any = structure.creator.caller if structure.is_stored and structure.creator else None
     if study is None or study.process_type != _RELAXATION:
         return atoms
     scf, fixed = study.inputs.scf.parameters, study.inputs.fixed.get_list()
     atoms = with_fixed(atoms, [number - 1 for number in fixed])
-    _weigh(atoms, study.inputs.structure)
+    _set_isotope_masses(atoms, study.inputs.structure)
     return with_state(atoms, scf["charge"], scf["spin"])
 
 
 def to_atoms(structure: orm.StructureData) -> Atoms:
-    """The structure with all that its node states."""
+    """Return the structure as `Atoms`, with its masses, constraints, charge, spin and the file's metadata."""
     atoms = bare_atoms(structure)
-    _weigh(atoms, structure)
+    _set_isotope_masses(atoms, structure)
     if (text := structure.base.attributes.get(_ATTRIBUTE, None)) is None:
-        return _as_relaxed(atoms, structure)
+        return _with_relaxation_inputs(atoms, structure)
     carried = json.loads(text, object_hook=_from_json)
     atoms.constraints = [dict2constraint(own) for own in carried["constraints"]]
     atoms.cell = carried.get("box", atoms.cell)
@@ -108,9 +111,10 @@ def to_atoms(structure: orm.StructureData) -> Atoms:
 
 
 def to_geometry(structure: orm.StructureData) -> Geometry:
+    """Return the elements, the positions and the cell, in bohr."""
     return Geometry.of(bare_atoms(structure))
 
 
 def moved_structure(structure: orm.StructureData, geometry: Geometry) -> orm.StructureData:
-    """A new node for the same structure at another geometry."""
+    """Return a new, unstored node for the same structure at another `geometry`."""
     return to_structure(moved_to(to_atoms(structure), geometry))

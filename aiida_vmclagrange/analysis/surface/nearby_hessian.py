@@ -1,4 +1,4 @@
-"""A Hessian from a nearby geometry: when it still serves, and what it is in the chart of this one."""
+"""This module decides whether a nearby geometry's Hessian can be reused, and transfers it to this one."""
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from aiida_vmclagrange.model.geometry import Geometry
 from aiida_vmclagrange.model.hessian import Hessian
 from aiida_vmclagrange.model.record import Array
 
-# In bohr. Within each, what is carried over is off by about as much as DFT's curvature is anyway.
+# A Hessian can be reused after any move of this length, in bohr. Within this limit and the next ones, the
+# transfer errs by about as much as DFT's curvature does anyway.
 _ANY_MOVE = 0.02
-# A molecule may go further: in its bonds, between the ends of a bend or a hydrogen bond, and along a torsion.
+# A molecule may move further. These limits are for its bonds, for its near contacts such as the ends of an
+# angle or of a hydrogen bond, and for the move of any atom, as along a torsion.
 _BOND_RANGE, _CONTACT_RANGE, _TWIST_RANGE = 0.04, 0.08, 0.25
 _LEAST_OVERLAP = 0.98
-# The share by which a molecule's distance from a line may change.
+# The bend of a nearly linear molecule may change by this fraction.
 _BEND_RANGE = 0.05
 
 
@@ -22,48 +24,51 @@ def _largest_change(bonds: Bonds, before: Geometry, after: Geometry) -> float:
     return float(np.abs(bonds.lengths(after) - bonds.lengths(before)).max(initial=0.0))
 
 
-def _has_same_directions(chart: Chart, geometry: Geometry) -> bool:
-    """Near a line, what was a turn of the whole soon becomes a bend."""
-    overlaps = chart.directions.T @ Chart(geometry, chart.freedom).directions
+def _has_same_directions(internals: Chart, geometry: Geometry) -> bool:
+    """Return whether both have the same free motions. Near a line, a rotation turns into a bend."""
+    overlaps = internals.directions.T @ Chart(geometry, internals.freedom).directions
     return bool(np.linalg.svd(overlaps, compute_uv=False).min() > _LEAST_OVERLAP)
 
 
-def _has_same_bend(chart: Chart, geometry: Geometry) -> bool:
-    """Near a line, the curvature of a soft bend may grow as the square of its angle."""
-    here, there = (Line.near(own, chart.freedom.fixed) for own in (chart.origin, geometry))
+def _has_same_bend(internals: Chart, geometry: Geometry) -> bool:
+    """Return whether both are bent alike. A soft bend's curvature may grow as the square of its angle."""
+    here, there = (Line.near(own, internals.freedom.fixed) for own in (internals.origin, geometry))
     if here is None or there is None or (here.is_reached and there.is_reached):
         return True
     return abs(here.angle - there.angle) < _BEND_RANGE * here.angle
 
 
-def serves(hessian: Hessian, computed_at: Geometry, chart: Chart) -> bool:
-    """Whether it is as good as a new one."""
-    if hessian.freedoms != chart.size:
+def serves(hessian: Hessian, computed_at: Geometry, internals: Chart) -> bool:
+    """Return whether a Hessian from the geometry `computed_at` is as good as a new one at the origin."""
+    if hessian.freedoms != internals.size:
         return False
-    reach, here = chart.reach(chart.coordinates_of(computed_at)), chart.origin
-    return reach < _ANY_MOVE or (
+    largest_move, here = internals.largest_move(internals.coordinates_of(computed_at)), internals.origin
+    return largest_move < _ANY_MOVE or (
         here.cell is None
-        and reach < _TWIST_RANGE
+        and largest_move < _TWIST_RANGE
         and _largest_change(Bonds.of(here), computed_at, here) < _BOND_RANGE
         and _largest_change(Bonds.of(here, TOUCHING), computed_at, here) < _CONTACT_RANGE
-        and _has_same_directions(chart, computed_at)
-        and _has_same_bend(chart, computed_at)
+        and _has_same_directions(internals, computed_at)
+        and _has_same_bend(internals, computed_at)
     )
 
 
-def _softening(chart: Chart, matrix: Array, move: Array) -> Array:
-    """What a matrix loses on a move, to first order, if each bond is a Morse curve."""
-    stiffnesses = np.diag(chart.from_stretches.T @ matrix @ chart.from_stretches)
-    losses = 3 * MORSE_EXPONENT * stiffnesses * (chart.stretches @ move)
-    return chart.stretches.T * losses @ chart.stretches
+def _softening(internals: Chart, matrix: Array, move: Array) -> Array:
+    """Return what the Hessian `matrix` loses on a `move`, to first order, if each bond is a Morse curve."""
+    stiffnesses = np.diag(internals.from_stretches.T @ matrix @ internals.from_stretches)
+    losses = 3 * MORSE_EXPONENT * stiffnesses * (internals.stretches @ move)
+    return internals.stretches.T * losses @ internals.stretches
 
 
-def carried_to(chart: Chart, hessian: Hessian, computed_at: Geometry) -> tuple[Array, Array]:
-    """The gradient and the matrix at the chart's origin. The modes turn with the bonds that they move."""
-    own = Chart(computed_at, chart.freedom)
-    matrix = own.directions.T @ hessian.matrix @ own.directions
-    move = own.coordinates_of(chart.origin)
+def transferred(internals: Chart, hessian: Hessian, computed_at: Geometry) -> tuple[Array, Array]:
+    """Estimate DFT's gradient (size,) and Hessian (size, size) at the origin, from those at `computed_at`.
+
+    The modes rotate with the bonds that they move, and each bond softens as a Morse curve does.
+    """
+    own = Chart(computed_at, internals.freedom)
+    gradient, matrix = own.projected(hessian)
+    move = own.coordinates_of(internals.origin)
     softening = _softening(own, matrix, move)
-    gradient = hessian.gradient @ own.directions + (matrix - softening / 2) @ move
-    change = chart.from_gradients_of(own)
+    gradient = gradient + (matrix - softening / 2) @ move
+    change = internals.from_gradients_of(own)
     return change @ gradient, change @ (matrix - softening) @ change.T
