@@ -96,7 +96,7 @@ def test_refine_goes_on_from_a_finished_run_and_keeps_its_samples(shell, name, s
     assert {step, "response"} <= steps(result) <= {step, "sample", "response"}
     assert result["sampling"]["samples"] == before["sampling"]["samples"] + new_samples(result, step)
     assert np.max(result["forces"]["unbiased"]["error"]) <= target
-    assert (result["error_bars"] == "sampling alone") == (shell.version == "0.1")
+    assert result["error_bars"] == before.get("error_bars", "sampling alone")
 
 
 @pytest.mark.slow
@@ -108,13 +108,9 @@ def test_refine_goes_on_from_a_run_whose_response_failed(shell):
 
 
 @pytest.mark.slow
-def test_refine_goes_on_from_the_checkpoint_of_an_interrupted_run_and_is_exact(shell):
-    (stopped,) = jobs_of(load_run("interrupted"), "sample")
-    result = shell.result("refine", "interrupted", *FIXED, *shell.precise(), "--force-error", 3e-4)
-    kept = stopped.outputs.checkpoint.get_model().samples
-    assert "scf" not in steps(result) and result["sampling"]["samples"] == kept + new_samples(
-        result, "sample"
-    )
+def test_refine_goes_on_from_the_orbitals_of_an_interrupted_run_and_is_exact(shell):
+    result = shell.result("refine", "interrupted", *FIXED, *shell.precise())
+    assert steps(result) == {"sample", "response"}
     assert_exact(result)
 
 
