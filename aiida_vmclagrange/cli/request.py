@@ -1,7 +1,6 @@
-"""From a command's options to a request, and what is printed of it."""
+"""This module turns a command's options into a request, and prints what has been understood."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,20 +8,14 @@ from typing import Any
 import yaml
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.engines import CP2K, PYSCF, STEPS, Role
+from aiida_vmclagrange.calcjobs.engines import STEPS, Role
 from aiida_vmclagrange.cli.output import announce
 from aiida_vmclagrange.client.profile import open_profile
-from aiida_vmclagrange.errors import InputError, UnusedSetting
+from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.settings_file import read_settings
 from aiida_vmclagrange.model.settings import as_json
-from aiida_vmclagrange.workflows.inputs.overrides import changed_in
-from aiida_vmclagrange.workflows.inputs.protocols import resolve
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun, Request
-
-_ONLY_FOR = {"scf.grid_level": PYSCF} | {
-    f"scf.{name}": CP2K for name in ("cutoff", "padding", "separable_ecp")
-}
 
 
 def read_request(
@@ -33,32 +26,34 @@ def read_request(
     roles: Iterable[Role] = STEPS,
     **options: Any,
 ) -> Request:
-    """The profile is opened only if a code has to be looked up, so bad input or a dry run never makes one."""
+    """Return the request that a command's options stand for.
+
+    The profile is opened only if a code has to be looked up, so neither bad input nor a dry run makes one.
+
+    Args:
+        profile: The name of the AiiDA profile, or None for the default one.
+        protocol: The name of the protocol to start from.
+        seed: The seed of the run, or None for a random one.
+        settings_path: The file of --settings, if there is one.
+        roles: The roles for which the command needs a code.
+        **options: The other options that change a setting.
+    """
     request = Request.parse(
         protocol, seed, read_settings(settings_path) if settings_path else None, **options
     )
     for role in roles:
         if not request.is_embedded(role):
             open_profile_with(request.code_name(role), profile)
-    for name, reason in _without_effect(request, protocol, "scf" in roles).items():
-        warnings.warn(f"'{name}' has no effect, since {reason}.", UnusedSetting, stacklevel=1)
     return request
 
 
-def _without_effect(request: Request, protocol: str, has_scf: bool) -> dict[str, str]:
-    """Why this run does not read a setting that the user has changed."""
-    scf, response = (changed_in(step, resolve(protocol), request.settings) for step in STEPS["scf"])
-    if not has_scf:
-        return dict.fromkeys(scf + response, "a TREXIO file brings its own orbitals")
-    engine = request.engine("scf")
-    return {name: f"the SCF runs in {engine.name}" for name in scf if _ONLY_FOR.get(name, engine) != engine}
-
-
 def open_profile_with(code: str, profile: str | None) -> None:
+    """Open the profile that should hold this code. If there is none, the error names the code."""
     open_profile(profile, missing=f"There is no code '{code}' yet: add it with `aiida-vmclagrange setup`.")
 
 
 def atom_numbers(text: str, count: int) -> list[int]:
+    """Return the numbers in a list such as "1,4-9". `count`, the number of atoms, bounds a huge range."""
     numbers: list[int] = []
     for part in text.split(","):
         if not (match := re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part)):
@@ -70,6 +65,7 @@ def atom_numbers(text: str, count: int) -> list[int]:
 
 
 def announce_states(runs: Iterable[CheckedRun]) -> None:
+    """Print the charge and spin of these runs, as `announce_choices` does."""
     announce_choices(
         (run.atoms, {"charge": run.request.settings.scf.charge, "spin": run.request.settings.scf.spin})
         for run in runs
@@ -77,7 +73,10 @@ def announce_states(runs: Iterable[CheckedRun]) -> None:
 
 
 def announce_choices(choices: Iterable[tuple[Atoms, Mapping[str, int]]]) -> None:
-    """Once for each charge and spin in which a file had a say, and for each that overrules it."""
+    """Print the charge and spin if a file has stated either, and warn where the user overrules the file.
+
+    Each choice is a structure with the `charge` and `spin` that are computed. No line is printed twice.
+    """
     lines = []
     for atoms, chosen in choices:
         own = electronic_state(atoms)
@@ -91,8 +90,8 @@ def announce_choices(choices: Iterable[tuple[Atoms, Mapping[str, int]]]) -> None
         announce(line)
 
 
-def understood(atoms: Atoms, request: Request) -> str:
-    """What `--dry-run` prints."""
+def dry_run_text(atoms: Atoms, request: Request) -> str:
+    """Return what --dry-run prints: the atoms and the cell in Å, and then every setting as YAML."""
 
     def row(label: str, vector: Any) -> str:
         return f"  {label:<3}" + "".join(f"{round(value, 8) + 0.0:16.8f}" for value in vector)

@@ -1,11 +1,11 @@
-"""The orbitals in CP2K's TREXIO file, brought back to the user's system."""
+"""This module reads the orbitals in CP2K's TREXIO file, and attaches them to the user's system."""
 
 from pathlib import Path
 
 import numpy as np
 
 from aiida_vmclagrange.errors import OutputInconsistent
-from aiida_vmclagrange.formats.cp2k.box import enclose
+from aiida_vmclagrange.formats.cp2k.box import simulation_box
 from aiida_vmclagrange.formats.trexio.orbitals import read_occupied_energies, read_trexio, write_trexio
 from aiida_vmclagrange.model.lattice import same_lattice
 from aiida_vmclagrange.model.orbitals import Orbitals, System
@@ -16,7 +16,7 @@ _STATE_TOLERANCE = 1e-4
 
 
 def _same_geometry(found: System, system: System, padding: float) -> bool:
-    cell, shift = enclose(system, padding)
+    cell, shift = simulation_box(system, padding)
     if found.symbols != system.symbols or (found.cell is None) != (system.cell is None):
         return False
     if found.cell is not None and not same_lattice(found.cell, cell):
@@ -25,7 +25,10 @@ def _same_geometry(found: System, system: System, padding: float) -> bool:
 
 
 def read_orbitals(path: Path, system: System, parameters: ScfParameters) -> Orbitals:
-    """CP2K's own file has the atoms moved into the box, and lacks an ECP that was expanded."""
+    """Return CP2K's occupied orbitals with `system`, or raise `OutputInconsistent` if they do not fit it.
+
+    The system in CP2K's own file has its atoms shifted into the box, and lacks an ECP in separable form.
+    """
     found = read_trexio(path)
     if not _same_geometry(found.system, system, parameters.padding):
         raise OutputInconsistent("CP2K's orbitals are for other atoms or another cell than it was given")
@@ -33,19 +36,25 @@ def read_orbitals(path: Path, system: System, parameters: ScfParameters) -> Orbi
         raise OutputInconsistent("CP2K's orbitals are in another basis than it was given")
     up, down = found.electrons
     if (up + down, up - down) != (system.charges.sum() - parameters.charge, parameters.spin):
-        raise OutputInconsistent(f"CP2K's orbitals hold {up} + {down} electrons, against the charge and spin")
+        raise OutputInconsistent(
+            f"CP2K's orbitals hold {up} + {down} electrons, which do not fit the charge and spin"
+        )
     return Orbitals(system, found.occupied)
 
 
 def convert_orbitals(source: Path, target: Path, system: System, parameters: ScfParameters) -> None:
-    """Write the orbitals of CP2K's file with the user's positions, basis and ECPs."""
+    """Write the orbitals of CP2K's file `source` to `target`, with the user's positions, basis and ECPs."""
     orbitals, energies = read_orbitals(source, system, parameters), read_occupied_energies(source)
     occupations = [np.full(len(values), 2.0 if orbitals.restricted else 1.0) for values in energies]
     write_trexio(target, system, list(orbitals.occupied), energies, occupations)
 
 
 def require_same_state(sampled: Orbitals, found: Orbitals, scf_tolerance: float) -> None:
-    """Compare the occupied spaces, which rotations and signs of orbitals leave alone."""
+    """Raise `OutputInconsistent` unless the two closed-shell determinants span the same occupied space.
+
+    The measure is the sine of the largest angle between the spaces, which rotations and signs of orbitals
+    do not change. It may be up to ten times `scf_tolerance`, or 1e-4 if that is more.
+    """
     from aiida_vmclagrange.model.integrals import overlap  # PySCF is slow to import
 
     metric, (ours,), (theirs,) = overlap(sampled.system), sampled.occupied, found.occupied

@@ -1,4 +1,7 @@
-"""VASP's POSCAR. The lines are checked here, as ASE reads past a wrong count; it then applies the scales."""
+"""This module reads VASP's POSCAR.
+
+ASE reads past a wrong count, so the lines are checked here. ASE then builds the cell and the positions.
+"""
 
 import io
 import itertools
@@ -10,33 +13,35 @@ from ase.data import chemical_symbols
 from ase.io.vasp import read_vasp
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.nuclei import weigh
-from aiida_vmclagrange.formats.geometry.other import failures_of_ase
+from aiida_vmclagrange.formats.geometry.ase_readers import catch_ase_errors
+from aiida_vmclagrange.formats.geometry.nuclei import set_masses
 from aiida_vmclagrange.formats.text import limits
 from aiida_vmclagrange.formats.text.decoding import line_error
 from aiida_vmclagrange.formats.text.elements import atomic_number, isotope_mass
+from aiida_vmclagrange.formats.text.lines import nonblank_lines
 from aiida_vmclagrange.formats.text.numerals import real, to_real
 
 
 class _Lines:
-    """The words of each line that has any. `number` is that of the last line taken."""
+    """`_Lines` hands out the words of each nonblank line in turn. `number` is that of the last one taken."""
 
-    def __init__(self, text: str) -> None:
-        rows = [re.split("[!#]", line)[0].replace(", ", " ").split() for line in text.split("\n")]
-        self._rows = [(number, words) for number, words in enumerate(rows, start=1) if words][::-1]
+    def __init__(self, path: Path, text: str) -> None:
+        self._rows = [line[1:] for line in reversed(nonblank_lines(path, text.replace(", ", " "), "!#"))]
         self.number = 1
 
     def peek(self) -> tuple[int, list[str]]:
+        """Return the number and the words of the next line without taking it, or (0, []) at the end."""
         return self._rows[-1] if self._rows else (0, [])
 
     def take(self, wanted: str) -> list[str]:
+        """Return the next line's words. `wanted` names them in the error if the file has ended."""
         if not self._rows:
             raise ValueError(f"the file ends here, before {wanted}")
         self.number, words = self._rows.pop()
         return words
 
     def holds_another(self) -> bool:
-        """Whether a later line heads positions: after counts of atoms, or as in an XDATCAR."""
+        """Return whether a later line starts more positions, after counts of atoms or as in an XDATCAR."""
         for (_, before), (number, words) in itertools.pairwise([(0, ["."]), *self._rows[::-1]]):
             after_counts = all(map(str.isdecimal, before)) and re.match("(?i)dir|cart|sel", words[0])
             if after_counts or "configuration" in " ".join(words).lower():
@@ -45,26 +50,26 @@ class _Lines:
         return False
 
     def vector(self, wanted: str, flagged: bool = False) -> str:
-        """With the `flagged` of selective dynamics, of which a missing one leaves its coordinate free."""
+        """Take three numbers and, if `flagged`, the flags of selective dynamics. A missing flag is T."""
         words = self.take(wanted)
         if len(words) < 3:
             raise ValueError(f"three numbers are expected for {wanted}")
-        flags = [
-            "F" if re.fullmatch(r"(?i)\.?f(alse)?\.?", word) else "T" for word in [*words[3:], *"TTT"][:3]
-        ]
+        given = [*words[3:], *"TTT"][:3]
+        flags = ["F" if re.fullmatch(r"(?i)\.?f(alse)?\.?", word) else "T" for word in given]
         return " ".join([*(repr(real(word)) for word in words[:3]), *flags * flagged])
 
 
 def read_poscar(path: Path, text: str) -> list[Atoms]:
-    lines = _Lines(text)
+    """Return a list of the file's one structure."""
+    lines = _Lines(path, text)
     try:
         clean, masses = _clean(path, lines)
     except InputError:
         raise
     except ValueError as error:
         raise line_error(path, lines.number, error) from None
-    with failures_of_ase(path, "POSCAR"):
-        return [weigh(read_vasp(io.StringIO("\n".join(clean) + "\n")), masses)]
+    with catch_ase_errors(path, "POSCAR"):
+        return [set_masses(read_vasp(io.StringIO("\n".join(clean) + "\n")), masses)]
 
 
 def _clean(path: Path, lines: _Lines) -> tuple[list[str], list[float | None]]:
@@ -104,8 +109,6 @@ def _clean(path: Path, lines: _Lines) -> tuple[list[str], list[float | None]]:
     if lines.holds_another():
         raise ValueError("a second structure follows here, and a POSCAR holds one")
     symbols = [chemical_symbols[atomic_number(name) or 0] for name in names]
-    masses = [
-        isotope_mass(name) for name, count in zip(names, counts, strict=True) for _ in range(int(count))
-    ]
+    masses = [isotope_mass(name) for name, n in zip(names, counts, strict=True) for _ in range(int(n))]
     heading = ["", " ".join(map(repr, scale)), *cell, " ".join(symbols), " ".join(counts)]
     return [*heading, *["Selective dynamics"] * flagged, mode, *positions], masses

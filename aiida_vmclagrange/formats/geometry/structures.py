@@ -1,4 +1,4 @@
-"""Structures and trajectories from a user's file, in Å."""
+"""This module reads structures and trajectories from a user's file, in Å."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,23 +10,12 @@ from ase.neighborlist import neighbor_list
 from scipy.spatial import KDTree
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry import other
-from aiida_vmclagrange.formats.geometry.cif import read_cif
-from aiida_vmclagrange.formats.geometry.decks.cp2k import read_cp2k_input
-from aiida_vmclagrange.formats.geometry.decks.espresso import read_espresso_input
-from aiida_vmclagrange.formats.geometry.decks.gaussian import read_gaussian_input
-from aiida_vmclagrange.formats.geometry.decks.nwchem import read_nwchem_input
-from aiida_vmclagrange.formats.geometry.decks.orca import read_orca_input
-from aiida_vmclagrange.formats.geometry.decks.turbomole import read_turbomole
+from aiida_vmclagrange.formats.geometry import ase_readers, cif, logs, molfile, npz, pdb, poscar
+from aiida_vmclagrange.formats.geometry.decks import cp2k, espresso, gaussian, nwchem, orca, turbomole
 from aiida_vmclagrange.formats.geometry.electrons import has_moments, mark_magnetic
 from aiida_vmclagrange.formats.geometry.lengths import with_users_unit
-from aiida_vmclagrange.formats.geometry.logs import read_gaussian_log, read_orca_log
-from aiida_vmclagrange.formats.geometry.molfile import MolfileFrames
-from aiida_vmclagrange.formats.geometry.npz import NpzFrames
-from aiida_vmclagrange.formats.geometry.pdb import read_pdb
-from aiida_vmclagrange.formats.geometry.poscar import read_poscar
-from aiida_vmclagrange.formats.geometry.recognition import kind_of
-from aiida_vmclagrange.formats.geometry.selection import select
+from aiida_vmclagrange.formats.geometry.recognition import detect_format
+from aiida_vmclagrange.formats.geometry.selection import select_frames
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
 from aiida_vmclagrange.formats.metadata import set_aside
 from aiida_vmclagrange.formats.text import limits
@@ -34,32 +23,36 @@ from aiida_vmclagrange.formats.text.decoding import read_text
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 
-# The shortest bond over the sum of covalent radii is 0.77 in N2 and 1.19 in H2; in bohr, 1.46 and 2.26.
+# Bounds on the shortest distance over the sum of radii. It is 0.77 in N2 and 1.19 in H2, but 1.46 and 2.26
+# if their lengths in bohr are read as Å.
 _STRETCH_OF_BOHR = (1.4, 2.5, 4.5)
 _NOBLE_GASES = (2, 10, 18, 36, 54)
-# In Å³ for each atom. Atomic hydrogen takes less, though it has no bonds, unless it is given in bohr.
+# A crystal with fewer Å³ for each atom is too dense to be in bohr, even if it has no bonds.
 _CONDENSED_VOLUME = 7.0
 
-_Frames = list[Atoms] | XyzFrames | MolfileFrames | NpzFrames
+_Frames = list[Atoms] | XyzFrames | molfile.MolfileFrames | npz.NpzFrames
 _TEXT_READERS: dict[str, Callable[[Path, str], _Frames]] = {
-    "cif": read_cif,
-    "cp2k-restart": read_cp2k_input,
-    "espresso-in": read_espresso_input,
+    "cif": cif.read_cif,
+    "cp2k-restart": cp2k.read_cp2k_input,
+    "espresso-in": espresso.read_espresso_input,
     "extxyz": XyzFrames,
-    "gaussian-in": read_gaussian_input,
-    "gaussian-out": read_gaussian_log,
-    "nwchem-in": read_nwchem_input,
-    "orca-input": read_orca_input,
-    "orca-output": read_orca_log,
-    "proteindatabank": read_pdb,
-    "sdf": MolfileFrames,
-    "turbomole": read_turbomole,
-    "vasp": read_poscar,
+    "gaussian-in": gaussian.read_gaussian_input,
+    "gaussian-out": logs.read_gaussian_log,
+    "nwchem-in": nwchem.read_nwchem_input,
+    "orca-input": orca.read_orca_input,
+    "orca-output": logs.read_orca_log,
+    "proteindatabank": pdb.read_pdb,
+    "sdf": molfile.MolfileFrames,
+    "turbomole": turbomole.read_turbomole,
+    "vasp": poscar.read_poscar,
 }
 
 
 def read_structure(path: Path, unit: str | None = None) -> Atoms:
-    """The one structure of a file. `unit` is that of its lengths; by default Å, or what the file declares."""
+    """Return the one structure of a file, in Å, or raise `InputError`.
+
+    `unit` is "angstrom" or "bohr", for a file that does not state its unit of length. None means Å.
+    """
     frames = _open(path, at_most=2)
     if len(frames) > 1:
         raise InputError(f"{path} holds several structures, but one is wanted; `label` takes several.")
@@ -67,15 +60,15 @@ def read_structure(path: Path, unit: str | None = None) -> Atoms:
 
 
 def read_frames(path: Path, selection: str | None = None, unit: str | None = None) -> list[Atoms]:
-    """The frames that `selection` names, such as "0:100:10" or "3,7,20:25", counted from 0; by default all.
+    """Return the frames that `selection` names, such as "0:100:10" or "3,7,20:25", counted from 0.
 
-    `info["frame"]` is a frame's index in the file. Energies and forces in the file are kept, where
-    `get_potential_energy` and `get_forces` find them.
+    None selects all, and `unit` is as in `read_structure`. `info["frame"]` is a frame's index in the file.
+    Energies and forces in the file are kept where `get_potential_energy` and `get_forces` find them.
     """
     frames = _open(path, at_most=limits.MAX_FRAMES + 1)
     limits.check_frames(path, len(frames))
     chosen = []
-    for index in select(selection, len(frames), path):
+    for index in select_frames(selection, len(frames), path):
         chosen.append(atoms := _checked(frames[index], f"{path}, frame {index}", unit))
         atoms.info = set_aside(atoms.info, ["frame"]) | {"frame": index}
     return chosen
@@ -86,24 +79,25 @@ def _open(path: Path, at_most: int) -> _Frames:
         raise InputError(f"There is no file {path}.")
     limits.check_bytes(path, path.stat().st_size, limits.MAX_STRUCTURE_BYTES)
     frames: _Frames
-    if (kind := kind_of(path)) == "npz":
-        frames = NpzFrames(path)
+    if (kind := detect_format(path)) == "npz":
+        frames = npz.NpzFrames(path)
     elif kind in _TEXT_READERS:
         text = read_text(path, limits.MAX_STRUCTURE_BYTES)
         frames = _TEXT_READERS[kind](path, text) if text.strip() else []
     else:
-        frames = other.read_with_ase(path, kind, at_most)
+        frames = ase_readers.read_with_ase(path, kind, at_most)
     if not len(frames):
         raise InputError(f"{path} holds no structure.")
     return frames
 
 
 def leaves_unit_open(path: Path) -> bool:
-    """False for a format that is in Å by its definition, or that names its unit."""
-    return kind_of(path) in ("extxyz", "npz", *other.WITHOUT_UNIT)
+    """Return whether the file's format allows any unit of length, and so may need --unit."""
+    return detect_format(path) in ("extxyz", "npz", *ase_readers.WITHOUT_UNIT)
 
 
 def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
+    """Refuse a frame that cannot be computed, and return it with the user's `unit` applied."""
     limits.check_atoms(place, len(atoms))
     sites = atoms.info["occupancy"].values() if isinstance(atoms.info.get("occupancy"), dict) else []
     shares = [share for site in sites if isinstance(site, dict) for share in site.values()]
@@ -115,10 +109,7 @@ def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
         (not len(atoms), "there are no atoms"),
         (np.any((atoms.numbers < 1) | (atoms.numbers > 118)), "an atom is not an element"),
         (not np.all(atoms.arrays.get("masses", 1) > 0), "a mass is not positive"),
-        (
-            not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()),
-            "a coordinate is not a finite number",
-        ),
+        (not np.isfinite([*atoms.positions, *atoms.cell]).all(), "a coordinate is not a finite number"),
         (atoms.pbc.any() and not atoms.pbc.all(), "the cell is periodic in only some directions"),
         (atoms.pbc.any() and atoms.cell.volume < 1e-3, "the cell has no volume"),
         (any(isinstance(s, float) and abs(s - 1) > 1e-3 for s in shares), "there are partial occupancies"),
@@ -132,7 +123,7 @@ def _checked(atoms: Atoms, place: str, unit: str | None) -> Atoms:
 
 
 def close_pairs(atoms: Atoms, cutoff: float) -> tuple[Array, Array, Array]:
-    """The two indices and the distance of each pair within `cutoff`."""
+    """Return the first atom, the second atom and the distance of each pair within `cutoff`, in Å."""
     if atoms.pbc.any():
         return neighbor_list("ijd", atoms, cutoff)
     # Without a cell to divide, ASE's search takes memory for all pairs.
@@ -141,7 +132,7 @@ def close_pairs(atoms: Atoms, cutoff: float) -> tuple[Array, Array, Array]:
 
 
 def looks_like_bohr(atoms: Atoms) -> bool:
-    """True if no two atoms are bonded, but in bohr some would be, or a crystal would be dense."""
+    """Return whether no two atoms are bonded, although some would be if the lengths were in bohr."""
     volume = atoms.cell.volume / len(atoms) if atoms.pbc.any() else np.inf
     if volume < _CONDENSED_VOLUME:
         return False

@@ -1,4 +1,4 @@
-"""Labelled frames as extended XYZ and `.npz`, in ASE's units."""
+"""This module writes labelled frames as extended XYZ or `.npz`, in ASE's units of eV and Å."""
 
 import json
 import zipfile
@@ -16,9 +16,10 @@ from ase.constraints import FixAtoms, FixCartesian
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.electrons import meaning_of
 from aiida_vmclagrange.formats.metadata import Metadata, metadata_of, set_aside, with_metadata
-from aiida_vmclagrange.formats.results.destinations import back_up, replacing, require_replaceable
-from aiida_vmclagrange.formats.results.extxyz import writable
+from aiida_vmclagrange.formats.results.destinations import back_up, replacing, require_writable
+from aiida_vmclagrange.formats.results.extxyz import for_extxyz
 from aiida_vmclagrange.model.forces import Forces
+from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM
 from aiida_vmclagrange.model.record import Array
 
 FORMAT_VERSION = 1
@@ -31,7 +32,7 @@ UNITS = {
 }
 
 _XYZ_SUFFIXES = (".extxyz", ".xyz")
-# In angstrom. Extended XYZ has eight decimals.
+# Positions within this many Å are the same, since extended XYZ has eight decimals.
 _SAME_POSITION = 1e-7
 _PER_ATOM = ("forces", "forces_error", "biased_forces", "biased_forces_error")
 _MEASURED = ("energy", "forces", "biased_forces", "pressure", "stress", "biased_stress")
@@ -52,7 +53,13 @@ _RESERVED_IN_NPZ = ("numbers", "positions", "cell", "pbc", "masses", "file", "al
 
 
 class LabelledFrame(NamedTuple):
-    """`atoms` state their charge and multiplicity, and `info` says where the labels come from."""
+    """A `LabelledFrame` is a structure with the QMC result that labels it.
+
+    Attributes:
+        atoms: The structure, which must state its charge and multiplicity.
+        result: The energy, forces, pressure and stress, in atomic units.
+        info: The keys that say where the labels come from, such as `uuid` and `method`.
+    """
 
     atoms: Atoms
     result: Forces
@@ -60,8 +67,11 @@ class LabelledFrame(NamedTuple):
 
 
 def in_ase_units(result: Forces) -> dict[str, Any]:
-    """`forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes outwards."""
-    force, pressure = units.Hartree / units.Bohr, units.Hartree / units.Bohr**3
+    """Return the result's values, errors and covariances in eV and Å, by their names in a data set.
+
+    `forces`, `pressure` and `stress` are the unbiased ones. A positive pressure pushes outwards.
+    """
+    force, pressure = units.Hartree / BOHR_IN_ANGSTROM, units.Hartree / BOHR_IN_ANGSTROM**3
     estimates = {
         "energy": (result.energy, units.Hartree),
         "forces": (result.forces["unbiased"], force),
@@ -81,25 +91,25 @@ def in_ase_units(result: Forces) -> dict[str, Any]:
 
 
 def check_destination(path: Path, frames: Sequence[Atoms]) -> None:
-    """Raise an `InputError` if these frames could not be written there."""
+    """Raise `InputError` if these frames could not be written to `path`."""
     if path.suffix.lower() not in (*_XYZ_SUFFIXES, ".npz"):
         raise InputError(f"The name of {path} must end in .extxyz, .xyz or .npz.")
-    require_replaceable(path)
+    require_writable(path)
     if path.suffix.lower() == ".npz" and len({len(atoms) for atoms in frames}) > 1:
         raise InputError("An .npz file needs the same number of atoms in every frame: write .extxyz instead.")
 
 
 def _move_mask(atoms: Atoms) -> Array:
-    """Whether each atom may move; for each axis, if some atom is held along only some."""
+    """Return whether each atom may move: shape (atoms,), or (atoms, 3) if one is fixed along some axes."""
     mask = np.ones((len(atoms), 3), dtype=bool)
-    for own in atoms.constraints:
-        if isinstance(own, FixAtoms | FixCartesian):
-            mask[own.index] &= ~np.asarray(getattr(own, "mask", True))
+    for constraint in atoms.constraints:
+        if isinstance(constraint, FixAtoms | FixCartesian):
+            mask[constraint.index] &= ~np.asarray(getattr(constraint, "mask", True))
     return mask[:, 0] if (mask == mask[:, :1]).all() else mask
 
 
 def _contents(frame: LabelledFrame, covariance: bool) -> Metadata:
-    """Our labels, and all the frame's own keys and columns."""
+    """Return our labels together with all the frame's own keys and columns."""
     labels = {
         name: value
         for name, value in in_ase_units(frame.result).items()
@@ -118,16 +128,16 @@ def _write_xyz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
     images = []
     for frame, (keys, columns) in zip(frames, contents, strict=True):
         results = {
-            name: own.pop(name)
-            for own in (keys, columns)
+            name: entries.pop(name)
+            for entries in (keys, columns)
             for name in ("energy", "forces", "stress")
-            if name in own
+            if name in entries
         }
         # ASE hides these three in a calculator, so MACE looks for them under other names.
         columns["REF_forces"] = results["forces"]
         keys |= {f"REF_{name}": value for name, value in results.items() if name != "forces"}
         keys |= {"format_version": FORMAT_VERSION, "units": UNITS}
-        atoms = writable(with_metadata(frame.atoms, Metadata(keys, columns)))
+        atoms = for_extxyz(with_metadata(frame.atoms, Metadata(keys, columns)))
         atoms.constraints = []
         atoms.calc = SinglePointCalculator(atoms, **results)
         images.append(atoms)
@@ -136,16 +146,16 @@ def _write_xyz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
 
 
 def _stacked(values: list[Any], blank: float) -> Array:
-    """One array over the frames, of which some may have None. What fits no array of numbers becomes text."""
-    arrays = [
-        np.asarray(own if not isinstance(own, list | tuple) else None) for own in values if own is not None
-    ]
-    if len({own.shape for own in arrays}) == 1:
-        if all(own.dtype.kind in "biuf" for own in arrays):
-            return np.array([np.full(arrays[0].shape, blank) if own is None else own for own in values])
-        if all(own.dtype.kind == "U" for own in arrays):
-            return np.array([np.full(arrays[0].shape, "") if own is None else own for own in values])
-    return np.array(["" if own is None else json.dumps(own, default=lambda x: x.tolist()) for own in values])
+    """Return the frames' values as one array, with `blank` for a number that is None.
+
+    Values that fit no common array of numbers or strings become JSON text.
+    """
+    arrays = [np.asarray(None if isinstance(x, list | tuple) else x) for x in values if x is not None]
+    if len({array.shape for array in arrays}) == 1:
+        for kinds, filler in (("biuf", blank), ("U", "")):
+            if all(array.dtype.kind in kinds for array in arrays):
+                return np.array([np.full(arrays[0].shape, filler) if x is None else x for x in values])
+    return np.array(["" if x is None else json.dumps(x, default=lambda item: item.tolist()) for x in values])
 
 
 def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metadata]) -> None:
@@ -158,9 +168,9 @@ def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
             "pbc": atoms.pbc,
         }
         row |= {"masses": atoms.get_masses()} if has_masses else {}
-        # Another spelling of the state only repeats ours, and would contradict it in a frame that lacks it.
-        own = {name: value for name, value in keys.items() if name in _STATE or not meaning_of(name)}
-        row |= set_aside(own, _RESERVED_IN_NPZ)
+        # Another key for the charge or spin only repeats ours, and would be blank in a frame that lacks it.
+        kept = {name: value for name, value in keys.items() if name in _STATE or not meaning_of(name)}
+        row |= set_aside(kept, _RESERVED_IN_NPZ)
         rows.append(row | set_aside(columns, row.keys() | _RESERVED_IN_NPZ))
     arrays: dict[str, Any] = {
         name: _stacked([row.get(name) for row in rows], -1 if name == "frame" else np.nan)
@@ -171,7 +181,7 @@ def _write_npz(path: Path, frames: Sequence[LabelledFrame], contents: list[Metad
 
 
 class _Stored(NamedTuple):
-    """What tells one labelled frame of a file from another."""
+    """A `_Stored` identifies one labelled frame of an existing file. Its positions are in Å."""
 
     uuid: str
     method: str
@@ -180,7 +190,7 @@ class _Stored(NamedTuple):
 
 
 def _read_stored(path: Path) -> list[_Stored]:
-    """The frames of a file that `write_dataset` wrote, and none of any other file."""
+    """Return the frames of a file that `write_dataset` wrote, and no frames for any other file."""
     try:
         if path.suffix.lower() == ".npz":
             with np.load(path, allow_pickle=False) as file:
@@ -188,19 +198,19 @@ def _read_stored(path: Path) -> list[_Stored]:
         else:
             with path.open(encoding="utf-8") as stream:
                 images = ase.io.iread(stream, format="extxyz")
-                rows = [(own.info["uuid"], own.info["method"], own.numbers, own.positions) for own in images]
+                rows = [(one.info["uuid"], one.info["method"], one.numbers, one.positions) for one in images]
     except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile):
         return []
     return [_Stored(str(uuid), str(method), *geometry) for uuid, method, *geometry in rows]
 
 
 def read_uuids(path: Path) -> list[str]:
-    """The runs behind the frames of a file that `write_dataset` wrote; none for any other file."""
-    return [own.uuid for own in _read_stored(path)]
+    """Return the UUID of the run behind each frame, or none unless `write_dataset` wrote the file."""
+    return [frame.uuid for frame in _read_stored(path)]
 
 
 def would_lose_labels(path: Path, frames: Sequence[LabelledFrame]) -> bool:
-    """Whether there is a file that holds anything but labels of these frames by the same method."""
+    """Return whether `path` holds anything but labels of these frames by the same method."""
     if not path.is_file() or not path.stat().st_size:
         return False
     renewed = defaultdict(list)
@@ -217,9 +227,14 @@ def would_lose_labels(path: Path, frames: Sequence[LabelledFrame]) -> bool:
 
 
 def write_dataset(path: Path, frames: Sequence[LabelledFrame], covariance: bool = False) -> Path | None:
-    """Write the format that the suffix names. An older file stays whole until the new one is.
+    """Write the frames in the format that the suffix names. An older file stays whole until the new one is.
 
-    If that file has labels which these frames do not renew, it is kept as a backup, whose path is returned.
+    Args:
+        covariance: Whether to write the covariance matrices of the forces and the stress too.
+
+    Returns:
+        The path of a backup of the older file, if that held labels which these frames do not renew.
+        Otherwise None.
     """
     if not frames:
         raise InputError("There is no finished run to export.")

@@ -1,4 +1,4 @@
-"""Writing a result to the file that a user has named."""
+"""This module checks, replaces and backs up the file that a user has named for a result."""
 
 import itertools
 import os
@@ -10,14 +10,29 @@ from pathlib import Path
 from aiida_vmclagrange.errors import InputError
 
 
-def require_replaceable(path: Path) -> None:
-    if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
-        raise InputError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
+def _is_device(path: Path) -> bool:
+    return path.exists() and not path.is_file()
+
+
+def require_writable(path: Path | None) -> None:
+    """Raise `InputError` if no result could be written to `path`. None stands for no file, and passes."""
+    if path is None:
+        return
+    if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
+        raise InputError(f"{path} cannot be written: it is a folder, or it is read-only.")
+    if not _is_device(path) and not os.access(path.resolve().parent, os.W_OK):
+        raise InputError(f"{path} cannot be written: its folder is missing or read-only.")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Gives a file to write in its place, so that an older one stays whole until the new one is."""
+    """Yield a temporary path to write to, and move it to `path` once the block ends without an error.
+
+    An older file thus stays whole until the new one is. A device or a pipe is written to directly.
+    """
+    if _is_device(path):
+        yield path
+        return
     target = path.resolve()
     draft = target.with_name(f".{os.getpid()}.partial")
     try:
@@ -28,6 +43,6 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def back_up(path: Path) -> Path:
-    """Copy a file to the first free name with `.~1~`, `.~2~` and so on added, as `cp --backup` does."""
+    """Copy a file to the first free name with `.~1~`, `.~2~` and so on added, and return that path."""
     names = (path.with_name(f"{path.name}.~{number}~") for number in itertools.count(1))
     return Path(shutil.copy2(path, next(name for name in names if not os.path.lexists(name))))

@@ -1,10 +1,11 @@
-"""The block sums that `form_blocks.pl` leaves, as `Blocks`.
+"""This module reads the block sums that `form_blocks.pl` leaves, and returns them as `Blocks`.
 
-A row is a record of `fort.12`, times its weight and summed over the block's generations:
+A row holds the records of `fort.12`, each times its weight w, summed over the block's generations:
 
-    seconds, generations, w, E, E, O_k, (O_a, dE_L/da, O_a E_L) for each a, E^2, O_k E_L
+    seconds, generations, w, E_L, E_L, O_k, (O_a, dE_L/da, O_a E_L) for each a, E_L^2, O_k E_L
 
-with k the orbital coefficients, and a the nuclear coordinates and then the volume.
+E_L is the local energy and O_x = d ln Psi / dx. The index k runs over the orbital coefficients, and a over
+the nuclear coordinates and then the volume, if the pressure is measured.
 """
 
 from dataclasses import replace
@@ -13,14 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from aiida_vmclagrange.errors import NotFinite, OutputCutShort, OutputInconsistent
-from aiida_vmclagrange.formats.turborvb import names
+from aiida_vmclagrange.formats.turborvb import log, names
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
-from aiida_vmclagrange.formats.turborvb.log import (
-    core_seconds_per_rank,
-    read_log,
-    require_finished,
-    require_settled_guide,
-)
 from aiida_vmclagrange.formats.turborvb.primitives import Primitives
 from aiida_vmclagrange.formats.turborvb.wavefunction import orbital_order
 from aiida_vmclagrange.model.blocks import Blocks
@@ -31,7 +26,7 @@ _IDENTITY_TOLERANCE = 1e-5
 
 
 def _read_layout(path: Path) -> tuple[int, int, int]:
-    """The numbers of parameters, of force components and of walkers."""
+    """Return the numbers of parameters, of force components and of walkers."""
     try:
         # What follows the last line end may stop within a number.
         counts, run = (line.split() for line in path.read_text().split("\n")[:-1][:2])
@@ -41,7 +36,7 @@ def _read_layout(path: Path) -> tuple[int, int, int]:
 
 
 def _read_rows(path: Path, width: int) -> tuple[Array, float]:
-    """The complete rows, and the number of generations that they should hold."""
+    """Return the complete rows, and the number of generations that all rows together should hold."""
     content = path.read_bytes() if path.is_file() else b""
     count = (len(content) // 8 - 1) // width
     if count < 1:
@@ -54,28 +49,27 @@ def _read_rows(path: Path, width: int) -> tuple[Array, float]:
 
 
 def _check_orbital_derivatives(orbitals: Orbitals, blocks: Blocks) -> None:
-    """On every sample `Cᵀ O` is the number of electrons per orbital; a misread record cannot give that."""
+    """Check the sum rule `C^T O = occupation`, which holds on every sample and fails for a misread record."""
     filling = 2 if orbitals.restricted else 1
     means = blocks.sums["orbitals_log"] / blocks.sums["weight"][:, None, None]
-    for occupied, log in zip(orbitals.occupied, orbitals.split(means), strict=True):
-        deviation = np.abs(occupied.T @ log - filling * np.eye(occupied.shape[1])).max()
+    for occupied, derivatives in zip(orbitals.occupied, orbitals.split(means), strict=True):
+        deviation = np.abs(occupied.T @ derivatives - filling * np.eye(occupied.shape[1])).max()
         if not deviation < _IDENTITY_TOLERANCE:
             raise OutputInconsistent(f"TurboRVB's orbital derivatives miss their sum rule by {deviation:.1e}")
 
 
 def read_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> Blocks:
-    """The result of a sampling job whose files are in `folder`."""
-    log = read_log(folder / names.LOG)
-    require_finished(log)
+    """Return the blocks of a complete sampling job on `ranks` MPI ranks, or raise a `StepFailure`."""
+    log.require_finished(text := log.read_log(folder / names.LOG))
     blocks, share = read_finished_blocks(folder, orbitals, ranks)
     if share < 1:
         raise OutputCutShort(f"{names.BLOCKS} holds only {share:.0%} of the samples")
-    return replace(blocks, core_seconds=ranks * core_seconds_per_rank(log))
+    return replace(blocks, core_seconds=ranks * log.core_seconds_per_rank(text))
 
 
 def read_finished_blocks(folder: Path, orbitals: Orbitals, ranks: int) -> tuple[Blocks, float]:
-    """The blocks that a job has left, however it ended, and their share of those that it should have."""
-    require_settled_guide(read_log(folder / names.LOG))
+    """Return the blocks that a job has left, however it ended, and their share of the planned samples."""
+    log.require_stable_cutoff(log.read_log(folder / names.LOG))
     system, order = orbitals.system, orbital_order(orbitals)
     contraction = Primitives.of(system).contraction
     parameters, components, walkers = _read_layout(folder / names.LAYOUT)

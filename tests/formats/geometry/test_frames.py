@@ -1,4 +1,4 @@
-"""Trajectories: selection, labels and limits."""
+"""The frames of a trajectory are selected, keep their labels, and are held to the limits."""
 
 from pathlib import Path
 
@@ -66,7 +66,7 @@ def test_labels_and_info_are_kept(tmp_path, frames, name):
     np.testing.assert_allclose(found[5].info["dipole_guess"], frames[5].info["dipole_guess"])
 
 
-def test_other_columns_are_kept(trajectory, frames):
+def test_ase_readers_columns_are_kept(trajectory, frames):
     np.testing.assert_allclose(
         read_frames(trajectory)[5].arrays["shares"], frames[5].arrays["shares"], atol=1e-8
     )
@@ -159,7 +159,7 @@ def test_npz_with_a_cell_in_bohr(tmp_path):
         ({"coords": np.array([None])}, "cannot be read as an .npz"),
         ({"r_unit": "furlong"}, "has the r_unit furlong"),
         ({"box": [9.0, 9.0, 9.0]}, "has box, but a cell must be one array of three vectors"),
-        ({"lattice": np.tri(3)}, "lattice of rows or of columns"),
+        ({"lattice": np.tri(3)}, "lattice may be rows or columns"),
     ],
 )
 def test_faults_of_an_npz_file(tmp_path, rmd17, change, message):

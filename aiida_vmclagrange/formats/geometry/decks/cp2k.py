@@ -1,6 +1,6 @@
-"""CP2K's input and restart files.
+"""This module reads the structure in CP2K's input and restart files.
 
-ASE's reader ignores PERIODIC, SCALED and UNIT, and never returns from a cut file.
+ASE's reader ignores PERIODIC, SCALED and UNIT, and never returns from a file that is cut short.
 """
 
 from pathlib import Path
@@ -13,9 +13,9 @@ from ase.cell import Cell
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.geometry.cif import read_cif
 from aiida_vmclagrange.formats.geometry.decks.cp2k_sections import read_sections
-from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
+from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, state_info
 from aiida_vmclagrange.formats.geometry.lengths import IN_ANGSTROM, OWN_UNIT, cell_from_parameters, unit_named
-from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, constrain, unless_standard, weigh
+from aiida_vmclagrange.formats.geometry.nuclei import ATOM_LIST, add_constraints, nonstandard_mass, set_masses
 from aiida_vmclagrange.formats.geometry.pdb import read_pdb
 from aiida_vmclagrange.formats.geometry.xyz.frames import XyzFrames
 from aiida_vmclagrange.formats.text import limits
@@ -24,8 +24,8 @@ from aiida_vmclagrange.formats.text.lines import Line
 from aiida_vmclagrange.model.record import Array
 
 _TRUE = ("T", "TRUE", ".TRUE.", "Y", "YES", "ON", "1")
-_SUBSYS = "FORCE_EVAL/SUBSYS"
-_KIND = f"{_SUBSYS}/KIND "
+_CELL, _COORD, _TOPOLOGY = (f"FORCE_EVAL/SUBSYS/{name}" for name in ("CELL", "COORD", "TOPOLOGY"))
+_KIND = "FORCE_EVAL/SUBSYS/KIND "
 _MASS = ("mass", "atomic_mass", "atomic_weight", "weight")
 _FILE_READERS: dict[str, Any] = {"XYZ": XyzFrames, "EXTXYZ": XyzFrames, "CIF": read_cif, "PDB": read_pdb}
 # The edges and angles under each SYMMETRY. Those with the same letter are equal.
@@ -45,7 +45,7 @@ _Keywords = dict[str, Line]
 
 
 def _value(line: Line) -> str:
-    """A logical keyword alone is true."""
+    """Return what follows the keyword, in upper case. A logical keyword that stands alone is true."""
     return " ".join(line.words[1:]).upper() or "T"
 
 
@@ -56,7 +56,7 @@ def _unit(line: Line, word: str) -> str:
 
 
 def _lengths(line: Line) -> Array:
-    """Three, in Å. A unit in brackets holds for the numbers after it."""
+    """Return the line's three lengths in Å. A unit in brackets holds for the numbers after it."""
     unit, values = "angstrom", []
     for word in line.words[1:]:
         if word.startswith("["):
@@ -96,7 +96,7 @@ def _cell(path: Path, box: _Keywords) -> Array:
 
 
 def _check_symmetry(box: _Keywords, cell: Array) -> None:
-    """CP2K bends the cell that is given until it has the symmetry."""
+    """Refuse a cell that lacks its SYMMETRY, since CP2K would deform it to fit."""
     if "symmetry" in box and (name := _value(box["symmetry"])) in _IMPOSED:
         words, given = _IMPOSED[name].split(), Cell(cell).cellpar()
         imposed = [float(word) if word.isdecimal() else given[words.index(word)] for word in words]
@@ -105,7 +105,7 @@ def _check_symmetry(box: _Keywords, cell: Array) -> None:
 
 
 def _is_periodic(box: _Keywords, poisson: _Keywords) -> bool:
-    """Inputs for molecules often say so to the Poisson solver alone."""
+    """Return whether the input is a crystal's. That of a molecule often tells only the Poisson solver."""
     lines = [keywords["periodic"] for keywords in (box, poisson) if "periodic" in keywords]
     for line in lines:
         if _value(line) not in ("XYZ", "NONE"):
@@ -126,6 +126,8 @@ def _repeats(box: _Keywords, topology: _Keywords) -> list[int]:
 
 
 class _Deck:
+    """A `_Deck` answers questions about a CP2K input, whose sections it holds by their paths."""
+
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.sections = path, read_sections(path, text)
 
@@ -133,12 +135,11 @@ class _Deck:
         return {line.keyword: line for line in self.sections.get(section, [])}
 
     def below(self, start: str) -> list[tuple[str, Line]]:
-        """The lines of all sections whose path has this start, each with that path."""
-        return [
-            (name, line) for name, lines in self.sections.items() if name.startswith(start) for line in lines
-        ]
+        """Return the lines of all sections whose path begins with `start`, each with that path."""
+        return [(name, row) for name, rows in self.sections.items() if name.startswith(start) for row in rows]
 
     def check_source(self) -> None:
+        """Refuse an input whose run takes its atoms from elsewhere, or that has ghost atoms."""
         for section, line in self.below(""):
             if section.startswith(("EXT_RESTART", "MOTION/BAND")):
                 raise line.error(f"the run takes its atoms from &{section}, so give those files instead")
@@ -150,7 +151,7 @@ class _Deck:
         return row.element(_value(kind["element"]) if "element" in kind else row.words[0])
 
     def masses(self, atoms: Atoms, labels: list[str] | None) -> list[float | None]:
-        """The MASS of the &KIND of each atom's label holds, or else that of its element."""
+        """Return each atom's nonstandard MASS, from the &KIND of its label or else of its element."""
         given = {name.split()[-1]: line for name, line in self.below(_KIND) if line.keyword in _MASS}
         symbols = [symbol.upper() for symbol in atoms.symbols]
         if labels is None and (others := given.keys() - symbols):
@@ -159,18 +160,17 @@ class _Deck:
         for atom, symbol, label in zip(atoms, symbols, labels or symbols, strict=True):
             line = given.get(label.upper(), given.get(symbol))
             mass = line.real(line.words[-1]) if line else atom.number == 1 and isotope_mass(label)
-            masses.append(unless_standard(atom.number, mass or atom.mass))
+            masses.append(nonstandard_mass(atom.number, mass or atom.mass))
         return masses
 
     def atoms(self, cell: Array) -> Atoms:
-        topology, coord = self.keywords(f"{_SUBSYS}/TOPOLOGY"), self.keywords(f"{_SUBSYS}/COORD")
-        rows = [
-            row for row in self.sections.get(f"{_SUBSYS}/COORD", []) if row.keyword not in ("unit", "scaled")
-        ]
+        """Return the atoms of &COORD or of the named file, in Å. Scaled ones are placed in `cell`."""
+        topology, coord = self.keywords(_TOPOLOGY), self.keywords(_COORD)
+        rows = [row for row in self.sections.get(_COORD, []) if row.keyword not in ("unit", "scaled")]
         # A restart file still names the file that the run began with.
         if not rows and "coord_file_name" in topology:
             named = _from_file(topology, "coord")
-            return weigh(Atoms(named.numbers, named.positions), self.masses(named, None))
+            return set_masses(Atoms(named.numbers, named.positions), self.masses(named, None))
         if not rows:
             raise InputError(f"{self.path} has no atoms in &COORD, and no COORD_FILE_NAME.")
         limits.check_atoms(self.path, len(rows))
@@ -178,13 +178,14 @@ class _Deck:
         unit = _unit(coord["unit"], _value(coord["unit"])) if "unit" in coord else "angstrom"
         is_scaled = "scaled" in coord and _value(coord["scaled"]) in _TRUE
         atoms.positions = atoms.positions @ cell if is_scaled else atoms.positions * IN_ANGSTROM[unit]
-        return weigh(atoms, self.masses(atoms, [row.words[0] for row in rows]))
+        return set_masses(atoms, self.masses(atoms, [row.words[0] for row in rows]))
 
     def state(self) -> dict[str, Any]:
+        """Return the entries of `info` for the CHARGE and MULTIPLICITY of &DFT."""
         lines = self.sections.get("FORCE_EVAL/DFT", [])
         named = [({"multip": "multiplicity"}.get(line.keyword, line.keyword), _value(line)) for line in lines]
         # A multiplicity of 0 asks CP2K for its default.
-        return stated(pair for pair in named if pair != ("multiplicity", "0"))
+        return state_info(pair for pair in named if pair != ("multiplicity", "0"))
 
     def is_magnetic(self) -> bool:
         return any(
@@ -194,24 +195,25 @@ class _Deck:
 
 
 def read_cp2k_input(path: Path, text: str) -> list[Atoms]:
+    """Return a list of the input's one structure, with MULTIPLE_UNIT_CELL applied."""
     deck = _Deck(path, text)
     deck.check_source()
-    box = deck.keywords(f"{_SUBSYS}/CELL")
+    box = deck.keywords(_CELL)
     periodic = _is_periodic(box, deck.keywords("FORCE_EVAL/DFT/POISSON"))
     cell = _cell(path, box)
     _check_symmetry(box, cell)
     atoms = deck.atoms(cell)
-    repeats = _repeats(box, deck.keywords(f"{_SUBSYS}/TOPOLOGY"))
+    repeats = _repeats(box, deck.keywords(_TOPOLOGY))
     limits.check_atoms(path, len(atoms) * repeats[0] * repeats[1] * repeats[2])
     atoms.cell = cell
     # One axis at a time gives CP2K's order of the atoms, in which a runs fastest.
     for factors in np.diag(repeats) + 1 - np.eye(3, dtype=int):
         atoms = atoms.repeat(factors)
     atoms.cell, atoms.pbc = atoms.cell * periodic, periodic
-    unit = deck.keywords(f"{_SUBSYS}/COORD").get("unit")
+    unit = deck.keywords(_COORD).get("unit")
     atoms.info = deck.state() | {"length_unit": _unit(unit, _value(unit)) if unit else OWN_UNIT}
     rules = [line.text for _, line in deck.below("MOTION/CONSTRAINT/") if _value(line) != "XYZ"]
-    constrain(atoms, rules, f"list {ATOM_LIST}")
+    add_constraints(atoms, rules, f"list {ATOM_LIST}")
     if deck.is_magnetic():
         mark_magnetic(atoms, "a &KIND has a MAGNETIZATION or &BS")
     return [atoms]

@@ -1,4 +1,4 @@
-"""Gaussian's input. ASE's reader passes over `Units`, later jobs, and variables after a blank line."""
+"""This module reads Gaussian's input. ASE overlooks `Units`, later jobs, and variables after a blank line."""
 
 import itertools
 import re
@@ -7,10 +7,10 @@ from pathlib import Path
 from ase import Atoms
 
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.formats.geometry.decks.zmatrix import atoms_in, variables_in
-from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, stated
-from aiida_vmclagrange.formats.geometry.lengths import from_unit
-from aiida_vmclagrange.formats.geometry.nuclei import constrain
+from aiida_vmclagrange.formats.geometry.decks.zmatrix import parse_atoms, parse_variables
+from aiida_vmclagrange.formats.geometry.electrons import mark_magnetic, state_info
+from aiida_vmclagrange.formats.geometry.lengths import to_angstrom
+from aiida_vmclagrange.formats.geometry.nuclei import add_constraints
 from aiida_vmclagrange.formats.text.lines import Line
 
 # The whole molecule's charge and multiplicity, then those of any fragments.
@@ -26,7 +26,7 @@ _VALUES_FOLLOW = re.compile(r"(variables|constants):?")
 
 
 def _jobs(path: Path, text: str) -> list[list[Line]]:
-    """Blank lines end Gaussian's sections, so they are kept."""
+    """Return the lines of each job. Blank lines are kept, since they end Gaussian's sections."""
     jobs: list[list[Line]] = [[]]
     for number, row in enumerate(text.split("\n"), start=1):
         is_divider = row.strip().lower() == "--link1--"
@@ -48,7 +48,7 @@ def _route(job: list[Line]) -> str:
 
 
 def _plain_atom(line: Line) -> Line:
-    """Without what follows the element, as in `C(Fragment=1)` and `C-CT--0.1`."""
+    """Return the row without what follows the element, as in `C(Fragment=1)` and `C-CT--0.1`."""
     if re.search(r"\bbq|znuc", line.text, re.IGNORECASE):
         raise line.error("ghost atoms and changed nuclear charges are not supported")
     words = re.sub(r"\(.*?\)", "", line.text).replace("/", " ").split() or line.words
@@ -56,28 +56,28 @@ def _plain_atom(line: Line) -> Line:
 
 
 def _molecule(lines: list[Line], route: str) -> Atoms:
-    """`lines` start below the charge and the multiplicity."""
+    """Return the structure in `lines`, which start below the charge and the multiplicity."""
     rows = list(itertools.takewhile(lambda line: not _VALUES_FOLLOW.fullmatch(line.keyword), _section(lines)))
     vectors = [row.reals(len(row.words) - 3, 3) for row in rows if row.keyword == "tv" and row.words[3:]]
     rest = itertools.takewhile(lambda line: not _STATE.fullmatch(line.text), lines[len(rows) :])
     # Variables and constants may each have a section; a basis set, further down, looks like them.
     sections = [list(some) for filled, some in itertools.groupby(rest, lambda x: bool(x.words)) if filled]
-    variables = variables_in([line for section in sections[1::-1] for line in section])
+    variables = parse_variables([line for section in sections[1::-1] for line in section])
     units = " ".join(itertools.chain(*_UNITS.findall(route))).split()
-    if not (real := [row for row in rows if row.keyword != "tv"]):
+    if not (nuclei := [row for row in rows if row.keyword != "tv"]):
         raise lines[0].error("an atom is expected")
     angles = "radians" if any(unit.startswith("rad") for unit in units) else "degrees"
-    atoms = atoms_in([_plain_atom(row) for row in real], real, variables, angles)
+    atoms = parse_atoms([_plain_atom(row) for row in nuclei], nuclei, variables, angles)
     frozen = [line.text for section in sections for line in section if _FROZEN.match(line.text)]
-    constants = variables_in(sections[1] if sections[1:] else [])
-    frozen += [word for row in real for word in row.words[1:] if word.lower().lstrip("-") in constants]
+    constants = parse_variables(sections[1] if sections[1:] else [])
+    frozen += [word for row in nuclei for word in row.words[1:] if word.lower().lstrip("-") in constants]
     frozen += re.findall(r"\bread(?:opt|freeze)", route)
-    constrain(atoms, frozen, r"(?:x )?(\d+) f")
+    add_constraints(atoms, frozen, r"(?:x )?(\d+) f")
     if vectors:
         if len(vectors) != 3:
             raise rows[-1].error(f"the cell is periodic along {len(vectors)} vector(s), and 3 are needed")
         atoms.cell, atoms.pbc = vectors, True
-    return from_unit(atoms, "bohr" if {"au", "bohr", "bohrs"} & set(units) else "angstrom")
+    return to_angstrom(atoms, "bohr" if {"au", "bohr", "bohrs"} & set(units) else "angstrom")
 
 
 def _state(line: Line) -> list[tuple[str, str]]:
@@ -85,7 +85,7 @@ def _state(line: Line) -> list[tuple[str, str]]:
 
 
 def read_gaussian_input(path: Path, text: str) -> list[Atoms]:
-    """A job that takes its geometry from the checkpoint adds no structure, but may name another state."""
+    """Return the structures of all jobs. One that reads a checkpoint adds none, but its state counts."""
     molecules: list[tuple[Atoms, list[tuple[str, str]]]] = []
     for job in _jobs(path, text):
         route = _route(job)
@@ -105,7 +105,7 @@ def read_gaussian_input(path: Path, text: str) -> list[Atoms]:
     if not molecules and _FROM_CHECKPOINT.search(text.lower()):
         raise InputError(f"{path} takes its geometry from a checkpoint file: give the log instead.")
     for atoms, statements in molecules:
-        atoms.info |= stated(statements)
+        atoms.info |= state_info(statements)
         if BROKEN_SYMMETRY.search(text):
             mark_magnetic(atoms, "the guess breaks the symmetry of the spins")
     return [atoms for atoms, _ in molecules]
