@@ -86,5 +86,5 @@ def test_numbers_of_numpy_reach_a_namelist_as_fortran():
     "steps", [np.diag([-1, -1, 1]), np.diag([1, 1, -1]), np.eye(3)[[1, 0, 2]], np.tri(3)], ids=range(4)
 )
 def test_cp2k_gets_one_cell_for_one_lattice(steps):
-    box, scf = np.diag([9.0, 10.0, 11.0]), resolve().scf
+    box, scf = np.diag([9.0, 10.0, 11.0]), ScfParameters()
     assert scf_deck(replace(WATER, cell=steps @ box), scf) == scf_deck(replace(WATER, cell=box), scf)
