@@ -33,6 +33,7 @@ def test_wheel_holds_every_file_and_runs_the_job_elsewhere(cli):
     # The dependencies are borrowed. A path in a .pth file does not bring that folder's own .pth files.
     (packages,) = cli.folder.glob("venv/lib/*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    cli.environment.pop("PYTHONPATH", None)
     where = cli.call("venv/bin/python", "-c", "import aiida_vmclagrange as a; print(a.__file__)").stdout
     assert where.startswith(str(packages))
     options = "--jastrow", "none", "--cores", 1, "--seed", 1, *cli.precise(), "--json", "out.json"
