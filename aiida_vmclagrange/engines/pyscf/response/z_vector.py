@@ -23,7 +23,7 @@ from aiida_vmclagrange.engines.pyscf.rotations.krylov import solve_symmetric
 from aiida_vmclagrange.engines.pyscf.scf.mean_field import fitted_mean_field, molecule_mean_field
 from aiida_vmclagrange.errors import OutputInconsistent, ScfNotConverged
 from aiida_vmclagrange.model.blocks import Corrections
-from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.orbitals import OrbitalGradient, Orbitals
 from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 from aiida_vmclagrange.model.record import Array
 
@@ -82,7 +82,7 @@ def respond(
     """
     equations = _cheapest_equations(orbitals, scf_parameters, parameters.coarse)
     spins = equations.spins
-    blocks = orbitals.split(gradients[:, equations.to_pyscf])
+    blocks = OrbitalGradient.from_columns(orbitals, gradients[:, equations.to_pyscf]).spins
     by_spin = [b @ spin.rotation for spin, b in zip(spins, blocks, strict=True)]
     b_vectors = equations.flatten([spin.virtual.T @ b for spin, b in zip(spins, by_spin, strict=True)])
     right_hand_sides, changes = equations.perturbations()

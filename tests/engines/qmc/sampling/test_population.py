@@ -1,4 +1,4 @@
-"""Weights, branching and forward walking, on given local energies."""
+"""Weights, branching and forward walking are right for given local energies."""
 
 import numpy as np
 import pytest
@@ -15,28 +15,30 @@ def population(memory=5):
 
 
 def test_pure_weights_give_the_history_term_of_the_vd_estimator():
-    """There each walker carries the history of one sample's dE_L/dx, and hands it to its children."""
+    """In that estimator each walker carries the history of one sample's dE_L/dx, and hands it on."""
     rng, own, horizon = np.random.default_rng(0), population(), 12
     forward, derivative = ForwardWalk(horizon), rng.normal(size=COUNT)
     history, term, branchings = None, 0.0, 0
     while not forward.ready:
         energies = rng.normal(size=COUNT)
         energies[0] = 2 * CUT
-        excess = np.clip(energies, -CUT, CUT)
+        deviation = np.clip(energies, -CUT, CUT)
         generation = own.reweight(energies[None], TIME_STEP)
         if history is None:
             assert not generation.is_uncut.all()
             history, share = -TIME_STEP * derivative * (np.abs(energies) < CUT), 0.5
         term += (
-            share * generation.weights @ ((excess - np.average(excess, weights=generation.weights)) * history)
+            share
+            * generation.weights
+            @ ((deviation - np.average(deviation, weights=generation.weights)) * history)
         )
         if (parents := own.branch(rng)) is not None:
             history, branchings = history[parents], branchings + 1
         forward.add(Ancestor(None, generation, parents))
         share = 1.0
-    first, purities = forward.ready[0]
+    first, forward_weights = forward.ready[0]
     assert branchings >= 2 and abs(term) > 0.1
-    assert first.generation.weights @ ((purities - 1) * derivative) == pytest.approx(term)
+    assert first.generation.weights @ ((forward_weights - 1) * derivative) == pytest.approx(term)
 
 
 def test_a_walker_has_as_many_children_as_its_weight_asks_for():
