@@ -25,7 +25,7 @@ from aiida_vmclagrange.client.profile import open_profile
 from aiida_vmclagrange.runtime.logs import reports_of
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.inputs.codes import local_computer, new_code
-from aiida_vmclagrange.workflows.readout.provenance import jobs_of
+from aiida_vmclagrange.workflows.readout.provenance import estimates_of, jobs_of
 
 COST = "cost.json"
 
@@ -71,7 +71,7 @@ def row(node: Any) -> dict[str, object]:
         "rounds": len(jobs_of(node, "sample")),
         "each response, in SCFs": " + ".join(f"{cost:.1f}" for cost in responses),
         "all": sum(responses),
-        "flaw": " ".join(re.findall(r"off by (\S+)", str(reports_of(node)))),
+        "flaw": " ".join(re.findall(r"off by (\S+)", str(reports_of(node, *estimates_of(node))))),
     }
 
 

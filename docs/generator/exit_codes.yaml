@@ -18,7 +18,7 @@ vmclagrange.estimate:
   ERROR_SAMPLE_FAILED: Most VMC steps of a round failed. The message has the cause.
   ERROR_RESPONSE_FAILED: The response failed. The message has the cause.
   ERROR_DMC_FAILED: Most DMC steps of a round failed. The message has the cause.
-  ERROR_POPULATIONS_LOST: Most DMC steps of a round lost their populations, even larger ones. The run then halves the time step.
+  ERROR_POPULATIONS_LOST: Most DMC steps of a round lost their populations, even larger ones. The run then halves the time step, at most twice.
   ERROR_TARGET_MISSED: The error bars are still above their target after `max_rounds`.
   ERROR_BUDGET_SPENT: The budget was spent before the error bars met their target.
 vmclagrange.finite_difference:
