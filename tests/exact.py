@@ -1,4 +1,4 @@
-"""Cases whose results are known without sampling, because they have no Jastrow factor."""
+"""This module has the cases whose results are known without sampling, because they have no Jastrow factor."""
 
 import functools
 import tempfile
@@ -20,10 +20,10 @@ from aiida_vmclagrange.model.parameters import ResponseParameters, ScfParameters
 
 CASES = yaml.safe_load((Path(__file__).parent / "data" / "exact.yaml").read_text())
 DEFAULTS = SimpleNamespace(scf=ScfParameters(), response=ResponseParameters())
-# At the geometry of "h2-lda-cc-pvdz", from PySCF in ccECP's cc-pVQZ and cc-pV5Z. The correlation energy is
-# extrapolated as the inverse cube of the cardinal number. The force is on the second atom.
+# PySCF gave these at the geometry of "h2-lda-cc-pvdz", in ccECP's cc-pVQZ and cc-pV5Z. The correlation
+# energy is extrapolated as the inverse cube of the cardinal number. The force is on the second atom.
 H2_FULL_CI = {"energy": -1.16829, "force": -0.05430}
-# Of H2's bare LDA determinant in cc-pVDZ, by benchmarks/bare_surface.py. In bohr and 1/cm.
+# benchmarks/bare_surface.py gave these for H2's bare LDA determinant in cc-pVDZ, in bohr and 1/cm.
 H2_MINIMUM = {"bond": 1.4077, "wavenumber": 4590.1}
 
 
@@ -52,14 +52,14 @@ def case_orbitals(name):
 
 
 def projectors(orbitals):
-    """Each spin's density matrix; the orbitals need not be orthonormal."""
+    """Return each spin's density matrix. The orbitals need not be orthonormal."""
     metric = overlap(orbitals.system)
     by_spin = (orbitals.occupied[0], orbitals.occupied[-1])
     return np.array([c @ np.linalg.solve(c.T @ metric @ c, c.T) for c in by_spin])
 
 
 def hartree_fock(orbitals):
-    """The Hartree-Fock energy of a molecule's orbitals, and each spin's Fock matrix."""
+    """Return the Hartree-Fock energy of a molecule's orbitals, and each spin's Fock matrix."""
     up, down = orbitals.electrons
     order = ao_order(orbitals.system)
     back = np.argsort(order)
@@ -80,14 +80,14 @@ def force_corrections(*arguments):
 
 
 def pyscf_corrections(orbitals, gradients):
-    """PySCF's response to each B of another program's LDA orbitals."""
+    """Return PySCF's response to each B of another program's LDA orbitals."""
     own = solve(orbitals.system, DEFAULTS.scf)
     rotation = orbitals.occupied[0].T @ overlap(own.system) @ own.occupied[0]
     return force_corrections(own, gradients @ rotation, DEFAULTS.scf, DEFAULTS.response)
 
 
 def slope(function, system, step=2e-3):
-    """Central differences of `function(system)` by each nuclear coordinate."""
+    """Return the central differences of `function(system)` by each nuclear coordinate."""
     result = np.zeros_like(system.positions)
     for index in np.ndindex(result.shape):
         shift = np.zeros_like(result)

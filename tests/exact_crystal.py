@@ -1,4 +1,4 @@
-"""Crystals whose results are known without sampling, and their exact B."""
+"""This module has the crystals whose results are known without sampling, and gives their exact B."""
 
 import functools
 from dataclasses import replace
@@ -39,7 +39,7 @@ def case_orbitals(name):
 
 
 def _ecp_matrix(system, cell):
-    """By quadrature around each atom, since PySCF's lattice sum takes minutes."""
+    """Return the ECP's matrix by quadrature around each atom, since PySCF's lattice sum takes minutes."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     radii, weights = 1.5 * (nodes + 1), 1.5 * weights  # out to 3 bohr
     sphere = MakeAngularGrid(194)
@@ -60,7 +60,7 @@ def _ecp_matrix(system, cell):
 
 
 def energy_and_b(orbitals):
-    """The Hartree-Fock energy of closed-shell orbitals at the Gamma point, and its derivative by them."""
+    """Return the Hartree-Fock energy of closed-shell orbitals at the Gamma point, and its gradient B."""
     system, (occupied,) = orbitals.system, orbitals.occupied
     cell, order = to_mole(system), ao_order(system)
     cell.precision, cell.rcut = 1e-5, None

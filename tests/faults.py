@@ -1,4 +1,4 @@
-"""Codes that break real jobs of the embedded engines."""
+"""This module has codes that break real jobs of the embedded engines."""
 
 import sys
 
@@ -10,7 +10,7 @@ UNTIL_CHECKPOINT = f"{ENGINE} & until [ -e checkpoint.npz ]; do sleep 0.01; done
 
 
 def faulty_code(folder, step, fault, times=1):
-    """A code that runs `fault` in place of the engine, for the first `times` jobs of a step."""
+    """Return a code that runs `fault` in place of the engine, for the first `times` jobs of a step."""
     script, count = folder / "python", folder / "count"
     script.write_text(
         f'#!/bin/bash\ngrep -q \'"step": "{step}"\' request.json && echo >> {count} &&\n'

@@ -1,4 +1,4 @@
-"""Stands in for CP2K or TurboRVB: `playback.py SCENARIO_FOLDER COUNTER_FILE`, run in a job's folder.
+"""This script replaces CP2K or TurboRVB, as `playback.py SCENARIO_FOLDER COUNTER_FILE` in a job's folder.
 
 It gives what the real program wrote for the scenario's next job, but only if the input is the same.
 """
@@ -31,7 +31,7 @@ def _values(name, content):
 
 
 def same_input(name, ours, recorded):
-    """Word for word, except that the last digits of a real number may depend on the machine."""
+    """Return whether two inputs agree word for word, except in the last digits of their real numbers."""
     ours, recorded = _values(name, ours), _values(name, recorded)
     return len(ours) == len(recorded) and all(
         math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-7) if type(a) is type(b) is float else a == b

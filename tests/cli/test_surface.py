@@ -98,7 +98,9 @@ def assert_near(estimate, wanted, ceiling):
 
 @pytest.mark.slow
 def test_h2_relaxes_in_two_sittings_and_vibrates_at_the_exact_wavenumber(quick_cli):
-    relax = ("relax", "h2.xyz", *BARE, "--force-error", 3e-4, "-o", "out.xyz", "--json", "relax.json")
+    # The pilots meet the targets, since a second round costs more than these samples do.
+    bare = (*BARE, *quick_cli.precise())
+    relax = ("relax", "h2.xyz", *bare, "--force-error", 3e-4, "-o", "out.xyz", "--json", "relax.json")
     stopped = quick_cli(*relax, "--max-steps", 1, check=False)
     assert stopped.returncode == 1 and "The same command goes on" in stopped.stderr
     first = quick_cli.json("relax.json")
@@ -115,7 +117,7 @@ def test_h2_relaxes_in_two_sittings_and_vibrates_at_the_exact_wavenumber(quick_c
     assert (quick_cli.folder / "again.xyz").read_text() == (quick_cli.folder / "out.xyz").read_text()
 
     files = ("--json", "modes.json", "--modes", "h2.molden", "--figure", "h2.png")
-    vibrate = ("vibrations", result["structure"], *BARE, "--force-error", 5e-4, *files)
+    vibrate = ("vibrations", result["structure"], *bare, "--force-error", 5e-4, *files)
     said = quick_cli(*vibrate).stderr
     assert "[1/3] Centre is done." in said and "[2/3] Mode 1" in said and "Wrote h2.png." in said
     modes = quick_cli.json("modes.json")

@@ -1,4 +1,4 @@
-"""Where the real programs are."""
+"""This module finds the real programs."""
 
 import os
 
@@ -13,7 +13,7 @@ def program(variable):
 
 
 def code(name):
-    """An engine's name, with `_mpi` for its parallel build."""
+    """Return the code of the engine `name`, or of its parallel build if the name ends in `_mpi`."""
     engine = ENGINES[name.removesuffix("_mpi")]
     if name in ("pyscf", "builtin"):
         return find_code(name, engine.role)

@@ -9,8 +9,12 @@ from tests.upgrade.record import protocols
 from tests.upgrade.releases import RELEASES, missing, recorded
 from tests.upgrade.surface import NEEDS, surface
 
-# This namespace once took nodes of any name. The ports in it that had a meaning are still there.
-WITHDRAWN = {"aiida.workflows:vmclagrange.full_optimization has the input sample: Data"}
+# These namespaces also took nodes under names that meant nothing. Their declared ports are still there.
+WITHDRAWN = {
+    "aiida.workflows:vmclagrange.compare has the input references: Data",
+    "aiida.workflows:vmclagrange.full_optimization has the input sample: Data",
+    "aiida.workflows:vmclagrange.parameter_study has the input references: Data",
+}
 
 
 @pytest.fixture(params=RELEASES)

@@ -1,4 +1,4 @@
-"""Crystals in the WorkChains, on the embedded engines."""
+"""These tests take crystals through the WorkChains, on the embedded engines."""
 
 import ase.io
 import numpy as np

@@ -1,4 +1,4 @@
-"""Orbitals optimised in VMC. Without a Jastrow factor their optimum is known: it is Hartree-Fock."""
+"""These tests optimise orbitals in VMC. Without a Jastrow factor, their optimum is that of Hartree-Fock."""
 
 import numpy as np
 import pytest
@@ -41,7 +41,7 @@ def test_steps_on_the_exact_b_reach_hartree_fock(name):
 
 
 def left_in_a_flat_valley(follows):
-    """Of the way to the minimum of a quadratic energy, one of whose curvatures is 70 times too small."""
+    """Return the share of the way that is left along a direction whose curvature is 70 times too small."""
     orbitals = exact.case_orbitals(H2)
     (start,), metric = orbitals.occupied, overlap(orbitals.system)
     axes, energies = _virtual_functions(start, metric, kinetic(orbitals.system))

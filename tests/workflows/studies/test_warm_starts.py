@@ -1,4 +1,4 @@
-"""Labelling and the ASE calculator in this process, where the provenance can be looked at."""
+"""These tests label frames and use the ASE calculator in this process, where they can see the provenance."""
 
 import numpy as np
 import pytest
@@ -44,9 +44,10 @@ def test_label_caps_its_runs_and_starts_from_the_nearest_frame(aiida_profile_cle
         assert taken_over(**changes) == (0, 0)
 
 
-def test_the_calculator_gives_the_unbiased_forces_in_the_units_of_ase(aiida_profile):
+@pytest.mark.slow
+def test_the_calculator_gives_the_units_of_ase_and_goes_on_from_its_last_jastrow_factor(aiida_profile):
     atoms = hydrogen(0.6)
-    atoms.calc = UnbiasedVMC(jastrow="none", **OPTIONS)
+    atoms.calc = UnbiasedVMC(**OPTIONS)
     forces, uuid = atoms.get_forces(), atoms.calc.results["uuid"]
     result = summary(load_run(uuid))
     assert forces == pytest.approx(
@@ -55,19 +56,15 @@ def test_the_calculator_gives_the_unbiased_forces_in_the_units_of_ase(aiida_prof
     assert forces[1, 0] > 4 * atoms.calc.results["forces_error"][1, 0]  # a squeezed bond pushes outwards
     assert atoms.get_potential_energy() == pytest.approx(result["energy"]["value"] * units.Hartree)
     assert atoms.calc.results["uuid"] == uuid
-    atoms.info |= {"charge": 1, "multiplicity": 2}
-    assert atoms.calc.calculation_required(atoms, ["forces"])
 
-
-@pytest.mark.slow
-def test_the_calculator_starts_from_its_last_jastrow_factor_with_a_new_seed(aiida_profile):
-    calculator, runs = UnbiasedVMC(**OPTIONS), []
-    for length in (0.7, 0.72):
-        calculator.get_forces(hydrogen(length))
-        runs.append(load_run(calculator.results["uuid"]))
-    first, second = runs
+    atoms.positions[1, 0] += 0.02
+    atoms.get_forces()
+    first, second = load_run(uuid), load_run(atoms.calc.results["uuid"])
     assert second.inputs.initial_jastrow.uuid == first.outputs.jastrow.uuid
     assert second.inputs.seed.value != first.inputs.seed.value
+    assert not atoms.calc.calculation_required(atoms, ["forces"])
+    atoms.info |= {"charge": 1, "multiplicity": 2}
+    assert atoms.calc.calculation_required(atoms, ["forces"])
 
 
 @pytest.mark.slow
