@@ -1,5 +1,7 @@
 """This module declares the commands. Each imports its work only when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from pathlib import Path
@@ -166,6 +168,9 @@ def _fail(message: str, status: int) -> None:
 
 def main() -> None:
     """Run the command line, and report any failure that is not a bug in one line, without a traceback."""
+    # The garbage collector would otherwise take half the time of the imports, and of the exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
     if len(sys.argv) == 1:
         sys.argv.append("--help")

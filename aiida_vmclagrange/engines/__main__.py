@@ -4,6 +4,7 @@ Each step is a function of the job's folder and its request, and returns what go
 step imports its engine only when it runs, since PySCF and Numba take a second each to load.
 """
 
+import gc
 import json
 from collections.abc import Callable, Generator
 from concurrent.futures import BrokenExecutor
@@ -169,3 +170,4 @@ def main(folder: Path) -> None:
 
 if __name__ == "__main__":
     main(Path.cwd())
+    gc.freeze()  # The interpreter then exits without a last, slow collection.

@@ -23,7 +23,7 @@ from aiida_vmclagrange.api import ForcesWorkChain, InputError, UnbiasedVMC, load
 from aiida_vmclagrange.jobs.job_files import CHECKPOINT
 from aiida_vmclagrange.jobs.records import read_record
 from aiida_vmclagrange.workflows.readout.provenance import PROCESS_TYPE, blocks_of, jobs_of, run_of
-from tests.running import H2, Shell, assert_exact, case_atoms, wait_until
+from tests.running import H2, PRECISE, Shell, assert_exact, case_atoms, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -171,13 +171,13 @@ def test_label_goes_on_from_an_orphan_that_is_still_sampling(shell):
         )
         shown = shell("show", study.pk, check=False)
         assert "3 frame(s) did not start" in shown.stdout and "The same command goes on" in shown.stderr
-        wait_until(lambda: victim.saved_samples() > saved)
+        wait_until(lambda: victim.saved_samples() > max(saved, PRECISE["sample"]["samples"]))
         saved = victim.saved_samples()
         shell("label", "first.xyz", *BARE, "--seed", 2, *samples(shell, 1000), "--json", "out.json")
     (result,) = shell.json("out.json")["frames"]
     assert blocks_of(victim.job).get_model().samples >= saved
     assert_kept_once(victim, load_run(result["uuid"]).outputs.forces)
-    assert_exact(result, ceiling=3e-3)
+    assert_exact(result)
 
 
 def test_relax_goes_on_after_a_reboot(shell):
