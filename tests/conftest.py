@@ -1,3 +1,4 @@
+import gc
 import os
 import sqlite3
 
@@ -8,6 +9,14 @@ from sqlalchemy import Pool, event
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
+
+
+def pytest_configure():
+    from tests.quick_queries import reuse_aliases  # This imports NumPy, which has to see the threads above.
+
+    reuse_aliases()
+    # A worker holds millions of objects, and the collector would go through them again and again.
+    gc.set_threshold(100_000)
 
 
 @event.listens_for(Pool, "connect")

@@ -68,7 +68,7 @@ class Forces:
 
     @property
     def derivatives(self) -> dict[str, dict[str, Estimate]]:
-        """Those of the "forces", "pressure" and "stress" that were measured, keyed by these names."""
+        """The measured derivatives of the energy, under the names "forces", "pressure" and "stress"."""
         return {name: getattr(self, name) for name in _DERIVATIVES if getattr(self, name)}
 
     @property

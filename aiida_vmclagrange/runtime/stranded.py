@@ -44,7 +44,7 @@ def _mark_killed(node: Any) -> None:
 
 
 def wind_up(node: orm.ProcessNode) -> None:
-    """If the command that ran this process has ended, leave all of its processes as Ctrl-C would have.
+    """Leave all processes of a command as Ctrl-C would have, if the command of this one has ended.
 
     Their jobs are stopped and salvaged. Nothing is done to a process that may be alive. If this is
     interrupted in turn, the next call does the rest.

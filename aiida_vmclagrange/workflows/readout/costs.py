@@ -9,7 +9,8 @@ from aiida_vmclagrange.workflows.readout.provenance import run_of
 
 
 def _total(jobs: list[Any]) -> float:
-    return sum(job.outputs.core_seconds.value for job in jobs if "core_seconds" in job.outputs)
+    links = (job.base.links.get_outgoing(link_label_filter="core_seconds") for job in jobs)
+    return sum(node.value for own in links for node in own.all_nodes())
 
 
 def jobs_under(process: orm.ProcessNode) -> list[Any]:
