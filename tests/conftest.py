@@ -19,6 +19,17 @@ def pytest_configure():
     gc.set_threshold(100_000)
 
 
+def pytest_collection_modifyitems(config, items):
+    """Start with the folders of long tests, so that no worker ends on one while the others idle."""
+    first = "system", "workflows", "cli", "runtime", "live", "upgrade", "engines"
+
+    def rank(item):
+        folder = item.path.relative_to(config.rootpath / "tests").parts[0]
+        return first.index(folder) if folder in first else len(first)
+
+    items.sort(key=rank)
+
+
 @event.listens_for(Pool, "connect")
 def skip_syncs(connection, _):
     """Spare a test's profile the wait for the disk, which a run would have after each of 700 commits."""

@@ -269,7 +269,8 @@ def test_queries(optimised, bare):
     [
         ({"queue": "short"}, "not an option"),
         ({"queue_name": "short\ntouch pwned"}, "one word"),
-        ({"withmpi": "please"}, "not valid"),
+        ({"withmpi": "please"}, "must be true or false"),
+        ({"prepend_text": 3}, "not valid"),
         ({"resources": {"nodes": 2}}, "does not suit"),
     ],
 )
