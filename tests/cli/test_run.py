@@ -112,6 +112,7 @@ def test_run_outlasts_a_locked_database(first_run):
     assert_exact(shell.json("locked.json"))
 
 
+@pytest.mark.slow
 def test_submit_uses_the_default_profile_and_leaves_it_the_default(cli):
     for name in ("mine", "other"):
         cli.call("verdi", "presto", "--use-zeromq", "--profile-name", name)

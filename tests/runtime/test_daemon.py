@@ -1,8 +1,10 @@
 """A submission reaches the daemon, or says that it has not."""
 
 SUBMIT_TO_A_STALLED_BROKER = """
+import pytest
 import os, signal, sys, threading
 import aiida
+import pytest
 from aiida import orm
 from aiida.workflows.arithmetic.add_multiply import add
 from aiida_vmclagrange.errors import InputError
@@ -31,6 +33,7 @@ finally:
 """
 
 
+@pytest.mark.slow
 def test_a_submission_waits_for_a_busy_broker_and_names_one_that_stays_silent(cli):
     cli("setup")
     cli.call("verdi", "daemon", "start", "--timeout", 60)

@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import pytest
 from aiida import orm
 from aiida.engine import run_get_node
 from aiida.manage import get_manager
@@ -79,6 +80,7 @@ print(process.node.uuid)
 """
 
 
+@pytest.mark.slow
 def test_a_child_that_was_submitted_to_a_stopped_broker_still_runs(cli):
     cli("setup")
     cli.call("verdi", "daemon", "start", "--timeout", 60)

@@ -25,6 +25,7 @@ def builder(aiida_profile, tmp_path):
     return make
 
 
+@pytest.mark.slow
 def test_a_round_fans_out_up_to_the_cap_and_the_rounds_are_bounded(builder):
     limits = {"max_parallel_jobs": 2, "job_hours": 1e-9, "max_rounds": 2, "max_core_hours": 1.0}
     pilot = run_here(builder(force_error=None)).outputs.biased["energy"]["error"]

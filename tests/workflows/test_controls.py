@@ -27,6 +27,7 @@ def test_every_workchain_can_clean():
     assert len(names) > 10 and all("clean_workdir" in WorkflowFactory(name).spec().inputs for name in names)
 
 
+@pytest.mark.slow
 def test_a_cleaned_run_can_be_refined(aiida_profile, capsys):
     builder = forces_builder(overrides=SHORT)
     builder.clean_workdir, builder.sample.clean_workdir = True, False

@@ -151,6 +151,7 @@ def test_brief_optimisation_gives_a_larger_error_bar_and_is_named(optimised, noi
     assert node.outputs.forces.get_model().largest_error > 2e-3 and not jobs_of(node, "optimize")
 
 
+@pytest.mark.slow
 def test_refining_optimises_further_where_sampling_cannot_reach_the_target(driven, noisy_factors):
     noisy_factors(driven)
     target = 0.9 * driven.outputs.forces.get_model().largest_error

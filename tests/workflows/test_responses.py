@@ -34,6 +34,7 @@ def assert_as_with_tight_solves(node):
     np.testing.assert_allclose(found.forces["unbiased"].error, expected.error, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_run_that_misses_its_target_still_gets_its_value_and_can_be_refined():
     node = run_forces(force_error=1e-5, overrides={"max_rounds": 2, "sample": {"samples": 1000}})
     assert node.exit_status == ForcesWorkChain.exit_codes.ERROR_TARGET_MISSED.status

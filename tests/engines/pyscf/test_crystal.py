@@ -23,7 +23,7 @@ def test_the_scf_energy_is_that_of_pyscfs_own_integrals(name):
     assert mean_field.e_tot == pytest.approx(CASES[name]["scf_energy"], abs=5e-5)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["diamond-skew", pytest.param("water-box", marks=pytest.mark.slow)])
 def test_the_exact_b_gives_the_exact_correction(name):
     orbitals, case = case_orbitals(name), CASES[name]
     found = respond(
