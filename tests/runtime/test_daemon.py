@@ -1,10 +1,10 @@
 """A submission reaches the daemon, or says that it has not."""
 
-SUBMIT_TO_A_STALLED_BROKER = """
 import pytest
+
+SUBMIT_TO_A_STALLED_BROKER = """
 import os, signal, sys, threading
 import aiida
-import pytest
 from aiida import orm
 from aiida.workflows.arithmetic.add_multiply import add
 from aiida_vmclagrange.errors import InputError
