@@ -73,7 +73,7 @@ def optimise(name: str, work: Path) -> Jastrow:
     stem, orbitals = work / f"{name}-builtin-optimize", orbitals_file(name, work)
     record, cost = run_job(stem, "builtin.optimize", sys.executable, orbitals, parameters, None)
     jastrow = Jastrow.from_record(record)
-    row = {"parameters": len(jastrow.vector()), "iterations": len(jastrow.trace["energy"])}
+    row = {"parameters": jastrow.parameter_count, "iterations": len(jastrow.trace["energy"])}
     row |= {"converged": cost["finished"]} | _cost_columns(cost)
     print(f"\n{name}", tabulate([row], "keys", floatfmt=".1f"), sep="\n", end="\n\n", flush=True)
     return jastrow

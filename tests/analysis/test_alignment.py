@@ -28,11 +28,13 @@ def test_a_turned_frame_with_traded_hydrogens(handedness, four_body):
     assert sorted_distances(new) == pytest.approx(sorted_distances(old))
 
     start = Jastrow.initial(tuple(old.symbols), "medium", "pade", four_body)
-    jastrow = start.with_vector(start.vector() + 0.1 * random.normal(size=len(start.vector())))
+    jastrow = start.with_free_vector(start.free_vector() + 0.1 * random.normal(size=len(start.free_vector())))
     moved = aligned_jastrow(jastrow, align(old, new))
     electrons = random.normal(size=(4, 3))
     before, turned = exponent(old, jastrow, electrons), electrons @ rotation + 1.5
-    assert exponent(new, moved.with_vector(moved.vector()), turned) == pytest.approx(before, abs=1e-9)
+    assert exponent(new, moved.with_free_vector(moved.free_vector()), turned) == pytest.approx(
+        before, abs=1e-9
+    )
     assert abs(exponent(new, jastrow, turned) - before) > 1e-2
 
 

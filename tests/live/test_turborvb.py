@@ -55,7 +55,7 @@ def optimized(code, orbitals, parameters, **inputs):
     node = run_job("optimize", code, orbitals, parameters, **inputs)
     assert node.is_finished_ok, node.exit_message
     jastrow = node.outputs.jastrow.get_model()
-    print(f"{len(jastrow.vector())} parameters, {len(jastrow.trace['energy'])} iterations")
+    print(f"{jastrow.parameter_count} parameters, {len(jastrow.trace['energy'])} iterations")
     return jastrow
 
 
@@ -117,7 +117,9 @@ def test_wavefunction_is_the_stored_one_point_by_point(tmp_path, form, four_body
     system = System.build(list(water.symbols), water.positions, None, basis, ecps)
     orbitals = Orbitals(system, tuple(random.normal(size=(system.ao_count, count)) for count in spins))
     jastrow = Jastrow.initial(system.symbols, "medium", form, four_body)
-    jastrow = jastrow.with_vector(jastrow.vector() + random.normal(0, 0.05, len(jastrow.vector())))
+    jastrow = jastrow.with_free_vector(
+        jastrow.free_vector() + random.normal(0, 0.05, len(jastrow.free_vector()))
+    )
     for electrons, log in walk(tmp_path, orbitals, jastrow):
         values = to_mole(system).eval_gto("GTOval", electrons)[:, ao_order(system)]
         up, down = values[: spins[0]] @ orbitals.occupied[0], values[spins[0] :] @ orbitals.occupied[-1]

@@ -87,7 +87,7 @@ def compare_jastrow_factors(**nodes: Any) -> orm.Dict:
     variants: dict[tuple[str, bool], Variant] = {}
     for _, run in sorted(nodes.items()):
         jastrow = run["jastrow"].get_model()
-        empty = Variant(jastrow.size, jastrow.four_body, len(jastrow.vector()), [])
+        empty = Variant(jastrow.size, jastrow.four_body, jastrow.parameter_count, [])
         variants.setdefault(empty[:2], empty).runs.append(run["forces"].get_model())
     reference = Labels(np.array([result.forces.ravel() for result in found])) if found else None
     content = {

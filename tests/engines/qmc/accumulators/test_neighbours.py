@@ -37,8 +37,8 @@ def with_neighbours(name):
 def test_the_kernels_agree_with_their_plain_twin():
     orbitals, neighbours = with_neighbours("nh2-lda-cc-pvdz")
     start = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
-    noise = np.random.default_rng(0).normal(scale=0.02, size=len(start.vector()))
-    jastrow = start.with_vector(start.vector() + noise)
+    noise = np.random.default_rng(0).normal(scale=0.02, size=len(start.free_vector()))
+    jastrow = start.with_free_vector(start.free_vector() + noise)
     wavefunction, *others = (Wavefunction(own, jastrow) for own in (orbitals, *neighbours))
     walk = metropolis_walk(wavefunction, 32)
     blocks = Blocks(

@@ -29,8 +29,8 @@ def wavefunction():
     """The Jastrow factor is far from optimal, so that no mean vanishes by stationarity."""
     orbitals = exact.case_orbitals("nh2-lda-cc-pvdz")
     jastrow = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
-    noise = np.random.default_rng(0).normal(scale=0.02, size=len(jastrow.vector()))
-    return Wavefunction(orbitals, jastrow.with_vector(jastrow.vector() + noise))
+    noise = np.random.default_rng(0).normal(scale=0.02, size=len(jastrow.free_vector()))
+    return Wavefunction(orbitals, jastrow.with_free_vector(jastrow.free_vector() + noise))
 
 
 @pytest.fixture(scope="module")

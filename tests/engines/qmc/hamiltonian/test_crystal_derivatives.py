@@ -44,7 +44,9 @@ def random_state(symbols, cell, basis, electrons, size, form, precision=np.float
     orbitals = Orbitals(system, tuple(rng.normal(size=(system.ao_count, count)) for count in electrons))
     jastrow = size and Jastrow.initial(system.symbols, size, form, True)
     if jastrow:
-        jastrow = jastrow.with_vector(jastrow.vector() + rng.normal(scale=0.03, size=len(jastrow.vector())))
+        jastrow = jastrow.with_free_vector(
+            jastrow.free_vector() + rng.normal(scale=0.03, size=len(jastrow.free_vector()))
+        )
     wavefunction = Wavefunction(orbitals, jastrow, precision)
     walk = metropolis_walk(wavefunction, 2 * WIDTH)
     walk.advance(wavefunction, 10)

@@ -46,7 +46,9 @@ def state(request):
     orbitals = Orbitals(system, tuple(rng.normal(size=(system.ao_count, count)) for count in electrons))
     jastrow = size and Jastrow.initial(system.symbols, size, form, four_body)
     if jastrow:
-        jastrow = jastrow.with_vector(jastrow.vector() + rng.normal(scale=0.03, size=len(jastrow.vector())))
+        jastrow = jastrow.with_free_vector(
+            jastrow.free_vector() + rng.normal(scale=0.03, size=len(jastrow.free_vector()))
+        )
     wavefunction = Wavefunction(orbitals, jastrow)
     walk = metropolis_walk(wavefunction, 2 * WIDTH)
     walk.advance(wavefunction, 10)

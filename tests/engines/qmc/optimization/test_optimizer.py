@@ -40,7 +40,7 @@ def optimize(name, start=None, **changes):
 )
 def test_parameter_counts_are_the_papers(size, four_body, count):
     """The paper also counts one constant, which changes nothing."""
-    assert len(Jastrow.initial(ETHANOL, size, "pade", four_body).vector()) + 1 == count
+    assert Jastrow.initial(ETHANOL, size, "pade", four_body).parameter_count + 1 == count
 
 
 def test_water_converges_from_zero():

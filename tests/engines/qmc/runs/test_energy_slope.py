@@ -30,8 +30,8 @@ def optimised(orbitals, start):
 
 
 def perturbed(_, start):
-    noise = np.random.default_rng(SEED).normal(scale=0.005, size=len(start.vector()))
-    return start.with_vector(start.vector() + noise)
+    noise = np.random.default_rng(SEED).normal(scale=0.005, size=len(start.free_vector()))
+    return start.with_free_vector(start.free_vector() + noise)
 
 
 # Per case: its Jastrow factor, the samples, and the ceiling on the error bar of force plus slope.

@@ -25,7 +25,9 @@ def test_steps_equal_the_plain_twin(form):
     orbitals = Orbitals(system, tuple(rng.normal(size=(system.ao_count, count)) for count in (4, 3)))
     jastrow = form and Jastrow.initial(system.symbols, "small", form, True)
     if jastrow:
-        jastrow = jastrow.with_vector(jastrow.vector() + rng.normal(scale=0.03, size=len(jastrow.vector())))
+        jastrow = jastrow.with_free_vector(
+            jastrow.free_vector() + rng.normal(scale=0.03, size=len(jastrow.free_vector()))
+        )
     wavefunction, twin = Wavefunction(orbitals, jastrow), plain.PlainWavefunction(orbitals, jastrow)
     walkers = metropolis_walk(wavefunction, 2 * WIDTH).walkers
     start, same = by_walker(walkers.positions).copy(), copy.deepcopy(walkers.rng)

@@ -18,7 +18,9 @@ def test_sweeps_equal_the_plain_twin(form):
     orbitals = exact.case_orbitals("nh2-lda-cc-pvdz")
     jastrow = form and Jastrow.initial(orbitals.system.symbols, "medium", form, True)
     if jastrow:
-        jastrow = jastrow.with_vector(jastrow.vector() + rng.normal(scale=0.03, size=len(jastrow.vector())))
+        jastrow = jastrow.with_free_vector(
+            jastrow.free_vector() + rng.normal(scale=0.03, size=len(jastrow.free_vector()))
+        )
     wavefunction, twin = Wavefunction(orbitals, jastrow), plain.PlainWavefunction(orbitals, jastrow)
     start = by_walker(Walkers(wavefunction, np.random.SeedSequence(0), count).positions)
     normals = rng.normal(size=(count, sweeps, wavefunction.electrons, attempts, 3))

@@ -27,8 +27,10 @@ def triplet_h2():
     """Its two electrons share a determinant, and so need Sherman-Morrison updates."""
     system = exact.make_system(["H", "H"], [[0, 0, 0], [1.2, 0, 0]])
     start = Jastrow.initial(system.symbols, "small", "pade", True)
-    noise = np.random.default_rng(0).normal(scale=0.03, size=len(start.vector()))
-    return exact.solve(system, exact.scf_parameters({"spin": 2})), start.with_vector(start.vector() + noise)
+    noise = np.random.default_rng(0).normal(scale=0.03, size=len(start.free_vector()))
+    return exact.solve(system, exact.scf_parameters({"spin": 2})), start.with_free_vector(
+        start.free_vector() + noise
+    )
 
 
 @functools.cache

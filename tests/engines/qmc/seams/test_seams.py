@@ -50,8 +50,8 @@ def orbitals():
 @pytest.fixture
 def jastrow(orbitals):
     start = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
-    noise = np.random.default_rng(0).normal(scale=0.01, size=len(start.vector()))
-    return start.with_vector(start.vector() + noise)
+    noise = np.random.default_rng(0).normal(scale=0.01, size=len(start.free_vector()))
+    return start.with_free_vector(start.free_vector() + noise)
 
 
 def moved(orbitals, shift):
@@ -107,5 +107,5 @@ def test_the_optimiser_sees_only_the_constants(both_ways, jastrow):
     found, expected = both_ways(lambda own: optimize(own, jastrow, settings, 1).jastrow)
     shifted = expected.trace["energy"] + POTENTIAL + KINETIC
     np.testing.assert_allclose(found.trace["energy"], shifted, atol=1e-7, rtol=0)
-    assert np.abs(expected.vector() - jastrow.vector()).max() > 1e-2
-    np.testing.assert_allclose(found.vector(), expected.vector(), atol=1e-5)
+    assert np.abs(expected.free_vector() - jastrow.free_vector()).max() > 1e-2
+    np.testing.assert_allclose(found.free_vector(), expected.free_vector(), atol=1e-5)
