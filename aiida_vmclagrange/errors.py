@@ -5,7 +5,15 @@ class InputError(ValueError):
     """The input cannot be run. The message names the cause."""
 
 
-class UnusedSetting(UserWarning):
+class Notice(UserWarning):
+    """This is the base of the warnings about a request, which the command line prints as one sentence."""
+
+
+class UnusedWork(Notice):
+    """The profile has work that a study would take over if it had another setting."""
+
+
+class UnusedSetting(Notice):
     """The run does not read this setting. That is no error, since one file may serve several runs."""
 
 

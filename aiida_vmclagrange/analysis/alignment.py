@@ -18,6 +18,8 @@ from aiida_vmclagrange.model.record import Array
 # An alignment is used only if it lowers the root-mean-square distance by this much, in angstrom.
 _LEAST_GAIN = 0.05
 _REFINEMENTS = 3
+# An atom with no neighbour within this distance, in angstrom, counts as alone.
+_FARTHEST_NEIGHBOUR = 5.0
 
 
 class Alignment(NamedTuple):
@@ -43,6 +45,19 @@ def sorted_distances(atoms: Atoms) -> Array:
     distances = atoms.get_all_distances(mic=atoms.pbc.any())[first, second]
     elements = np.sort([atoms.numbers[first], atoms.numbers[second]], axis=0)
     return distances[np.lexsort((distances, *elements))]
+
+
+def surroundings(atoms: Atoms) -> Array:
+    """Return for each element its share of the atoms, and their mean distance to the nearest neighbour.
+
+    The distances are in angstrom. Frames of the same elements can be compared by these numbers however many
+    atoms they have, and a supercell has those of its cell.
+    """
+    distances = atoms.get_all_distances(mic=atoms.pbc.any())
+    own_image = atoms.cell.minkowski_reduce()[0].lengths().min() if atoms.pbc.any() else np.inf
+    np.fill_diagonal(distances, min(own_image, _FARTHEST_NEIGHBOUR))
+    nearest, elements = distances.min(axis=1), atoms.numbers == np.unique(atoms.numbers)[:, None]
+    return np.array([(own.mean(), nearest[own].mean()) for own in elements]).ravel()
 
 
 def _rotation(old: Array, new: Array, mirror: bool = False) -> Array:
@@ -84,6 +99,8 @@ def _harmonics(points: Array) -> list[Array]:
 
 def aligned_jastrow(jastrow: Jastrow, alignment: Alignment) -> Jastrow:
     """Return the Jastrow factor rotated and permuted into the new frame, without its optimisation's trace."""
+    if jastrow.is_transferable:
+        return replace(jastrow, trace={})
     points = np.random.default_rng(0).normal(size=(12, 3))
     pairs = zip(_harmonics(points @ alignment.rotation), _harmonics(points), strict=True)
     mixing = [np.linalg.lstsq(turned, plain, rcond=None)[0] for turned, plain in pairs]

@@ -7,15 +7,15 @@ from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_vmclagrange.analysis.round_plan import SmallestJob
-from aiida_vmclagrange.calcjobs import ports
+from aiida_vmclagrange.calcjobs import jastrow_origin, ports
 from aiida_vmclagrange.calcjobs.embedded import EmbeddedCalculation
-from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
 from aiida_vmclagrange.data.resources import JobSize
 from aiida_vmclagrange.engines.qmc.basis.harmonics import MAX_MOMENTUM
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.jobs import job_files
+from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import System
-from aiida_vmclagrange.model.parameters import DmcParameters, SampleParameters
+from aiida_vmclagrange.model.parameters import DmcParameters, SampleParameters, require_settled
 from aiida_vmclagrange.model.record import Json
 
 
@@ -28,12 +28,18 @@ class _BuiltinCalculation(EmbeddedCalculation):
         if max(shell.momentum for shell in system.shells) > MAX_MOMENTUM:
             raise InputError(f"The basis goes beyond l = {MAX_MOMENTUM}, the most that {cls.title} takes.")
 
+    def check_jastrow(self, jastrow: Jastrow, system: System) -> None:
+        """Raise `InputError` if the job cannot use the Jastrow factor that it was given."""
+        jastrow_origin.require_same_atoms(jastrow, system.symbols, system.cell is not None)
+
     def request(self) -> Json:
         orbitals = self.inputs.orbitals.get_model()
         self.check_job(orbitals.system, self.inputs.parameters.get("keywords"))
         orbitals.system.require_neutral_cell(orbitals.charge)
-        if orbitals.system.cell is not None and "jastrow" in self.inputs:
-            require_same_periodic_form(self.inputs.jastrow, self.engine)
+        if "jastrow" in self.inputs:
+            self.check_jastrow(self.inputs.jastrow.get_model(), orbitals.system)
+            if orbitals.system.cell is not None:
+                jastrow_origin.require_same_periodic_form(self.inputs.jastrow, self.engine)
         return super().request()
 
 
@@ -41,6 +47,16 @@ class BuiltinOptimizeCalculation(_BuiltinCalculation):
     """This job optimises the Jastrow factor by Newton's method."""
 
     step_name, define_ports = "optimize", staticmethod(ports.define_optimize)
+
+    def check_jastrow(self, jastrow: Jastrow, system: System) -> None:
+        if self.inputs.parameters.get("resume"):
+            super().check_jastrow(jastrow, system)
+        else:
+            jastrow_origin.require_fitting_start(jastrow, system.symbols)
+
+    def request(self) -> Json:
+        require_settled(self.inputs.parameters.get_dict())
+        return super().request()
 
 
 class _MeasuringCalculation(_BuiltinCalculation):

@@ -11,10 +11,9 @@ from aiida.common.folders import Folder
 
 from aiida_vmclagrange.analysis.round_plan import SmallestJob
 from aiida_vmclagrange.calcjobs import ports
-from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
+from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_atoms, require_same_periodic_form
 from aiida_vmclagrange.calcjobs.script import one_command, with_bookkeeping
 from aiida_vmclagrange.data.resources import JobSize, size_of
-from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.turborvb import convergence, limits, names, plans
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
 from aiida_vmclagrange.formats.turborvb.keywords import Namelists, fortran_value, read_overrides
@@ -92,9 +91,9 @@ class _TurborvbStep(RefusableCalcJob):
         system = orbitals.system
         limits.check_determinant(system, orbitals.electrons)
         if jastrow:
+            limits.check_form(jastrow.form)
             limits.check_jastrow(system)
-            if jastrow.symbols != system.symbols:
-                raise InputError("The Jastrow factor belongs to other atoms than the orbitals.")
+            require_same_atoms(jastrow, system.symbols, system.cell is not None)
         if system.cell is not None and "jastrow" in self.inputs:
             require_same_periodic_form(self.inputs.jastrow, "turborvb")
         deck = _TEMPLATES.get_template(f"turborvb_{self._section}.j2").render(
@@ -127,6 +126,7 @@ class TurborvbOptimizeCalculation(_TurborvbStep):
         """Raise `InputError` if TurboRVB cannot optimise this system with these settings."""
         limits.check_determinant(system, _electrons(system, settings.scf))
         if settings.optimize.has_jastrow:
+            limits.check_form(settings.optimize.form)
             limits.check_jastrow(system)
         read_overrides(settings.optimize.keywords, optimising=True)
 

@@ -55,9 +55,10 @@ def _row(node: orm.WorkChainNode, columns: Json) -> Json:
 
 def _run_columns(node: orm.WorkChainNode) -> dict[str, str]:
     found = node.outputs.forces.base.attributes if "forces" in node.outputs else None
+    method = summaries.method(node)
     return {
         "formula": summaries.formula(node),
-        "method": "DMC " * is_dmc(node) + "{xc}/{basis}/{jastrow}".format(**summaries.method(node)),
+        "method": "DMC " * is_dmc(node) + "{xc}/{basis}/".format(**method) + summaries.jastrow_name(method),
         "energy/Ha": f"{found.get('energy'):.5f}" if found else "",
         "error/(Ha/bohr)": f"{found.get('largest_error'):.1e}" if found else "",
     }

@@ -59,7 +59,7 @@ def report_biased(node: orm.WorkChainNode, json_path: Path | None) -> None:
     """Print and write the result of `sample` if there is one. Raise `ClickException` unless it succeeded."""
     if "biased" in node.outputs:
         result = summaries.biased_summary(node)
-        method = "Jastrow factor {jastrow}, seed {seed}".format(**result["method"])
+        method = f"Jastrow factor {summaries.jastrow_name(result['method'])}, seed {result['method']['seed']}"
         click.echo(
             "\n".join([*estimate_lines(result), _CAVEAT, method, cost_line(result), f"Run {node.uuid}"])
         )
@@ -76,5 +76,5 @@ def sample_command(file: Path, **options: Any) -> None:
     for note in found.notes:
         announce(note)
     open_profile(launch.profile, announce)
-    if node := launch.run(filled(BiasedForcesWorkChain, biased_inputs(request, file))):
+    if node := launch.run(filled(BiasedForcesWorkChain, biased_inputs(request, file, found.orbitals.system))):
         report_biased(node, launch.files.json_path)

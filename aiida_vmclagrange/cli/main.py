@@ -14,7 +14,7 @@ from aiida_vmclagrange.cli import options as shared
 from aiida_vmclagrange.cli.guard import GuardedGroup
 from aiida_vmclagrange.cli.options import file_to_read, flag, option
 from aiida_vmclagrange.cli.studies import commands as studies
-from aiida_vmclagrange.errors import InputError, UnusedSetting, first_line
+from aiida_vmclagrange.errors import InputError, Notice, first_line
 
 
 @click.group(cls=GuardedGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -22,11 +22,11 @@ from aiida_vmclagrange.errors import InputError, UnusedSetting, first_line
 @click.pass_context
 def cli(context: click.Context) -> None:
     """Compute unbiased quantum Monte Carlo forces, with every step recorded by AiiDA."""
-    context.with_resource(warnings.catch_warnings(action="default", category=UnusedSetting))
+    context.with_resource(warnings.catch_warnings(action="default", category=Notice))
     show = warnings.showwarning
 
     def show_ours_plainly(message: Any, category: type[Warning], *place: Any) -> None:
-        if category is UnusedSetting:
+        if issubclass(category, Notice):
             click.echo(f"Warning: {message}", err=True)
         else:
             show(message, category, *place)

@@ -62,7 +62,9 @@ protocol = option(
 )
 jastrow = option("--jastrow SIZE", "Use a Jastrow factor of this size: none, small, medium or large.")
 jastrow_from = option(
-    "--jastrow-from RUN", "Start from the Jastrow factor of this run, which has the same atoms."
+    "--jastrow-from RUN",
+    "Start from the Jastrow factor of this run. It needs the same atoms, or only the same elements if it is "
+    "of the form dtn without four-body terms.",
 )
 
 method = option(
@@ -138,6 +140,7 @@ search = together(
     option("--xc NAME", "List only runs with this functional."),
     option("--basis NAME", "List only runs in this basis set."),
     option("--jastrow SIZE", "List only runs with a Jastrow factor of this size."),
+    option("--jastrow-form NAME", "List only runs with a Jastrow factor of this form: dtn or paper."),
     option("--protocol NAME", "List only runs with this protocol."),
     option("--group TEXT", "List only the members of this AiiDA group."),
     option(

@@ -134,11 +134,12 @@ def cost_line(result: Json) -> str:
 
 def result_text(result: Json) -> str:
     """Return all that is printed of a run's summary."""
+    method = result["method"] | {"jastrow": summaries.jastrow_name(result["method"])}
     lines = [
         *estimate_lines(result),
         *warning_lines(result),
         "{xc}/{basis}, {ecp}, Jastrow factor {jastrow}, charge {charge}, spin {spin}, seed {seed}".format(
-            **result["method"]
+            **method
         ),
         *([f"DMC with {summaries.dmc_text(result['method']['dmc'])}"] if "vmc" in result else []),
         cost_line(result),

@@ -10,7 +10,9 @@ from ase.formula import Formula
 
 from aiida_vmclagrange.data.records import ForcesData, JastrowData
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.model.jastrow import FORMS
 from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.workflows.readout import summaries
 from aiida_vmclagrange.workflows.readout.provenance import PROCESS_TYPE, is_dmc, run_of
 from aiida_vmclagrange.workflows.readout.study_summaries import STUDIES
 
@@ -47,6 +49,7 @@ def find_runs(
     max_error: float | None = None,
     limit: int | None = None,
     method: str | None = None,
+    jastrow_form: str | None = None,
 ) -> list[orm.WorkChainNode]:
     """Return the runs of `vmclagrange.forces` that meet all the given conditions, oldest first.
 
@@ -60,10 +63,13 @@ def find_runs(
         max_error: The largest error bar of a force, in hartree/bohr. Only runs with forces can match.
         limit: The largest number of runs to return. The latest are kept.
         method: Either "vmc" or "dmc".
+        jastrow_form: The form of the Jastrow factor, either "dtn" or "paper".
     """
     if method not in (None, "vmc", "dmc"):
         raise InputError(f"Unknown method '{method}': choose from vmc, dmc.")
-    query = _latest([PROCESS_TYPE], group, None if method else limit)
+    if (form := jastrow_form and jastrow_form.lower()) not in (None, *FORMS):
+        raise InputError(f"Unknown Jastrow form '{jastrow_form}': choose from {', '.join(FORMS)}.")
+    query = _latest([PROCESS_TYPE], group, None if method or form else limit)
     by_input = {
         ("scf__parameters", "xc"): xc,
         ("optimize__parameters", "size"): jastrow,
@@ -79,8 +85,9 @@ def find_runs(
         of_result["attributes.largest_error"] = {"<=": float(max_error)}
     if of_result:
         query.append(ForcesData, with_incoming="run", edge_filters={"label": "forces"}, filters=of_result)
-    # A query cannot ask for a link that is absent.
+    # A query cannot ask for a link that is absent, and an older run has stored no form.
     runs = (run for run in query.all(flat=True) if method is None or is_dmc(run) == (method == "dmc"))
+    runs = (run for run in runs if form is None or summaries.jastrow_entries(run)["jastrow_form"] == form)
     return list(islice(runs, limit))[::-1]
 
 

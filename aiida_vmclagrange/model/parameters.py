@@ -11,6 +11,7 @@ from typing import Any, Self
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model import settings
 from aiida_vmclagrange.model.record import Json
+from aiida_vmclagrange.model.setting_types import AUTO
 
 _COARSE_RESIDUAL = 3e-2
 
@@ -55,14 +56,39 @@ class OptimizeParameters(settings.OptimizeSettings, StepParameters):
     """These are the parameters of a job that optimises the Jastrow factor.
 
     Attributes:
+        form: The form of the factor, which is not `auto`. Releases before 0.3 stored none, and had `paper`.
+        four_body: Whether the factor has four-body terms, which is not `auto` either.
         seed: The seed of the job's random numbers.
         force_error: The run's target in hartree/bohr, which sets the samples, or None to keep to `samples`.
         resume: Whether the starting factor is a checkpoint of this same optimisation.
     """
 
+    form: str = "paper"
+    four_body: bool | str = True
     seed: int = 0
     force_error: float | None = None
     resume: bool = False
+
+    @classmethod
+    def from_parameters(cls, parameters: Mapping[str, Any]) -> Self:
+        require_settled(parameters)
+        return super().from_parameters(parameters)
+
+
+def form_in(parameters: Mapping[str, Any]) -> Json:
+    """Return the fields that describe the Jastrow factor in an optimisation's port, or their defaults."""
+    names = "size", "form", "two_body", "four_body"
+    return {name: parameters.get(name, getattr(OptimizeParameters, name)) for name in names}
+
+
+def require_settled(parameters: Mapping[str, Any]) -> None:
+    """Raise `InputError` if the port of an optimisation says `auto`, whose meaning may change."""
+    for name, value in form_in(parameters).items():
+        if str(value).lower() == AUTO:
+            raise InputError(
+                f"The parameter '{name}' of an optimisation cannot be auto: give its value, or let "
+                "`get_builder_from_protocol` choose one."
+            )
 
 
 @dataclass(frozen=True)

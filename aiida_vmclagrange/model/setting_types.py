@@ -9,10 +9,21 @@ from contextlib import suppress
 from copy import deepcopy
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidateAs, with_config
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidateAs,
+    ValidationError,
+    with_config,
+)
 from pydantic_core import PydanticCustomError, PydanticKnownError
 from typing_extensions import TypedDict
 
+# This value leaves a choice to the program.
+AUTO = "auto"
 _SWITCHES = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
 
@@ -39,6 +50,16 @@ def _number(value: Any) -> Any:
     return None if isinstance(value, bool) else value
 
 
+def _switch_or_auto(value: Any) -> bool | str:
+    """Return `AUTO`, or else what pydantic reads as true or false."""
+    if isinstance(value, str) and value.lower() == AUTO:
+        return AUTO
+    try:
+        return TypeAdapter(bool).validate_python(value)
+    except ValidationError:
+        raise ValueError("auto, true or false") from None
+
+
 def _mapping(value: Any) -> dict:
     """Return an empty dictionary for None, which is how YAML reads a section without lines."""
     if not isinstance(value, dict | None):
@@ -61,6 +82,7 @@ NUMBER = BeforeValidator(_number)
 Count = Annotated[int, Field(gt=0), NUMBER]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), NUMBER]
 Text = Annotated[str, Field(min_length=1)]
+SwitchOrAuto = Annotated[bool | str, PlainValidator(_switch_or_auto)]
 # A code may be named by its PK.
 CodeName = Annotated[Text, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
 # A cutoff of 600 is printed, and goes into a deck, as 600 and not as 600.0.

@@ -6,15 +6,17 @@ setting's entry in the reference.
 """
 
 import math
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from typing import Annotated, Any, Self
 
 from pydantic import ConfigDict, Field
 
-from aiida_vmclagrange.model.jastrow import SIZES, TWO_BODY_FORMS, Jastrow
+from aiida_vmclagrange.model.jastrow import FORMS, SIZES, TWO_BODY_FORMS, Jastrow
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.setting_types import (
+    AUTO,
     NUMBER,
     SECTION,
     CodeName,
@@ -23,6 +25,7 @@ from aiida_vmclagrange.model.setting_types import (
     Cutoff,
     Options,
     Positive,
+    SwitchOrAuto,
     Text,
     TurborvbKeywords,
     measured_in,
@@ -32,6 +35,9 @@ from aiida_vmclagrange.model.setting_types import (
 FUNCTIONALS = ("lda", "pbe", "pbe0", "b3lyp", "hf")
 # The sampler moves its walkers in groups of this size.
 _LANES = 16
+# With `auto`, a molecule's factor of the form `dtn` has four-body terms up to this many functions chi. The
+# parameters of those terms grow as the square of that number.
+_MOST_ATOMIC_FUNCTIONS = 60
 
 
 class Section:
@@ -91,10 +97,16 @@ class OptimizeSettings(Section):
 
     size: Annotated[str, one_of("Jastrow size", ("none", *SIZES))] = "small"
     """The size of the Jastrow factor's basis. With `none` the bare determinant is sampled."""
+    form: Annotated[str, one_of("Jastrow form", (AUTO, *FORMS))] = AUTO
+    """The form of the Jastrow factor. The atoms of an element share the terms of `dtn`, and `paper` is the
+    form of the paper. `auto` is the form of a factor that you give, else `paper` with TurboRVB or with
+    `two_body`, and else `dtn`."""
     two_body: Annotated[str, one_of("two-body form", TWO_BODY_FORMS)] = "pade"
-    """The form of the two-body term, which gives the electron-electron cusp."""
-    four_body: bool = True
-    """Whether the Jastrow factor has four-body terms, which couple its functions on different atoms."""
+    """The two-body term of the form `paper`, which gives the electron-electron cusp. `dtn` has its own."""
+    four_body: SwitchOrAuto = AUTO
+    """Whether the Jastrow factor has four-body terms, which couple its functions on different atoms. With
+    `auto` it has them if a factor that you give does. Otherwise the form `paper` always has them, and `dtn`
+    only in a small molecule."""
     orbitals: bool = False
     """Whether the orbitals are optimised in VMC along with the Jastrow factor."""
     samples: Count = 16000
@@ -121,14 +133,43 @@ class OptimizeSettings(Section):
         """Return the run's `force_error` if it sets the number of samples, and None if that is fixed."""
         return None if self.fixed_samples else force_error
 
+    @property
+    def undecided(self) -> tuple[str, ...]:
+        """The names of the settings that are `auto`."""
+        return tuple(name for name in ("form", "four_body") if getattr(self, name) == AUTO)
+
+    def resolved(self, symbols: Sequence[str], is_periodic: bool, needs_paper: bool = False) -> Self:
+        """Return a copy with a choice in place of each `auto`, for a crystal or a molecule of these atoms.
+
+        `needs_paper` says that something else in the run works only with the form `paper`.
+        """
+        form = self.form if self.form != AUTO else "paper" if needs_paper else "dtn"
+        if self.four_body != AUTO:
+            return replace(self, form=form)
+        four_body = form == "paper" or (not is_periodic and self._is_small(tuple(symbols)))
+        return replace(self, form=form, four_body=four_body)
+
+    def _is_small(self, symbols: tuple[str, ...]) -> bool:
+        if not (self.has_jastrow and symbols):
+            return True
+        atoms, _ = Jastrow.initial_dtn(symbols, self.size, four_body=False).per_function()
+        return len(atoms) <= _MOST_ATOMIC_FUNCTIONS
+
     def cusp_only(self, symbols: tuple[str, ...]) -> Jastrow:
-        """Return the Jastrow factor for these atoms that an optimisation starts from if it is given none."""
+        """Return the Jastrow factor for these atoms that an optimisation starts from if it is given none.
+
+        The settings must be `resolved`.
+        """
+        assert isinstance(self.four_body, bool) and self.form in FORMS, "`auto` has not been resolved."
+        if self.form == "dtn":
+            return Jastrow.initial_dtn(symbols, self.size, self.four_body)
         return Jastrow.initial(symbols, self.size, self.two_body, self.four_body)
 
 
 def jastrow_form(jastrow: Jastrow) -> Json:
     """Return the fields of `OptimizeSettings` that describe the form of this Jastrow factor."""
-    return {"size": jastrow.size, "two_body": jastrow.two_body_form, "four_body": jastrow.four_body}
+    shared = {"form": jastrow.form, "size": jastrow.size, "four_body": jastrow.four_body}
+    return shared | ({"two_body": jastrow.two_body_form} if jastrow.form == "paper" else {})
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from aiida_vmclagrange.workflows import steps
 from aiida_vmclagrange.workflows.estimate import EstimateWorkChain
 from aiida_vmclagrange.workflows.full_optimization import FullOptimizationWorkChain
 from aiida_vmclagrange.workflows.inputs import builders, children, controls, ports, previous
+from aiida_vmclagrange.workflows.inputs.forms import SettlesForm
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.request import requested_run
@@ -31,7 +32,7 @@ _RESULTS = ("forces", "blocks", "corrections")
 _DMC_SHARE_OF_BUDGET = 0.8
 
 
-class ForcesWorkChain(ThrottledWorkChain):
+class ForcesWorkChain(SettlesForm, ThrottledWorkChain):
     """Compute unbiased forces: run the SCF, optimise the Jastrow factor, and estimate the forces by VMC.
 
     If the inputs `dmc` are given, diffusion Monte Carlo then estimates them again. Its result goes to

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from aiida import orm
 from aiida.common import LinkType
@@ -15,9 +16,13 @@ from aiida_vmclagrange.workflows.readout.methods import first_difference, method
 pytestmark = pytest.mark.usefixtures("aiida_profile")
 
 
+PAPER = {"overrides": {"optimize": {"form": "paper"}}}
+
+
 def method(formula="H2", scale_exponents=1.0, **options):
     """That of a run with the builder's inputs and an unoptimised Jastrow factor."""
-    atoms = Atoms(formula, [[0, 0, 0], [0, 0, 1.2]])
+    atoms = Atoms(formula)
+    atoms.positions[:, 2] = 1.2 * np.arange(len(atoms))
     inputs, run = ForcesWorkChain.get_builder_from_protocol(atoms, **options), orm.WorkChainNode()
     nodes = {name: inputs[name] for name in ("structure", "basis", "ecp", "scf_code", "vmc_code")}
     steps = [step for step in ("scf", "optimize", "dmc") if "parameters" in inputs[step]]
@@ -34,10 +39,11 @@ def method(formula="H2", scale_exponents=1.0, **options):
     [
         ({"xc": "pbe"}, "functional (lda against pbe)"),
         ({"formula": "He2", "basis": "cc-pvtz"}, "basis (cc-pvdz against cc-pvtz)"),
-        ({"jastrow": "medium"}, "Jastrow factor (small against medium)"),
-        ({"overrides": {"optimize": {"four_body": False}}}, "small without four-body terms"),
+        ({"jastrow": "medium"}, "Jastrow factor (small (dtn) against medium (dtn))"),
+        ({"overrides": {"optimize": {"four_body": False}}}, "against small (dtn) without four-body terms"),
+        (PAPER, "Jastrow factor (small (dtn) against small)"),
         ({"overrides": {"optimize": {"two_body": "exponential"}}}, "small (exponential)"),
-        ({"scale_exponents": 1.01}, "small with optimised exponents"),
+        (PAPER | {"scale_exponents": 1.01}, "small with optimised exponents"),
         ({"optimize_orbitals": True}, "orbitals (frozen against optimised)"),
         ({"method": "dmc"}, "VMC against DMC"),
     ],
@@ -45,6 +51,24 @@ def method(formula="H2", scale_exponents=1.0, **options):
 def test_another_method_is_named_and_has_another_text(options, cause):
     usual, other = method(), method(**options)
     assert cause in first_difference([usual, usual, other]) and usual.text != other.text
+
+
+def test_the_text_of_the_papers_form_is_that_of_earlier_releases():
+    assert method(**PAPER).text == "VMC lda/cc-pvdz/ccecp Jastrow small"
+    three_body = method(overrides={"optimize": {"form": "paper", "four_body": False}})
+    assert three_body.text == "VMC lda/cc-pvdz/ccecp Jastrow small without four-body terms"
+
+
+def test_four_body_terms_may_differ_only_as_auto_chooses_them():
+    small, large = method("H2"), method("H60")
+    assert "without four-body" in large.text and "without" not in small.text
+    assert first_difference([small, large]) is None
+    small_without = method("H2", overrides={"optimize": {"four_body": False}})
+    assert first_difference([small_without, large]) is None
+    assert "Jastrow factor" in first_difference([small, large, small_without])
+    assert "Jastrow factor" in first_difference(
+        [large, method("H60", overrides={"optimize": {"four_body": True}})]
+    )
 
 
 def test_dmc_with_another_time_step_is_another_method():

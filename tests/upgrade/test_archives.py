@@ -1,5 +1,7 @@
 """These tests open an archive that each release wrote, and go on from the work in it."""
 
+import json
+
 import ase.io
 import numpy as np
 import pytest
@@ -7,10 +9,11 @@ from aiida import orm
 from aiida.tools.archive import import_archive
 from ase import units
 
-from aiida_vmclagrange.api import load_run
+from aiida_vmclagrange.api import ForcesWorkChain, find_runs, load_run
+from aiida_vmclagrange.cli.launch import Launch
 from aiida_vmclagrange.workflows.readout.provenance import blocks_of, jobs_of
 from tests.running import InProcessShell, assert_exact, statuses
-from tests.upgrade.record import COMPARE, FILES, FIXED, LABEL
+from tests.upgrade.record import COMPARE, FEW, FILES, FIXED, LABEL
 from tests.upgrade.releases import FOLDER, RELEASES, missing, recorded
 from tests.upgrade.surface import node_classes
 
@@ -79,6 +82,25 @@ def test_export_writes_the_forces_that_the_release_gave(shell, name):
     assert ase.io.read(shell.folder / f"{name}.extxyz").get_forces() == pytest.approx(expected, abs=1e-7)
 
 
+def test_a_run_has_the_papers_form_and_keeps_it(shell):
+    run = load_run(shell.shown["run"]["uuid"])
+    assert shell.result("show", run.uuid)["method"]["jastrow_form"] == "paper"
+    assert "Jastrow factor small, charge" in shell("show", run.uuid).stdout
+    assert run in find_runs(jastrow_form="paper") and run not in find_runs(jastrow_form="dtn")
+    assert "lda/cc-pvdz/small " in shell("list", "--jastrow-form", "paper").stdout
+    assert "  form: paper\n" in shell("run", "h2.xyz", "--jastrow-from", run.uuid, "--dry-run").stdout
+    for earlier in run, load_run("interrupted"):
+        assert ForcesWorkChain.get_builder_from_run(earlier).optimize.parameters["form"] == "paper"
+
+
+def test_label_in_the_new_form_starts_afresh_and_says_how_to_go_on(shell, monkeypatch):
+    launched = []
+    monkeypatch.setattr(Launch, "run", lambda _, builder: launched.append(builder))
+    printed = shell(*LABEL, "--frames", 0).stderr
+    assert not launched[0].finished and "previous" not in launched[0].frames["frame_000000"]
+    assert ("Warning: 1 of 1 runs start afresh" in printed) == (shell.version == "0.2")
+
+
 def test_a_relaxed_node_has_the_state_of_its_relaxation(shell):
     relaxed = shell.stored("relax")
     plan = shell("relax", relaxed["structure"], "--dry-run").stdout
@@ -117,7 +139,8 @@ def test_refine_goes_on_from_the_orbitals_of_an_interrupted_run_and_is_exact(she
 @pytest.mark.slow
 def test_label_takes_over_a_frame_only_if_it_is_of_the_same_method(shell):
     (frame,) = shell.shown["label"]["frames"]
-    result = shell.result(*LABEL, "--frames", 0)
+    paper = shell.write("paper.yaml", json.dumps(FEW | {"optimize": FEW["optimize"] | {"form": "paper"}}))
+    result = shell.result(*LABEL, "--settings", paper, "--frames", 0)
     if shell.version == "0.1":
         assert steps(result) == {"scf", "optimize", "sample", "response"}
         refusal = shell("export", frame["uuid"], result["uuid"], "--output", "both.npz", check=False)

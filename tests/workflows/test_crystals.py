@@ -4,6 +4,7 @@ import ase.io
 import numpy as np
 import pytest
 from aiida import orm
+from aiida.common import LinkType
 from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError
@@ -15,11 +16,13 @@ from aiida_vmclagrange.cli.structure import take_structure
 from aiida_vmclagrange.client.launch import run_here
 from aiida_vmclagrange.data.basis import build_system
 from aiida_vmclagrange.data.orbitals import OrbitalsData
+from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import to_structure
 from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
 from aiida_vmclagrange.errors import InputError, NoGap
 from aiida_vmclagrange.formats.geometry.electrons import electronic_state
 from aiida_vmclagrange.formats.geometry.supercell import supercell
+from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.parameters import ScfParameters
 from aiida_vmclagrange.workflows.assembly import assemble_forces
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
@@ -91,13 +94,26 @@ def test_strained_scf_runs_give_the_same_correction(calculated, tmp_path):
 
 def test_the_jastrow_factor_stays_with_its_engine(calculated):
     run, turborvb = calculated[1], unused_code(TURBORVB)
-    with pytest.raises(InputError, match="cannot pass from the built-in sampler to TurboRVB"):
-        ForcesWorkChain.get_builder_from_protocol(
-            HYDROGEN, initial_jastrow=run.outputs.jastrow, vmc_code=turborvb
-        )
-    with pytest.raises(InputError, match="cannot pass"):
+    with pytest.raises(InputError, match="TurboRVB has no Jastrow factor of the form dtn"):
         ForcesWorkChain.get_builder_from_run(run, vmc_code=turborvb)
-    ForcesWorkChain.get_builder_from_protocol(HYDROGEN, initial_jastrow=run.outputs.jastrow)
+    job = orm.CalcJobNode(process_type="aiida.calculations:vmclagrange.builtin.optimize")
+    job.base.links.add_incoming(run.outputs.orbitals, LinkType.INPUT_CALC, "orbitals")
+    paper = JastrowData.holding(Jastrow.initial(("H", "H"), "small", "pade", four_body=True))
+    paper.base.links.add_incoming(job.store(), LinkType.CREATE, "jastrow")
+    with pytest.raises(InputError, match="cannot pass from the built-in sampler to TurboRVB"):
+        ForcesWorkChain.get_builder_from_protocol(HYDROGEN, initial_jastrow=paper.store(), vmc_code=turborvb)
+    ForcesWorkChain.get_builder_from_protocol(HYDROGEN, initial_jastrow=paper)
+
+
+def test_the_factor_of_a_cell_starts_its_supercell(calculated):
+    start = calculated[1].outputs.jastrow
+    builder = ForcesWorkChain.get_builder_from_protocol(
+        HYDROGEN.repeat((2, 1, 1)), initial_jastrow=start, **OPTIONS
+    )
+    node = run_here(builder)
+    assert node.is_finished_ok and jobs_of(node, "optimize")[0].inputs.jastrow.uuid == start.uuid
+    small, large = start.get_model(), node.outputs.jastrow.get_model()
+    assert large.symbols == 2 * small.symbols and large.parameter_count == small.parameter_count
 
 
 def test_no_run_is_started_for_a_stress_that_it_would_lack(new_nodes):

@@ -209,11 +209,14 @@ def test_rounds_are_bounded_and_a_run_that_missed_its_target_is_no_label(aiida_p
 
 def test_a_data_set_has_one_method_unless_it_may_be_mixed(optimised, driven, bare, tmp_path):
     path = tmp_path / "set.extxyz"
-    with pytest.raises(InputError, match=r"differ in the Jastrow factor \(small against none\)"):
+    with pytest.raises(InputError, match=r"differ in the Jastrow factor \(small \(dtn\) against none\)"):
         export([optimised, bare], path)
     assert not path.exists() and export([optimised, driven, optimised], path) == 2
     export([optimised, bare], path, mixed=True)
-    assert [own.info["method"].split()[-1] for own in ase.io.read(path, ":")] == ["small", "none"]
+    assert [own.info["method"].split("Jastrow ")[1] for own in ase.io.read(path, ":")] == [
+        "small (dtn)",
+        "none",
+    ]
 
 
 def test_stored_jastrow_factor_is_where_the_optimisation_starts(optimised):
@@ -261,6 +264,7 @@ def test_queries(optimised, bare):
 
     assert set(found(formula="HH", xc="LDA", basis="cc-pVDZ", protocol="fast")) == {optimised.pk, bare.pk}
     assert found(jastrow="none") == [bare.pk]
+    assert found(jastrow_form="dtn") == [optimised.pk] and found(jastrow_form="paper") == []
     assert optimised.pk in found(max_error=error * 1.01) and optimised.pk not in found(max_error=error * 0.99)
     assert found(formula="H2O") == found(xc="' OR 1=1 --") == found(protocol="paper") == []
 

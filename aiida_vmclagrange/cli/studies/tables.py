@@ -150,8 +150,9 @@ def _parameter_study(result: Json) -> list[str]:
     warning = (
         "! lies above a less flexible factor, so its optimisation has not converged: raise optimize.samples."
     )
+    of_form = ", form dtn" * (result.get("form") == "dtn")
     return [
-        f"{result['frames']} frame(s): energy above the largest factor's in {units.ENERGY.name}, "
+        f"{result['frames']} frame(s){of_form}: energy above the largest factor's in {units.ENERGY.name}, "
         f"forces against {result['reference']} in {_FORCE.name}",
         table(rows, ["size", "four-body", "parameters", "energy", *_RMSE_HEADERS]),
         *([warning] if any(row["above_smaller"] for row in result["rows"]) else []),

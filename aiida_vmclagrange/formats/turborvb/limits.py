@@ -26,6 +26,15 @@ def check_determinant(system: System, electrons: tuple[int, int]) -> None:
             )
 
 
+def check_form(form: str) -> None:
+    """Raise `InputError` for a form of the Jastrow factor that TurboRVB lacks."""
+    if form == "dtn":
+        raise InputError(
+            "TurboRVB has no Jastrow factor of the form dtn: take the built-in sampler, or start a new run "
+            "whose 'optimize.form' is paper."
+        )
+
+
 def check_jastrow(system: System) -> None:
     """Raise `InputError` if a potential diverges at its nucleus, where TurboRVB would add a cusp term."""
     for symbol, charge, ecp in zip(system.symbols, system.charges, system.ecps, strict=True):

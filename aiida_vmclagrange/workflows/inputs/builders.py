@@ -8,14 +8,16 @@ from typing import Any
 from aiida import orm
 from ase import Atoms
 
-from aiida_vmclagrange.calcjobs.engines import ROLES, STEPS, Role
+from aiida_vmclagrange.calcjobs.engines import ROLES, STEPS, Role, engine_of
 from aiida_vmclagrange.data.basis import BasisData, EcpData
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import bare_atoms, site_symbols, to_structure
 from aiida_vmclagrange.errors import InputError
+from aiida_vmclagrange.formats.trexio.foreign import read_foreign_trexio
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
+from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.settings import Settings
-from aiida_vmclagrange.workflows.inputs import checks, controls, ports, previous, restart
+from aiida_vmclagrange.workflows.inputs import checks, controls, forms, ports, previous, restart
 from aiida_vmclagrange.workflows.inputs.codes import is_usable, stand_in
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
@@ -44,6 +46,7 @@ def _request_inputs(request: Request, roles: Iterable[Role]) -> Inputs:
         inputs[f"{role}_code"] = code = request.code(role)
         steps = (*STEPS[role], *["dmc"] * (role == "vmc" and request.settings.runs_step("dmc")))
         inputs |= {step: ports.step_inputs(step, request.settings, code) for step in steps}
+    forms.mark_as_chosen(inputs["optimize"]["parameters"], request.chosen)
     return inputs
 
 
@@ -109,8 +112,19 @@ def _trexio_node(path: Path) -> orm.SinglefileData | orm.FolderData:
     return orm.FolderData(tree=path.resolve()) if path.is_dir() else orm.SinglefileData(path.resolve())
 
 
-def biased_inputs(request: Request, trexio: Path) -> Inputs:
-    """Return the inputs of `vmclagrange.biased` for a TREXIO file or folder."""
+def _system_in(trexio: Path) -> System | None:
+    """Return the atoms of a TREXIO file, or None if it has a fault, with which its run will end."""
+    try:
+        return read_foreign_trexio(trexio).orbitals.system
+    except InputError:
+        return None
+
+
+def biased_inputs(request: Request, trexio: Path, system: System | None = None) -> Inputs:
+    """Return the inputs of `vmclagrange.biased` for a TREXIO file or folder, whose `system` may be known."""
+    system = system or _system_in(trexio)
+    request = request.for_atoms(system.symbols if system else (), bool(system and system.cell is not None))
+    forms.check_form(request.settings, request.engine("vmc"))
     return _request_inputs(request.warn_of_unused(has_scf=False), ["vmc"]) | {"trexio": _trexio_node(trexio)}
 
 
@@ -137,5 +151,5 @@ def check_forces_inputs(inputs: Mapping[str, Any]) -> Settings:
 
 def check_biased_inputs(inputs: Mapping[str, Any]) -> None:
     """Check the inputs of `vmclagrange.biased` at launch. A fault in its file becomes an exit code."""
-    ports.settings_of(inputs)
+    forms.check_form(ports.settings_of(inputs), engine_of(inputs["vmc_code"], "vmc"))
     ports.check_step_options(inputs)

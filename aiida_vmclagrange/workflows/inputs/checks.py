@@ -14,6 +14,7 @@ from aiida_vmclagrange.formats.geometry.structures import close_pairs
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, Orbitals, System
 from aiida_vmclagrange.model.settings import ScfSettings, Settings
+from aiida_vmclagrange.workflows.inputs.forms import check_form
 from aiida_vmclagrange.workflows.readout.link_labels import spoken
 
 _CLOSEST_ANGSTROM = 0.3
@@ -108,6 +109,7 @@ def check_method(settings: Settings, vmc_engine: Engine) -> None:
 def check_run(system: System, settings: Settings, scf_engine: Engine, vmc_engine: Engine) -> None:
     """Raise `InputError` if the method, the electrons or either engine rules out a run on this system."""
     check_method(settings, vmc_engine)
+    check_form(settings, vmc_engine)
     check_electrons(system, settings.scf.charge, settings.scf.spin)
     for engine in (vmc_engine, scf_engine):
         check_engine(system, settings, engine)
@@ -132,6 +134,7 @@ def check_sampling(orbitals: Orbitals, settings: Settings, engine: Engine) -> No
         raise InputError("The orbitals of a TREXIO file are sampled as they are: unset 'optimize.orbitals'.")
     if settings.method == "dmc":
         raise InputError("A TREXIO file is sampled by VMC alone: unset 'method'.")
+    check_form(settings, engine)
     up, down = orbitals.electrons
     orbitals.system.require_neutral_cell(orbitals.charge)
     state = ScfSettings(charge=orbitals.charge, spin=up - down)

@@ -15,6 +15,7 @@ from pydantic_core import ErrorDetails
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.formats.settings_file import SettingsFile
 from aiida_vmclagrange.formats.text.quantities import in_unit
+from aiida_vmclagrange.model.setting_types import AUTO
 from aiida_vmclagrange.model.settings import Section, Settings, UserSettings, as_json
 
 # Overrides are nested as `Settings` is. They hold only what is to change, and are not yet checked.
@@ -54,10 +55,13 @@ def shorthand(**options: Any) -> Overrides:
 def overridden(settings: Settings, *layers: Overrides | None) -> Settings:
     """Return the settings with the user's changes, whose names are added to `given`. A later layer wins.
 
+    To give `auto` is to give nothing, so it leaves the choice of a protocol or of an earlier run as it is.
+
     Raises:
         InputError: If a name is unknown, or a value does not suit its setting.
     """
     values = {name: value for layer in layers for name, value in _checked(layer or {}).items()}
+    values = {name: own for name, own in values.items() if not (name.startswith("optimize.") and own == AUTO)}
     return replace(_with_values(settings, values), given=settings.given | set(values))
 
 

@@ -9,7 +9,7 @@ from aiida import orm
 from aiida_vmclagrange.calcjobs.engines import ROLES, Engine, Role, engine_of
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.model.parameters import PARAMETERS
+from aiida_vmclagrange.model.parameters import PARAMETERS, form_in, require_settled
 from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.workflows.inputs.job_options import check_options, job_options
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides, overridden
@@ -93,6 +93,9 @@ def settings_of(inputs: Mapping[str, Any]) -> Settings:
     stored |= {name: inputs[name].value for name in _LIMITS if name in inputs}
     stored |= {name: inputs[name].name for name in ("basis", "ecp") if name in inputs}
     stored |= {step: inputs[step]["parameters"].get_dict() for step in steps_in(inputs)}
+    optimize = stored.get("optimize", {})
+    require_settled(optimize)
+    stored["optimize"] = optimize | form_in(optimize)
     stored |= {"method": "dmc"} if "dmc" in stored else {}
     protocol = inputs["protocol"].value if "protocol" in inputs else None
     settings = replace(overridden(Settings(), stored), protocol=protocol, given=frozenset())

@@ -6,13 +6,12 @@ from typing import Any
 from aiida import orm
 
 from aiida_vmclagrange.analysis.round_plan import is_within_reach
+from aiida_vmclagrange.calcjobs import jastrow_origin
 from aiida_vmclagrange.calcjobs.engines import engine_of
-from aiida_vmclagrange.calcjobs.jastrow_origin import require_same_periodic_form
 from aiida_vmclagrange.data.orbitals import OrbitalsData
 from aiida_vmclagrange.data.records import BlocksData, ForcesData, JastrowData, wavefunction_digest
 from aiida_vmclagrange.data.structures import site_symbols
 from aiida_vmclagrange.errors import InputError
-from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.parameters import DmcParameters, ScfParameters
 from aiida_vmclagrange.model.settings import DmcSettings, Settings, jastrow_form
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
@@ -38,11 +37,11 @@ def define_ports(spec: Any) -> None:
     """Add the ports through which a run of `vmclagrange.forces` takes over earlier work."""
     define_samples(spec, "previous", "VMC")
     define_samples(spec, "previous.dmc", "DMC")
-    text = "The Jastrow factor from which the optimisation starts."
+    text = "The Jastrow factor from which the optimisation starts. It may be of other atoms if it fits them."
     spec.input("initial_jastrow", valid_type=JastrowData, required=False, help=text)
     for name, kind, text in (
         ("orbitals", OrbitalsData, "The orbitals of an earlier run."),
-        ("jastrow", JastrowData, "The optimised Jastrow factor of an earlier run."),
+        ("jastrow", JastrowData, "The optimised Jastrow factor of an earlier run on the same atoms."),
         ("checkpoint", JastrowData, "The Jastrow factor at which an unfinished optimisation stopped."),
         ("unsettled_orbitals", OrbitalsData, "The orbitals at which their optimisation stopped."),
         ("scf_parameters", orm.Dict, "The parameters of the earlier SCF job, if not `scf.parameters`."),
@@ -96,12 +95,18 @@ def usable_dmc(earlier: Mapping[str, Any], wavefunction: Inputs, settings: DmcSe
     return usable
 
 
-def _check_jastrow(jastrow: Jastrow, structure: orm.StructureData, settings: Settings) -> None:
-    if list(jastrow.symbols) != site_symbols(structure):
-        raise InputError(f"The stored Jastrow factor is for other atoms: {' '.join(jastrow.symbols)}.")
+def _check_jastrow(node: JastrowData, inputs: Mapping[str, Any], settings: Settings, is_start: bool) -> None:
+    jastrow, structure = node.get_model(), inputs["structure"]
+    symbols, is_periodic = tuple(site_symbols(structure)), any(structure.pbc)
+    if is_start:
+        jastrow_origin.require_fitting_start(jastrow, symbols)
+    else:
+        jastrow_origin.require_same_atoms(jastrow, symbols, is_periodic)
     for name, value in jastrow_form(jastrow).items():
         if value != (wanted := getattr(settings.optimize, name)):
             raise InputError(f"The stored Jastrow factor has {name} {value}, but the run asks for {wanted}.")
+    if is_periodic:
+        jastrow_origin.require_same_periodic_form(node, engine_of(inputs["vmc_code"], "vmc").name)
 
 
 def _check_orbitals(orbitals: Any, inputs: Mapping[str, Any], settings: Settings) -> None:
@@ -129,11 +134,9 @@ def _check_orbitals(orbitals: Any, inputs: Mapping[str, Any], settings: Settings
 def check(inputs: Mapping[str, Any], settings: Settings) -> None:
     """Raise `InputError` if a run's earlier work is not of the wavefunction that its inputs ask for."""
     previous = inputs.get("previous", {})
-    for jastrow in (inputs.get("initial_jastrow"), previous.get("jastrow"), previous.get("checkpoint")):
-        if jastrow is not None:
-            _check_jastrow(jastrow.get_model(), inputs["structure"], settings)
-            if any(inputs["structure"].pbc):
-                require_same_periodic_form(jastrow, engine_of(inputs["vmc_code"], "vmc").name)
+    for given, port in ((inputs, "initial_jastrow"), (previous, "jastrow"), (previous, "checkpoint")):
+        if given.get(port) is not None:
+            _check_jastrow(given[port], inputs, settings, is_start=given is inputs)
     if not previous:
         return
     is_unsettled = set(previous) - {"checkpoint", "scf_parameters"} == {"unsettled_orbitals"}

@@ -4,7 +4,7 @@ With the embedded engines none of this needs an AiiDA profile, so a dry run work
 """
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -20,6 +20,7 @@ from aiida_vmclagrange.formats.metadata import with_state
 from aiida_vmclagrange.formats.turborvb.cell import measures_pressure
 from aiida_vmclagrange.model.basis import BasisSet, EcpSet
 from aiida_vmclagrange.model.settings import Settings, as_json, jastrow_form
+from aiida_vmclagrange.workflows.inputs import forms
 from aiida_vmclagrange.workflows.inputs.checks import check_run, checked_system, load_basis_and_ecp, naming
 from aiida_vmclagrange.workflows.inputs.codes import find_code
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides, overridden, shorthand, unless_given
@@ -46,12 +47,14 @@ class Request:
         seed: The seed of the run, or None for a random one.
         codes: The codes that were given as nodes, which no setting can hold, by the names of their ports.
         changed: The dotted names of the steps' settings that the user has changed, for `warn_of_unused`.
+        chosen: The names of the settings of `optimize` that were `auto` until `for_atoms` chose them.
     """
 
     settings: Settings
     seed: int | None = None
     codes: Mapping[str, orm.AbstractCode] = field(default_factory=dict)
     changed: tuple[str, ...] = ()
+    chosen: tuple[str, ...] = ()
 
     @classmethod
     def parse(
@@ -111,9 +114,21 @@ class Request:
         return replace(self, settings=unless_given(self.settings, shorthand(**state)))
 
     def for_jastrow(self, start: JastrowData | None) -> Self:
-        """Return a copy with the form of the Jastrow factor `start`, unless the user has given another."""
-        form = {} if start is None else jastrow_form(start.get_model())
-        return replace(self, settings=unless_given(self.settings, {"optimize": form}))
+        """Return a copy with the form of the Jastrow factor `start`, unless the user has given another.
+
+        The factor overrules the size and the terms of a protocol, but not its `form`.
+        """
+        if start is None:
+            return self
+        jastrow = start.get_model()
+        terms = {name: value for name, value in jastrow_form(jastrow).items() if name != "form"}
+        settings = unless_given(self.settings, {"optimize": terms})
+        return replace(self, settings=forms.following(settings, jastrow))
+
+    def for_atoms(self, symbols: Sequence[str], is_periodic: bool) -> Self:
+        """Return a copy whose Jastrow factor has the form that `auto` stands for with these atoms."""
+        settings = forms.settled(self.settings, symbols, is_periodic, self.engine("vmc"))
+        return replace(self, settings=settings, chosen=self.chosen + self.settings.optimize.undecided)
 
     def with_basis_for(self, frames: Collection[Atoms]) -> Self:
         """Return a copy with the default basis for crystals, if a frame is one and no basis was given.
@@ -154,7 +169,7 @@ class CheckedRun(NamedTuple):
     """A `CheckedRun` is a request together with a structure on which it is known to run.
 
     Attributes:
-        request: The request, whose charge, spin and basis are settled.
+        request: The request, whose charge, spin, basis and form of the Jastrow factor are settled.
         structure: The structure as the user gave it.
         basis: The basis set of each element. It may hold the elements of other frames too.
         ecps: The ECP of each of those elements.
@@ -195,6 +210,7 @@ def checked_run(request: Request, structure: Atoms | orm.StructureData) -> Check
     request = request.with_basis_for([atoms]).warn_of_unused()
     engines = request.engine("scf"), request.engine("vmc")
     tables = load_basis_and_ecp(atoms.get_chemical_symbols(), request.settings)
+    request = request.for_atoms(atoms.get_chemical_symbols(), atoms.pbc.any())
     check_run(checked_system(atoms, *tables), request.settings, *engines)
     return CheckedRun(request, structure, *tables)
 
@@ -224,6 +240,7 @@ def checked_frames(request: Request, frames: Mapping[str, Atoms]) -> dict[str, C
     runs = {}
     for key, atoms in frames.items():
         with naming(key):
-            runs[key] = run = CheckedRun(request.for_frame(atoms), atoms, *tables)
+            own = request.for_frame(atoms).for_atoms(atoms.get_chemical_symbols(), atoms.pbc.any())
+            runs[key] = run = CheckedRun(own, atoms, *tables)
             check_run(checked_system(atoms, *tables), run.request.settings, *engines)
     return runs

@@ -25,6 +25,8 @@ def _is_from(result: Any, release: str) -> bool:
 
 def has_optimized_exponents(jastrow: Any) -> bool:
     """Return whether the exponents of a stored Jastrow factor were optimised, as release 0.1 did."""
+    if jastrow.base.attributes.get("form", "paper") != "paper":
+        return False
     symbols, exponents = tuple(jastrow.base.attributes.get("symbols")), jastrow.get_array("exponents")
     fixed = (Jastrow.initial(symbols, size, "pade", four_body=False).exponents for size in SIZES)
     return not any(len(own) == len(exponents) and np.allclose(exponents, own, rtol=1e-5) for own in fixed)

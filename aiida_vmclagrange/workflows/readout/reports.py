@@ -30,10 +30,11 @@ _STEPS = {
 def opening(inputs: Mapping[str, Any], settings: Settings) -> str:
     """Say what a run computes, with which codes, and what it takes over."""
     earlier = ", ".join(name for name in sorted(inputs.get("previous", {})) if "parameters" not in name)
+    form = f" ({settings.optimize.form})" * settings.optimize.has_jastrow
     return (
         f"Forces on {inputs['structure'].get_formula()}: {settings.scf.xc}/{settings.basis} "
         f"orbitals from {inputs['scf_code'].full_label}, "
-        f"Jastrow factor {settings.optimize.size}, sampled by {inputs['vmc_code'].full_label}."
+        f"Jastrow factor {settings.optimize.size}{form}, sampled by {inputs['vmc_code'].full_label}."
         + (f" Taken over from an earlier run: {earlier}." if earlier else "")
     )
 

@@ -9,7 +9,7 @@ from aiida_vmclagrange.data.structures import bare_atoms
 from aiida_vmclagrange.data.versions import units_of
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.forces import PARTS, SAMPLING_ALONE, Forces
-from aiida_vmclagrange.model.parameters import DmcParameters
+from aiida_vmclagrange.model.parameters import DmcParameters, form_in
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.scf_checks import ScfChecks
 from aiida_vmclagrange.workflows.readout.costs import core_seconds, earlier_core_seconds
@@ -44,6 +44,18 @@ def dmc_text(dmc: Json) -> str:
     )
 
 
+def jastrow_entries(node: orm.WorkChainNode) -> Json:
+    """Return the entries of `method` that describe the Jastrow factor. Without one it has no form."""
+    form = form_in(node.inputs.optimize.parameters.get_dict())
+    terms = {"jastrow_form": form["form"], "four_body": form["four_body"]}
+    return {"jastrow": form["size"]} | (dict.fromkeys(terms) if form["size"] == "none" else terms)
+
+
+def jastrow_name(method: Json) -> str:
+    """Return the size of the Jastrow factor in a run's `method`, and its form unless that is the paper's."""
+    return method["jastrow"] + " (dtn)" * (method["jastrow_form"] == "dtn")
+
+
 def method(node: orm.WorkChainNode) -> Json:
     """Return the entry `method` of a run's JSON."""
     scf = (
@@ -57,7 +69,7 @@ def method(node: orm.WorkChainNode) -> Json:
         **{name: scf.get(name) for name in ("xc", "charge", "spin")},
         "basis": node.inputs.basis.name,
         "ecp": node.inputs.ecp.name,
-        "jastrow": node.inputs.optimize.parameters.get("size"),
+        **jastrow_entries(node),
         "optimized_orbitals": bool(node.inputs.optimize.parameters.get("orbitals")),
         "scf_code": node.inputs.scf_code.full_label,
         "vmc_code": node.inputs.vmc_code.full_label,
@@ -134,7 +146,7 @@ def summary(node: orm.WorkChainNode) -> Json:
 
 def biased_summary(node: orm.WorkChainNode) -> Json:
     """Return the result of `vmclagrange.biased` as the dictionary that `sample --json` writes."""
-    method = {"jastrow": node.inputs.optimize.parameters["size"], "seed": seed_of(node)}
+    method = jastrow_entries(node) | {"seed": seed_of(node)}
     measured = {"error_bars": SAMPLING_ALONE} | node.outputs.biased.get_dict()
     outcome = {"core_hours": core_seconds(node) / 3600, "target_met": node.is_finished_ok}
     return {"uuid": node.uuid, **measured, "method": method, **outcome}

@@ -23,7 +23,7 @@ from aiida_vmclagrange.runtime.lean import LeanWorkChain
 from aiida_vmclagrange.workflows.inputs import controls
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.readout import summaries
-from aiida_vmclagrange.workflows.readout.methods import jastrow_text
+from aiida_vmclagrange.workflows.readout.methods import comparable_texts, jastrow_text
 from aiida_vmclagrange.workflows.readout.provenance import run_of, vmc_forces_of
 from aiida_vmclagrange.workflows.studies import fingerprints
 from aiida_vmclagrange.workflows.studies.reference import (
@@ -98,8 +98,9 @@ def _by_frame(runs: Sequence[Any]) -> list[tuple[Frame, dict[str, ForcesData]]]:
     for run in runs:
         if "forces" not in run.outputs:
             raise InputError(f"Run {run.pk} has no forces.")
+    for run, factor in zip(runs, comparable_texts([jastrow_text(run) for run in runs]), strict=True):
         method = summaries.method(run)
-        name = "{xc}/{basis}/{ecp}/".format(**method) + jastrow_text(run)
+        name = "{xc}/{basis}/{ecp}/".format(**method) + factor
         results = {"optimized" if method["optimized_orbitals"] else "frozen": (name, vmc_forces_of(run))}
         if "dmc" in method:
             results["dmc"] = f"DMC with {summaries.dmc_text(method['dmc'])}", run.outputs.forces

@@ -1,7 +1,8 @@
 """This module computes fingerprints, which are equal if two processes solve the same problem.
 
 A fingerprint is this release's reading of a process's inputs, in which a setting that an older node lacks has
-its default. Both sides of a comparison are read afresh, so a fingerprint may change between releases.
+the default of a job's parameters, so that its Jastrow factor has the form `paper`. Both sides of a comparison
+are read afresh, so a fingerprint may change between releases.
 """
 
 import hashlib
@@ -35,11 +36,18 @@ def _reader(kind: type[StepParameters], *ignored: str) -> Callable[[Json], Json]
     return read
 
 
+def _optimization(stored: Json) -> Json:
+    """Read the parameters of an optimisation, in which the form counts only if there is a Jastrow factor."""
+    unused = ("form", "two_body", "four_body") if stored.get("size") == "none" else ()
+    return _reader(PARAMETERS["optimize"], *unused)(stored)
+
+
 _TABLES: Readers = dict.fromkeys(("basis", "ecp"), itemgetter("elements"))
 # Two runs must share their wavefunction and their seed. Targets, resources and sample counts may differ.
 RUN: Readers = {
     **_TABLES,
-    **{f"{step}__parameters": _reader(PARAMETERS[step]) for step in ("scf", "optimize", "response")},
+    **{f"{step}__parameters": _reader(PARAMETERS[step]) for step in ("scf", "response")},
+    "optimize__parameters": _optimization,
     **dict.fromkeys(("scf_code", "vmc_code"), lambda code: engine_name(code["input_plugin"])),
     "sample__parameters": _reader(PARAMETERS["sample"], "samples", "blocks"),
     "dmc__parameters": lambda stored: DmcParameters.from_parameters(stored).approximations,

@@ -27,6 +27,7 @@ from aiida_vmclagrange.workflows.assembly import assemble_forces
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.inputs import restart
 from aiida_vmclagrange.workflows.inputs.builders import check_forces_inputs, forces_inputs
+from aiida_vmclagrange.workflows.inputs.forms import SettlesForm
 from aiida_vmclagrange.workflows.inputs.overrides import Overrides
 from aiida_vmclagrange.workflows.inputs.ports import validator
 from aiida_vmclagrange.workflows.inputs.request import requested_run
@@ -162,7 +163,7 @@ def _check(inputs: Any) -> None:
     check_steps(inputs["step"].value, inputs["tolerance"].value, check_forces_inputs(inputs))
 
 
-class FiniteDifferenceWorkChain(BatchWorkChain):
+class FiniteDifferenceWorkChain(SettlesForm, BatchWorkChain):
     """This study runs `vmclagrange.forces`, and computes its correction again from displaced SCF runs.
 
     Both corrections use the same samples, so the sampling noise cancels in their difference.

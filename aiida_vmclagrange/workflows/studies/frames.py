@@ -1,5 +1,6 @@
 """This module builds the inputs of a study of many frames, and takes over what earlier runs have finished."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ from aiida import orm
 
 from aiida_vmclagrange.data.records import ForcesData, JastrowData
 from aiida_vmclagrange.data.structures import site_symbols
+from aiida_vmclagrange.errors import UnusedWork
 from aiida_vmclagrange.model.record import Json
 from aiida_vmclagrange.model.seeds import derive_seed
 from aiida_vmclagrange.model.settings import Settings
@@ -15,9 +17,9 @@ from aiida_vmclagrange.workflows.inputs.builders import forces_inputs
 from aiida_vmclagrange.workflows.inputs.ports import Inputs, system_of
 from aiida_vmclagrange.workflows.inputs.request import CheckedRun
 from aiida_vmclagrange.workflows.readout.provenance import inputs_of, was_interrupted
-from aiida_vmclagrange.workflows.readout.releases import is_current_work
+from aiida_vmclagrange.workflows.readout.releases import has_optimized_exponents, is_current_work
 from aiida_vmclagrange.workflows.studies import fingerprints
-from aiida_vmclagrange.workflows.studies.stored_work import stored_runs
+from aiida_vmclagrange.workflows.studies.stored_work import StoredProcesses, stored_runs
 
 
 def _progress(work: Inputs) -> tuple[int, ...]:
@@ -79,6 +81,17 @@ def finished_forces(work: Inputs, settings: Settings) -> ForcesData | None:
     return forces if forces is not None and meets_targets(forces, settings) else None
 
 
+def _has_runs_in_paper_form(earlier: StoredProcesses, inputs: Inputs, run: CheckedRun) -> bool:
+    """Say whether `auto` has chosen the form `dtn` for a frame that has earlier work in the form `paper`."""
+    optimize = run.request.settings.optimize
+    if "form" not in run.request.chosen or optimize.form != "dtn" or not optimize.has_jastrow:
+        return False
+    paper = {"form": "paper", "four_body": "four_body" in run.request.chosen or optimize.four_body}
+    parameters = orm.Dict(inputs["optimize"]["parameters"].get_dict() | paper)
+    found = (orm.load_node(pk) for pk in earlier.matching(inputs | {"optimize": {"parameters": parameters}}))
+    return any("jastrow" in old.outputs and not has_optimized_exponents(old.outputs.jastrow) for old in found)
+
+
 def study_inputs(runs: Mapping[str, CheckedRun], correlated_scan: Json | None = None) -> Inputs:
     """Return the inputs of `LabelWorkChain`, with all that the profile already has of each frame.
 
@@ -92,6 +105,7 @@ def study_inputs(runs: Mapping[str, CheckedRun], correlated_scan: Json | None = 
     earlier = stored_runs(correlated_scan)
     templates: dict[str, Inputs] = {}
     study: Inputs = {"frames": {}, "finished": {}, "given": {}}
+    passed_over = 0
     for key, run in runs.items():
         settings, seed = run.request.settings, run.request.seed
         own: Inputs = {"structure": run.structure_node()}
@@ -104,8 +118,16 @@ def study_inputs(runs: Mapping[str, CheckedRun], correlated_scan: Json | None = 
         work = earlier_work(earlier.matching(inputs))
         if work:
             study["given"][key] = own["structure"]
+        else:
+            passed_over += _has_runs_in_paper_form(earlier, inputs, run)
         if (forces := finished_forces(work, settings)) is not None:
             study["finished"][key] = forces
         else:
             study["frames"][key] = (own if kind == next(iter(templates)) else inputs) | work
+    if passed_over:
+        text = (
+            f"{passed_over} of {len(runs)} runs start afresh with a Jastrow factor of the form dtn, although "
+            "the profile has them in the form paper. To go on from those, set 'optimize.form' to paper."
+        )
+        warnings.warn(text, UnusedWork, stacklevel=2)
     return next(iter(templates.values())) | study

@@ -73,7 +73,7 @@ def parameter_study_inputs(
 @calcfunction
 def with_four_body_terms(jastrow: JastrowData) -> JastrowData:
     """Return the same function as a factor whose four-body terms, so far zero, can be optimised."""
-    return JastrowData.holding(replace(jastrow.get_model(), four_body=True, trace={}))
+    return JastrowData.holding(jastrow.get_model().with_four_body_terms())
 
 
 @calcfunction
@@ -92,6 +92,7 @@ def compare_jastrow_factors(**nodes: Any) -> orm.Dict:
     reference = Labels(np.array([result.forces.ravel() for result in found])) if found else None
     content = {
         "reference": METHODS[found[0].method].title if found else "the largest factor",
+        "form": jastrow.form,
         "units": {name: UNITS[name] for name in ("energy", "forces")},
         "frames": len(nodes) // len(variants),
         "rows": compare_variants(list(variants.values()), reference),

@@ -15,6 +15,7 @@ from aiida_vmclagrange.model.settings import Settings
 from aiida_vmclagrange.workflows.forces import ForcesWorkChain
 from aiida_vmclagrange.workflows.inputs import controls, ports
 from aiida_vmclagrange.workflows.inputs.builders import check_forces_inputs
+from aiida_vmclagrange.workflows.inputs.forms import SettlesForm
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
 from aiida_vmclagrange.workflows.inputs.surface import check_hessian_job
 from aiida_vmclagrange.workflows.readout.costs import core_seconds_left
@@ -45,7 +46,7 @@ def _stored_hessian(inputs: Inputs) -> Any:
     return next((job.outputs.hessian for job in jobs if "hessian" in job.outputs), None)
 
 
-class SurfaceWorkChain(RunsWorkChain):
+class SurfaceWorkChain(SettlesForm, RunsWorkChain):
     """This WorkChain explores the energy surface with DFT Hessians and QMC runs, within one budget.
 
     The same inputs lead to the same geometries, so it can take over what an earlier study has finished. It

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from aiida import orm
 
-from aiida_vmclagrange.analysis.alignment import align, aligned_jastrow, sorted_distances
+from aiida_vmclagrange.analysis.alignment import align, aligned_jastrow, sorted_distances, surroundings
 from aiida_vmclagrange.data.records import JastrowData
 from aiida_vmclagrange.data.structures import bare_atoms
+from aiida_vmclagrange.model.parameters import form_in
 from aiida_vmclagrange.model.record import Array
 from aiida_vmclagrange.runtime.caching import calcfunction
 from aiida_vmclagrange.workflows.inputs.ports import Inputs
@@ -27,12 +28,22 @@ def has_jastrow(inputs: Mapping[str, Any]) -> bool:
     return "initial_jastrow" in inputs or "jastrow" in inputs.get("previous", {})
 
 
-def _kind(inputs: Mapping[str, Any]) -> str:
-    """Return a key that is equal for two runs if one can start from the other's Jastrow factor."""
-    atoms = bare_atoms(inputs["structure"])
-    scf, form = (inputs[step]["parameters"] for step in ("scf", "optimize"))
-    shared = [atoms.get_chemical_symbols(), bool(atoms.pbc.any()), scf["charge"], scf["spin"]]
-    return repr(shared + [form[name] for name in ("size", "two_body", "four_body")])
+def _kinds(inputs: Mapping[str, Any]) -> list[tuple[str, Array]]:
+    """Return the kinds of run that these inputs belong to, the narrowest first.
+
+    Each is a key that is equal for two runs of which one can start the other, and the numbers by which such
+    runs are compared. The first kind has the same atoms, charge and spin. Only a transferable Jastrow factor
+    has a second, which has the same elements.
+    """
+    atoms, scf = bare_atoms(inputs["structure"]), inputs["scf"]["parameters"]
+    form, symbols = form_in(inputs["optimize"]["parameters"].get_dict()), atoms.get_chemical_symbols()
+    shared, state = (form, bool(atoms.pbc.any())), (scf["charge"], scf["spin"])
+    if form["form"] == "paper" or form["four_body"]:
+        return [(repr((shared, symbols, state)), sorted_distances(atoms))]
+    return [
+        (repr((shared, sorted(symbols), state)), sorted_distances(atoms)),
+        (repr((shared, sorted(set(symbols)))), surroundings(atoms)),
+    ]
 
 
 class WarmStarts:
@@ -49,21 +60,26 @@ class WarmStarts:
     def add(self, run: Any) -> None:
         """Add a finished run. One without a Jastrow factor is ignored."""
         if "jastrow" in run.outputs:
-            distances = sorted_distances(bare_atoms(run.inputs.structure))
-            self._runs.setdefault(_kind(inputs_of(run)), {})[run.pk] = distances
+            for kind, geometry in _kinds(inputs_of(run)):
+                self._runs.setdefault(kind, {})[run.pk] = geometry
+
+    def _nearest_of(self, kind: str, wanted: Array) -> Any:
+        if not (like := self._runs.get(kind)):
+            return None
+        return orm.load_node(min(like, key=lambda pk: float(np.linalg.norm(like[pk] - wanted))))
 
     def nearest(self, inputs: Mapping[str, Any]) -> Inputs:
         """Return `initial_jastrow` and `similar_forces` for a run with these inputs.
 
-        They come from the run of the same kind whose interatomic distances differ least. If there is no
-        run of that kind, the result is empty.
+        They come from the run of the same atoms whose interatomic distances differ least. If there is none,
+        a transferable factor may come from other atoms, whose error bars and cost say nothing of these.
+        Otherwise the result is empty.
         """
-        if not (like := self._runs.get(_kind(inputs))):
-            return {}
-        atoms = bare_atoms(inputs["structure"])
-        wanted = sorted_distances(atoms)
-        run: Any = orm.load_node(min(like, key=lambda pk: float(np.linalg.norm(like[pk] - wanted))))
-        jastrow = run.outputs.jastrow
-        if align(bare_atoms(run.inputs.structure), atoms) is not None:
-            jastrow = carry_jastrow(jastrow, run.inputs.structure, inputs["structure"])
+        same_atoms, *wider = _kinds(inputs)
+        if (run := self._nearest_of(*same_atoms)) is None:
+            other = self._nearest_of(*wider[0]) if wider else None
+            return {} if other is None else {"initial_jastrow": other.outputs.jastrow}
+        jastrow, old, new = run.outputs.jastrow, run.inputs.structure, inputs["structure"]
+        if not jastrow.get_model().is_transferable and align(bare_atoms(old), bare_atoms(new)) is not None:
+            jastrow = carry_jastrow(jastrow, old, new)
         return {"initial_jastrow": jastrow, "similar_forces": run.outputs.forces}

@@ -74,7 +74,11 @@ def test_numbers_of_numpy_become_plain_ones():
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_settings_come_back_from_the_ports_as_they_went_in(aiida_profile, protocol):
-    overrides = {"max_parallel_jobs": 3, "scf": {"xc": "pbe"}, "optimize": {"four_body": False}}
+    overrides = {
+        "max_parallel_jobs": 3,
+        "scf": {"xc": "pbe"},
+        "optimize": {"form": "dtn", "four_body": False},
+    }
     builder = ForcesWorkChain.get_builder_from_protocol(hydrogen(), protocol, overrides=overrides)
     assert settings_of(builder) == resolve(protocol, overrides)
 

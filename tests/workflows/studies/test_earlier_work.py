@@ -49,6 +49,11 @@ def test_exponents_that_have_moved_are_recognised(aiida_profile, size):
     assert has_optimized_exponents(JastrowData.holding(replace(fixed, exponents=1.001 * fixed.exponents)))
 
 
+def test_the_exponents_of_a_dtn_factor_are_fixed_in_whatever_order_its_atoms_are(aiida_profile):
+    moved = Jastrow.initial_dtn(("O", "H", "H"), "small", False).placed_on(("H", "O", "H"), False)
+    assert not has_optimized_exponents(JastrowData.holding(moved))
+
+
 @pytest.mark.parametrize(
     ("release", "method", "spin", "is_checked", "is_taken"),
     [

@@ -52,6 +52,7 @@ def test_a_run_is_found_if_and_only_if_it_has_the_same_wavefunction_and_seed():
         {"jastrow": "none"},
         {"method": "dmc"},
         {"overrides": {"optimize": {"four_body": False}}},
+        {"overrides": {"optimize": {"form": "paper"}}},
         {"overrides": {"response": {"tolerance": 1e-3}}},
     ):
         assert stored.matching(inputs_for(**other)) == [], other
@@ -78,6 +79,15 @@ def test_a_setting_that_an_older_run_lacks_has_its_default_even_if_that_is_true(
     assert "four_body" not in orm.load_node(pk).inputs.optimize.parameters
     assert stored_runs().matching(inputs_for()) == [pk]
     assert stored_runs().matching(inputs_for(overrides={"optimize": {"four_body": False}})) == []
+
+
+@pytest.mark.parametrize("size", ["small", "none"])
+def test_a_run_without_a_form_has_the_papers_which_counts_only_with_a_factor(size):
+    older = inputs_for(jastrow=size)
+    del older["optimize"]["parameters"].base.attributes.all["form"]
+    pk = labelled(older)
+    assert stored_runs().matching(inputs_for(jastrow=size)) == [pk] * (size == "none")
+    assert stored_runs().matching(inputs_for(jastrow=size, overrides={"optimize": {"form": "paper"}})) == [pk]
 
 
 def test_only_the_runs_of_studies_are_found_and_those_of_a_correlated_scan_only_by_the_same_scan():

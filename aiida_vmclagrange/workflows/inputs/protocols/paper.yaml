@@ -5,6 +5,8 @@ force_error: null
 energy_error: 1.0e-4
 optimize:
   size: medium
+  form: paper
+  four_body: true
   samples: 100000
   max_iterations: 300
 scf:
