@@ -18,7 +18,8 @@ def optimize_in_rounds(
 
     Args:
         orbitals: The system and its occupied orbitals, which stay fixed.
-        start: The Jastrow factor to start from. With `parameters.resume` it is a checkpoint of this same run.
+        start: The Jastrow factor to start from, which must fit the atoms. With `parameters.resume` it is a
+            checkpoint of this same run.
         parameters: The target, the limit on the iterations and the seed.
         cores: The number of processes. A seed gives the same result only on the same number.
 
@@ -28,6 +29,7 @@ def optimize_in_rounds(
     Raises:
         OptimizationDiverged: If the energy rises, or a number is not finite.
     """
+    start = start.placed_on(orbitals.system.symbols, orbitals.system.cell is not None)
     wavefunction = Wavefunction(orbitals, start, safe_precision(orbitals))
     return minimize_energy(wavefunction, Metropolis, parameters, cores)
 

@@ -47,9 +47,43 @@ class PlainWavefunction:
         chi, f = self.normalised(electrons) / self.norms, self.jastrow.two_body
         i, j = np.triu_indices(electrons.shape[-2], 1)
         r = np.linalg.norm(electrons[..., i, :] - electrons[..., j, :], axis=-1)
+        coupled = 0.0
+        if len(self.jastrow.one_body):
+            coupled = (chi @ self.jastrow.pair @ chi.swapaxes(-1, -2))[..., i, j].sum(axis=-1)
+            coupled += (chi @ self.jastrow.one_body).sum(axis=-1)
+        if self.jastrow.shared:
+            return coupled + self._shared_terms(electrons, chi, i, j, r)
         v = r / (2 + 2 * f * r) if self.jastrow.two_body_form == "pade" else (1 - np.exp(-f * r)) / (2 * f)
-        coupled = (chi @ self.jastrow.pair @ chi.swapaxes(-1, -2))[..., i, j]
-        return (chi @ self.jastrow.one_body).sum(axis=-1) + (v + coupled).sum(axis=-1)
+        return coupled + (v - 1 / (2 * f)).sum(axis=-1)
+
+    def _shared_terms(self, electrons, chi, i, j, r):
+        """Return the terms of `model/shared_terms.py` in a molecule, with its constants written out."""
+        jastrow, shared, up = self.jastrow, self.jastrow.shared, self.orbitals.electrons[0]
+        unlike, t = ((i < up) != (j < up)).astype(int), np.exp(-0.4 * r)
+        shapes = np.stack([(n + 1) ** 2 * (t**n / n - t ** (n + 1) / (n + 1)) for n in range(1, 6)], axis=-1)
+        pairs = -(1 + unlike) / 4 * t**2 / 0.8 + (shapes * shared.electron_electron[unlike]).sum(axis=-1)
+        elements = list(dict.fromkeys(element for element, _ in jastrow.shells))
+        for symbol, nucleus in zip(jastrow.symbols, self.system.positions, strict=True):
+            z = np.maximum(1 - ((electrons - nucleus) ** 2).sum(axis=-1) / 4.5**2, 0)
+            for power, g in zip((4, 16, 64), shared.three_body[elements.index(symbol)], strict=True):
+                pairs += (z[..., i] ** power + z[..., j] ** power) * (shapes[..., 2:] * g[unlike]).sum(
+                    axis=-1
+                )
+        own = [chi[..., jastrow.per_function()[1] == shell] for shell in range(len(jastrow.shells))]
+        coupled = [
+            (a, b) for a, b in np.ndindex(len(own), len(own)) if jastrow.shells[a] == jastrow.shells[b]
+        ]
+        upper = [pair for pair in coupled if pair[0] <= pair[1]]
+        for a, b in coupled:
+            index = upper.index((min(a, b), max(a, b)))
+            d = shared.on_site[index] + unlike * shared.on_site_unlike[index]
+            pairs += d * (own[a][..., i, :] * own[b][..., j, :]).sum(axis=-1)
+        spherical = [values for values, shell in zip(own, jastrow.shells, strict=True) if not shell[1]]
+        singles = (
+            c * values.sum(axis=(-1, -2))
+            for c, values in zip(shared.electron_nucleus, spherical, strict=True)
+        )
+        return pairs.sum(axis=-1) + sum(singles)
 
     def local_energy(self, electrons, grid, step=2e-4):
         sign, log = self.sign_and_log(electrons)

@@ -13,6 +13,7 @@ from scipy.special import erfcx
 from aiida_vmclagrange.engines.qmc.boundary import lattice as lattices
 from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, Gradients
 from aiida_vmclagrange.engines.qmc.boundary.lattice import Lattice, images_within, nearest_image
+from aiida_vmclagrange.engines.qmc.boundary.plane_waves import cosine_and_sine
 from aiida_vmclagrange.engines.qmc.simd import algebra, lanes
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_outer, add_to, dot, minus, plus, times, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
@@ -35,13 +36,7 @@ def _erfc_series() -> Array:
     return np.polyfit(1 / (1 + _STRETCH * x), erfcx(x), 10, w=np.exp(-x * x / 2))
 
 
-def _sine_series() -> Array:
-    """Return the series in x^2 of `sin(pi x) / x` and `cos(pi x)` as two columns, highest power first."""
-    terms = np.array([(-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(20)])
-    return np.column_stack([terms[1::2], terms[::2]])[::-1].copy()
-
-
-_ERFC, _SINES = _erfc_series(), _sine_series()
+_ERFC = _erfc_series()
 
 
 class Ewald(NamedTuple):
@@ -149,11 +144,7 @@ def _real_space_sum(ewald: Ewald, lattice: Lattice, strain_gradient: Array) -> L
 @inlined
 def _fill_phases(fraction: Lanes, out: Array) -> None:
     """Fill `out` with the cosine and sine of `2 pi m fraction` for each m, with m = 0 in the middle row."""
-    sine, cosine, square = 0.0, 0.0, fraction * fraction
-    for power in range(len(_SINES)):
-        sine, cosine = sine * square + _SINES[power, 0], cosine * square + _SINES[power, 1]
-    sine *= fraction
-    cosine, sine = 1 - 2 * sine * sine, 2 * sine * cosine
+    cosine, sine = cosine_and_sine(fraction)
     middle, c, s = len(out) // 2, 1.0, 0.0
     for m in range(middle + 1):
         out[middle + m, 0], out[middle + m, 1], out[middle - m, 0], out[middle - m, 1] = c, s, c, -s

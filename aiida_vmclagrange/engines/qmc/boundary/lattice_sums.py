@@ -38,6 +38,7 @@ class LatticeSums(NamedTuple):
         places: The `moments.Terms.places` of all tails, one after the other.
         weights: The `moments.Terms.weights` of all tails, in the same order.
         means: Each function's mean over the cell, which is subtracted from it. It is empty if none is.
+        waves: The vectors (wave, 3) of the plane waves that follow the Gaussians, in 1/bohr.
     """
 
     gaussians: gaussians.Gaussians
@@ -49,6 +50,7 @@ class LatticeSums(NamedTuple):
     places: Array
     weights: Array
     means: Array
+    waves: Array
 
 
 class Scratch(NamedTuple):
@@ -102,7 +104,7 @@ def _means(cell: Array, shells: Sequence[PlacedShell]) -> list[float]:
 
 
 def tabulate(
-    cell: Array, centres: Array, shells: Sequence[PlacedShell], sizes: Array, without_means: bool
+    cell: Array, centres: Array, shells: Sequence[PlacedShell], sizes: Array, waves: Array | None
 ) -> LatticeSums:
     """Return the tables for the lattice sums of `shells`.
 
@@ -111,7 +113,8 @@ def tabulate(
         centres: The atoms' positions (atom, 3), whose precision the tables take.
         shells: The shells of the basis.
         sizes: For each shell, the magnitude of the factor with which it enters the wavefunction.
-        without_means: Whether each function's mean over the cell is to be subtracted from it.
+        waves: The plane waves of a Jastrow factor's basis, whose functions have their means subtracted. For
+            the orbitals' basis it is None.
     """
     entries, counts = images_needed(cell, shells, sizes)
     firsts = gaussians.first_functions(shells)
@@ -141,7 +144,8 @@ def tabulate(
         np.array(exponents, centres.dtype),
         table[:, :2].astype(np.uint32),
         table[:, 2].astype(centres.dtype),
-        np.array(_means(cell, shells) if without_means else [], centres.dtype),
+        np.array([] if waves is None else _means(cell, shells), centres.dtype),
+        np.array([] if waves is None else waves, centres.dtype).reshape(-1, 3),
     )
 
 

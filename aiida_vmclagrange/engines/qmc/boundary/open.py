@@ -24,7 +24,7 @@ class OpenBoundary(NamedTuple):
     nuclei: Array
     charges: Array
 
-    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, is_jastrow: bool) -> Gaussians:
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, waves: Array | None = None) -> Gaussians:
         return gaussians.tabulate(self.nuclei, shells)
 
     def scratch_for(self, *bases: Gaussians) -> Scratch:
@@ -34,7 +34,7 @@ class OpenBoundary(NamedTuple):
         return 1
 
     def effective_distance_limit(self) -> float:
-        return 0.0
+        return math.inf
 
     def has_strain(self) -> bool:
         return False

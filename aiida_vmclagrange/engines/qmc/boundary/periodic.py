@@ -8,7 +8,7 @@ import numpy as np
 from aiida_vmclagrange.engines.qmc.basis import gaussians, moments
 from aiida_vmclagrange.engines.qmc.basis.channels import radial
 from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell
-from aiida_vmclagrange.engines.qmc.boundary import ewald, lattice, lattice_sums
+from aiida_vmclagrange.engines.qmc.boundary import ewald, lattice, lattice_sums, plane_waves
 from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, Gradients
 from aiida_vmclagrange.engines.qmc.boundary.images import fill_images
 from aiida_vmclagrange.engines.qmc.boundary.lattice_sums import LatticeSums, Scratch, tail_of
@@ -18,6 +18,7 @@ from aiida_vmclagrange.engines.qmc.simd.compiled import inlined
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Precision, Vector, if_less, sqrt
 from aiida_vmclagrange.model.orbitals import System
 from aiida_vmclagrange.model.record import Array
+from aiida_vmclagrange.model.shared_terms import NUCLEAR_RANGE
 
 _NEGLIGIBLE_POTENTIAL = 1e-7
 # `effective_distance` ends at this fraction of `pair_range`, the integral of (1 - t^4)^2 from 0 to 1.
@@ -70,12 +71,14 @@ class PeriodicBoundary(NamedTuple):
         sums = ewald.tabulate(system.cell, system.charges, precision)
         pair_range = float(abs(np.linalg.det(system.cell)) ** (1 / 3) / 2)
         cores = max(ecp.reach(_NEGLIGIBLE_POTENTIAL) for ecp in set(system.ecps))
-        images = lattice.tabulate(system.cell, max(pair_range, sums.reach, cores), precision)
+        images = lattice.tabulate(system.cell, max(pair_range, sums.reach, cores, NUCLEAR_RANGE), precision)
         return cls(np.array(system.positions, precision, order="C"), images, sums, pair_range, cores)
 
-    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, is_jastrow: bool) -> LatticeSums:
+    def tabulate(
+        self, shells: Sequence[PlacedShell], sizes: Array, waves: Array | None = None
+    ) -> LatticeSums:
         cell = self.lattice.frame[:3, :3].astype(float)
-        return lattice_sums.tabulate(cell, self.nuclei, shells, sizes, without_means=is_jastrow)
+        return lattice_sums.tabulate(cell, self.nuclei, shells, sizes, waves)
 
     def scratch_for(self, *bases: LatticeSums) -> Scratch:
         return lattice_sums.scratch_for(*bases)
@@ -126,6 +129,7 @@ class PeriodicBoundary(NamedTuple):
             for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
                 terms, points = tail_of(basis, tail, work)
                 moments.add_values(terms, points, work.moments, out)
+        plane_waves.values(basis.waves, self.displacement(point, vector(self.nuclei, 0)), out)
 
     def basis_derivatives(
         self,
@@ -151,6 +155,8 @@ class PeriodicBoundary(NamedTuple):
             for tail in range(basis.atoms[atom, 3], basis.atoms[atom, 4]):
                 terms, points = tail_of(basis, tail, work)
                 moments.add_derivatives(terms, points, work.moments, out, gradients, laplacians)
+        x = self.displacement(point, vector(self.nuclei, 0))
+        plane_waves.derivatives(basis.waves, x, out, gradients, laplacians)
 
     def basis_values_and_gradient(
         self,
@@ -183,6 +189,8 @@ class PeriodicBoundary(NamedTuple):
                     terms, points, work.moments, seeds, out, strain_gradient
                 )
                 add_to(gradients, atom, 1.0, gradient)
+        x = self.displacement(point, vector(self.nuclei, 0))
+        plane_waves.values_and_gradient(basis.waves, x, seeds, out, gradients)
 
     def basis_pull_back(
         self,
@@ -217,6 +225,8 @@ class PeriodicBoundary(NamedTuple):
                 )
                 for kind in range(2):
                     add_to(out[kind], atom, 1.0, gradients[kind])
+        x = self.displacement(point, vector(self.nuclei, 0))
+        plane_waves.pull_back(basis.waves, x, seeds, along, adjoints, out, strain_gradient)
 
     def coulomb_sum(self, local: Array, positions: Array, gradients: Gradients) -> Lanes:
         nuclei, images, energy = self.nuclei, self.images_within(self.local_reach), 0.0

@@ -47,14 +47,15 @@ class Boundary(Protocol):
     and notices no edit outside the sampler.
     """
 
-    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, is_jastrow: bool) -> Basis:
+    def tabulate(self, shells: Sequence[PlacedShell], sizes: Array, waves: Array | None = None) -> Basis:
         """Return the tables with which kernels evaluate a basis. Only Python calls this.
 
         Args:
             shells: The shells of the basis.
             sizes: For each shell, the magnitude of the factor with which it enters the wavefunction. That
                 decides where its lattice sum may end.
-            is_jastrow: Whether the basis is the Jastrow factor's, and not the orbitals'.
+            waves: For the Jastrow factor's basis, the vectors (wave, 3) of the plane waves that follow its
+                shells. Only a cell has any. For the orbitals' basis it is None.
         """
 
     def scratch_for(self, *bases: Basis) -> Scratch:
@@ -64,7 +65,7 @@ class Boundary(Protocol):
         """Return an upper bound on `images_within`. Only Python calls this."""
 
     def effective_distance_limit(self) -> float:
-        """Return the constant that `effective_distance` reaches, or 0 if it never levels off.
+        """Return the constant that `effective_distance` reaches, which may be infinite.
 
         Only Python calls this.
         """
@@ -82,7 +83,10 @@ class Boundary(Protocol):
         """
 
     def images_within(self, reach: float) -> int:
-        """Return how many images of a `displacement` can be shorter than `reach`, the range of an ECP."""
+        """Return how many images of a `displacement` can be shorter than `reach`.
+
+        That is the range of an ECP, or of a profile of the Jastrow factor.
+        """
 
     def pair_images(self) -> int:
         """Return how many images of a `displacement` can be within the range of `effective_distance`."""

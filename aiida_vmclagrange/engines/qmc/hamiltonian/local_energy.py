@@ -13,8 +13,9 @@ from aiida_vmclagrange.engines.qmc.hamiltonian.core_pairs import core_pairs
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_to, clear, copy, dot, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import kernel
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, as_lanes, as_numbers
-from aiida_vmclagrange.engines.qmc.wavefunction import many_body, two_body
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import NO_JASTROW, Tables, Wavefunction
+from aiida_vmclagrange.engines.qmc.wavefunction import many_body, pair_polynomial
+from aiida_vmclagrange.engines.qmc.wavefunction.jastrow_tables import NO_JASTROW
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Tables, Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 
@@ -39,7 +40,6 @@ class LocalValues(NamedTuple):
         coefficient_gradients: The derivatives by the orbitals' coefficients, (2, *b_shape). ORBITALS.
             Without GEOMETRY it holds only that of ln Psi.
         chi: The Jastrow functions, (electron, function). JASTROW.
-        two_body_derivative: The derivative of ln Psi by ln F. JASTROW.
         one_body_gradients: The derivatives of E_L by the one-body coefficients, (function,). GEOMETRY.
         strain_gradients: The derivatives by a strain that takes nuclei and electrons along, (2, 6). GEOMETRY.
     """
@@ -49,7 +49,6 @@ class LocalValues(NamedTuple):
     nuclear_gradients: Array
     coefficient_gradients: Array
     chi: Array
-    two_body_derivative: Array
     one_body_gradients: Array
     strain_gradients: Array
 
@@ -67,7 +66,7 @@ def _evaluate(
     boundary, determinant, jastrow = tables
     all_work = as_lanes(memory)
     work, jastrow_terms, terms, _ = all_work
-    out, pair, jastrow_gradient = as_lanes(results), jastrow.two_body, jastrow_terms.gradient
+    out, pair, jastrow_gradient = as_lanes(results), jastrow.polynomial, jastrow_terms.gradient
     for group in range(len(all_positions)):
         positions, electrons = as_lanes(all_positions)[group], out.electron_gradients[group]
         gradients = Gradients(electrons, out.nuclear_gradients[group], out.strain_gradients[group])
@@ -78,7 +77,7 @@ def _evaluate(
         clear(jastrow_gradient)
         energy = boundary.coulomb_sum(potentials.local, positions, gradients)
         if pair.form != NO_JASTROW:
-            laplacian, two_body_derivative = two_body.forward(boundary, pair, positions, jastrow_terms)
+            laplacian = pair_polynomial.forward(boundary, pair, positions, jastrow_terms)
             laplacian += many_body.forward(boundary, jastrow, positions, work.scratch, jastrow_terms)
             for i in range(len(positions)):
                 gradient = vector(jastrow_gradient, i)
@@ -86,20 +85,20 @@ def _evaluate(
                 add_to(electrons[LOG], i, 1.0, gradient)
             energy -= 0.5 * laplacian
             if out.chi.size:
-                out.two_body_derivative[group] = two_body_derivative
                 copy(jastrow_terms.chi, out.chi[group])
         energy += determinant.kinetic_energy(boundary, positions, jastrow_gradient, work, terms)
         out.energy[group] = energy
         if backward:
             clear(jastrow_terms.bar_coefficients)
             clear(jastrow_terms.bar_exponents)
+            clear(jastrow_terms.bar_pair_coefficients[0])
         grids, energies = rotations[group * WIDTH :], as_numbers(out.energy)[group]
         quadrature.add_nonlocal(tables, potentials, positions, grids, all_work, backward, energies, gradients)
         if backward:
             determinant.pull_back(boundary, positions, jastrow_gradient, work, terms, gradients)
             if pair.form != NO_JASTROW:
                 many_body.backward(boundary, jastrow, positions, work, jastrow_terms, gradients)
-                two_body.backward(boundary, pair, positions, jastrow_terms, gradients)
+                pair_polynomial.backward(boundary, pair, positions, jastrow_terms, gradients)
                 many_body.add_up(jastrow_terms.bar_coefficients, out.one_body_gradients[group])
         clear(out.coefficient_gradients[group])
         determinant.add_coefficient_gradients(terms, out.coefficient_gradients[group])
@@ -118,7 +117,6 @@ class LocalEnergy:
             (2, len(wavefunction.nuclei), 3),
             (1 + backward if Derivatives.ORBITALS in wanted else 0, *wavefunction.b_shape),
             (electrons, functions if Derivatives.JASTROW in wanted else 0),
-            (),
             (functions if backward else 0,),
             (2, 6),
         )

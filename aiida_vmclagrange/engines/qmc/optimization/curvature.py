@@ -17,9 +17,8 @@ import scipy.linalg
 from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.qmc.simd.groups import in_groups
-from aiida_vmclagrange.engines.qmc.wavefunction.features import PAIR_SHARE, ParameterMatrix, features_at
+from aiida_vmclagrange.engines.qmc.wavefunction.features import FeatureEvaluator, ParameterMatrix
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
-from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
 # The ridge is relative to the diagonals of both Kronecker factors. Modes that are softer move no force.
@@ -40,56 +39,64 @@ def _with_ridge(matrix: Array, ridge: float) -> Array:
 
 
 class KroneckerModel:
-    """A `KroneckerModel` is the quadratic form `tr(D^T A D P)` of a change D (feature, partner).
+    """A `KroneckerModel` is the quadratic form `e^T A e + tr(Q A Q S)` of a change of the parameters.
+
+    Q is the change of `pair`. The vector e is that of the features' factors, plus Q times the partners' mean,
+    which acts as a one-body term. Without atomic terms there is no Q, and the model is H itself.
 
     Args:
-        jastrow: The Jastrow factor, which says which parameters are free.
+        layout: The arrangement of the parameters.
         slopes: A, the mean of the products of the features' gradients, summed over the electrons.
-        partners: P, the mean product of an electron's partners.
-        ridge: The share of its diagonal that is added to A, and to the covariance of the partners.
+        means: The mean of an electron's partners.
+        scatter: S, their covariance.
+        ridge: The share of its diagonal that is added to A and to S.
     """
 
-    def __init__(self, jastrow: Jastrow, slopes: Array, partners: Array, ridge: float) -> None:
-        self._layout, self._means = ParameterMatrix(jastrow), partners[0]
-        means = np.outer(self._means, self._means)
-        scatter = _with_ridge((partners - means)[1:, 1:], ridge)
-        self._slopes, self._partners = _with_ridge(slopes, ridge), means + np.pad(scatter, (1, 0))
-        self._is_whole = jastrow.four_body
+    def __init__(
+        self, layout: ParameterMatrix, slopes: Array, means: Array, scatter: Array, ridge: float
+    ) -> None:
+        self._layout, self._means, self._atomic = layout, means, np.s_[..., layout.shared :]
+        self._slopes, self._scatter = _with_ridge(slopes, ridge), _with_ridge(scatter, ridge)
+        self._atomic_slopes = self._slopes[layout.shared :, layout.shared :]
 
     @cached_property
     def _modes(self) -> tuple[Array, Array]:
-        scatter = (self._partners - np.outer(self._means, self._means))[1:, 1:]
-        variances, axes = scipy.linalg.eigh(scatter, self._slopes[1:, 1:])
+        variances, axes = scipy.linalg.eigh(self._scatter, self._atomic_slopes)
         return axes, 2 / np.add.outer(variances, variances)
 
     @cached_property
-    def _factors(self) -> tuple[Array, Array]:
-        return scipy.linalg.lu_factor(self._layout.restricted(self._slopes, self._partners))
+    def _inverse_slopes(self) -> Array:
+        return np.linalg.inv(self._slopes)
+
+    @cached_property
+    def _inverse_restricted(self) -> Array:
+        return np.linalg.inv(self._layout.restricted(self._atomic_slopes, self._scatter))
 
     def times(self, vectors: Array) -> Array:
         """Return the model's matrix times each of the `vectors` (..., parameter)."""
-        return self._layout.fold(self._slopes @ self._layout.unfold(vectors) @ self._partners)
+        factors, pair = self._layout.unfold(vectors.copy())
+        factors[self._atomic] += pair @ self._means
+        factors = factors @ self._slopes
+        pair = factors[self._atomic][..., None] * self._means + self._atomic_slopes @ pair @ self._scatter
+        return self._layout.fold(factors, pair)
 
     def solve(self, gradients: Array) -> Array:
         """Return the inverse of the model's matrix times each of the `gradients` (..., parameter).
 
-        Without four-body terms the model is only part of a Kronecker product, but is small enough to be
-        formed.
+        Without four-body terms Q is only part of a Kronecker product, but is small enough to be formed.
         """
-        if self._is_whole:
-            return self._solve_product(gradients)
-        return scipy.linalg.lu_solve(self._factors, gradients.T).T
-
-    def _solve_product(self, gradients: Array) -> Array:
-        """Solve with the whole product. The partners' mean acts as a one-body term, and is split off."""
-        matrices, (axes, softness) = self._layout.unfold(gradients), self._modes
-        single = matrices[..., 0].copy()
-        pair = (matrices * (1 + np.eye(len(self._means))) / 2 - single[..., None] * self._means)[..., 1:, 1:]
-        pair = axes.T @ (pair + pair.swapaxes(-1, -2)) / 2 @ axes
-        matrices[..., 1:, 1:] = axes @ (softness * pair) @ axes.T
-        matrices[..., 0] = np.linalg.solve(self._slopes, single.T).T
-        matrices[..., 1:, 0] -= matrices[..., 1:, 1:] @ self._means[1:]
-        return self._layout.pick(matrices)
+        layout, factors = self._layout, gradients[..., : self._layout.features]
+        rest = gradients - layout.fold(factors, factors[self._atomic][..., None] * self._means)
+        if layout.is_full:
+            axes, softness = self._modes
+            pair = layout.unfold(rest)[1] * (1 + np.eye(layout.functions)) / 2
+            pair = axes @ (softness * (axes.T @ pair @ axes)) @ axes.T
+        else:
+            rest[..., layout.features :] = rest[..., layout.features :] @ self._inverse_restricted
+            pair = layout.unfold(rest)[1]
+        factors = factors @ self._inverse_slopes
+        factors[self._atomic] -= pair @ self._means
+        return layout.pick(factors, pair)
 
 
 def _visits(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> tuple[Array, Array]:
@@ -99,7 +106,7 @@ def _visits(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> tuple[Array,
 
 def _rows(values: Array) -> Array:
     """Return the `values` with one last axis for all electrons of all samples."""
-    return values.reshape(*values.shape[:-3], -1)
+    return values.reshape(*values.shape[:-3], math.prod(values.shape[-3:]))
 
 
 class Curvature:
@@ -119,45 +126,56 @@ class Curvature:
     def __init__(
         self, pool: WalkerPool, wavefunction: Wavefunction, visited: float, ridge: float = SMALLEST_RIDGE
     ) -> None:
-        jastrow, electrons = wavefunction.jastrow, wavefunction.electrons
-        assert jastrow is not None
-        self._layout, parameters = ParameterMatrix(jastrow), len(jastrow.free_vector())
-        numbers = electrons * self._layout.size
-        samples = min(visited / electrons, _MOST_NUMBERS / 5 / numbers)
-        visits = pool.run(_visits, wavefunction, math.ceil(samples / pool.walkers))
-        positions, weights = map(np.concatenate, zip(*visits, strict=True))
-        self._model_share = parameters / (parameters + electrons * weights.size)
+        assert wavefunction.jastrow is not None
+        evaluate, electrons = FeatureEvaluator(wavefunction), wavefunction.electrons
+        layout, parameters = evaluate.layout, len(wavefunction.jastrow.free_vector())
+        numbers = electrons * (3 * layout.features + layout.functions) + parameters
+        sweeps = math.ceil(min(visited / electrons, _MOST_NUMBERS / numbers) / pool.walkers)
+        positions, weights = map(np.concatenate, zip(*pool.run(_visits, wavefunction, sweeps), strict=True))
+        self._layout, self._model_share = layout, parameters / (parameters + electrons * weights.size)
         weights = np.repeat(weights[:, None] / weights.sum(), electrons, axis=1)
-        step = math.ceil(_NUMBERS_AT_ONCE / (self._layout.size * weights[0].size))
+        step = math.ceil(_NUMBERS_AT_ONCE / (layout.features * weights[0].size))
         self._parts = [
-            (weights[start : start + step], features_at(wavefunction, positions[start : start + step]))
+            (weights[start : start + step], evaluate(positions[start : start + step]))
             for start in range(0, len(weights), step)
         ]
-        slopes, partners, values = self._moments()
-        self.means = self._layout.fold(values)
-        self.model = KroneckerModel(jastrow, slopes, partners / electrons, ridge)
-        self._bare_model = KroneckerModel(jastrow, slopes, partners / electrons, ridge / 100)
+        self.means = sum(own[:, 0].ravel().astype(float) @ features.logs for own, features in self._parts)
+        self._slopes, means, products = self._moments()
+        moments = (
+            self._slopes,
+            means / electrons,
+            products / electrons - np.outer(means, means) / electrons**2,
+        )
+        self.model = KroneckerModel(layout, *moments, ridge)
+        self._bare_model = KroneckerModel(layout, *moments, ridge / 100)
 
-    def _moments(self) -> Array:
-        """Return the mean products of slopes with slopes, partners with partners, and values with partners.
+    def _moments(self) -> list[Array]:
+        """Return the mean products of slopes with slopes, the partners' means, and their mean products.
 
-        They are in double precision, since only the ridge keeps them from being singular.
+        They are summed over the electrons in double precision, since only the ridge keeps them from being
+        singular.
         """
-        sums = np.zeros((3, self._layout.size, self._layout.size))
+        sums: list[Array] = [np.zeros(())] * 3
         for weights, features in self._parts:
-            values, slopes, partners = (_rows(part * np.sqrt(weights)).astype(float) for part in features)
-            sums += sum(axis @ axis.T for axis in slopes), partners @ partners.T, values @ partners.T
-        sums[2, :, 1:] *= PAIR_SHARE
+            roots = np.sqrt(weights.ravel(), dtype=float)
+            slopes, partners = _rows(features.slopes) * roots, _rows(features.partners) * roots
+            terms = sum(axis @ axis.T for axis in slopes), partners @ roots, partners @ partners.T
+            sums = [total + term for total, term in zip(sums, terms, strict=True)]
         return sums
 
     def _sampled_times(self, vector: Array) -> Array:
-        change = self._layout.unfold(vector).astype(self._parts[0][0].dtype)
-        total = np.zeros(change.shape)
-        for weights, features in self._parts:
+        """Return the sampled H times the `vector`. A holds all that involves no partners."""
+        factors, pair = self._layout.unfold(vector)
+        by_factors, by_pair, precision = self._slopes @ factors, np.zeros(pair.shape), self._parts[0][0].dtype
+        factors, pair = factors.astype(precision), pair.astype(precision)
+        for weights, features in self._parts if self._layout.functions else ():
             slopes, partners = _rows(features.slopes), _rows(features.partners)
-            drifts = np.einsum("kmr,mr->kr", slopes, change @ partners) * weights.ravel()
-            total += np.einsum("kmr,kr->mr", slopes, drifts) @ partners.T
-        return self._layout.fold(total)
+            atomic = slopes[:, self._layout.shared :]
+            drifts = np.einsum("kmr,mr->kr", atomic, pair @ partners) * weights.ravel()
+            by_factors += (slopes @ drifts[..., None]).sum(axis=0).ravel()
+            drifts += factors @ slopes * weights.ravel()
+            by_pair += np.einsum("kmr,kr->mr", atomic, drifts) @ partners.T
+        return self._layout.fold(by_factors, by_pair)
 
     def times(self, vector: Array) -> Array:
         """Return H times the `vector` (parameter,). The fewer the samples, the more H leans on the model."""
@@ -186,9 +204,6 @@ class Curvature:
 
     def log_change(self, vector: Array) -> float:
         """Return the standard deviation of what this change of the parameters adds to ln Psi."""
-        change = self._layout.unfold(vector).astype(self._parts[0][0].dtype)
-        change[:, 1:] *= PAIR_SHARE
-        terms = (part.values * np.tensordot(change, part.partners, 1) for _, part in self._parts)
-        logs = np.concatenate([own.sum(axis=(0, 2)) for own in terms])
+        logs = np.concatenate([features.logs @ vector for _, features in self._parts])
         weights = np.concatenate([weights[:, 0] for weights, _ in self._parts])
-        return float(np.sqrt(np.cov(logs.ravel(), aweights=weights.ravel())))
+        return float(np.sqrt(np.cov(logs, aweights=weights.ravel())))

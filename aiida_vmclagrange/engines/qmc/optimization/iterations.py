@@ -60,7 +60,7 @@ def minimize_energy(
                 if sums["samples"].sum() < samples:
                     yield fraction, Outcome(replace(jastrow, unfinished=gradient.condensed(sums)), False)
             found, earlier = gradient.estimate_gradient(sums), {}
-            step = newton_step(curvature, found.halves, excess, parameters.caution)
+            step = newton_step(curvature, found.halves, excess, parameters.caution, jastrow)
             del curvature  # the next one would otherwise be built beside it
             trace.append(Iteration(*found[:3], step.excess, step.noise, found.samples))
             convergence.check_not_diverged(trace)

@@ -16,7 +16,7 @@ from aiida_vmclagrange.engines.qmc.estimators.regression import Products
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
 from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.qmc.simd.groups import in_groups
-from aiida_vmclagrange.engines.qmc.wavefunction.features import Features, ParameterMatrix, features_at
+from aiida_vmclagrange.engines.qmc.wavefunction.features import FeatureEvaluator, Features
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.lattice import deformation
 from aiida_vmclagrange.model.record import Array
@@ -40,34 +40,40 @@ class MixedSums(NamedTuple):
     by_walker: dict[str, Array]
 
 
-def _owners(wavefunction: Wavefunction) -> Array:
-    """Return the atom of each Jastrow function."""
-    assert wavefunction.jastrow is not None
-    return wavefunction.jastrow.per_function()[0]
+def _owners(wavefunction: Wavefunction, features: Features) -> Array:
+    """Return whether each atomic feature is on each atom, as (atom, feature)."""
+    assert wavefunction.layout is not None
+    owners = wavefunction.layout.owners[: len(features.partners)]
+    return np.equal.outer(np.arange(len(wavefunction.nuclei)), owners)
 
 
 def warped_log_derivatives(
     wavefunction: Wavefunction, positions: Array, features: Features, factors: Array
-) -> Array:
-    """Return dO/dR under the space warp, summed over the samples, as (atom, 3, feature, partner).
+) -> tuple[Array, Array]:
+    """Return dO/dR under the space warp, summed over the samples. It is unfolded, with leading axes (atom, 3).
 
     The `features` are those at the grouped `positions`, and `factors` (group, lane) multiplies each sample.
     """
-    shares = space_warp.shares(wavefunction, positions)
-    followers = (shares * factors[:, None].astype(shares.dtype))[:, None] * features.partners
-    slopes = features.slopes.reshape(-1, followers[0, 0].size)
-    moved = (slopes @ followers.reshape(-1, slopes.shape[1]).T).reshape(3, -1, *followers.shape[:2])
+    shares = space_warp.shares(wavefunction, positions) * factors[:, None].astype(positions.dtype)
+    (atoms, *_), shared, owners = shares.shape, features.nuclear.shape[1], _owners(wavefunction, features)
+    slopes, followers = features.slopes.reshape(3, -1, shares[0].size), shares[:, None] * features.partners
+    singles = (slopes @ shares.reshape(atoms, -1).T).transpose(2, 0, 1)
+    pairs = slopes[:, shared:] @ followers.reshape(-1, slopes.shape[2]).T
+    pairs = pairs.reshape(3, owners.shape[1], *owners.shape).transpose(2, 0, 1, 3)
+    singles[..., :shared] += np.einsum("gfakw,gw->akf", features.nuclear, factors.astype(positions.dtype))
     # A function goes along with its own atom. The shares of an electron add up to one.
-    moved[:, np.arange(1, moved.shape[1]), _owners(wavefunction)] -= moved[:, 1:].sum(axis=2)
-    return moved.transpose(2, 0, 1, 3)
+    singles[..., shared:] -= owners[:, None] * singles[..., shared:].sum(axis=0)
+    return singles, pairs - owners[:, None, :, None] * pairs.sum(axis=0)
 
 
-def _warped_along(wavefunction: Wavefunction, positions: Array, features: Features, change: Array) -> Array:
-    """Return dO/dR under the space warp along one `change` (feature, partner), as (component, sample)."""
-    pulls = features.slopes * np.tensordot(change, features.partners, 1)
+def warped_along(
+    wavefunction: Wavefunction, positions: Array, features: Features, change: tuple[Array, Array]
+) -> Array:
+    """Return dO/dR under the space warp along one unfolded `change`, as (component, sample)."""
+    pulls, shared = features.slopes * features.factors(*change), features.nuclear.shape[1]
     moved = np.einsum("agew,kgew->akgw", space_warp.shares(wavefunction, positions), pulls.sum(axis=1))
-    is_own = np.equal.outer(np.arange(len(moved)), _owners(wavefunction))
-    moved -= np.tensordot(is_own, pulls[:, 1:].sum(axis=3), (1, 1))
+    moved -= np.tensordot(_owners(wavefunction, features), pulls[:, shared:].sum(axis=3), (1, 1))
+    moved += np.einsum("gfakw,f->akgw", features.nuclear, change[0][:shared])
     return moved.reshape(wavefunction.nuclei.size, -1)
 
 
@@ -75,39 +81,38 @@ class StrainedLogs:
     """`StrainedLogs` takes the derivative of O by a strain by forward differences, but for a constant."""
 
     def __init__(self, wavefunction: Wavefunction) -> None:
-        assert wavefunction.jastrow is not None
-        self._layout = ParameterMatrix(wavefunction.jastrow)
         steps = _STRAIN_STEP * np.eye(6)[: 6 * wavefunction.boundary.has_strain()]
-        self._strained = [(wavefunction.strained(step), deformation(step)) for step in steps]
+        self._strained = [
+            (FeatureEvaluator(wavefunction.strained(step)), deformation(step)) for step in steps
+        ]
 
     def __call__(self, positions: Array, logs: Array) -> Iterator[Array]:
         """Yield the derivative (sample, parameter) for each strain. A molecule has none.
 
         `logs` is O (sample, parameter) at the grouped `positions`.
         """
-        for wavefunction, matrix in self._strained:
-            features = features_at(wavefunction, space_warp.deformed(positions, matrix))
-            yield (features.log_derivatives(self._layout) - logs) / _STRAIN_STEP
+        for evaluator, matrix in self._strained:
+            yield (evaluator.logs(space_warp.deformed(positions, matrix)) - logs) / _STRAIN_STEP
 
 
 def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int, step: Array) -> MixedSums:
     """Return the sums of M over so many `sweeps` of the `walk`. Each walker's are along the `step`."""
-    assert wavefunction.jastrow is not None
-    layout, step = ParameterMatrix(wavefunction.jastrow), step.astype(wavefunction.precision)
+    evaluate = FeatureEvaluator(wavefunction)
+    layout, step = evaluate.layout, step.astype(wavefunction.precision)
     local_energy = LocalEnergy(wavefunction, Derivatives.GEOMETRY | Derivatives.ORBITALS)
     strained = StrainedLogs(wavefunction)
     products, whole, by_walker = Products(), dict[str, Array](), dict[str, Array]()
     for positions, rotations, weights, _ in walk.samples(wavefunction, sweeps, SWEEPS_AT_ONCE):
-        local, features = local_energy(positions, rotations), features_at(wavefunction, positions)
+        local, features = local_energy(positions, rotations), evaluate(positions)
         warp = space_warp.derivatives(wavefunction, positions, local.electron_gradients)
         weight, energies = weights.ravel(), local.energy.ravel()
         deviations = 2 * weight * (energies - np.average(energies, weights=weight))
-        logs = features.log_derivatives(layout)
+        logs = features.logs
 
         # dO/dx is summed with the deviations for the whole M, and taken along the step for each sample.
         warped_logs = warped_log_derivatives(wavefunction, positions, features, in_groups(deviations))
-        summed = {"positions": layout.fold(warped_logs).reshape(-1, len(step))}
-        stepped = {"positions": _warped_along(wavefunction, positions, features, layout.unfold(step))}
+        summed = {"positions": layout.fold(*warped_logs).reshape(-1, len(step))}
+        stepped = {"positions": warped_along(wavefunction, positions, features, layout.unfold(step))}
         if strains := [(deviations.astype(own.dtype) @ own, own @ step) for own in strained(positions, logs)]:
             summed["strain"], stepped["strain"] = map(np.array, zip(*strains, strict=True))
 

@@ -8,6 +8,7 @@ the least excess, as a Kalman filter does.
 from typing import NamedTuple
 
 from aiida_vmclagrange.engines.qmc.optimization.curvature import Curvature
+from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
 _TOLERANCE = 0.1
@@ -33,7 +34,9 @@ class Step(NamedTuple):
     noise: float
 
 
-def newton_step(curvature: Curvature, halves: Array, expected_excess: float, caution: int) -> Step:
+def newton_step(
+    curvature: Curvature, halves: Array, expected_excess: float, caution: int, jastrow: Jastrow
+) -> Step:
     """Return the step for one iteration.
 
     Args:
@@ -41,6 +44,7 @@ def newton_step(curvature: Curvature, halves: Array, expected_excess: float, cau
         halves: The gradients of two independent halves of the samples, (2, parameter).
         expected_excess: The excess that the last step was expected to leave, or infinity at the start.
         caution: How often the step is halved.
+        jastrow: The factor that takes the step.
     """
     first, second = (curvature.solve(gradient, _TOLERANCE) for gradient in halves)
     direction = -(first + second) / 2
@@ -48,8 +52,9 @@ def newton_step(curvature: Curvature, halves: Array, expected_excess: float, cau
     measured = -float(direction @ halves.mean(axis=0)) / 2 - noise
     doubt = _DOUBT * noise / len(direction) ** 0.5
     excess = min(max(expected_excess, measured - doubt), max(measured, 0.0) + doubt)
+    two_body = abs(direction[0]) if jastrow.form == "paper" else 0.0
     overshoot = max(
-        curvature.log_change(direction) / _LARGEST_LOG_CHANGE, abs(direction[0]) / _LARGEST_TWO_BODY_CHANGE
+        curvature.log_change(direction) / _LARGEST_LOG_CHANGE, two_body / _LARGEST_TWO_BODY_CHANGE
     )
     share = 1 / max(1 + noise / excess, overshoot) / 2**caution
     left = (1 - share) ** 2 * excess + share**2 * (noise + _MODEL_ERROR * excess)

@@ -20,7 +20,8 @@ from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, kernel, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, as_lanes, if_less
 from aiida_vmclagrange.engines.qmc.wavefunction import electron_move
 from aiida_vmclagrange.engines.qmc.wavefunction.electron_move import MoveState
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import NO_JASTROW, Tables, Wavefunction
+from aiida_vmclagrange.engines.qmc.wavefunction.jastrow_tables import NO_JASTROW
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Tables, Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 # Each electron makes so many attempts of either kind in a sweep.
@@ -62,7 +63,7 @@ def _move_electron(
         choice = uniforms[len(normals) + attempt if jump else attempt]
         new, odds = propose(tables.boundary, proposal, old, vector(normals, attempt), choice, jump)
         ratio, new_exponent = electron_move.attempt(tables, positions, state, i, new)
-        if tables.jastrow.two_body.form != NO_JASTROW:
+        if tables.jastrow.polynomial.form != NO_JASTROW:
             odds *= exp_capped(2 * (new_exponent - exponent))
         proximity = tables.determinant.node_proximity_after(i, state.determinant)
         new_guide = _guiding_factor(proximity, guiding_scale)

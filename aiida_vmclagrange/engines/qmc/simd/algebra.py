@@ -4,6 +4,8 @@ Each walker has its own small matrices, for which BLAS is not suited. The shapes
 lanes, and a `Vector` is a tuple of x, y and z.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
@@ -144,20 +146,48 @@ def in_panels(matrix: Array, precision: Precision) -> Array:
     return padded.reshape(len(padded) // _PANEL, _PANEL, matrix.shape[1]).transpose(0, 2, 1).copy()
 
 
+@inlined
+def _multiply_panel(panel: Array, values: Array, out: Array, row: int) -> None:
+    a = b = c = d = e = f = 0.0
+    for k in range(len(panel)):
+        x, column = values[k], panel[k]
+        a, b, c = a + column[0] * x, b + column[1] * x, c + column[2] * x
+        d, e, f = d + column[3] * x, e + column[4] * x, f + column[5] * x
+    # The rows of padding are written to the last true row, which then overwrites them.
+    last = len(out) - 1
+    out[min(row + 5, last)], out[min(row + 4, last)] = f, e
+    out[min(row + 3, last)], out[min(row + 2, last)] = d, c
+    out[min(row + 1, last)], out[row] = b, a
+
+
 @routine
 def multiply(panels: Array, values: Array, out: Array) -> None:
     """Set `out = matrix @ values`, where `panels` is `in_panels(matrix)` and the other two are vectors."""
     for p in range(len(panels)):
-        a = b = c = d = e = f = 0.0
-        for k in range(panels.shape[1]):
-            x, column = values[k], panels[p, k]
-            a, b, c = a + column[0] * x, b + column[1] * x, c + column[2] * x
-            d, e, f = d + column[3] * x, e + column[4] * x, f + column[5] * x
-        # The rows of padding are written to the last true row, which then overwrites them.
-        row, last = _PANEL * p, len(out) - 1
-        out[min(row + 5, last)], out[min(row + 4, last)] = f, e
-        out[min(row + 3, last)], out[min(row + 2, last)] = d, c
-        out[min(row + 1, last)], out[row] = b, a
+        _multiply_panel(panels[p], values, out, _PANEL * p)
+
+
+class Banded(NamedTuple):
+    """A `Banded` matrix keeps of each of its `panels` only a few columns, which start at one of `firsts`."""
+
+    panels: Array
+    firsts: Array
+
+
+def in_bands(matrix: Array, precision: Precision) -> Banded:
+    """Return a matrix that all walkers share without the zeros on either side of its panels."""
+    panels = in_panels(matrix, precision)
+    used = [np.flatnonzero(panel.any(axis=1)) for panel in panels]
+    width = max((np.ptp(own) + 1 for own in used if len(own)), default=0)
+    firsts = np.array([own.min(initial=matrix.shape[1] - width) for own in used], dtype=np.int64)
+    return Banded(np.take_along_axis(panels, (firsts[:, None] + np.arange(width))[..., None], 1), firsts)
+
+
+@routine
+def multiply_banded(matrix: Banded, values: Array, out: Array) -> None:
+    """Set `out = matrix @ values`, where the other two are vectors."""
+    for p in range(len(matrix.panels)):
+        _multiply_panel(matrix.panels[p], values[matrix.firsts[p] :], out, _PANEL * p)
 
 
 @routine

@@ -1,7 +1,7 @@
 """This module says how the wavefunction changes when one electron moves. Every sweep is built from it.
 
-A group of walkers starts with `place_electrons` and `refresh`. Then each electron takes a `begin`, any number
-of `attempt` and `accept`, and a `finish`. Its attempts share the costly part of the Jastrow factor. A move
+A group of walkers starts with `place_electrons` and `refresh`. Then each electron in turn takes a `begin`, any
+number of `attempt` and `accept`, and a `finish`. Its attempts share the costly part of the Jastrow factor. A move
 with a drift takes `begin_drift` and `attempt_drift` in the place of an `attempt`.
 
 In all functions `positions` is (electron, 3) in bohr, `i` is the moving electron, and `new` is the point that
@@ -15,10 +15,16 @@ from aiida_vmclagrange.engines.qmc.boundary.protocol import BasisWork, combinati
 from aiida_vmclagrange.engines.qmc.simd.algebra import add_scaled, inner, plus, set_where, vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import inlined, routine
 from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector
+from aiida_vmclagrange.engines.qmc.wavefunction import profiles
 from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import State
-from aiida_vmclagrange.engines.qmc.wavefunction.many_body import add_up, couple_to_others
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import NO_JASTROW, Tables, Wavefunction
-from aiida_vmclagrange.engines.qmc.wavefunction.two_body import pair_sum, pair_sum_and_drift
+from aiida_vmclagrange.engines.qmc.wavefunction.jastrow_tables import NO_JASTROW
+from aiida_vmclagrange.engines.qmc.wavefunction.many_body import (
+    add_up,
+    couple_to_other_spin,
+    couple_to_others,
+)
+from aiida_vmclagrange.engines.qmc.wavefunction.pair_sums import Partners, pair_sum, pair_sum_and_drift
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Tables, Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 
@@ -31,13 +37,17 @@ class MoveState(NamedTuple):
     chi_total: Array  # their sum over the electrons; from `begin` to `finish`, without the moving one
     chi_coefficients: Array  # what multiplies the moving electron's chi in J
     new_chi: Array  # chi at the point of the last attempt
+    unlike: Array  # the share of the other spin in `chi_coefficients`
+    pair_coefficients: Array  # (spin, electron, n): those of the pair polynomial
+    new_pair_coefficients: Array  # those at the point of the last attempt, as the `own` of `pair_sum`
 
 
 def move_state(wavefunction: Wavefunction) -> MoveState:
     """Return new memory for the moves of one group of walkers."""
     n, m = wavefunction.electrons, wavefunction.jastrow_functions
-    arrays = (wavefunction.empty(*shape) for shape in ((n, m), (m,), (m,), (m,)))
-    return MoveState(wavefunction.determinant.move_state(), wavefunction.basis_work(), *arrays)
+    arrays = (wavefunction.empty(*shape) for shape in ((n, m), (m,), (m,), (m,), (m,)))
+    pairs = wavefunction.pair_coefficients(1, n)[0], wavefunction.pair_coefficients(2, 1)
+    return MoveState(wavefunction.determinant.move_state(), wavefunction.basis_work(), *arrays, *pairs)
 
 
 @inlined
@@ -47,6 +57,7 @@ def place_electrons(tables: Tables, positions: Array, state: MoveState) -> None:
     determinant.place_electrons(boundary, positions, state.work, state.determinant)
     for i in range(len(positions)):
         boundary.basis_values(jastrow.basis, vector(positions, i), state.work.scratch, state.chi[i])
+        profiles.values(boundary, jastrow.polynomial, vector(positions, i), state.pair_coefficients, i)
 
 
 @inlined
@@ -57,14 +68,28 @@ def refresh(tables: Tables, state: MoveState) -> None:
 
 
 @inlined
+def _partners(tables: Tables, positions: Array, state: MoveState, i: int) -> Partners:
+    return Partners(positions, state.pair_coefficients, tables.jastrow.polynomial.ups, i)
+
+
+@inlined
+def _exponent(tables: Tables, positions: Array, state: MoveState, i: int, point: Vector, chi: Array) -> Lanes:
+    """Return the exponent of electron i at `point`, where the Jastrow functions are `chi`."""
+    partners, own = _partners(tables, positions, state, i), state.new_pair_coefficients
+    pairs = pair_sum(tables.boundary, tables.jastrow.polynomial, point, partners, own)
+    return pairs + inner(state.chi_coefficients, chi)
+
+
+@inlined
 def begin(tables: Tables, positions: Array, state: MoveState, i: int) -> Lanes:
     """Prepare the attempts of electron i, and return its exponent."""
     jastrow, exponent = tables.jastrow, 0.0
-    if jastrow.two_body.form != NO_JASTROW:
+    if jastrow.polynomial.form != NO_JASTROW:
+        couple_to_other_spin(jastrow, state.chi, i, state.new_chi, state.unlike)
         couple_to_others(jastrow.pair, state.chi_total, state.chi[i], state.chi_total, state.chi_coefficients)
         add_scaled(state.chi_coefficients, 1.0, jastrow.one_body)
-        exponent = inner(state.chi_coefficients, state.chi[i])
-        exponent += pair_sum(tables.boundary, jastrow.two_body, vector(positions, i), positions, i)
+        add_scaled(state.chi_coefficients, 1.0, state.unlike)
+        exponent = _exponent(tables, positions, state, i, vector(positions, i), state.chi[i])
     return exponent
 
 
@@ -73,10 +98,9 @@ def attempt(tables: Tables, positions: Array, state: MoveState, i: int, new: Vec
     """Return the ratio of `Determinant.try_move` and the electron's exponent, if it went to `new`."""
     boundary, determinant, jastrow = tables
     ratio, exponent = determinant.try_move(boundary, i, new, state.work, state.determinant), 0.0
-    if jastrow.two_body.form != NO_JASTROW:
+    if jastrow.polynomial.form != NO_JASTROW:
         boundary.basis_values(jastrow.basis, new, state.work.scratch, state.new_chi)
-        exponent = inner(state.chi_coefficients, state.new_chi)
-        exponent += pair_sum(boundary, jastrow.two_body, new, positions, i)
+        exponent = _exponent(tables, positions, state, i, new, state.new_chi)
     return ratio, exponent
 
 
@@ -86,11 +110,12 @@ def _with_jastrow(
 ) -> tuple[Lanes, Vector]:
     """Return the exponent of electron i at `point`, and the determinant's `drift` plus grad J."""
     (boundary, _, jastrow), exponent = tables, 0.0
-    if jastrow.two_body.form != NO_JASTROW:
+    if jastrow.polynomial.form != NO_JASTROW:
         exponent, gradient = combination_and_gradient(
             boundary, jastrow.basis, point, state.work, state.chi_coefficients, state.new_chi
         )
-        pairs, slope = pair_sum_and_drift(boundary, jastrow.two_body, point, positions, i)
+        partners, own = _partners(tables, positions, state, i), state.new_pair_coefficients
+        pairs, slope = pair_sum_and_drift(boundary, jastrow.polynomial, point, partners, own, state.work)
         exponent, drift = exponent + pairs, plus(plus(drift, 1.0, gradient), 1.0, slope)
     return exponent, drift
 
@@ -123,6 +148,11 @@ def accept(tables: Tables, positions: Array, state: MoveState, i: int, new: Vect
         set_where(accepted, new[axis], point, axis)
     for m in range(len(chi)):
         set_where(accepted, state.new_chi[m], chi, m)
+    for spin in range(2):
+        for n in range(state.pair_coefficients.shape[2]):
+            set_where(
+                accepted, state.new_pair_coefficients[0, spin, 0, n], state.pair_coefficients[spin, i], n
+            )
 
 
 @inlined

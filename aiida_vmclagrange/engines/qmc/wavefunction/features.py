@@ -1,22 +1,21 @@
-"""This module gives the derivatives of ln Psi by the Jastrow factor's free parameters, in factorised form.
+"""This module gives the derivatives O of ln Psi by the Jastrow factor's free parameters, in factorised form.
 
-Each electron has a vector of *features*: first its share of `d ln Psi / d ln F`, then each function chi at
-its position. It also has a vector of *partners*: first 1, for the terms of one electron, then the sum of each
-chi over the other electrons. So a change of the parameters is a matrix D (feature, partner), which
-`ParameterMatrix` forms. It changes the gradient of ln Psi by an electron by `slopes . D . partners`, where
-the slopes are the gradients of that electron's features.
+The first parameters each multiply one *feature*: the shared ones those of `shared_features.py`, and the atomic
+one-body coefficients the functions chi. The others form the symmetric matrix `pair`, which couples an
+electron's chi to its *partners*, the sums of each chi over the other electrons. The *slopes* are the features'
+gradients by one electron.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Boundary, Scratch
+from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, Boundary, Scratch
 from aiida_vmclagrange.engines.qmc.simd.algebra import vector
 from aiida_vmclagrange.engines.qmc.simd.compiled import kernel
-from aiida_vmclagrange.engines.qmc.simd.lanes import as_lanes
-from aiida_vmclagrange.engines.qmc.wavefunction import two_body
-from aiida_vmclagrange.engines.qmc.wavefunction.trial import JastrowTables, JastrowTerms, Wavefunction
+from aiida_vmclagrange.engines.qmc.simd.lanes import as_lanes, by_walker
+from aiida_vmclagrange.engines.qmc.wavefunction.shared_features import SharedFeatures
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
 
@@ -25,42 +24,48 @@ PAIR_SHARE = 0.5
 
 
 class ParameterMatrix:
-    """A `ParameterMatrix` converts between `Jastrow.free_vector()` and matrices (feature, partner).
+    """A `ParameterMatrix` converts between `Jastrow.free_vector()` and the features' factors and `pair`.
 
-    All its methods keep any leading axes. `size` is the number of features, which is also that of partners.
+    All its methods keep any leading axes.
+
+    Attributes:
+        shared: The number of shared features, which come first.
+        functions: The number of atomic features, which is also that of partners.
+        features: The number of all features.
+        is_full: Whether every element of `pair` is free.
     """
 
     def __init__(self, jastrow: Jastrow) -> None:
-        self.size = 1 + len(jastrow.one_body)
-        self._rows, self._columns = (1 + indices for indices in jastrow.pair_indices())
+        self.shared, self.functions = len(jastrow.shared_vector()), len(jastrow.one_body)
+        self.features, self.is_full = self.shared + self.functions, jastrow.four_body
+        self._rows, self._columns = jastrow.pair_indices()
         self._off_diagonal = self._rows != self._columns
 
-    def unfold(self, vectors: Array) -> Array:
-        """Return the matrix for each vector of parameters, with each pair coefficient in both its places."""
-        matrices = np.zeros((*vectors.shape[:-1], self.size, self.size), vectors.dtype)
-        matrices[..., 0], pairs = vectors[..., : self.size], vectors[..., self.size :]
+    def unfold(self, vectors: Array) -> tuple[Array, Array]:
+        """Return the features' factors and the matrix `pair`, which has each coefficient in both its places."""
+        matrices = np.zeros((*vectors.shape[:-1], self.functions, self.functions), vectors.dtype)
+        pairs = vectors[..., self.features :]
         matrices[..., self._rows, self._columns] = matrices[..., self._columns, self._rows] = pairs
-        return matrices
+        return vectors[..., : self.features], matrices
 
     def _take(self, matrices: Array, rows: Array, columns: Array) -> Array:
-        return matrices.reshape(*matrices.shape[:-2], -1).take(rows * self.size + columns, axis=-1)
+        flat = matrices.reshape(*matrices.shape[:-2], self.functions**2)
+        return flat.take(rows * self.functions + columns, axis=-1)
 
-    def pick(self, matrices: Array) -> Array:
-        """Return the vector of parameters in each matrix. This is the inverse of `unfold`."""
-        return np.concatenate([matrices[..., 0], self._take(matrices, self._rows, self._columns)], axis=-1)
+    def pick(self, factors: Array, matrices: Array) -> Array:
+        """Return the vectors of parameters. This is the inverse of `unfold`."""
+        return np.concatenate([factors, self._take(matrices, self._rows, self._columns)], axis=-1)
 
-    def fold(self, matrices: Array) -> Array:
-        """Turn derivatives by a matrix into those by the parameters. This is the transpose of `unfold`."""
-        vectors = self.pick(matrices)
-        vectors[..., self.size :] += self._off_diagonal * self._take(matrices, self._columns, self._rows)
+    def fold(self, factors: Array, matrices: Array) -> Array:
+        """Turn derivatives by factors and matrices into those by the parameters. This transposes `unfold`."""
+        vectors = self.pick(factors, matrices)
+        vectors[..., self.features :] += self._off_diagonal * self._take(matrices, self._columns, self._rows)
         return vectors
 
     def restricted(self, left: Array, right: Array) -> Array:
-        """Return the matrix of the map `v -> fold(left @ unfold(v) @ right)`, for symmetric factors."""
-        rows = np.concatenate([np.arange(self.size), self._rows])
-        columns = np.pad(self._columns, (self.size, 0))
-        mirrored = np.pad(self._off_diagonal, (self.size, 0))
-        places = (rows, columns, np.ones_like(mirrored)), (columns, rows, mirrored)
+        """Return the matrix of the map `pair -> left @ pair @ right` on the free elements, folded."""
+        everywhere = np.ones_like(self._off_diagonal)
+        places = (self._rows, self._columns, everywhere), (self._columns, self._rows, self._off_diagonal)
         terms = (
             left[np.ix_(a, c)] * right[np.ix_(b, d)] * np.outer(first, second)
             for a, b, first in places
@@ -68,56 +73,90 @@ class ParameterMatrix:
         )
         return sum(terms, np.zeros(()))
 
+    def log_derivatives(self, shared: Array, chi: Array) -> Array:
+        """Return O (sample, parameter), given its grouped `shared` part and `chi` (electron, function)."""
+        chi = np.ascontiguousarray(by_walker(chi[:, :, : self.functions]))
+        totals = chi.sum(axis=1, keepdims=True)
+        products = chi.swapaxes(1, 2) @ (PAIR_SHARE * (totals - chi))
+        return self.fold(np.hstack([by_walker(shared), totals[:, 0]]), products)
+
 
 @kernel
-def _evaluate(
+def _functions(
     boundary: Boundary,
-    tables: JastrowTables,
+    basis: Basis,
     all_positions: Array,
     scratch: Scratch,
-    memory: JastrowTerms,
-    results: Array,
+    spare: Array,
+    chi: Array,
+    slopes: Array,
 ) -> None:
-    work, terms, out = as_lanes(scratch), as_lanes(memory), as_lanes(results)
-    chi, gradients = terms.chi[0], terms.chi_gradients[0]
     for group in range(len(all_positions)):
-        positions = as_lanes(all_positions)[group]
+        positions, out, gradients = (
+            as_lanes(all_positions)[group],
+            as_lanes(chi)[group],
+            as_lanes(slopes)[group],
+        )
         for i in range(len(positions)):
             point = vector(positions, i)
-            boundary.basis_derivatives(tables.basis, point, work, chi, gradients, terms.chi_laplacians[0])
-            share, slope = two_body.parameter_derivatives(boundary, tables.two_body, positions, i)
-            out[0, 0, group, i] = PAIR_SHARE * share
-            for m in range(len(chi)):
-                out[0, 1 + m, group, i] = chi[m]
-            for axis in range(3):
-                out[1 + axis, 0, group, i] = slope[axis]
-                for m in range(len(chi)):
-                    out[1 + axis, 1 + m, group, i] = gradients[m, axis]
+            boundary.basis_derivatives(basis, point, as_lanes(scratch), out[i], gradients[i], as_lanes(spare))
 
 
 class Features(NamedTuple):
-    """`Features` holds the features, their slopes and the partners of every electron in some samples.
+    """`Features` holds O and its gradients on some samples. A last axis `...` is (group, electron, lane).
 
-    The last three axes of each array are the group, the electron and the lane.
+    Attributes:
+        logs: O itself, as (sample, parameter).
+        slopes: The features' gradients by each electron, (3, feature, ...).
+        partners: The partners of each electron, (partner, ...).
+        nuclear: The shared features' gradients by the nuclei, grouped (feature, atom, 3).
     """
 
-    values: Array  # (feature, ...)
-    slopes: Array  # (3, feature, ...)
-    partners: Array  # (partner, ...)
+    logs: Array
+    slopes: Array
+    partners: Array
+    nuclear: Array
 
-    def log_derivatives(self, layout: ParameterMatrix) -> Array:
-        """Return O = d ln Psi / dp for each free parameter p, as (sample, parameter)."""
-        values, partners = self.values.transpose(1, 3, 0, 2), self.partners.transpose(1, 3, 2, 0)
-        products = np.ascontiguousarray(values) @ np.ascontiguousarray(partners)
-        products[..., 1:] *= PAIR_SHARE
-        return layout.fold(products.reshape(-1, layout.size, layout.size))
+    def factors(self, change: Array, matrix: Array) -> Array:
+        """Return what multiplies each slope (feature, ...) for a change of the parameters, given unfolded."""
+        factors = np.empty(self.slopes.shape[1:], self.slopes.dtype)
+        factors[...] = change[:, None, None, None]
+        factors[len(change) - len(matrix) :] += np.tensordot(matrix, self.partners, 1)
+        return factors
 
 
-def features_at(wavefunction: Wavefunction, positions: Array) -> Features:
-    """Return the features at the grouped `positions` (electron, 3)."""
-    out = wavefunction.empty(4, 1 + wavefunction.jastrow_functions, len(positions), wavefunction.electrons)
-    work = wavefunction.basis_work().scratch, wavefunction.jastrow_terms()
-    _evaluate(wavefunction.boundary, wavefunction.tables.jastrow, positions, *work, out)
-    partners = out[0].sum(axis=2, keepdims=True) - out[0]
-    partners[0] = 1
-    return Features(out[0], out[1:], partners)
+class FeatureEvaluator:
+    """A `FeatureEvaluator` evaluates O for one wavefunction, at grouped positions (electron, 3).
+
+    Attributes:
+        layout: The arrangement of the parameters.
+        shared: The evaluator of the shared features.
+    """
+
+    def __init__(self, wavefunction: Wavefunction) -> None:
+        assert wavefunction.jastrow is not None
+        self._wavefunction, self._scratch = wavefunction, wavefunction.basis_work().scratch
+        self.layout, self.shared = ParameterMatrix(wavefunction.jastrow), SharedFeatures(wavefunction)
+
+    def _functions(self, positions: Array) -> tuple[Array, Array]:
+        wavefunction, shape = self._wavefunction, (*positions.shape[:2], self._wavefunction.jastrow_functions)
+        spare, chi, gradients = (wavefunction.empty(*own) for own in (shape[2:], shape, (*shape, 3)))
+        tables = wavefunction.boundary, wavefunction.tables.jastrow.basis
+        _functions(*tables, positions, self._scratch, spare, chi, gradients)
+        return chi, gradients
+
+    def logs(self, positions: Array, chi: Array | None = None) -> Array:
+        """Return O as (sample, parameter). `chi` is that of `LocalValues`, if it is known."""
+        chi = self._functions(positions)[0] if chi is None else chi
+        return self.layout.log_derivatives(*self.shared(positions, chi), chi)
+
+    def __call__(self, positions: Array) -> Features:
+        """Return O and its gradients."""
+        (chi, gradients), layout = self._functions(positions), self.layout
+        values, by_electrons, by_nuclei = self.shared(positions, chi, gradients)
+        slopes = self._wavefunction.empty(3, layout.features, *positions.shape[:2])
+        slopes[:, : layout.shared] = by_electrons.transpose(3, 1, 0, 2, 4)
+        slopes[:, layout.shared :] = gradients[:, :, : layout.functions].transpose(3, 2, 0, 1, 4)
+        atomic = np.ascontiguousarray(np.moveaxis(chi[:, :, : layout.functions], 2, 0))
+        partners = atomic.sum(axis=2, keepdims=True) - atomic
+        return Features(layout.log_derivatives(values, chi), slopes, partners, by_nuclei)

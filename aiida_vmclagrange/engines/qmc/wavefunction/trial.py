@@ -1,9 +1,6 @@
 """This module turns orbitals and a Jastrow factor into the tables that the kernels read.
 
-The trial wavefunction is `Psi = D exp(J)`, where D is a `Determinant`. With chi the vector of the Jastrow
-factor's atom-centred functions, and u its two-body function,
-
-    J = sum_i one_body . chi(r_i) + sum_{i<j} [u(r_ij) + chi(r_i) . pair . chi(r_j)]
+The trial wavefunction is `Psi = D exp(J)`, where D is a `Determinant`, and `jastrow_tables.py` defines J.
 """
 
 import copy
@@ -12,19 +9,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_vmclagrange.engines.qmc.basis.gaussians import PlacedShell
 from aiida_vmclagrange.engines.qmc.boundary.choice import boundary_of
-from aiida_vmclagrange.engines.qmc.boundary.protocol import Basis, BasisWork, Boundary
+from aiida_vmclagrange.engines.qmc.boundary.protocol import BasisWork, Boundary
 from aiida_vmclagrange.engines.qmc.simd import lanes
-from aiida_vmclagrange.engines.qmc.simd.algebra import in_panels
 from aiida_vmclagrange.engines.qmc.wavefunction.determinant.choice import determinant_of
 from aiida_vmclagrange.engines.qmc.wavefunction.determinant.protocol import Determinant
+from aiida_vmclagrange.engines.qmc.wavefunction.jastrow_tables import JastrowLayout, JastrowTables, no_jastrow
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
 from aiida_vmclagrange.model.record import Array
 
-NO_JASTROW, PADE, EXPONENTIAL = -1, 0, 1
-_FORMS = {"pade": PADE, "exponential": EXPONENTIAL}
 # A coefficient or a coordinate of this size costs single precision two of its seven digits.
 _LARGEST_COEFFICIENT, _FURTHEST_BOHR = 30.0, 100.0
 
@@ -37,29 +31,6 @@ def safe_precision(*determinants: Orbitals) -> lanes.Precision:
     cancels = any(np.abs(np.hstack(own.occupied)).max() > _LARGEST_COEFFICIENT for own in determinants)
     is_far = any(np.abs(own.system.positions).max() > _FURTHEST_BOHR for own in determinants)
     return np.float64 if cancels or is_far else np.float32
-
-
-class PairFunction(NamedTuple):
-    """A `PairFunction` holds the parameters of the two-body function u.
-
-    Attributes:
-        form: `PADE` or `EXPONENTIAL`, or `NO_JASTROW` if the wavefunction has no Jastrow factor.
-        f: The parameter F, an inverse range in 1/bohr.
-        plateau: The value at which u levels off in a cell. It is subtracted, so that far images add nothing.
-    """
-
-    form: int
-    f: float
-    plateau: float
-
-
-class JastrowTables(NamedTuple):
-    """`JastrowTables` holds the Jastrow factor. Without one, it has no functions."""
-
-    basis: Basis  # the functions chi
-    one_body: Array  # (function,)
-    pair: Array  # (function, function), in the panels that `multiply` reads
-    two_body: PairFunction
 
 
 class Tables(NamedTuple):
@@ -80,30 +51,15 @@ class JastrowTerms(NamedTuple):
     chi: Array  # (electron, function)
     chi_gradients: Array  # (electron, function, 3)
     chi_laplacians: Array  # (electron, function)
-    chi_coefficients: Array  # (electron, function): one_body + pair . (the sum of the other electrons' chi)
+    chi_coefficients: Array  # (electron, function): what multiplies this electron's chi in J
     bar_coefficients: Array
     exponents: Array  # (electron,): the sum of all terms of J in which this electron appears
     bar_exponents: Array
     gradient: Array  # (electron, 3): grad J
-    spare: Array  # (3, function): room for three vectors
-
-
-def _jastrow_tables(jastrow: Jastrow | None, boundary: Boundary, precision: lanes.Precision) -> JastrowTables:
-    if jastrow is None:
-        basis = boundary.tabulate([], np.zeros(0), is_jastrow=True)
-        pair = in_panels(np.zeros((0, 0)), precision)
-        return JastrowTables(basis, np.zeros(0, precision), pair, PairFunction(NO_JASTROW, 1.0, 0.0))
-    shells = [
-        PlacedShell(atom, jastrow.shells[index][1], jastrow.exponents[[index]], np.ones(1))
-        for atom, index in jastrow.placed_shells()
-    ]
-    plateau = jastrow.pair_term(boundary.effective_distance_limit())
-    return JastrowTables(
-        boundary.tabulate(shells, np.ones(len(shells)), is_jastrow=True),
-        np.array(jastrow.one_body, precision),
-        in_panels(jastrow.pair, precision),
-        PairFunction(_FORMS[jastrow.two_body_form], float(jastrow.two_body), plateau),
-    )
+    spare: Array  # (4, function): room for four vectors
+    pair_coefficients: Array  # (5, spin, electron, n): the pair polynomial's, their gradients and Laplacians
+    bar_pair_coefficients: Array
+    moments: Array  # (4, spin, electron, n): the pair polynomial's, and their gradients
 
 
 class Wavefunction:
@@ -119,6 +75,7 @@ class Wavefunction:
 
     Attributes:
         tables: What the kernels read.
+        layout: How the Jastrow factor's parameters enter those, or None without a factor.
         nuclei: The positions of the nuclei (atom, 3), in bohr and in the kernels' precision.
         electrons: The number of electrons.
         b_shape: The shape of B, the derivative of the energy by the orbitals' coefficients.
@@ -135,7 +92,9 @@ class Wavefunction:
         self.precision, self.determinant_locality = precision, determinant_locality
         self.boundary = boundary = boundary_of(orbitals, precision)
         self.determinant = determinant_of(orbitals, boundary, precision)
-        self.tables = Tables(boundary, self.determinant, _jastrow_tables(jastrow, boundary, precision))
+        self.layout = layout = jastrow and JastrowLayout(jastrow, orbitals, boundary, precision)
+        factor = layout.tables(jastrow) if jastrow and layout else no_jastrow(boundary, precision)
+        self.tables = Tables(boundary, self.determinant, factor)
         self.nuclei = np.array(self.system.positions, precision, order="C")
         self.electrons, self.b_shape = sum(orbitals.electrons), self.determinant.b_shape()
 
@@ -143,6 +102,10 @@ class Wavefunction:
     def jastrow_functions(self) -> int:
         """The number of functions chi."""
         return len(self.tables.jastrow.one_body)
+
+    def pair_coefficients(self, copies: int, electrons: int) -> Array:
+        """Return new memory for `copies` of the pair polynomial's coefficients, each (spin, electron, n)."""
+        return self.empty(copies, 2, electrons, self.tables.jastrow.polynomial.constants.shape[1])
 
     def empty(self, *shape: int) -> Array:
         """Return a new array of this `shape` in the kernels' precision, with a last axis for the lanes."""
@@ -156,8 +119,9 @@ class Wavefunction:
     def jastrow_terms(self) -> JastrowTerms:
         """Return new memory for the Jastrow factor's share of the local energy."""
         n, m = self.electrons, self.jastrow_functions
-        shapes = (n, m), (n, m, 3), (n, m), (n, m), (n, m), (n,), (n,), (n, 3), (3, m)
-        return JastrowTerms(*(self.empty(*shape) for shape in shapes))
+        shapes = (n, m), (n, m, 3), (n, m), (n, m), (n, m), (n,), (n,), (n, 3), (4, m)
+        pairs = (self.pair_coefficients(copies, n) for copies in (5, 5, 4))
+        return JastrowTerms(*(self.empty(*shape) for shape in shapes), *pairs)
 
     def strained(self, voigt: Array) -> Self:
         """Return the wavefunction with the same coefficients in a cell that has the strain `voigt` (6,)."""
@@ -165,7 +129,8 @@ class Wavefunction:
         return type(self)(orbitals, self.jastrow, self.precision, self.determinant_locality)
 
     def with_jastrow(self, jastrow: Jastrow) -> Self:
-        """Return the wavefunction with the same determinant and another Jastrow factor."""
-        other, tables = copy.copy(self), _jastrow_tables(jastrow, self.boundary, self.precision)
+        """Return the wavefunction with the same determinant and other free parameters of its Jastrow factor."""
+        assert self.layout is not None
+        other, tables = copy.copy(self), self.layout.tables(jastrow)
         other.jastrow, other.tables = jastrow, self.tables._replace(jastrow=tables)
         return other

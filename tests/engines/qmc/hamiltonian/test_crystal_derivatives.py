@@ -15,15 +15,15 @@ from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, 
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.qmc.wavefunction.amplitude import log_amplitudes
 from aiida_vmclagrange.engines.qmc.wavefunction.atomic_orbitals import atomic_orbitals
-from aiida_vmclagrange.engines.qmc.wavefunction.features import ParameterMatrix, features_at
+from aiida_vmclagrange.engines.qmc.wavefunction.features import FeatureEvaluator
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import InputError
 from aiida_vmclagrange.model.basis import Ecp, Shell, ecp_curve
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
-from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.lattice import deformation
 from aiida_vmclagrange.model.orbitals import OrbitalGradient, Orbitals, System
 from tests import exact
+from tests.engines.qmc.factors import random_jastrow
 from tests.engines.qmc.walking import metropolis_walk
 
 GEOMETRY = [[0.1, 0.0, -0.2], [0.9, 0.7, 0.3], [-0.6, 0.8, -0.5]]
@@ -33,6 +33,8 @@ THIN = np.array([[3.1, 0.2, 0.0], [1.1, 6.9, 0.3], [-0.4, 2.0, 9.0]])
 SETUPS = {
     "triclinic": (["O", "H", "H"], TRICLINIC, "dzvp-molopt-sr-gth", (4,), "medium", "pade"),
     "thin, open shell, f functions": (["Cl", "H", "H"], THIN, "cc-pvtz", (5, 4), "small", "exponential"),
+    "triclinic, shared terms": (["O", "H", "H"], TRICLINIC, "dzvp-molopt-sr-gth", (4,), "medium", "dtn"),
+    "thin, open shell, shared terms": (["Cl", "H", "H"], THIN, "cc-pvdz", (5, 4), "small", "dtn"),
     "no Jastrow factor": (["C", "H", "H"], np.diag([5.0, 5.5, 6.0]), "cc-pvdz", (3,), None, None),
 }
 
@@ -42,11 +44,7 @@ def random_state(symbols, cell, basis, electrons, size, form, precision=np.float
     rng = np.random.default_rng(0)
     system = replace(exact.make_system(symbols, GEOMETRY, basis), cell=cell)
     orbitals = Orbitals(system, tuple(rng.normal(size=(system.ao_count, count)) for count in electrons))
-    jastrow = size and Jastrow.initial(system.symbols, size, form, True)
-    if jastrow:
-        jastrow = jastrow.with_free_vector(
-            jastrow.free_vector() + rng.normal(scale=0.03, size=len(jastrow.free_vector()))
-        )
+    jastrow = size and random_jastrow(system, size, form, form != "dtn")
     wavefunction = Wavefunction(orbitals, jastrow, precision)
     walk = metropolis_walk(wavefunction, 2 * WIDTH)
     walk.advance(wavefunction, 10)
@@ -221,7 +219,7 @@ def test_derivatives_by_parameters(state):
     if not state.jastrow:
         pytest.skip("no parameters")
     wavefunction, positions = Wavefunction(state.orbitals, state.jastrow), grouped(state.positions)
-    vector, layout = state.jastrow.free_vector(), ParameterMatrix(state.jastrow)
+    vector, evaluate = state.jastrow.free_vector(), FeatureEvaluator(wavefunction)
     direction = direction_like(vector)
 
     def log(h):
@@ -229,16 +227,42 @@ def test_derivatives_by_parameters(state):
         return log_amplitudes(wavefunction.with_jastrow(moved), positions)
 
     def change(at):
-        return features_at(wavefunction, grouped(at)).log_derivatives(layout) @ direction
+        return evaluate.logs(grouped(at)) @ direction
 
     np.testing.assert_allclose(np.diff(change(state.positions)), np.diff(difference(log)), atol=1e-5)
-    features, shift = features_at(wavefunction, positions), direction_like(state.positions[0])
+    features, shift = evaluate(positions), direction_like(state.positions[0])
     slopes = np.einsum(
-        "kmgiw,mn,ngiw,ik->gw", features.slopes, layout.unfold(direction), features.partners, shift
+        "kmgiw,mgiw,ik->gw", features.slopes, features.factors(*evaluate.layout.unfold(direction)), shift
     )
     np.testing.assert_allclose(
         slopes.ravel(), difference(lambda h: change(state.positions + h * shift)), atol=1e-5
     )
+    system, shift, shared = state.orbitals.system, direction_like(wavefunction.nuclei), evaluate.layout.shared
+
+    def moved(h):
+        orbitals = replace(state.orbitals, system=replace(system, positions=system.positions + h * shift))
+        return FeatureEvaluator(Wavefunction(orbitals, state.jastrow)).logs(positions)[:, :shared]
+
+    np.testing.assert_allclose(along(features.nuclear, shift), difference(moved), atol=1e-5)
+
+
+def test_the_plane_waves_are_those_of_the_model():
+    state = random_state(*SETUPS["thin, open shell, shared terms"])
+    without = replace(state.jastrow, shared=state.jastrow.shared.for_boundary(False))
+    logs = [
+        log_amplitudes(Wavefunction(state.orbitals, own), grouped(state.positions))
+        for own in (state.jastrow, without)
+    ]
+    length, steps = state.orbitals.system.volume ** (1 / 3), np.indices((13, 13, 13)).reshape(3, -1).T - 6
+    waves = 2 * np.pi * steps[steps.any(axis=1)] @ np.linalg.inv(THIN).T
+    q = np.linalg.norm(waves, axis=1) * length / (2 * np.pi)
+    weights = state.jastrow.shared.plane_waves @ [q**-2, q**0, q**2] * np.maximum(1 - (q / 2.3) ** 2, 0) ** 3
+    i, j = np.triu_indices(state.positions.shape[1], 1)
+    expected = (
+        np.cos((state.positions[:, i] - state.positions[:, j]) @ waves.T).sum(axis=1) @ weights / (2 * length)
+    )
+    assert np.abs(expected).max() > 0.01
+    np.testing.assert_allclose(np.subtract(*logs), expected, atol=1e-9)
 
 
 def assert_same(found, expected, tolerance):

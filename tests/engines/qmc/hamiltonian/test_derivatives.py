@@ -11,16 +11,16 @@ from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG
 from aiida_vmclagrange.engines.qmc.estimators import space_warp
 from aiida_vmclagrange.engines.qmc.hamiltonian import ecp
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
-from aiida_vmclagrange.engines.qmc.optimization.mixed_derivatives import warped_log_derivatives
+from aiida_vmclagrange.engines.qmc.optimization.mixed_derivatives import warped_along, warped_log_derivatives
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.qmc.wavefunction.atomic_orbitals import atomic_orbitals
-from aiida_vmclagrange.engines.qmc.wavefunction.features import ParameterMatrix, features_at
+from aiida_vmclagrange.engines.qmc.wavefunction.features import FeatureEvaluator
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction, safe_precision
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
-from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import OrbitalGradient, Orbitals
 from aiida_vmclagrange.model.parameters import ScfParameters
 from tests import exact
+from tests.engines.qmc.factors import random_jastrow
 from tests.engines.qmc.plain import PlainWavefunction
 from tests.engines.qmc.walking import metropolis_walk
 
@@ -30,8 +30,10 @@ CHECKED = [3, 2 * WIDTH - 1]
 SETUPS = {
     "g functions": (["O", "H", "H"], "cc-pvqz", (4,), "medium", "pade", True),
     "open shell, s and p channels": (["Cl", "N", "H"], "cc-pvdz", (7, 5), "small", "exponential", False),
+    "shared terms": (["O", "H", "H"], "cc-pvdz", (4,), "medium", "dtn", False),
+    "open shell, shared and atomic terms": (["Cl", "N", "H"], "cc-pvdz", (7, 5), "small", "dtn", True),
     "i functions": (["O", "H", "H"], "cc-pv6z", (2,), None, None, None),
-    "one electron": (["Li", "H", "H"], "cc-pvdz", (1, 0), "small", "pade", True),
+    "one electron": (["Li", "H", "H"], "cc-pvdz", (1, 0), "small", "dtn", True),
     "no down electron": (["H", "H", "H"], "cc-pvdz", (3, 0), "small", "pade", True),
     "no Jastrow factor": (["C", "H", "H"], "cc-pvtz", (3,), None, None, None),
 }
@@ -44,11 +46,7 @@ def state(request):
     rng = np.random.default_rng(0)
     system = exact.make_system(symbols, GEOMETRY, basis)
     orbitals = Orbitals(system, tuple(rng.normal(size=(system.ao_count, count)) for count in electrons))
-    jastrow = size and Jastrow.initial(system.symbols, size, form, four_body)
-    if jastrow:
-        jastrow = jastrow.with_free_vector(
-            jastrow.free_vector() + rng.normal(scale=0.03, size=len(jastrow.free_vector()))
-        )
+    jastrow = size and random_jastrow(system, size, form, four_body)
     wavefunction = Wavefunction(orbitals, jastrow)
     walk = metropolis_walk(wavefunction, 2 * WIDTH)
     walk.advance(wavefunction, 10)
@@ -147,24 +145,22 @@ def test_derivatives_by_orbitals(state):
 
 
 def log_derivatives(wavefunction, positions):
-    return features_at(wavefunction, grouped(positions)).log_derivatives(
-        ParameterMatrix(wavefunction.jastrow)
-    )
+    return FeatureEvaluator(wavefunction).logs(grouped(positions))
 
 
 def test_derivatives_by_parameters(state):
     if not state.jastrow:
         pytest.skip("no parameters")
-    vector, layout = state.jastrow.free_vector(), ParameterMatrix(state.jastrow)
-    wavefunction = Wavefunction(state.orbitals, state.jastrow)
-    features = features_at(wavefunction, grouped(state.positions))
-    analytic = features.log_derivatives(layout)
+    vector, wavefunction = state.jastrow.free_vector(), Wavefunction(state.orbitals, state.jastrow)
+    evaluate = FeatureEvaluator(wavefunction)
+    features = evaluate(grouped(state.positions))
+    analytic = features.logs
 
     def shifted(shift):
         moved = vector + np.pad(shift, (0, len(vector) - len(shift)))
         return log_psi(state, jastrow=state.jastrow.with_free_vector(moved))
 
-    check(analytic[:, :1], shifted)
+    check(analytic[:, : evaluate.layout.shared], shifted)
     check(analytic, shifted, count=100)
 
     # The gradient has a kernel of its own.
@@ -172,13 +168,13 @@ def test_derivatives_by_parameters(state):
     sums = JastrowGradientSums(
         SimpleNamespace(walkers=SimpleNamespace(count=count), energy=0.0), wavefunction
     )
-    sums.add(SimpleNamespace(weights=np.ones((1, count))), state.local)
+    sums.add(SimpleNamespace(weights=np.ones((1, count)), positions=grouped(state.positions)), state.local)
     np.testing.assert_allclose(
         sums.sums()["deviation_log"], state.local.energy.reshape(-1, 1) * analytic, atol=1e-8
     )
 
     change = np.random.default_rng(0).normal(size=len(vector))
-    slopes = np.einsum("kmgiw,mn,ngiw->gikw", features.slopes, layout.unfold(change), features.partners)
+    slopes = np.einsum("kmgiw,mgiw->gikw", features.slopes, features.factors(*evaluate.layout.unfold(change)))
     check(
         by_walker(slopes),
         lambda d: log_derivatives(wavefunction, state.positions + d)[CHECKED] @ change,
@@ -186,8 +182,8 @@ def test_derivatives_by_parameters(state):
 
 
 def test_local_energy_by_one_body_terms(state):
-    if not state.jastrow:
-        pytest.skip("no parameters")
+    if not state.jastrow or state.jastrow.is_transferable:
+        pytest.skip("no atomic terms")
 
     def shifted(shift):
         moved = replace(state.jastrow, one_body=state.jastrow.one_body + shift)
@@ -270,7 +266,7 @@ def test_space_warp(state):
 def test_parameters_under_the_space_warp(state):
     if not state.jastrow:
         pytest.skip("no parameters")
-    system, layout = state.orbitals.system, ParameterMatrix(state.jastrow)
+    system = state.orbitals.system
     shares = np.linalg.norm(state.positions[:, :, None] - system.positions, axis=3) ** -4.0
     shares /= shares.sum(axis=2, keepdims=True)
 
@@ -280,9 +276,12 @@ def test_parameters_under_the_space_warp(state):
 
     change = np.random.default_rng(0).normal(size=len(state.jastrow.free_vector()))
     wavefunction, positions = Wavefunction(state.orbitals, state.jastrow), grouped(state.positions)
-    features = features_at(wavefunction, positions)
+    evaluate = FeatureEvaluator(wavefunction)
+    features, layout = evaluate(positions), evaluate.layout
     analytic = [
-        layout.fold(warped_log_derivatives(wavefunction, positions, features, grouped(only))) @ change
+        layout.fold(*warped_log_derivatives(wavefunction, positions, features, grouped(only))) @ change
         for only in np.eye(len(state.positions))
     ]
     check(np.array(analytic), moved)
+    along = warped_along(wavefunction, positions, features, layout.unfold(change))
+    np.testing.assert_allclose(along.T.reshape(np.shape(analytic)), analytic, atol=1e-9)

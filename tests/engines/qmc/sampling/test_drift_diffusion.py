@@ -10,24 +10,20 @@ from aiida_vmclagrange.engines.qmc.sampling.drift_diffusion import DriftDiffusio
 from aiida_vmclagrange.engines.qmc.sampling.propagator import Trajectory
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
-from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import Orbitals
 from tests import exact
 from tests.engines.qmc import plain
+from tests.engines.qmc.factors import random_jastrow
 from tests.engines.qmc.walking import metropolis_walk
 
 
-@pytest.mark.parametrize("form", [None, "pade"])
+@pytest.mark.parametrize("form", [None, "pade", "dtn"])
 def test_steps_equal_the_plain_twin(form):
     """The cores overlap and have s and p channels, and the step is long, so that every branch is taken."""
     rng, time_step, steps = np.random.default_rng(0), 0.3, 2
     system = exact.make_system(["Cl", "N", "H"], [[0.1, 0.0, -0.2], [0.7, 0.5, 0.1], [-0.6, 0.8, -0.5]])
     orbitals = Orbitals(system, tuple(rng.normal(size=(system.ao_count, count)) for count in (4, 3)))
-    jastrow = form and Jastrow.initial(system.symbols, "small", form, True)
-    if jastrow:
-        jastrow = jastrow.with_free_vector(
-            jastrow.free_vector() + rng.normal(scale=0.03, size=len(jastrow.free_vector()))
-        )
+    jastrow = form and random_jastrow(system, "small", form)
     wavefunction, twin = Wavefunction(orbitals, jastrow), plain.PlainWavefunction(orbitals, jastrow)
     walkers = metropolis_walk(wavefunction, 2 * WIDTH).walkers
     start, same = by_walker(walkers.positions).copy(), copy.deepcopy(walkers.rng)

@@ -7,20 +7,16 @@ from aiida_vmclagrange.engines.qmc.sampling.metropolis import JUMPS, LOCAL_MOVES
 from aiida_vmclagrange.engines.qmc.sampling.walkers import Walkers
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
-from aiida_vmclagrange.model.jastrow import Jastrow
 from tests import exact
 from tests.engines.qmc import plain
+from tests.engines.qmc.factors import random_jastrow
 
 
-@pytest.mark.parametrize("form", [None, "pade", "exponential"])
+@pytest.mark.parametrize("form", [None, "pade", "exponential", "dtn"])
 def test_sweeps_equal_the_plain_twin(form):
     rng, count, sweeps, attempts = np.random.default_rng(0), 2 * WIDTH, 2, JUMPS + LOCAL_MOVES
     orbitals = exact.case_orbitals("nh2-lda-cc-pvdz")
-    jastrow = form and Jastrow.initial(orbitals.system.symbols, "medium", form, True)
-    if jastrow:
-        jastrow = jastrow.with_free_vector(
-            jastrow.free_vector() + rng.normal(scale=0.03, size=len(jastrow.free_vector()))
-        )
+    jastrow = form and random_jastrow(orbitals.system, "medium", form)
     wavefunction, twin = Wavefunction(orbitals, jastrow), plain.PlainWavefunction(orbitals, jastrow)
     start = by_walker(Walkers(wavefunction, np.random.SeedSequence(0), count).positions)
     normals = rng.normal(size=(count, sweeps, wavefunction.electrons, attempts, 3))

@@ -43,7 +43,7 @@ class Disguised(NamedTuple):
         OpenBoundary.image,
     )
 
-    def tabulate(self, shells, sizes, is_jastrow):
+    def tabulate(self, shells, sizes, waves=None):
         return gaussians.tabulate(self.box.nuclei + self.offset, shells)
 
     def displacement(self, point, origin):

@@ -126,7 +126,7 @@ class SlaterDeterminants(NamedTuple):
         coefficients[0, :up], coefficients[1, :down] = orbitals.occupied[0].T, orbitals.occupied[-1].T
         sizes = np.maximum.reduceat(np.linalg.norm(coefficients, axis=1).max(axis=0), first_functions(shells))
         return cls(
-            boundary.tabulate(shells, sizes, is_jastrow=False),
+            boundary.tabulate(shells, sizes),
             coefficients,
             np.array([algebra.in_panels(matrix, precision) for matrix in coefficients]),
             np.array([algebra.in_panels(matrix.T, precision) for matrix in coefficients]),
