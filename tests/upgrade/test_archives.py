@@ -16,6 +16,7 @@ from tests.running import InProcessShell, assert_exact, statuses
 from tests.upgrade.record import COMPARE, FEW, FILES, FIXED, LABEL
 from tests.upgrade.releases import FOLDER, RELEASES, missing, recorded
 from tests.upgrade.surface import node_classes
+from tests.workflows.inputs.test_forms import created, form_of
 
 
 class Upgraded(InProcessShell):
@@ -91,6 +92,14 @@ def test_a_run_has_the_papers_form_and_keeps_it(shell):
     assert "  form: paper\n" in shell("run", "h2.xyz", "--jastrow-from", run.uuid, "--dry-run").stdout
     for earlier in run, load_run("interrupted"):
         assert ForcesWorkChain.get_builder_from_run(earlier).optimize.parameters["form"] == "paper"
+
+
+def test_a_new_builder_takes_the_form_of_the_earlier_work_that_is_put_on_it(shell):
+    run = load_run(shell.shown["run"]["uuid"])
+    builder = ForcesWorkChain.get_builder_from_protocol(run.inputs.structure)
+    builder.basis, builder.ecp = run.inputs.basis, run.inputs.ecp
+    builder.previous = {name: run.outputs[name] for name in ("orbitals", "jastrow")}
+    assert (form_of(builder), form_of(created(builder).inputs)) == (("dtn", True), ("paper", True))
 
 
 def test_label_in_the_new_form_starts_afresh_and_says_how_to_go_on(shell, monkeypatch):
