@@ -53,7 +53,8 @@ def test_the_stress_reaches_the_json_the_terminal_ase_and_a_data_set(calculated,
     stress = np.array(result["stress"]["unbiased"]["value"])
     assert result["method"]["basis"] == "dzvp-molopt-sr-gth" and "why_no_stress" not in result
     assert result["pressure"]["unbiased"]["value"] == pytest.approx(-stress[:3].mean())
-    assert "Stress in GPa" in result_text(result)
+    assert "Stress in GPa" in result_text(result) and "Jastrow factor small (dtn)," in result_text(result)
+    assert (result["method"]["jastrow_form"], result["method"]["four_body"]) == ("dtn", False)
     export([run], tmp_path / "set.extxyz")
     for own in atoms, ase.io.read(tmp_path / "set.extxyz"):
         assert own.get_stress() == pytest.approx(stress * units.Hartree / units.Bohr**3)

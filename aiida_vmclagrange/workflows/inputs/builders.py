@@ -41,7 +41,8 @@ def system_inputs(
 
 
 def _request_inputs(request: Request, roles: Iterable[Role]) -> Inputs:
-    inputs = ports.limit_inputs(request.settings) | ({} if request.seed is None else {"seed": request.seed})
+    inputs: Inputs = ports.limit_inputs(request.settings)
+    inputs |= {} if request.seed is None else {"seed": request.seed}
     for role in roles:
         inputs[f"{role}_code"] = code = request.code(role)
         steps = (*STEPS[role], *["dmc"] * (role == "vmc" and request.settings.runs_step("dmc")))

@@ -43,7 +43,8 @@ def _with_factor(run: CheckedRun, size: str, four_body: bool) -> CheckedRun:
     if run.request.settings.method == "dmc":
         raise InputError("A parameter study ranks Jastrow factors by VMC: leave out --method dmc.")
     settings = run.request.settings.with_step("optimize", size=size, four_body=four_body)
-    return run._replace(request=replace(run.request, settings=settings))
+    chosen = tuple(name for name in run.request.chosen if name != "four_body")
+    return run._replace(request=replace(run.request, settings=settings, chosen=chosen))
 
 
 def parameter_study_inputs(
