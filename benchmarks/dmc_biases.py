@@ -21,7 +21,7 @@ Row = list[str]
 # Full CI at the basis-set limit, as in tests/exact.py.
 H2, H2_ENERGY, H2_FORCE = Atoms("H2", [[0, 0, 0], [0, 0, 0.85]]), -1.16829, -0.05430
 # Spin, energy in hartree, and steps to take. Annaberdiyev et al., J. Chem. Theory Comput. 16, 1482 (2020).
-ATOMS = {"C": (2, -5.4052, 3e6), "N": (3, -9.7551, 5e6), "O": (2, -15.8696, 7e6)}
+ATOMS = {"C": (2, -5.4052, 3e6), "N": (3, -9.7551, 5e6), "O": (2, -15.8696, 7e6), "Cl": (1, -14.9188, 7e6)}
 
 
 def row(title: str, result: Forces, atom: int = 1, energy: float = 0.0, known: float = 0.0) -> Row:
@@ -40,10 +40,12 @@ def row(title: str, result: Forces, atom: int = 1, energy: float = 0.0, known: f
 
 
 def exact(work: Path) -> Iterator[Row]:
-    """Yield the errors of DMC for H2 and for the atoms C, N and O."""
+    """Yield the errors of DMC for H2, and for the atoms at the time step of `balanced` and at zero."""
     yield row("H2", Trial(work, H2).dmc(3e7), 1, H2_ENERGY, H2_FORCE)
     for symbol, (spin, energy, steps) in ATOMS.items():
-        yield row(symbol, Trial(work, Atoms(symbol), "hf", spin).dmc(steps), 0, energy)
+        trial = Trial(work, Atoms(symbol), "hf", spin)
+        yield row(symbol, trial.dmc(steps), 0, energy)
+        yield row(f"{symbol}, extrapolated", trial.dmc(3 * steps, extrapolate=True), 0, energy)
 
 
 def estimators(work: Path) -> Iterator[Row]:

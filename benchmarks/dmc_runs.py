@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from systems import system_of
+from systems import optimization_of, system_of
 from threadpoolctl import threadpool_limits
 
 from aiida_vmclagrange.analysis.jackknife import assemble
@@ -91,7 +91,7 @@ class Trial:
         symbols = self.orbitals.system.symbols
         if self.size == "cusp":
             return OptimizeParameters().cusp_only(symbols)
-        settings = OptimizeParameters(size=self.size, force_error=1e-3, seed=self.seed)
+        settings = optimization_of(self.orbitals.system, size=self.size, force_error=1e-3, seed=self.seed)
         return self._kept(
             Jastrow, lambda: optimize(self.orbitals, settings.cusp_only(symbols), settings, 1).jastrow
         )

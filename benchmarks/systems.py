@@ -2,7 +2,7 @@
 
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,7 +15,7 @@ from aiida_vmclagrange.formats.geometry.structures import read_structure
 from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.orbitals import BOHR_IN_ANGSTROM, Orbitals, System
-from aiida_vmclagrange.model.parameters import ScfParameters
+from aiida_vmclagrange.model.parameters import OptimizeParameters, ScfParameters
 from aiida_vmclagrange.model.settings import Settings
 
 SETTINGS = Settings()
@@ -40,9 +40,14 @@ class Case(NamedTuple):
         path = Path(__file__).parents[1] / "examples" / self.structure
         return system_of(read_structure(path) if path.exists() else molecule(self.structure), self.basis)
 
-    def cusp_only(self, system: System) -> Jastrow:
-        """Return the Jastrow factor that an optimisation starts from, which has only the cusp term."""
-        return Jastrow.initial(system.symbols, self.jastrow_size, "pade", four_body=True)
+    def optimization(self, system: System, **changes: Any) -> OptimizeParameters:
+        """Return the parameters of an optimisation, in the form that the protocols choose or in `changes`."""
+        return optimization_of(system, size=self.jastrow_size, **changes)
+
+    def cusp_only(self, system: System, **form: Any) -> Jastrow:
+        """Return the Jastrow factor that an optimisation starts from, which has only the cusps."""
+        start = self.optimization(system, **form).cusp_only(system.symbols)
+        return start.placed_on(system.symbols, system.cell is not None)
 
 
 CASES = {
@@ -51,6 +56,12 @@ CASES = {
     "benzene": Case("C6H6", "cc-pvtz", "medium", grid_level=3),
 }
 CRYSTALS = {"c-BN": Case("cbn.extxyz", "dzvp-molopt-sr-gth", "small")}
+
+
+def optimization_of(system: System, **changes: Any) -> OptimizeParameters:
+    """Return the default parameters of an optimisation with these `changes`, and with each `auto` resolved."""
+    parameters = OptimizeParameters.of(SETTINGS.optimize, **changes)
+    return parameters.resolved(system.symbols, system.cell is not None)
 
 
 def system_of(atoms: Atoms, basis: str) -> System:

@@ -66,7 +66,7 @@ class Blocks:
     If `x_local` includes the correction for the Jastrow factor's noise, `sums` also holds w times each of:
 
         jastrow_correction   what that correction has added to dE/dR
-        jastrow_uncertainty  a draw of the error that the noise of the curvature gives the correction
+        jastrow_uncertainty  the part of it beyond first order, which stands for what it may still miss
         jastrow_excess       the energy above its minimum in the Jastrow factor
 
     Correlated sampling adds a column for each neighbouring geometry, with r the ratio of the probabilities:

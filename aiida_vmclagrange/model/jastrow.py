@@ -163,7 +163,7 @@ class Jastrow:
         return self.shared.vector()[: -fixed or None]
 
     def free_vector(self) -> Array:
-        """Return the parameters that are optimised: `shared_vector()`, `one_body` and the free part of `pair`."""
+        """Return the optimised parameters: `shared_vector()`, `one_body` and the free part of `pair`."""
         return np.concatenate([self.shared_vector(), self.one_body, self.pair[self.pair_indices()]])
 
     def with_free_vector(self, vector: Array) -> Self:

@@ -9,12 +9,13 @@ doi:10.1103/PhysRevB.70.235119. With `t = exp(-F r_ij)`, and s the relative spin
                                 + sum_{i<j} sum_I sum_ab d_sab sum_m chi_Iam(r_i) chi_Ibm(r_j)
     plane waves                 sum_{i<j} sum_G sum_k w_k h_k(q) cos(G . r_ij) / L
 
-The shapes `b_n = (n + 1)^2 (t^n / n - t^(n+1) / (n + 1))` have no slope at r = 0, so they keep the cusps. The
-profiles are `p_k = (1 - r^2 / NUCLEAR_RANGE^2)^(4^k)` for k = 1, 2, 3, and zero beyond that range. The *on-site*
-coefficients d couple two shells of equal angular momentum on one atom, in a way that no rotation changes.
+The shapes `b_n = (n + 1)^2 (t^n / n - t^(n+1) / (n + 1))` have no slope at r = 0, so they keep the cusps.
+The profiles are `p_k = (1 - r^2 / NUCLEAR_RANGE^2)^(4^k)` for k = 1, 2, 3, and zero beyond that range. The
+*on-site* coefficients d couple two shells of equal angular momentum on one atom, in a way that no rotation
+changes.
 
 L is the cube root of the cell's volume, and `q = |G| L / (2 pi)`. Each pair of G and -G counts once. The
-plane waves are scaled as a 1/r tail is when a cell cuts it off, so their coefficients suit a cell of any size.
+plane waves scale as a 1/r tail does when a cell cuts it off, so their coefficients suit a cell of any size.
 
 A stored factor means what this module says, so none of its constants may change.
 """

@@ -57,8 +57,7 @@ def test_blocks_that_do_not_tell_give_error_bars_of_the_sampling_alone():
 def test_a_correction_that_is_only_noise_leaves_no_floor(mean, counts):
     blocks = blocks_with(0.0)
     correction = LENGTH * np.random.default_rng(0).normal(mean, size=(COUNT, 6))
-    sums = {"jastrow_correction": correction, "jastrow_uncertainty": correction / 10}
-    result = assembled(replace(blocks, sums=blocks.sums | sums | {"jastrow_excess": np.zeros(COUNT)}))
+    result = assembled(replace(blocks, sums=blocks.sums | {"jastrow_uncertainty": correction / 10}))
     assert (result.optimization_ratio > 0) == counts
 
 

@@ -38,7 +38,7 @@ class CorePairs(NamedTuple):
         aos: The electron's ratio coefficients, the AOs at a grid point, and their weighted sum over the grid.
         chi: The same three for the Jastrow functions.
         electrons: The positions of all electrons, and the derivatives of the energy by them.
-        pair_coefficients: Their coefficients in the pair polynomial, and the derivatives of the energy by those.
+        pair_coefficients: Their coefficients in the pair polynomial, and the energy's derivatives by those.
         own: The `own` of `pair_sum`.
         nuclei: For each atom, its share in the gradients of the determinant's ratio and of the Jastrow
             exponent at a grid point, and the derivative of the energy by its position.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.parameters import OptimizeParameters
 
@@ -14,6 +15,7 @@ _EXCESS_PER_FORCE_ERROR = 0.2
 # A force feels only the parameters near it, so a larger factor may keep a larger excess. That has a
 # limit, since the energy feels all of it.
 _LARGE_FACTOR, _MOST_EXCESS_PER_FORCE_ERROR = 1000, 0.5
+_ELECTRONS_IN_A_COPY = 16
 _FEWEST_SAMPLES, _FEWEST_IN_ALL = 1000, 16_000
 _SAMPLES_PER_PARAMETER = 2
 _FULL_ITERATIONS = 16
@@ -46,23 +48,35 @@ class Iteration(NamedTuple):
     samples: float = 0.0
 
 
+def copies_in(wavefunction: Wavefunction) -> float:
+    """Return as how many small systems a large one counts, if its factor has no atomic terms.
+
+    Such a factor is as good in one place as in another. So its excess may grow with the system, and a sample
+    of the system tells as much as one of each copy.
+    """
+    assert wavefunction.jastrow is not None
+    return max(wavefunction.jastrow.is_transferable * wavefunction.electrons / _ELECTRONS_IN_A_COPY, 1)
+
+
 class SampleSchedule:
     """A `SampleSchedule` gives each iteration more samples as the excess falls, for so many `parameters`.
 
     With a `force_error` in the settings, the iterations end when the excess is small beside it. Without one
-    they grow to `samples`, and end when the excess is what the noise of 16 such iterations leaves.
+    they grow to `samples`, and end when the excess is what the noise of 16 such iterations leaves. `copies`
+    is the result of `copies_in`.
     """
 
-    def __init__(self, settings: OptimizeParameters, parameters: int) -> None:
+    def __init__(self, settings: OptimizeParameters, parameters: int, copies: float = 1.0) -> None:
         share = _EXCESS_PER_FORCE_ERROR * math.sqrt(max(parameters / _LARGE_FACTOR, 1))
-        self._allowed = min(share, _MOST_EXCESS_PER_FORCE_ERROR) * (settings.force_error or 0.0)
+        self._allowed = copies * min(share, _MOST_EXCESS_PER_FORCE_ERROR) * (settings.force_error or 0.0)
+        self._fewest_in_all = _FEWEST_IN_ALL / copies
         self._fewest = max(_FEWEST_SAMPLES, _SAMPLES_PER_PARAMETER * parameters)
         self._most = math.inf if settings.force_error else max(settings.samples, self._fewest)
 
     def _goal(self, last: Iteration) -> float:
         """Return the excess at which the optimisation has converged."""
         if self._allowed:
-            return min(self._allowed, last.noise * last.samples / _FEWEST_IN_ALL)
+            return min(self._allowed, last.noise * last.samples / self._fewest_in_all)
         return last.noise * last.samples / (_FULL_ITERATIONS * self._most)
 
     def fraction_done(self, last: Iteration) -> float:

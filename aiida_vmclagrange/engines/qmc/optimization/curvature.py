@@ -23,6 +23,8 @@ from aiida_vmclagrange.model.record import Array
 
 # The ridge is relative to the diagonals of both Kronecker factors. Modes that are softer move no force.
 SMALLEST_RIDGE = 1e-4
+# The shared features are few, so the samples fix their softer modes too. Their ridge is lower by this factor.
+_SHARED_RIDGE = 0.01
 # On a diagonal element below this the ridge rises again. A Gaussian that is too wide for its cell leaves
 # little but the errors of its lattice sum, which huge coefficients would magnify.
 _FAINT = 1e-2
@@ -33,9 +35,10 @@ _NUMBERS_AT_ONCE = 20_000
 _MOST_ITERATIONS = 40
 
 
-def _with_ridge(matrix: Array, ridge: float) -> Array:
+def _with_ridge(matrix: Array, ridge: float, shared: int = 0) -> Array:
     diagonal = np.diag(matrix)
-    return matrix + np.diag(ridge * (diagonal + _FAINT**2 / (np.abs(diagonal) + 1e-9)) + 1e-9)
+    scaled = np.where(np.arange(len(matrix)) < shared, _SHARED_RIDGE, 1) * diagonal
+    return matrix + np.diag(ridge * (scaled + _FAINT**2 / (np.abs(diagonal) + 1e-9)) + 1e-9)
 
 
 class KroneckerModel:
@@ -56,7 +59,7 @@ class KroneckerModel:
         self, layout: ParameterMatrix, slopes: Array, means: Array, scatter: Array, ridge: float
     ) -> None:
         self._layout, self._means, self._atomic = layout, means, np.s_[..., layout.shared :]
-        self._slopes, self._scatter = _with_ridge(slopes, ridge), _with_ridge(scatter, ridge)
+        self._slopes, self._scatter = _with_ridge(slopes, ridge, layout.shared), _with_ridge(scatter, ridge)
         self._atomic_slopes = self._slopes[layout.shared :, layout.shared :]
 
     @cached_property
@@ -139,7 +142,9 @@ class Curvature:
             (weights[start : start + step], evaluate(positions[start : start + step]))
             for start in range(0, len(weights), step)
         ]
-        self.means = sum(own[:, 0].ravel().astype(float) @ features.logs for own, features in self._parts)
+        self.means: Array = np.sum(
+            [own[:, 0].ravel().astype(float) @ part.logs for own, part in self._parts], axis=0
+        )
         self._slopes, means, products = self._moments()
         moments = (
             self._slopes,

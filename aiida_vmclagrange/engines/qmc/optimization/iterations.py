@@ -48,7 +48,8 @@ def minimize_energy(
         raise OptimizationDiverged("a parameter is a NaN")
     trace, earlier = (_history(start), start.unfinished) if parameters.resume else ([], {})
     jastrow = replace(start, trace=start.trace if trace else {}, unfinished={})
-    schedule, fraction = convergence.SampleSchedule(parameters, len(vector)), 0.0
+    copies, fraction = convergence.copies_in(wavefunction), 0.0
+    schedule = convergence.SampleSchedule(parameters, len(vector), copies)
     precompile = partial(gradient.measure_gradient, wavefunction=wavefunction, sweeps=1)
     with WalkerPool(wavefunction, propagator, parameters.seed, cores, precompile) as pool:
         for _ in range(parameters.max_iterations):
@@ -60,7 +61,7 @@ def minimize_energy(
                 if sums["samples"].sum() < samples:
                     yield fraction, Outcome(replace(jastrow, unfinished=gradient.condensed(sums)), False)
             found, earlier = gradient.estimate_gradient(sums), {}
-            step = newton_step(curvature, found.halves, excess, parameters.caution, jastrow)
+            step = newton_step(curvature, found.halves, excess, parameters.caution, wavefunction)
             del curvature  # the next one would otherwise be built beside it
             trace.append(Iteration(*found[:3], step.excess, step.noise, found.samples))
             convergence.check_not_diverged(trace)

@@ -18,6 +18,7 @@ from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.qmc.simd.groups import in_groups
 from aiida_vmclagrange.engines.qmc.wavefunction.features import FeatureEvaluator, Features
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.blocks import Sums, added
 from aiida_vmclagrange.model.lattice import deformation
 from aiida_vmclagrange.model.record import Array
 
@@ -50,7 +51,7 @@ def _owners(wavefunction: Wavefunction, features: Features) -> Array:
 def warped_log_derivatives(
     wavefunction: Wavefunction, positions: Array, features: Features, factors: Array
 ) -> tuple[Array, Array]:
-    """Return dO/dR under the space warp, summed over the samples. It is unfolded, with leading axes (atom, 3).
+    """Return dO/dR under the space warp, summed over the samples. It is unfolded, behind axes (atom, 3).
 
     The `features` are those at the grouped `positions`, and `factors` (group, lane) multiplies each sample.
     """
@@ -95,6 +96,11 @@ class StrainedLogs:
             yield (evaluator.logs(space_warp.deformed(positions, matrix)) - logs) / _STRAIN_STEP
 
 
+def by_walker_sums(terms: dict[str, Array], shape: tuple[int, ...]) -> Sums:
+    """Return each walker's sum of the `terms` (component, sample), for samples of `shape` (sweep, walker)."""
+    return {name: own.reshape(*own.shape[:-1], *shape).sum(axis=-2).T for name, own in terms.items()}
+
+
 def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int, step: Array) -> MixedSums:
     """Return the sums of M over so many `sweeps` of the `walk`. Each walker's are along the `step`."""
     evaluate = FeatureEvaluator(wavefunction)
@@ -126,7 +132,5 @@ def mixed_sums(walk: Walk, wavefunction: Wavefunction, sweeps: int, step: Array)
             whole[name] = whole.get(name, 0.0) + mixed.T.astype(float)
             # Its mean adds nothing to the whole, but would give each walker a noise that the whole lacks.
             along[name] += deviations * (moved - (moved @ weight / weight.sum())[:, None])
-        for name, values in (along | {"weight": weight}).items():
-            sums = values.reshape(*values.shape[:-1], *weights.shape).sum(axis=-2).T
-            by_walker[name] = by_walker.get(name, 0.0) + sums
+        by_walker = added(by_walker, by_walker_sums(along | {"weight": weight}, weights.shape))
     return MixedSums(products.sums | whole, by_walker)

@@ -7,12 +7,14 @@ the least excess, as a Kalman filter does.
 
 from typing import NamedTuple
 
+from aiida_vmclagrange.engines.qmc.optimization.convergence import copies_in
 from aiida_vmclagrange.engines.qmc.optimization.curvature import Curvature
-from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.record import Array
 
 _TOLERANCE = 0.1
-# A step may change ln Psi by at most this standard deviation, and ln F by at most this much.
+# A step may change ln Psi by at most this standard deviation in each of `copies_in`, and ln F by at most
+# this much.
 _LARGEST_LOG_CHANGE, _LARGEST_TWO_BODY_CHANGE = 0.7, 0.25
 # A whole step leaves this share of the excess, because the energy is not the quadratic that H says.
 _MODEL_ERROR = 0.1
@@ -35,7 +37,7 @@ class Step(NamedTuple):
 
 
 def newton_step(
-    curvature: Curvature, halves: Array, expected_excess: float, caution: int, jastrow: Jastrow
+    curvature: Curvature, halves: Array, expected_excess: float, caution: int, wavefunction: Wavefunction
 ) -> Step:
     """Return the step for one iteration.
 
@@ -44,7 +46,7 @@ def newton_step(
         halves: The gradients of two independent halves of the samples, (2, parameter).
         expected_excess: The excess that the last step was expected to leave, or infinity at the start.
         caution: How often the step is halved.
-        jastrow: The factor that takes the step.
+        wavefunction: The trial function whose factor takes the step.
     """
     first, second = (curvature.solve(gradient, _TOLERANCE) for gradient in halves)
     direction = -(first + second) / 2
@@ -52,10 +54,10 @@ def newton_step(
     measured = -float(direction @ halves.mean(axis=0)) / 2 - noise
     doubt = _DOUBT * noise / len(direction) ** 0.5
     excess = min(max(expected_excess, measured - doubt), max(measured, 0.0) + doubt)
-    two_body = abs(direction[0]) if jastrow.form == "paper" else 0.0
-    overshoot = max(
-        curvature.log_change(direction) / _LARGEST_LOG_CHANGE, two_body / _LARGEST_TWO_BODY_CHANGE
-    )
+    assert wavefunction.jastrow is not None
+    two_body = abs(direction[0]) if wavefunction.jastrow.form == "paper" else 0.0
+    largest = _LARGEST_LOG_CHANGE * copies_in(wavefunction) ** 0.5
+    overshoot = max(curvature.log_change(direction) / largest, two_body / _LARGEST_TWO_BODY_CHANGE)
     share = 1 / max(1 + noise / excess, overshoot) / 2**caution
     left = (1 - share) ** 2 * excess + share**2 * (noise + _MODEL_ERROR * excess)
     return Step(share * direction, left, noise)

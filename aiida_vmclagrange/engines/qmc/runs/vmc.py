@@ -15,6 +15,7 @@ from aiida_vmclagrange.engines.qmc.estimators.regression import CrossRegression
 from aiida_vmclagrange.engines.qmc.estimators.vmc import VmcEstimator
 from aiida_vmclagrange.engines.qmc.optimization.jastrow_correction import JastrowCorrection, fits_into_memory
 from aiida_vmclagrange.engines.qmc.optimization.mixed_derivatives import mixed_sums
+from aiida_vmclagrange.engines.qmc.optimization.remainder import remainder_sums
 from aiida_vmclagrange.engines.qmc.runs.rounds import Run, measure_in_rounds
 from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.qmc.sampling.propagator import PropagatorFactory
@@ -64,7 +65,8 @@ def run_vmc(
     def precompile(walk: Walk) -> None:
         measure_batch(walk, 1)
         if corrects and wavefunction.jastrow is not None:
-            mixed_sums(walk, wavefunction, 1, wavefunction.jastrow.free_vector())
+            for task in mixed_sums, remainder_sums:
+                task(walk, wavefunction, 1, np.zeros_like(wavefunction.jastrow.free_vector()))
 
     def blocks() -> Blocks:
         sums = regression.residuals(totals)

@@ -1,8 +1,8 @@
 """This module says how the wavefunction changes when one electron moves. Every sweep is built from it.
 
-A group of walkers starts with `place_electrons` and `refresh`. Then each electron in turn takes a `begin`, any
-number of `attempt` and `accept`, and a `finish`. Its attempts share the costly part of the Jastrow factor. A move
-with a drift takes `begin_drift` and `attempt_drift` in the place of an `attempt`.
+A group of walkers starts with `place_electrons` and `refresh`. Then each electron in turn takes a `begin`,
+any number of `attempt` and `accept`, and a `finish`. Its attempts share the costly part of the Jastrow
+factor. A move with a drift takes `begin_drift` and `attempt_drift` in the place of an `attempt`.
 
 In all functions `positions` is (electron, 3) in bohr, `i` is the moving electron, and `new` is the point that
 it is offered. Its *exponent* is the sum of the terms of J in which it appears, so the ratio of Psi is the
@@ -45,9 +45,10 @@ class MoveState(NamedTuple):
 def move_state(wavefunction: Wavefunction) -> MoveState:
     """Return new memory for the moves of one group of walkers."""
     n, m = wavefunction.electrons, wavefunction.jastrow_functions
-    arrays = (wavefunction.empty(*shape) for shape in ((n, m), (m,), (m,), (m,), (m,)))
-    pairs = wavefunction.pair_coefficients(1, n)[0], wavefunction.pair_coefficients(2, 1)
-    return MoveState(wavefunction.determinant.move_state(), wavefunction.basis_work(), *arrays, *pairs)
+    chi, (total, coefficients, new, unlike) = wavefunction.empty(n, m), wavefunction.empty(4, m)
+    everyone, own = wavefunction.pair_coefficients(1, n)[0], wavefunction.pair_coefficients(2, 1)
+    work = wavefunction.determinant.move_state(), wavefunction.basis_work()
+    return MoveState(*work, chi, total, coefficients, new, unlike, everyone, own)
 
 
 @inlined

@@ -1,9 +1,9 @@
 """This module gives the derivatives O of ln Psi by the Jastrow factor's free parameters, in factorised form.
 
-The first parameters each multiply one *feature*: the shared ones those of `shared_features.py`, and the atomic
-one-body coefficients the functions chi. The others form the symmetric matrix `pair`, which couples an
-electron's chi to its *partners*, the sums of each chi over the other electrons. The *slopes* are the features'
-gradients by one electron.
+The first parameters each multiply one *feature*: the shared ones those of `shared_features.py`, and the
+atomic one-body coefficients the functions chi. The others form the symmetric matrix `pair`, which couples an
+electron's chi to its *partners*, the sums of each chi over the other electrons. The *slopes* are the
+features' gradients by one electron.
 """
 
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class ParameterMatrix:
         self._off_diagonal = self._rows != self._columns
 
     def unfold(self, vectors: Array) -> tuple[Array, Array]:
-        """Return the features' factors and the matrix `pair`, which has each coefficient in both its places."""
+        """Return the features' factors and the symmetric matrix `pair`."""
         matrices = np.zeros((*vectors.shape[:-1], self.functions, self.functions), vectors.dtype)
         pairs = vectors[..., self.features :]
         matrices[..., self._rows, self._columns] = matrices[..., self._columns, self._rows] = pairs
@@ -148,7 +148,7 @@ class FeatureEvaluator:
     def logs(self, positions: Array, chi: Array | None = None) -> Array:
         """Return O as (sample, parameter). `chi` is that of `LocalValues`, if it is known."""
         chi = self._functions(positions)[0] if chi is None else chi
-        return self.layout.log_derivatives(*self.shared(positions, chi), chi)
+        return self.layout.log_derivatives(self.shared(positions, chi)[0], chi)
 
     def __call__(self, positions: Array) -> Features:
         """Return O and its gradients."""

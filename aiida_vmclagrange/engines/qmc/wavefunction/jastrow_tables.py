@@ -137,7 +137,7 @@ class JastrowLayout:
 
     @cached_property
     def _wave_weights(self) -> tuple[Array, Array]:
-        """Each coefficient's factor in each wave, as (k, wave), and its derivative (k, wave, 6) by a strain."""
+        """Each coefficient's factor (k, wave) in each wave, and its derivative (k, wave, 6) by a strain."""
         if not len(self.waves):
             return np.zeros((0, 0)), np.zeros((0, 0, 6))
         length, squares = self._system.volume ** (1 / 3), (self.waves**2).sum(axis=1)

@@ -1,8 +1,8 @@
 """This module adds the pair polynomial of all electrons to the local energy, and differentiates that share.
 
 `jastrow_tables.py` defines the polynomial. An electron's *moments* are the sums of `y^n` over its partners of
-one relative spin, and the gradients of those sums. The polynomial's part of J is the sum over all electrons of
-their coefficients C times their moments.
+one relative spin, and the gradients of those sums. The polynomial's part of J is the sum over all electrons
+of their coefficients C times their moments.
 """
 
 from aiida_vmclagrange.engines.qmc.boundary.gradients import ENERGY, LOG, Gradients

@@ -48,7 +48,7 @@ def with_spin(partners: Partners, spin: int) -> range:
 
 @inlined
 def add_strain(strain: Array, gradient: Vector, x: Vector, range_derivative: Lanes) -> None:
-    """Add one pair's derivative by a strain, given those by its displacement x and by the log of the range."""
+    """Add one pair's derivative by a strain, given those by its displacement x and by ln R."""
     add_outer(strain, gradient, x)
     for axis in range(3):
         strain[axis] += range_derivative * (1 / 3)

@@ -49,7 +49,7 @@ def by_decay(boundary: Boundary, pair: PairPolynomial, r: Lanes) -> tuple[Lanes,
 
 @inlined
 def by_range(boundary: Boundary, pair: PairPolynomial, r: Lanes) -> Jet:
-    """Return the jet of dt/d ln R, with R the range of `effective_distance`. Its third derivative is left out."""
+    """Return the jet of dt/d ln R to second order, with R the range of `effective_distance`."""
     s, s1, s2, s3 = boundary.effective_distance(r)
     _, t1, t2, t3 = _t_of(pair, s)
     return product((t1, t2 * s1, t3 * s1 * s1 + t2 * s2, 0.0), (s - r * s1, -r * s2, -s2 - r * s3, 0.0))

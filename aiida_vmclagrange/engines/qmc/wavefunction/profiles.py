@@ -14,7 +14,7 @@ from aiida_vmclagrange.engines.qmc.simd.lanes import Lanes, Vector, if_less
 from aiida_vmclagrange.engines.qmc.wavefunction.jastrow_tables import PairPolynomial
 from aiida_vmclagrange.model.record import Array
 
-# The first axis of an array of derivatives has the value, three components of the gradient, and the Laplacian.
+# The first axis of an array of derivatives has the value, the gradient's three components and the Laplacian.
 VALUE, GRADIENT, LAPLACIAN = 0, 1, 4
 # A smaller number's fourth power counts as zero, since subnormal numbers would be slow.
 _NEGLIGIBLE = 1e-4
@@ -66,7 +66,7 @@ def _add_coupled(couplings: Array, profiles: Vector, out: Array, i: int) -> None
 
 @inlined
 def _adjoint(couplings: Array, bar: Array, i: int) -> Vector:
-    """Return the adjoints of one atom's profiles, given those of the coefficients. This transposes the above."""
+    """Return the adjoints of one atom's profiles, given those of the coefficients."""
     total = times(0 * bar[0, i, 0], (0.0, 0.0, 0.0))
     for spin in range(2):
         for n in range(bar.shape[2]):
@@ -89,7 +89,7 @@ def values(boundary: Boundary, pair: PairPolynomial, point: Vector, out: Array, 
 
 @routine
 def derivatives(boundary: Boundary, pair: PairPolynomial, point: Vector, out: Array, i: int) -> None:
-    """Add the coefficients at `point`, with their gradients and Laplacians, to `out`, which starts at zero."""
+    """Put the coefficients at `point`, their gradients and their Laplacians into `out`, which is zero."""
     _start(pair, out[VALUE], i)
     images = boundary.images_within(pair.reach)
     for atom in range(len(pair.centres)):

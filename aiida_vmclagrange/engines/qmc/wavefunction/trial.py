@@ -92,8 +92,8 @@ class Wavefunction:
         self.precision, self.determinant_locality = precision, determinant_locality
         self.boundary = boundary = boundary_of(orbitals, precision)
         self.determinant = determinant_of(orbitals, boundary, precision)
-        self.layout = layout = jastrow and JastrowLayout(jastrow, orbitals, boundary, precision)
-        factor = layout.tables(jastrow) if jastrow and layout else no_jastrow(boundary, precision)
+        self.layout = JastrowLayout(jastrow, orbitals, boundary, precision) if jastrow else None
+        factor = self.layout.tables(jastrow) if jastrow and self.layout else no_jastrow(boundary, precision)
         self.tables = Tables(boundary, self.determinant, factor)
         self.nuclei = np.array(self.system.positions, precision, order="C")
         self.electrons, self.b_shape = sum(orbitals.electrons), self.determinant.b_shape()
@@ -104,7 +104,7 @@ class Wavefunction:
         return len(self.tables.jastrow.one_body)
 
     def pair_coefficients(self, copies: int, electrons: int) -> Array:
-        """Return new memory for `copies` of the pair polynomial's coefficients, each (spin, electron, n)."""
+        """Return new memory (copy, spin, electron, n) for the pair polynomial's coefficients."""
         return self.empty(copies, 2, electrons, self.tables.jastrow.polynomial.constants.shape[1])
 
     def empty(self, *shape: int) -> Array:
@@ -129,7 +129,7 @@ class Wavefunction:
         return type(self)(orbitals, self.jastrow, self.precision, self.determinant_locality)
 
     def with_jastrow(self, jastrow: Jastrow) -> Self:
-        """Return the wavefunction with the same determinant and other free parameters of its Jastrow factor."""
+        """Return the wavefunction with other free parameters of its Jastrow factor."""
         assert self.layout is not None
         other, tables = copy.copy(self), self.layout.tables(jastrow)
         other.jastrow, other.tables = jastrow, self.tables._replace(jastrow=tables)

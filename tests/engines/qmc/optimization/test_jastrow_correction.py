@@ -81,7 +81,7 @@ def test_a_walkers_noise_moves_the_forces_as_by_an_exact_solve():
     wavefunction = Wavefunction(*minimum(), np.float32)
     with WalkerPool(wavefunction, Metropolis, 1, 1, lambda _: None) as pool:
         correction = JastrowCorrection(pool, wavefunction)
-    curvature = correction._curvatures[0]
+    curvature = correction._curvature
     steps = np.random.default_rng(0).normal(size=(40, len(wavefunction.jastrow.free_vector())))
     gradients = np.array([curvature.times(step) for step in steps])
     gradients, steps, mixed = gradients[3:], steps[3:], gradients[:3].T
