@@ -3,6 +3,7 @@
     python benchmarks/jastrow_noise.py WORK H2O --force-error 2e-4
     python benchmarks/jastrow_noise.py WORK H2CO --protocol balanced
     python benchmarks/jastrow_noise.py WORK H2CO --iteration-samples 500 --samples 1500000
+    python benchmarks/jastrow_noise.py WORK cbn.extxyz --samples 50000
     python benchmarks/jastrow_noise.py WORK H2 --iteration-samples 500 --samples 400000 --turborvb BINARY
 
 Without `--samples`, a pilot finds how many meet the target. Results are kept in the folder WORK, so several
@@ -17,15 +18,13 @@ import numpy as np
 from cheap_response import assembled
 from systems import Case
 
-from aiida_vmclagrange.engines.pyscf.scf.mean_field import run_scf
 from aiida_vmclagrange.engines.qmc.optimize import optimize
 from aiida_vmclagrange.engines.qmc.sample import sample
-from aiida_vmclagrange.formats.trexio.orbitals import read_trexio
 from aiida_vmclagrange.jobs.records import read_record, write_record
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.forces import Forces
 from aiida_vmclagrange.model.jastrow import Jastrow
-from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters
+from aiida_vmclagrange.model.parameters import SampleParameters
 from aiida_vmclagrange.workflows.inputs.protocols import resolve
 
 PILOT, UNCORRECTED_SAMPLES = 200_000, 600_000
@@ -35,18 +34,16 @@ class Study:
     def __init__(self, given: argparse.Namespace) -> None:
         settings = resolve(given.protocol)
         self.given, self.target = given, given.force_error or settings.force_error
-        self.case = Case(given.molecule, settings.basis, settings.optimize.size)
+        self.case = Case.of(given.structure, settings)
         effort = (
             {"samples": given.iteration_samples} if given.iteration_samples else {"force_error": self.target}
         )
-        self.optimization = OptimizeParameters.of(settings.optimize, **effort)
+        self.path, self.orbitals = self.case.orbitals_file(given.work), self.case.orbitals(given.work)
+        form = "paper" if given.turborvb else "auto"
+        self.optimization = self.case.optimization(self.orbitals.system, form=form, **effort)
         engine = "turborvb" if given.turborvb else "builtin"
         self.folder = given.work / "-".join(map(str, (*self.case[:3], engine, *effort.values())))
         self.folder.mkdir(parents=True, exist_ok=True)
-        self.path = given.work / f"{self.case.structure}-{self.case.basis}.h5"
-        if not self.path.exists():
-            run_scf(self.case.system(), self.case.scf, self.path)
-        self.orbitals = read_trexio(self.path)
 
     def _turborvb(self, path: Path, step: str, parameters: object, jastrow: Jastrow | None) -> None:
         from jobs import run_job  # AiiDA is slow to import
@@ -58,9 +55,8 @@ class Study:
         if self.given.turborvb:
             self._turborvb(path, "optimize", parameters, None)
         elif not path.exists():
-            jastrow, converged = optimize(
-                self.orbitals, self.case.cusp_only(self.orbitals.system), parameters, 1
-            )
+            start = parameters.cusp_only(self.orbitals.system.symbols)
+            jastrow, converged = optimize(self.orbitals, start, parameters, 1)
             assert converged
             write_record(path, jastrow.to_record())
         return Jastrow.from_record(read_record(path))
@@ -94,6 +90,11 @@ def report(results: list[Forces], runs: list[Blocks]) -> None:
     print(f"sampling {rms(errors / np.sqrt(1 + ratios)):.2e}", end=", ")
     print(f"optimisation {rms(errors * np.sqrt(ratios / (1 + ratios))):.2e}")
     print(f"scatter {rms(scatter):.2e}; over error bar {rms(own):.2f} ({own.min():.2f} to {own.max():.2f})")
+    for name in "pressure", "stress":
+        if getattr(results[0], name):
+            values, errors = np.swapaxes([getattr(own, name)["unbiased"] for own in results], 0, 1)
+            ratio = rms(values.std(axis=0, ddof=1) / np.sqrt(np.mean(errors**2, axis=0)))
+            print(f"{name}: error bar {rms(errors):.2e}; scatter over error bar {ratio:.2f}")
     for name in ("jastrow_correction", "jastrow_uncertainty", "jastrow_excess"):
         if name in runs[0].sums:
             print(
@@ -124,7 +125,7 @@ def main(given: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", type=Path)
-    parser.add_argument("molecule", help="its name in ASE's G2 set")
+    parser.add_argument("structure", help="a file of examples, or a name in ASE's G2 set")
     parser.add_argument("--protocol", default="fast")
     parser.add_argument("--force-error", type=float)
     parser.add_argument("--iteration-samples", type=int, help="`optimize.samples`")

@@ -94,7 +94,7 @@ def _products(panels: Array, values: Array, out: Array, repeats: int) -> None:
 
 def against_peak(orbitals: Orbitals, jastrow: Jastrow, microseconds: float) -> None:
     """Print the speed of the matrix kernel, and of a sample that takes so many `microseconds`, in Gflop/s."""
-    rng, functions = np.random.default_rng(0), len(jastrow.one_body)
+    rng, functions = np.random.default_rng(0), len(jastrow.per_function()[0])
     values = grouped(rng.random((WIDTH, functions), np.float32))
     panels = algebra.in_panels(rng.random((functions,) * 2), np.float32)
     peak = 2 * 6 * WIDTH * 10**7 / seconds(partial(_multiply_adds, values.copy(), 10**7), 5) / 1e9
@@ -102,7 +102,7 @@ def against_peak(orbitals: Orbitals, jastrow: Jastrow, microseconds: float) -> N
     rate = 2 * functions**2 * WIDTH * 10**4 / seconds(partial(_products, panels, values, out, 10**4), 5) / 1e9
     # For each electron: the pair matrix in the moves, forwards and backwards; the coefficients in each
     # attempt, twice forwards and twice backwards; and three outer products for B.
-    by_electron = 3 * functions**2 + (JUMPS + LOCAL_MOVES + 7) * orbitals.occupied[0].size
+    by_electron = 3 * jastrow.pair.size + (JUMPS + LOCAL_MOVES + 7) * orbitals.occupied[0].size
     whole = 2 * sum(orbitals.electrons) * by_electron / microseconds / 1e3
     print(f"\nGflop/s: peak {peak:.0f}; matrix kernel {rate:.0f} ({rate / peak:.0%});", end=" ")
     print(f"a whole sample of benzene, counting only its matrix products, {whole:.0f} ({whole / peak:.0%})")

@@ -2,8 +2,10 @@
 
     python benchmarks/side_by_side.py WORK water ethanol benzene c-BN --turborvb turborvb-serial.x
 
-For a molecule, both VMC engines sample the Jastrow factor that the built-in optimiser finds, and the built-in
-sampler corrects for that factor's noise, as it does in a run. A crystal's factor cannot pass between the
+For a molecule, both VMC engines sample the Jastrow factor that the built-in optimiser finds, in the form
+`paper`. The built-in sampler corrects for that factor's noise, as it does in a run.
+
+A crystal's factor cannot pass between the
 engines. So they sample its bare determinant, and then each its own form of the cusp term alone. Those are two
 different wavefunctions, so only the samples per second can be compared in the second table.
 
@@ -152,7 +154,7 @@ if __name__ == "__main__":
     engines = {"builtin": sys.executable} | ({"turborvb": given.turborvb} if given.turborvb else {})
     for case in given.cases:
         if case in CRYSTALS:
-            for factor in None, CRYSTALS[case].cusp_only(CRYSTALS[case].system()):
+            for factor in None, CRYSTALS[case].cusp_only(CRYSTALS[case].system(), form="paper"):
                 sample(case, given.work, engines, factor, given.share)
         else:
             sample(case, given.work, engines, optimise(case, given.work), given.share)

@@ -2,7 +2,7 @@
 
 import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -30,6 +30,12 @@ class Case(NamedTuple):
     jastrow_size: str
     grid_level: int = SETTINGS.scf.grid_level
 
+    @classmethod
+    def of(cls, structure: str, settings: Settings) -> Self:
+        """Return the case with the wavefunction of these `settings`. A crystal gets the crystals' basis."""
+        case = cls(structure, settings.basis, settings.optimize.size)
+        return case if case.system().cell is None else case._replace(basis=CRYSTALS["c-BN"].basis)
+
     @property
     def scf(self) -> ScfParameters:
         """The parameters of its SCF."""
@@ -39,6 +45,17 @@ class Case(NamedTuple):
         """Return the structure with its basis and ccECP."""
         path = Path(__file__).parents[1] / "examples" / self.structure
         return system_of(read_structure(path) if path.exists() else molecule(self.structure), self.basis)
+
+    def orbitals_file(self, work: Path) -> Path:
+        """Return the TREXIO file in `work`. An SCF writes it the first time."""
+        if not (path := work / f"{self.structure}-{self.basis}.h5").exists():
+            work.mkdir(parents=True, exist_ok=True)
+            run_scf(self.system(), self.scf, path)
+        return path
+
+    def orbitals(self, work: Path) -> Orbitals:
+        """Return the orbitals of `orbitals_file`."""
+        return read_trexio(self.orbitals_file(work))
 
     def optimization(self, system: System, **changes: Any) -> OptimizeParameters:
         """Return the parameters of an optimisation, in the form that the protocols choose or in `changes`."""
@@ -59,7 +76,7 @@ CRYSTALS = {"c-BN": Case("cbn.extxyz", "dzvp-molopt-sr-gth", "small")}
 
 
 def optimization_of(system: System, **changes: Any) -> OptimizeParameters:
-    """Return the default parameters of an optimisation with these `changes`, and with each `auto` resolved."""
+    """Return the default parameters of an optimisation with these `changes`, and with no `auto` left."""
     parameters = OptimizeParameters.of(SETTINGS.optimize, **changes)
     return parameters.resolved(system.symbols, system.cell is not None)
 
@@ -75,13 +92,8 @@ def system_of(atoms: Atoms, basis: str) -> System:
 
 
 def orbitals_file(name: str, work: Path) -> Path:
-    """Return the TREXIO file of the case `name` in `work`. An SCF writes it the first time."""
-    path = work / f"{name}.h5"
-    if not path.exists():
-        work.mkdir(parents=True, exist_ok=True)
-        case = (CASES | CRYSTALS)[name]
-        run_scf(case.system(), case.scf, path)
-    return path
+    """Return the TREXIO file of the case `name` in `work`."""
+    return (CASES | CRYSTALS)[name].orbitals_file(work)
 
 
 def waters(count: int) -> System:

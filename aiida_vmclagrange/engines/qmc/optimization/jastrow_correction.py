@@ -142,7 +142,8 @@ class JastrowCorrection:
         shares = self._gradients(sums) + missed
         gradient = shares.sum(axis=0) / total
         step = -self._curvature.solve(gradient, _TOLERANCE)
-        noise, mixed_weight = shares - np.outer(weights, gradient), self._mixed_by_walker["weight"].sum()
+        noise: Array = shares - np.outer(weights, gradient)
+        mixed_weight = self._mixed_by_walker["weight"].sum()
         geometric = {name: sums / mixed_weight for name, sums in self._mixed.items() if name != "orbitals"}
         scatter = -self._solve_roughly(noise, np.hstack([*geometric.values()]))
         steps = np.outer(weights, step) + scatter

@@ -15,10 +15,10 @@ from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.blocks import Blocks
 from aiida_vmclagrange.model.integrals import ao_order, to_mole
-from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.parameters import SampleParameters
 from tests import exact
 from tests.engines.qmc.correlated import energy_slope
+from tests.engines.qmc.factors import random_jastrow
 from tests.engines.qmc.walking import metropolis_walk
 
 STEP, CEILING = 0.15, 2e-4
@@ -34,11 +34,10 @@ def with_neighbours(name):
     return orbitals, [exact.solve(system, parameters) for system in systems]
 
 
-def test_the_kernels_agree_with_their_plain_twin():
+@pytest.mark.parametrize("form", ["pade", "dtn"])
+def test_the_kernels_agree_with_their_plain_twin(form):
     orbitals, neighbours = with_neighbours("nh2-lda-cc-pvdz")
-    start = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
-    noise = np.random.default_rng(0).normal(scale=0.02, size=len(start.free_vector()))
-    jastrow = start.with_free_vector(start.free_vector() + noise)
+    jastrow = random_jastrow(orbitals.system, "small", form, scale=0.02)
     wavefunction, *others = (Wavefunction(own, jastrow) for own in (orbitals, *neighbours))
     walk = metropolis_walk(wavefunction, 32)
     blocks = Blocks(

@@ -1,6 +1,7 @@
 """From a Jastrow factor beside its minimum, the corrected forces and B are those at the minimum."""
 
 import functools
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -27,16 +28,14 @@ CEILINGS = {"positions": 2e-4, "orbitals": 2e-3}
 @functools.cache
 def minimum():
     orbitals = exact.case_orbitals("h2-lda-cc-pvdz")
-    start = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
+    start = Jastrow.initial_dtn(orbitals.system.symbols, "small", four_body=True)
     return orbitals, optimize(orbitals, start, OptimizeParameters(force_error=2e-6, seed=1), 1).jastrow
 
 
 def beside_the_minimum(shift=0.01):
     """Return the orbitals, and a factor that draws the electrons to either atom's second widest function."""
     orbitals, jastrow = minimum()
-    vector = jastrow.free_vector()
-    vector[[2, 5]] += shift
-    return orbitals, jastrow.with_free_vector(vector)
+    return orbitals, replace(jastrow, one_body=jastrow.one_body + np.tile([0, shift, 0], 2))
 
 
 @functools.cache
@@ -67,6 +66,21 @@ def test_corrected_derivatives_are_those_at_the_minimum(variable):
 @pytest.mark.parametrize("variable", CEILINGS)
 def test_a_missing_correction_would_show(variable):
     assert scores(beside(False), variable).max() > 4
+
+
+def test_far_from_the_minimum_the_correction_needs_its_remainder():
+    settings = SampleParameters(SAMPLES, seed=4, optimized=True)
+    *_, (_, blocks) = sample_in_rounds(*beside_the_minimum(0.04), settings, 1)
+    with mock.patch.object(
+        JastrowCorrection, "_remainder_of", lambda self, name, _: 0 * self._remainder[name]
+    ):
+        first_order = blocks()
+    minimum = estimate(at_the_minimum().gradients("positions"), at_the_minimum().sums["weight"])
+    found = [estimate(run.gradients("positions"), run.sums["weight"]) for run in (blocks(), first_order)]
+    whole, without = (
+        np.abs((own.value - minimum.value) / np.hypot(own.error, minimum.error)) for own in found
+    )
+    assert whole.max() < 4 < without.max(), (whole, without)
 
 
 def test_what_the_correction_may_miss_is_in_the_error_bars():

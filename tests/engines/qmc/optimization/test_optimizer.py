@@ -17,6 +17,7 @@ from aiida_vmclagrange.errors import OptimizationDiverged
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters
 from tests import exact
+from tests.engines.qmc.factors import start_of
 
 ETHANOL = ("C", "C", "O", *"HHHHHH")
 PARAMETERS = OptimizeParameters(seed=1)
@@ -52,6 +53,18 @@ def test_water_converges_from_zero():
     energy, error = estimate(blocks.energies(), blocks.sums["weight"])
     assert energy + 2 * error < -17.19
     assert outcome.jastrow.trace["energy"][0] > -17.0
+
+
+def test_the_shared_terms_lower_the_variance_by_a_fifth_and_the_energy_too():
+    name, found = "water-lda-cc-pvdz", []
+    orbitals = exact.case_orbitals(name)
+    for form in "pade", "dtn":
+        jastrow = optimize(name, start_of(orbitals.system, "small", form)).jastrow
+        blocks = sample(orbitals, jastrow, SampleParameters(samples=400_000, seed=2), 1)
+        energy, weights = estimate(blocks.energies(), blocks.sums["weight"]), blocks.sums["weight"]
+        found.append((*energy, blocks.sums["energy_squared"].sum() / weights.sum() - energy.value**2))
+    (paper, error, paper_variance), (shared, _, variance) = found
+    assert shared < paper - 6 * error and variance < 0.8 * paper_variance
 
 
 def test_only_the_exponents_stay():
@@ -113,10 +126,11 @@ def test_a_nan_is_divergence():
 
 
 @pytest.mark.parametrize("four_body", [True, False])
-def test_solve_equals_a_dense_one(four_body):
+@pytest.mark.parametrize("form", ["pade", "dtn"])
+def test_solve_equals_a_dense_one(form, four_body):
     """The two are compared in the norm of the matrix. The model's inverse is exact."""
     orbitals = exact.case_orbitals("water-lda-cc-pvdz")
-    jastrow = Jastrow.initial(orbitals.system.symbols, "small", "pade", four_body)
+    jastrow = start_of(orbitals.system, "small", form, four_body)
     wavefunction = Wavefunction(orbitals, jastrow, np.float32)
     with WalkerPool(wavefunction, Metropolis, 1, 1, lambda _: None) as pool:
         curvature = Curvature(pool, wavefunction, 5000)

@@ -101,7 +101,7 @@ def test_the_control_variates_have_no_mean_where_images_overlap():
 @functools.cache
 def minimum():
     orbitals = exact.solve(make_system(HYDROGEN), ScfParameters())
-    start = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
+    start = Jastrow.initial_dtn(orbitals.system.symbols, "small", four_body=False)
     return orbitals, optimize(orbitals, start, OptimizeParameters(force_error=2e-5, seed=1), 1).jastrow
 
 
@@ -114,9 +114,10 @@ def stress_of(jastrow, seed, corrected=True):
 @pytest.mark.parametrize("corrected", [True, False], ids=["corrected", "uncorrected_would_show"])
 def test_beside_the_minimum_the_stress_is_that_at_the_minimum(corrected):
     jastrow = minimum()[1]
-    vector = jastrow.free_vector()
-    vector[[2, 5]] += 0.03
-    expected, found = stress_of(jastrow, 2), stress_of(jastrow.with_free_vector(vector), 3, corrected)
+    shared = replace(
+        jastrow.shared, electron_nucleus=jastrow.shared.electron_nucleus + np.array([0, 0.03, 0])
+    )
+    expected, found = stress_of(jastrow, 2), stress_of(replace(jastrow, shared=shared), 3, corrected)
     scores = np.abs(found.value - expected.value) / np.hypot(found.error, expected.error)
     assert (scores.max() < 4) == corrected, scores
 

@@ -16,10 +16,10 @@ from aiida_vmclagrange.engines.qmc.optimize import optimize
 from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.blocks import Blocks, Corrections
-from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.parameters import OptimizeParameters, ResponseParameters, SampleParameters
 from tests import exact
 from tests.engines.qmc.correlated import energy_slope
+from tests.engines.qmc.factors import start_of
 from tests.engines.qmc.walking import metropolis_walk
 
 SEED, STEP, WALKERS = 1, 2e-3, 128
@@ -34,12 +34,12 @@ def perturbed(_, start):
     return start.with_free_vector(start.free_vector() + noise)
 
 
-# Per case: its Jastrow factor, the samples, and the ceiling on the error bar of force plus slope.
-# NH2 has nodes, an open shell and a nonlocal ECP. An optimised factor would leave it a correction that
-# only many more samples could show.
+# Per case: how its Jastrow factor is made, its form, the samples, and the ceiling on the error bar of force
+# plus slope. NH2 has nodes, an open shell and a nonlocal ECP. An optimised factor would leave it a
+# correction that only many more samples could show.
 CASES = {
-    "h2-lda-cc-pvdz": (optimised, 800_000, 4e-4),
-    "nh2-lda-cc-pvdz": (perturbed, 150_000, 7e-3),
+    "h2-lda-cc-pvdz": (optimised, "pade", 800_000, 4e-4),
+    "nh2-lda-cc-pvdz": (perturbed, "dtn", 150_000, 7e-3),
 }
 
 
@@ -47,10 +47,10 @@ class Bonds:
     """`Bonds` is a molecule whose bonds to its first atom all grow at the same rate."""
 
     def __init__(self, name):
-        make_jastrow, self.samples, self.ceiling = CASES[name]
+        make_jastrow, form, self.samples, self.ceiling = CASES[name]
         self.orbitals, self.scf = exact.case_orbitals(name), exact.scf_parameters(exact.CASES[name])
         system = self.orbitals.system
-        self.jastrow = make_jastrow(self.orbitals, Jastrow.initial(system.symbols, "small", "pade", True))
+        self.jastrow = make_jastrow(self.orbitals, start_of(system, "small", form))
         self.wavefunction = Wavefunction(self.orbitals, self.jastrow)
         bonds = system.positions[1:] - system.positions[0]
         self.direction = np.vstack([np.zeros(3), bonds / np.linalg.norm(bonds, axis=1, keepdims=True)])

@@ -19,7 +19,6 @@ from aiida_vmclagrange.engines.qmc.optimize import optimize
 from aiida_vmclagrange.engines.qmc.runs import dmc
 from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.engines.qmc.wavefunction import trial
-from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.parameters import (
     DmcParameters,
     OptimizeParameters,
@@ -27,6 +26,7 @@ from aiida_vmclagrange.model.parameters import (
     ScfParameters,
 )
 from tests import exact
+from tests.engines.qmc.factors import random_jastrow
 from tests.engines.qmc.seams.cofactors import Cofactors
 from tests.engines.qmc.seams.disguised import BOX, Disguised, MinimumImage
 
@@ -49,9 +49,7 @@ def orbitals():
 
 @pytest.fixture
 def jastrow(orbitals):
-    start = Jastrow.initial(orbitals.system.symbols, "small", "pade", True)
-    noise = np.random.default_rng(0).normal(scale=0.01, size=len(start.free_vector()))
-    return start.with_free_vector(start.free_vector() + noise)
+    return random_jastrow(orbitals.system, "small", "dtn", scale=0.01)
 
 
 def moved(orbitals, shift):

@@ -1,0 +1,110 @@
+"""The shared terms have the right cusps, are smooth in the cell, and suit a cell of any size."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
+from aiida_vmclagrange.engines.qmc.optimize import optimize
+from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.jastrow import Jastrow
+from aiida_vmclagrange.model.lattice import deformation
+from aiida_vmclagrange.model.orbitals import Orbitals
+from aiida_vmclagrange.model.parameters import OptimizeParameters, ScfParameters
+from aiida_vmclagrange.model.shared_terms import NUCLEAR_RANGE, WAVE_CUTOFF
+from tests import exact
+from tests.engines.qmc.factors import random_jastrow, start_of
+from tests.exact_crystal import HYDROGEN, make_system
+
+ROTATIONS = np.tile(np.eye(3), (WIDTH, 1, 1))
+
+
+def water(cell=None):
+    """Return random orbitals of water, and random positions (walker, electron, 3)."""
+    rng, system = np.random.default_rng(0), exact.case_orbitals("water-lda-cc-pvdz").system
+    orbitals = Orbitals(replace(system, cell=cell), (rng.normal(size=(system.ao_count, 4)),))
+    return orbitals, system.positions[0] + rng.normal(size=(WIDTH, 8, 3))
+
+
+def local_values(orbitals, jastrow, positions):
+    return LocalEnergy(Wavefunction(orbitals, jastrow), Derivatives.GEOMETRY)(grouped(positions), ROTATIONS)
+
+
+@pytest.mark.parametrize(
+    ("form", "partner", "pole"), [("dtn", 1, 0), ("dtn", 5, 0), ("pade", 5, 0), ("pade", 1, -1)]
+)
+def test_the_local_energy_has_no_pole_where_two_electrons_meet(form, partner, pole):
+    """The electrons 0 and 1 have like spins, for which the paper's form has twice the right cusp."""
+    (orbitals, positions), distance = water(), 1e-5
+    positions[:, partner] = positions[:, 0] + [distance, 0, 0]
+    energies = local_values(orbitals, random_jastrow(orbitals.system, "small", form), positions).energy
+    np.testing.assert_allclose(distance * energies, pole, atol=0.02)
+
+
+def cubic_cell_as_an_image_comes_into_reach():
+    return 2 * NUCLEAR_RANGE * np.eye(3), np.array([1, 1, 1, 0, 0, 0])
+
+
+def long_cell_as_a_wave_comes_below_the_cutoff():
+    stretch = (3 / WAVE_CUTOFF) ** 1.5
+    return np.diag([6.0, 6.0, 6.0 * stretch]), np.array([0, 0, 1, 0, 0, 0])
+
+
+@pytest.mark.parametrize(
+    "case", [cubic_cell_as_an_image_comes_into_reach, long_cell_as_a_wave_comes_below_the_cutoff]
+)
+def test_energy_and_stress_do_not_jump_when_the_tables_change(case):
+    cell, direction = case()
+    orbitals, positions = water(cell)
+    jastrow, found, sizes = random_jastrow(orbitals.system, "small", "dtn", False, scale=0.1), [], set()
+    for voigt in 1e-5 * direction, -1e-5 * direction:
+        strained = replace(orbitals, system=orbitals.system.strained(voigt))
+        found.append(local_values(strained, jastrow, positions @ deformation(voigt)))
+        wavefunction = Wavefunction(strained, jastrow)
+        onsets = wavefunction.boundary.lattice.shifts[:, 3]
+        sizes.add((wavefunction.jastrow_functions, np.count_nonzero(onsets < NUCLEAR_RANGE)))
+    assert len(sizes) == 2
+    first, second = (by_walker(own.strain_gradients) for own in found)
+    np.testing.assert_allclose(first, second, rtol=2e-3, atol=2e-2)
+    rise = 1e-5 * (first + second)[:, 1] @ direction
+    np.testing.assert_allclose((found[0].energy - found[1].energy).ravel(), rise, atol=2e-5)
+
+
+def test_four_body_terms_and_a_record_leave_the_function_as_it_is():
+    orbitals, positions = water(7 * np.eye(3))
+    shared = random_jastrow(orbitals.system, "small", "dtn", four_body=False)
+    joined = shared.with_four_body_terms()
+    assert len(joined.free_vector()) > len(shared.free_vector())
+    expected = local_values(orbitals, shared, positions).energy
+    for same in joined, *(Jastrow.from_record(own.to_record()) for own in (shared, joined)):
+        found = local_values(orbitals, same.with_free_vector(same.free_vector()), positions).energy
+        np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+def test_a_small_cells_factor_starts_a_large_one_near_its_minimum():
+    small = make_system(HYDROGEN)
+    shifts = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]]) @ small.cell
+    positions = (shifts[:, None] + small.positions).reshape(-1, 3)
+    large = replace(
+        small,
+        symbols=4 * small.symbols,
+        positions=positions,
+        cell=[[2], [2], [1]] * small.cell,
+        ecps=4 * small.ecps,
+        shells=4 * small.shells,
+        shell_atoms=tuple(
+            copy * len(small.symbols) + atom for copy in range(4) for atom in small.shell_atoms
+        ),
+    )
+    orbitals = [exact.solve(system, ScfParameters()) for system in (small, large)]
+    start, parameters = start_of(small, "small", "dtn", False), OptimizeParameters(force_error=1e-3, seed=1)
+    warm = optimize(orbitals[0], start, parameters, 1).jastrow
+    cold, warm = (optimize(orbitals[1], own, parameters, 1).jastrow for own in (start, warm))
+    assert warm.symbols == large.symbols and warm.parameter_count == start.parameter_count
+    (cold_first, *_, lowest), (warm_first, *_, same) = cold.trace["energy"], warm.trace["energy"]
+    assert warm_first - lowest < (cold_first - lowest) / 3
+    assert same == pytest.approx(
+        lowest, abs=4 * np.hypot(*(own.trace["energy_error"][-1] for own in (cold, warm)))
+    )
