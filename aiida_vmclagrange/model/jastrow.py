@@ -155,7 +155,7 @@ class Jastrow:
     def shared_vector(self) -> Array:
         """Return the optimised parameters that belong to no atom: ln F, or those of `shared`.
 
-        Atomic terms include the electron-nucleus and on-site terms, which then keep their values.
+        Atomic terms include `electron_nucleus` and `on_site`, which then keep their values.
         """
         if self.shared is None:
             return np.log([self.two_body])

@@ -4,10 +4,13 @@ They are the four kinds of Drummond, Towler and Needs (DTN), Phys. Rev. B 70, 23
 doi:10.1103/PhysRevB.70.235119. With `t = exp(-F r_ij)`, and s the relative spin of a pair (like or unlike):
 
     electron-electron           sum_{i<j} [-cusp_s t^2 / (2 F) + sum_n a_sn b_n(t)]
-    electron-nucleus            sum_i sum_I sum_a c_a chi_Ia(r_i), over the s shells a
+    electron-nucleus            sum_i sum_I [sum_a c_a chi_Ia(r_i) + sum_k e_k exp(-2^k A r_iI^2)]
     electron-electron-nucleus   sum_{i<j} sum_I sum_kn g_ksn b_n(t) [p_k(r_iI) + p_k(r_jI)]
                                 + sum_{i<j} sum_I sum_ab d_sab sum_m chi_Iam(r_i) chi_Ibm(r_j)
     plane waves                 sum_{i<j} sum_G sum_k w_k h_k(q) cos(G . r_ij) / L
+
+The electron-nucleus term has the s shells a, and three *core* Gaussians with k = 1, 2, 3, where A is the
+exponent of the element's tightest s shell. Those mend the orbitals where a basis does not suit the ECP.
 
 The shapes `b_n = (n + 1)^2 (t^n / n - t^(n+1) / (n + 1))` have no slope at r = 0, so they keep the cusps.
 The profiles are `p_k = (1 - r^2 / NUCLEAR_RANGE^2)^(4^k)` for k = 1, 2, 3, and zero beyond that range. The
@@ -33,6 +36,7 @@ from aiida_vmclagrange.model.record import Array
 DECAY = 0.4
 NUCLEAR_RANGE = 4.5
 PROFILES = 3
+CORE_FACTORS = 2, 4, 8
 # These are the slopes at r = 0 for like and for unlike spins: Kato, Commun. Pure Appl. Math. 10, 151 (1957).
 CUSPS = 0.25, 0.5
 # The electron-electron term has the shapes b_n of these n, and the term with a nucleus the short-ranged ones.
@@ -65,6 +69,12 @@ def s_shells(shells: Shells) -> list[int]:
     return [index for index, (_, momentum) in enumerate(shells) if not momentum]
 
 
+def core_exponents(shells: Shells, exponents: Array) -> Array:
+    """Return the exponents (element, k) of the core Gaussians, given the `exponents` of the `shells`."""
+    tightest = [exponents[[own == (element, 0) for own in shells]].max() for element in elements_of(shells)]
+    return np.outer(tightest, CORE_FACTORS)
+
+
 def shell_pairs(shells: Shells) -> list[tuple[int, int]]:
     """Return the indices of the pairs of shells that the on-site term couples."""
     pairs = combinations_with_replacement(range(len(shells)), 2)
@@ -80,6 +90,7 @@ class SharedTerms:
         three_body: The coefficients g, as (element, k, spin, n).
         on_site_unlike: What unlike spins add to `on_site`, for each of `shell_pairs`.
         plane_waves: The coefficients w. A molecule has none.
+        core: The coefficients e, as (element, k).
         electron_nucleus: The coefficients c, for each of `s_shells`.
         on_site: The coefficients d of like spins, for each of `shell_pairs`.
     """
@@ -88,18 +99,20 @@ class SharedTerms:
     three_body: Array
     on_site_unlike: Array
     plane_waves: Array
+    core: Array
     electron_nucleus: Array
     on_site: Array
 
     @classmethod
     def zero(cls, shells: Shells) -> Self:
         """Return the terms of a molecule with these `shells` that have nothing but the cusps."""
-        pairs = len(shell_pairs(shells))
+        pairs, elements = len(shell_pairs(shells)), len(elements_of(shells))
         return cls(
             electron_electron=np.zeros((2, len(PAIR_ORDERS))),
-            three_body=np.zeros((len(elements_of(shells)), PROFILES, 2, len(THREE_BODY_ORDERS))),
+            three_body=np.zeros((elements, PROFILES, 2, len(THREE_BODY_ORDERS))),
             on_site_unlike=np.zeros(pairs),
             plane_waves=np.zeros(0),
+            core=np.zeros((elements, len(CORE_FACTORS))),
             electron_nucleus=np.zeros(len(s_shells(shells))),
             on_site=np.zeros(pairs),
         )

@@ -63,8 +63,15 @@ class PlainWavefunction:
         shapes = np.stack([(n + 1) ** 2 * (t**n / n - t ** (n + 1) / (n + 1)) for n in range(1, 6)], axis=-1)
         pairs = -(1 + unlike) / 4 * t**2 / 0.8 + (shapes * shared.electron_electron[unlike]).sum(axis=-1)
         elements = list(dict.fromkeys(element for element, _ in jastrow.shells))
+        core = 0.0
         for symbol, nucleus in zip(jastrow.symbols, self.system.positions, strict=True):
-            z = np.maximum(1 - ((electrons - nucleus) ** 2).sum(axis=-1) / 4.5**2, 0)
+            squares = ((electrons - nucleus) ** 2).sum(axis=-1)
+            tightest = max(
+                a for a, own in zip(jastrow.exponents, jastrow.shells, strict=True) if own == (symbol, 0)
+            )
+            for factor, e in zip((2, 4, 8), shared.core[elements.index(symbol)], strict=True):
+                core += e * np.exp(-factor * tightest * squares).sum(axis=-1)
+            z = np.maximum(1 - squares / 4.5**2, 0)
             for power, g in zip((4, 16, 64), shared.three_body[elements.index(symbol)], strict=True):
                 pairs += (z[..., i] ** power + z[..., j] ** power) * (shapes[..., 2:] * g[unlike]).sum(
                     axis=-1
@@ -83,7 +90,7 @@ class PlainWavefunction:
             c * values.sum(axis=(-1, -2))
             for c, values in zip(shared.electron_nucleus, spherical, strict=True)
         )
-        return pairs.sum(axis=-1) + sum(singles)
+        return pairs.sum(axis=-1) + sum(singles) + core
 
     def local_energy(self, electrons, grid, step=2e-4):
         sign, log = self.sign_and_log(electrons)

@@ -7,7 +7,8 @@ The kernels know one form, which includes both. With chi the vector of the facto
 
 The last sum is the *pair polynomial*. Its variable y falls with the distance of two electrons, and is zero
 where that is beyond its range. Its coefficients C depend on the pair's relative spin s, and on where the
-electron is among the nuclei. In a crystal the last functions chi are plane waves.
+electron is among the nuclei. The functions chi are those of the factor's shells, then the core
+Gaussians, and in a crystal the plane waves.
 """
 
 import math
@@ -119,11 +120,16 @@ class JastrowLayout:
         self.degree = max(shared_terms.PAIR_ORDERS) + 1 if shared else 1
         self.kinds = np.array([elements.index(symbol) for symbol in jastrow.symbols if shared], dtype=int)
         self.waves = self._waves() if shared and len(shared.plane_waves) else np.zeros((0, 3))
-        self.owners = np.pad(jastrow.per_function()[0], (0, 2 * len(self.waves)))
         shells = [
             PlacedShell(atom, jastrow.shells[index][1], jastrow.exponents[[index]], np.ones(1))
             for atom, index in jastrow.placed_shells()
         ]
+        cores = shared_terms.core_exponents(jastrow.shells, jastrow.exponents)[self.kinds]
+        shells += [
+            PlacedShell(atom, 0, np.array([own]), np.ones(1)) for (atom, _), own in np.ndenumerate(cores)
+        ]
+        owners = [shell.atom for shell in shells for _ in range(2 * shell.momentum + 1)]
+        self.owners = np.pad(owners, (0, 2 * len(self.waves)))
         self.basis = boundary.tabulate(shells, np.ones(len(shells)), self.waves)
 
     def _waves(self) -> Array:
@@ -164,6 +170,8 @@ class JastrowLayout:
             for index, shell in zip(indices.electron_nucleus, shared_terms.s_shells(shells), strict=True)
             for function in functions[shell]
         ]
+        cores = indices.core[self.kinds].ravel()
+        rows += [(index, ONE_BODY, m, m, 1.0) for m, index in enumerate(cores, len(atoms))]
         for table, coefficients in (PAIR, indices.on_site), (UNLIKE_PAIR, indices.on_site_unlike):
             for index, (first, second) in zip(coefficients, shared_terms.shell_pairs(shells), strict=True):
                 for a, b in {(first, second), (second, first)}:
@@ -171,7 +179,10 @@ class JastrowLayout:
                         (index, table, *own, 1.0) for own in zip(functions[a], functions[b], strict=True)
                     ]
         for index, weights in zip(indices.plane_waves, self._wave_weights[0], strict=False):
-            rows += [(index, PAIR, m, m, weight) for m, weight in enumerate(weights.repeat(2), len(atoms))]
+            rows += [
+                (index, PAIR, m, m, weight)
+                for m, weight in enumerate(weights.repeat(2), len(atoms) + len(cores))
+            ]
         return Entries(np.array(rows)[:, :4].astype(np.uint32), np.array(rows)[:, 4])
 
     def _in_y(self, polynomial: Polynomial, limit: float) -> Array:

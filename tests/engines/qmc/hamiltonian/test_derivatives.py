@@ -189,7 +189,7 @@ def test_local_energy_by_one_body_terms(state):
         moved = replace(state.jastrow, one_body=state.jastrow.one_body + shift)
         return energy(SimpleNamespace(**vars(state) | {"jastrow": moved}))
 
-    check(by_walker(state.local.one_body_gradients), shifted, count=10)
+    check(by_walker(state.local.one_body_gradients)[:, : len(state.jastrow.one_body)], shifted, count=10)
 
 
 def test_determinant_locality_takes_the_nonlocal_part_and_its_derivatives_from_the_bare_determinant(state):

@@ -84,20 +84,7 @@ def test_four_body_terms_and_a_record_leave_the_function_as_it_is():
 
 
 def test_a_small_cells_factor_starts_a_large_one_near_its_minimum():
-    small = make_system(HYDROGEN)
-    shifts = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]]) @ small.cell
-    positions = (shifts[:, None] + small.positions).reshape(-1, 3)
-    large = replace(
-        small,
-        symbols=4 * small.symbols,
-        positions=positions,
-        cell=[[2], [2], [1]] * small.cell,
-        ecps=4 * small.ecps,
-        shells=4 * small.shells,
-        shell_atoms=tuple(
-            copy * len(small.symbols) + atom for copy in range(4) for atom in small.shell_atoms
-        ),
-    )
+    small, large = make_system(HYDROGEN), make_system(HYDROGEN.repeat((2, 2, 1)))
     orbitals = [exact.solve(system, ScfParameters()) for system in (small, large)]
     start, parameters = start_of(small, "small", "dtn", False), OptimizeParameters(force_error=1e-3, seed=1)
     warm = optimize(orbitals[0], start, parameters, 1).jastrow
