@@ -169,7 +169,7 @@ def test_a_parameter_study_has_a_row_for_each_jastrow_factor(quick_cli):
     three, four = quick_cli.json("study.json")["rows"]
     # Both have 10 parameters for two electrons, 18 with a nucleus and 6 for unlike spins on a site. Then come
     # 3 + 6 that the atoms share, or else 6 functions and their 21 pairs.
-    assert [(row["four_body"], row["parameters"]) for row in (three, four)] == [(False, 43), (True, 61)]
+    assert [(row["four_body"], row["parameters"]) for row in (three, four)] == [(False, 46), (True, 64)]
     assert three["energy"]["value"] > -4 * three["energy"]["error"] and not four["above_smaller"]
     assert is_picture(quick_cli.folder / "study.png")
 

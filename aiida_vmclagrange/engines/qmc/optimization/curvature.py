@@ -9,6 +9,7 @@ solves and stands in where the samples are too few.
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,9 @@ from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
 from aiida_vmclagrange.engines.qmc.simd.groups import in_groups
 from aiida_vmclagrange.engines.qmc.wavefunction.features import FeatureEvaluator, ParameterMatrix
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
+from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.record import Array
+from aiida_vmclagrange.model.shared_terms import core_exponents
 
 # The ridge is relative to the diagonals of both Kronecker factors. Modes that are softer move no force.
 SMALLEST_RIDGE = 1e-4
@@ -102,6 +105,20 @@ class KroneckerModel:
         return layout.pick(factors, pair)
 
 
+def _one_visit_to_each_core(jastrow: Jastrow, features: int) -> Array:
+    """Return the largest squared slope that each core Gaussian has, and zero for the other features.
+
+    A short walk may never come near a nucleus, and H would then allow any step there. So H is given one visit
+    more than the walk has made.
+    """
+    if jastrow.shared is None:
+        return np.zeros(features)
+    none = jastrow.shared.with_vector(0 * jastrow.shared.vector())
+    cores = replace(none, core=2 / math.e * core_exponents(jastrow.shells, jastrow.exponents))
+    steepest = replace(jastrow, shared=cores).shared_vector()
+    return np.pad(steepest, (0, features - len(steepest)))
+
+
 def _visits(walk: Walk, wavefunction: Wavefunction, sweeps: int) -> tuple[Array, Array]:
     positions, weights, _ = walk.advance(wavefunction, sweeps)
     return positions.reshape(-1, *positions.shape[2:]), in_groups(weights)
@@ -146,6 +163,9 @@ class Curvature:
             [own[:, 0].ravel().astype(float) @ part.logs for own, part in self._parts], axis=0
         )
         self._slopes, means, products = self._moments()
+        self._slopes += np.diag(
+            _one_visit_to_each_core(wavefunction.jastrow, layout.features) / weights[:, 0].size
+        )
         moments = (
             self._slopes,
             means / electrons,

@@ -23,8 +23,9 @@ from aiida_vmclagrange.model.record import Array
 
 # Noise would give soft modes huge coefficients, so the ridge falls only with the excess per parameter.
 _RIDGE_PER_EXCESS, _LARGEST_RIDGE = 200, 0.03
-# The walk for the curvature visits so many electrons.
-_VISITS_PER_PARAMETER, _FEWEST_VISITS = 10, 5000
+# The walk for the curvature visits so many electrons for each parameter. If that is more, it visits so many
+# for each sample of the gradient, within these limits.
+_VISITS_PER_PARAMETER, _VISITS_PER_SAMPLE, _VISITS = 10, 0.5, (5000, 50_000)
 
 
 class Outcome(NamedTuple):
@@ -55,7 +56,7 @@ def minimize_energy(
         for _ in range(parameters.max_iterations):
             samples = schedule.samples_after(trace[-1] if trace else None)
             excess = trace[-1].excess if trace and trace[-1].samples else math.inf
-            curvature = _curvature(pool, wavefunction, excess)
+            curvature = _curvature(pool, wavefunction, excess, samples)
             # The last iterations of a large system take hours, so they are checkpointed from within.
             for sums in gradient.gradient_in_rounds(pool, wavefunction, samples, curvature.means, earlier):
                 if sums["samples"].sum() < samples:
@@ -74,12 +75,13 @@ def minimize_energy(
                 return
 
 
-def _curvature(pool: WalkerPool, wavefunction: Wavefunction, excess: float) -> Curvature:
+def _curvature(pool: WalkerPool, wavefunction: Wavefunction, excess: float, samples: int) -> Curvature:
     assert wavefunction.jastrow is not None
     count = len(wavefunction.jastrow.free_vector())
     ridge = float(np.clip(_RIDGE_PER_EXCESS * excess / count, SMALLEST_RIDGE, _LARGEST_RIDGE))
     pool.run(Walk.follow, wavefunction)
-    return Curvature(pool, wavefunction, max(_VISITS_PER_PARAMETER * count, _FEWEST_VISITS), ridge)
+    visits = max(_VISITS_PER_PARAMETER * count, float(np.clip(_VISITS_PER_SAMPLE * samples, *_VISITS)))
+    return Curvature(pool, wavefunction, visits, ridge)
 
 
 def _columns(trace: list[Iteration]) -> dict[str, Array]:
