@@ -1,6 +1,6 @@
 """This script measures DMC against known results, and each bias that remains.
 
-    python benchmarks/dmc_biases.py WORK [exact] [estimators] [walk] [scatter]
+    python benchmarks/dmc_biases.py WORK [exact] [estimators] [walk] [locality] [scatter]
 
 All figures are in millihartree and millihartree/bohr.
 """
@@ -12,9 +12,15 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from dmc_runs import Trial, in_thousandths, water
-from dmc_slope import force, hybrid
+from dmc_slope import dimer, force, hybrid
 from tabulate import tabulate
 
+from aiida_vmclagrange.analysis.jackknife import estimate
+from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import LocalEnergy
+from aiida_vmclagrange.engines.qmc.sampling.metropolis import Metropolis
+from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
+from aiida_vmclagrange.engines.qmc.sampling.walkers import Walkers
+from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.forces import Forces
 
 Row = list[str]
@@ -70,6 +76,29 @@ def walk(work: Path) -> Iterator[Row]:
     yield row("16 walkers, time step 0.16", trial.dmc(1.5e6, time_step=0.16, population=16), 0)
 
 
+def _locality_error(trial: Trial, sweeps: int = 1000) -> str:
+    """Return by how much DLA raises the mean local energy, on the same samples of `Psi^2`."""
+    wavefunction, localized = (
+        Wavefunction(trial.orbitals, trial.jastrow, np.float32, dla) for dla in (False, True)
+    )
+    walk = Walk(Walkers(wavefunction, np.random.SeedSequence(1), 256), Metropolis(wavefunction))
+    walk.equilibrate(wavefunction)
+    whole, dla, sums = LocalEnergy(wavefunction), LocalEnergy(localized), np.zeros((2, walk.walkers.count))
+    for positions, rotations, weights, _ in walk.samples(wavefunction, sweeps):
+        rise = dla(positions, rotations).energy - whole(positions, rotations).energy
+        sums += weights.sum(axis=0), (weights * rise.reshape(weights.shape)).sum(axis=0)
+    return in_thousandths(*estimate(sums[1] / sums[0], sums[0]))
+
+
+def locality(work: Path) -> Iterator[Row]:
+    """Yield DLA's energy less that with T-moves, and the same difference to first order, from VMC."""
+    for name, atoms in ("water", water()), ("Cl2", dimer("Cl2", 3.8)):
+        trial = Trial(work, atoms)
+        dla, t_moves = trial.dmc(3e6, localization="dla").energy, trial.dmc(1.2e7).energy
+        difference = in_thousandths(dla.value - t_moves.value, np.hypot(dla.error, t_moves.error))
+        yield [name, difference, _locality_error(trial)]
+
+
 def scatter(work: Path) -> Iterator[Row]:
     """Yield the scatter between seeds divided by the error bar, with the wavefunction of `fast`."""
     runs = [Trial(work, water(), basis="cc-pvdz", size="small", seed=seed).dmc(1) for seed in range(1, 25)]
@@ -81,7 +110,7 @@ def scatter(work: Path) -> Iterator[Row]:
         yield [name, f"{np.sqrt(np.mean(values.var(axis=0, ddof=1) / (errors**2).mean(axis=0))):.2f}"]
 
 
-PARTS = {part.__name__: part for part in (exact, estimators, walk, scatter)}
+PARTS = {part.__name__: part for part in (exact, estimators, walk, locality, scatter)}
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or PARTS:
