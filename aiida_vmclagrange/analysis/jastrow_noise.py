@@ -4,8 +4,8 @@ Like the noise of sampling, it comes from the fluctuations of the local energy, 
 wavefunction as an atom moves. So its covariance is taken to be that of the sampling times one ratio.
 
 The built-in sampler corrects for that noise, and measures the correction's last and smallest term. The error
-that remains is taken to be as large as that term. Only for TurboRVB is there a fitted constant, which
-`benchmarks/jastrow_noise.py` measures.
+that remains is taken to be as large as that term. Only a run without the correction needs a fitted constant,
+which `benchmarks/jastrow_noise.py` measures.
 """
 
 import numpy as np
