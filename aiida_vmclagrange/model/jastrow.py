@@ -69,6 +69,8 @@ class Jastrow:
             and `devmax`, which is the largest component of the gradient in units of its error bar.
         unfinished: The sums so far of the iteration in which a checkpoint was written. It is empty otherwise.
         shared: The terms of the form `dtn`, or None in the form `paper`.
+        curvature: The energy's second derivatives by `free_vector()` for one electron, in the system that the
+            factor was optimised for. Only a factor without atomic terms keeps them, to start other systems.
     """
 
     symbols: tuple[str, ...]
@@ -82,6 +84,7 @@ class Jastrow:
     trace: dict[str, Array] = field(default_factory=dict)
     unfinished: dict[str, Array] = field(default_factory=dict)
     shared: SharedTerms | None = None
+    curvature: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def initial(cls, symbols: tuple[str, ...], size: str, two_body_form: str, four_body: bool) -> Self:
@@ -194,6 +197,8 @@ class Jastrow:
         if self.shared is not None:
             attributes["form"] = self.form
             arrays |= {f"shared_{name}": values for name, values in vars(self.shared).items()}
+        if self.is_transferable and self.curvature.size:
+            arrays["curvature"] = self.curvature
         return Record(attributes, arrays)
 
     @classmethod
@@ -213,4 +218,5 @@ class Jastrow:
             trace=named("trace_"),
             unfinished=named("unfinished_"),
             shared=SharedTerms(**named("shared_")) if "form" in attributes else None,
+            curvature=arrays.get("curvature", np.zeros((0, 0))),
         )

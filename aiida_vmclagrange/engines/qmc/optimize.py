@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Generator
 
 from aiida_vmclagrange.engines.qmc.optimization.iterations import Outcome, minimize_energy
+from aiida_vmclagrange.engines.qmc.optimization.transfer import cusps_alone, needs_transfer
 from aiida_vmclagrange.engines.qmc.sampling.metropolis import Metropolis
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction, safe_precision
 from aiida_vmclagrange.model.jastrow import Jastrow
@@ -29,9 +30,10 @@ def optimize_in_rounds(
     Raises:
         OptimizationDiverged: If the energy rises, or a number is not finite.
     """
-    start = start.placed_on(orbitals.system.symbols, orbitals.system.cell is not None)
-    wavefunction = Wavefunction(orbitals, start, safe_precision(orbitals))
-    return minimize_energy(wavefunction, Metropolis, parameters, cores)
+    placed = start.placed_on(orbitals.system.symbols, orbitals.system.cell is not None)
+    origin = start if needs_transfer(start, placed) else None
+    wavefunction = Wavefunction(orbitals, cusps_alone(placed) if origin else placed, safe_precision(orbitals))
+    return minimize_energy(wavefunction, Metropolis, parameters, cores, origin)
 
 
 def optimize(orbitals: Orbitals, start: Jastrow, parameters: OptimizeParameters, cores: int) -> Outcome:

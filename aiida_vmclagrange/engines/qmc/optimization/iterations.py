@@ -12,6 +12,7 @@ from aiida_vmclagrange.engines.qmc.optimization import convergence, gradient
 from aiida_vmclagrange.engines.qmc.optimization.convergence import Iteration
 from aiida_vmclagrange.engines.qmc.optimization.curvature import SMALLEST_RIDGE, Curvature
 from aiida_vmclagrange.engines.qmc.optimization.newton import newton_step
+from aiida_vmclagrange.engines.qmc.optimization.transfer import transferred
 from aiida_vmclagrange.engines.qmc.sampling.pool import WalkerPool
 from aiida_vmclagrange.engines.qmc.sampling.propagator import PropagatorFactory
 from aiida_vmclagrange.engines.qmc.sampling.walk import Walk
@@ -36,12 +37,17 @@ class Outcome(NamedTuple):
 
 
 def minimize_energy(
-    wavefunction: Wavefunction, propagator: PropagatorFactory, parameters: OptimizeParameters, cores: int
+    wavefunction: Wavefunction,
+    propagator: PropagatorFactory,
+    parameters: OptimizeParameters,
+    cores: int,
+    origin: Jastrow | None = None,
 ) -> Generator[tuple[float, Outcome], None, None]:
     """Yield the fraction done and the outcome after each round, starting from the wavefunction's factor.
 
     With `parameters.resume` that factor is a checkpoint of this same optimisation, whose trace and unfinished
-    sums still count. The weighted samples of the `propagator` must stand for `Psi^2`.
+    sums still count. The weighted samples of the `propagator` must stand for `Psi^2`. If there is an
+    `origin`, a factor from another system, the start is `transferred` from that.
     """
     start = wavefunction.jastrow
     assert start is not None
@@ -53,6 +59,11 @@ def minimize_energy(
     schedule = convergence.SampleSchedule(parameters, len(vector), copies)
     precompile = partial(gradient.measure_gradient, wavefunction=wavefunction, sweeps=1)
     with WalkerPool(wavefunction, propagator, parameters.seed, cores, precompile) as pool:
+        if origin is not None:
+            vector = transferred(
+                origin, _for_one_electron(_curvature(pool, wavefunction, 0, 0), wavefunction)
+            )
+            wavefunction = wavefunction.with_jastrow(jastrow := jastrow.with_free_vector(vector))
         for _ in range(parameters.max_iterations):
             samples = schedule.samples_after(trace[-1] if trace else None)
             excess = trace[-1].excess if trace and trace[-1].samples else math.inf
@@ -63,6 +74,8 @@ def minimize_energy(
                     yield fraction, Outcome(replace(jastrow, unfinished=gradient.condensed(sums)), False)
             found, earlier = gradient.estimate_gradient(sums), {}
             step = newton_step(curvature, found.halves, excess, parameters.caution, wavefunction)
+            if jastrow.is_transferable:
+                jastrow = replace(jastrow, curvature=_for_one_electron(curvature, wavefunction))
             del curvature  # the next one would otherwise be built beside it
             trace.append(Iteration(*found[:3], step.excess, step.noise, found.samples))
             convergence.check_not_diverged(trace)
@@ -82,6 +95,11 @@ def _curvature(pool: WalkerPool, wavefunction: Wavefunction, excess: float, samp
     pool.run(Walk.follow, wavefunction)
     visits = max(_VISITS_PER_PARAMETER * count, float(np.clip(_VISITS_PER_SAMPLE * samples, *_VISITS)))
     return Curvature(pool, wavefunction, visits, ridge)
+
+
+def _for_one_electron(curvature: Curvature, wavefunction: Wavefunction) -> Array:
+    """Return H over the number of electrons, as a matrix. The factor must have no atomic terms."""
+    return curvature.model.times(np.eye(len(curvature.means))) / wavefunction.electrons
 
 
 def _columns(trace: list[Iteration]) -> dict[str, Array]:

@@ -83,15 +83,14 @@ def test_four_body_terms_and_a_record_leave_the_function_as_it_is():
         np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
-def test_a_small_cells_factor_starts_a_large_one_near_its_minimum():
-    small, large = make_system(HYDROGEN), make_system(HYDROGEN.repeat((2, 2, 1)))
-    orbitals = [exact.solve(system, ScfParameters()) for system in (small, large)]
-    start, parameters = start_of(small, "small", "dtn", False), OptimizeParameters(force_error=1e-3, seed=1)
-    warm = optimize(orbitals[0], start, parameters, 1).jastrow
-    cold, warm = (optimize(orbitals[1], own, parameters, 1).jastrow for own in (start, warm))
-    assert warm.symbols == large.symbols and warm.parameter_count == start.parameter_count
-    (cold_first, *_, lowest), (warm_first, *_, same) = cold.trace["energy"], warm.trace["energy"]
-    assert warm_first - lowest < (cold_first - lowest) / 3
-    assert same == pytest.approx(
-        lowest, abs=4 * np.hypot(*(own.trace["energy_error"][-1] for own in (cold, warm)))
-    )
+def test_a_small_cells_factor_starts_a_large_one_better_than_the_cusps_or_a_copy():
+    small, large = (exact.solve(make_system(HYDROGEN.repeat(n)), ScfParameters()) for n in (1, 2))
+    cusps = start_of(small.system, "small", "dtn", four_body=False)
+    found = optimize(small, cusps, OptimizeParameters(force_error=1e-3, seed=1), 1).jastrow
+    stored, copy = Jastrow.from_record(found.to_record()), found.placed_on(large.system.symbols, True)
+    once = OptimizeParameters(max_iterations=1, seed=2)
+    warm, *others = (optimize(large, start, once, 1).jastrow for start in (stored, cusps, copy))
+    assert warm.symbols == large.system.symbols and warm.parameter_count == found.parameter_count
+    for other in others:
+        error = np.hypot(warm.trace["energy_error"][0], other.trace["energy_error"][0])
+        assert warm.trace["energy"][0] < other.trace["energy"][0] - 4 * error
