@@ -49,12 +49,12 @@ def beside(corrected):
     return sample(*beside_the_minimum(), SampleParameters(SAMPLES, seed=3, optimized=corrected), 1)
 
 
-def scores(blocks, variable):
+def scores(blocks, variable, ceiling=None):
     ours, theirs = (
         estimate(run.gradients(variable), run.sums["weight"]) for run in (blocks, at_the_minimum())
     )
     errors = np.hypot(ours.error, theirs.error)
-    assert errors.max() < CEILINGS[variable]
+    assert errors.max() < (ceiling or CEILINGS[variable])
     return np.abs(ours.value - theirs.value) / errors
 
 
@@ -68,25 +68,25 @@ def test_a_missing_correction_would_show(variable):
     assert scores(beside(False), variable).max() > 4
 
 
-def test_far_from_the_minimum_the_correction_needs_its_remainder():
+@functools.cache
+def far_from_the_minimum():
+    """Return the blocks with the whole correction, and those with its first order alone."""
     settings = SampleParameters(SAMPLES, seed=4, optimized=True)
-    *_, (_, blocks) = sample_in_rounds(*beside_the_minimum(0.04), settings, 1)
-    with mock.patch.object(
-        JastrowCorrection, "_remainder_of", lambda self, name, _: 0 * self._remainder[name]
-    ):
+    *_, (_, blocks) = sample_in_rounds(*beside_the_minimum(0.08), settings, 1)
+    with mock.patch.object(JastrowCorrection, "_remainder_of", lambda own, name, _: 0 * own._remainder[name]):
         first_order = blocks()
-    minimum = estimate(at_the_minimum().gradients("positions"), at_the_minimum().sums["weight"])
-    found = [estimate(run.gradients("positions"), run.sums["weight"]) for run in (blocks(), first_order)]
-    whole, without = (
-        np.abs((own.value - minimum.value) / np.hypot(own.error, minimum.error)) for own in found
-    )
-    assert whole.max() < 4 < without.max(), (whole, without)
+    return blocks(), first_order
+
+
+def test_far_from_the_minimum_the_correction_needs_its_remainder():
+    whole, first_order = (scores(run, "positions", ceiling=3e-4).max() for run in far_from_the_minimum())
+    assert whole < 4 and first_order > 8
 
 
 def test_what_the_correction_may_miss_is_in_the_error_bars():
     ratios = [
         assemble(("H", "H"), blocks, Corrections(np.zeros((len(blocks), 2, 3)))).optimization_ratio
-        for blocks in (at_the_minimum(), beside(True), beside(False))
+        for blocks in (at_the_minimum(), far_from_the_minimum()[0], beside(False))
     ]
     assert ratios[0] < 0.1 < 1 < ratios[1] and ratios[2] is None
 

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
 from aiida_vmclagrange.engines.qmc.optimize import optimize
+from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
 from aiida_vmclagrange.engines.qmc.wavefunction.trial import Wavefunction
 from aiida_vmclagrange.model.jastrow import Jastrow
 from aiida_vmclagrange.model.lattice import deformation
-from aiida_vmclagrange.model.orbitals import Orbitals
-from aiida_vmclagrange.model.parameters import OptimizeParameters, ScfParameters
+from aiida_vmclagrange.model.parameters import OptimizeParameters, SampleParameters, ScfParameters
 from aiida_vmclagrange.model.shared_terms import NUCLEAR_RANGE, WAVE_CUTOFF
 from tests import exact
 from tests.engines.qmc.factors import random_jastrow, start_of
@@ -22,10 +23,10 @@ ROTATIONS = np.tile(np.eye(3), (WIDTH, 1, 1))
 
 
 def water(cell=None):
-    """Return random orbitals of water, and random positions (walker, electron, 3)."""
-    rng, system = np.random.default_rng(0), exact.case_orbitals("water-lda-cc-pvdz").system
-    orbitals = Orbitals(replace(system, cell=cell), (rng.normal(size=(system.ao_count, 4)),))
-    return orbitals, system.positions[0] + rng.normal(size=(WIDTH, 8, 3))
+    """Return water's orbitals, and random positions (walker, electron, 3)."""
+    orbitals = exact.case_orbitals("water-lda-cc-pvdz")
+    positions = orbitals.system.positions[0] + np.random.default_rng(0).normal(size=(WIDTH, 8, 3))
+    return replace(orbitals, system=replace(orbitals.system, cell=cell)), positions
 
 
 def local_values(orbitals, jastrow, positions):
@@ -88,9 +89,10 @@ def test_a_small_cells_factor_starts_a_large_one_better_than_the_cusps_or_a_copy
     cusps = start_of(small.system, "small", "dtn", four_body=False)
     found = optimize(small, cusps, OptimizeParameters(force_error=1e-3, seed=1), 1).jastrow
     stored, copy = Jastrow.from_record(found.to_record()), found.placed_on(large.system.symbols, True)
-    once = OptimizeParameters(max_iterations=1, seed=2)
-    warm, *others = (optimize(large, start, once, 1).jastrow for start in (stored, cusps, copy))
-    assert warm.symbols == large.system.symbols and warm.parameter_count == found.parameter_count
+    standing_still = OptimizeParameters(max_iterations=1, caution=30, seed=2)
+    starts = [optimize(large, start, standing_still, 1).jastrow for start in (stored, cusps, copy)]
+    assert starts[0].symbols == large.system.symbols and starts[0].parameter_count == found.parameter_count
+    runs = [sample(large, start, SampleParameters(20_000, seed=3), 1) for start in starts]
+    warm, *others = (estimate(run.energies(), run.sums["weight"]) for run in runs)
     for other in others:
-        error = np.hypot(warm.trace["energy_error"][0], other.trace["energy_error"][0])
-        assert warm.trace["energy"][0] < other.trace["energy"][0] - 4 * error
+        assert warm.value < other.value - 4 * np.hypot(warm.error, other.error)
