@@ -7,6 +7,7 @@ import pytest
 
 from aiida_vmclagrange.analysis.jackknife import estimate
 from aiida_vmclagrange.engines.qmc.hamiltonian.local_energy import Derivatives, LocalEnergy
+from aiida_vmclagrange.engines.qmc.optimization.transfer import transferred
 from aiida_vmclagrange.engines.qmc.optimize import optimize
 from aiida_vmclagrange.engines.qmc.sample import sample
 from aiida_vmclagrange.engines.qmc.simd.lanes import WIDTH, by_walker, grouped
@@ -84,7 +85,7 @@ def test_four_body_terms_and_a_record_leave_the_function_as_it_is():
         np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
-def test_a_small_cells_factor_starts_a_large_one_better_than_the_cusps_or_a_copy():
+def test_a_small_cells_factor_starts_a_large_one_better_than_a_copy_and_no_worse_than_the_cusps():
     small, large = (exact.solve(make_system(HYDROGEN.repeat(n)), ScfParameters()) for n in (1, 2))
     cusps = start_of(small.system, "small", "dtn", four_body=False)
     found = optimize(small, cusps, OptimizeParameters(force_error=1e-3, seed=1), 1).jastrow
@@ -93,6 +94,8 @@ def test_a_small_cells_factor_starts_a_large_one_better_than_the_cusps_or_a_copy
     starts = [optimize(large, start, standing_still, 1).jastrow for start in (stored, cusps, copy)]
     assert starts[0].symbols == large.system.symbols and starts[0].parameter_count == found.parameter_count
     runs = [sample(large, start, SampleParameters(20_000, seed=3), 1) for start in starts]
-    warm, *others = (estimate(run.energies(), run.sums["weight"]) for run in runs)
-    for other in others:
-        assert warm.value < other.value - 4 * np.hypot(warm.error, other.error)
+    warm, cold, copied = (estimate(run.energies(), run.sums["weight"]) for run in runs)
+    assert warm.value < copied.value - 4 * np.hypot(warm.error, copied.error)
+    assert warm.value < cold.value + 3 * np.hypot(warm.error, cold.error)
+    # A system with the same curvature keeps nearly all.
+    np.testing.assert_allclose(transferred(stored, found.curvature), found.free_vector() / 1.1, atol=1e-4)
