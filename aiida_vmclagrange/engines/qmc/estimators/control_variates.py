@@ -43,6 +43,7 @@ _CHOICE = (
     (_WARP_STRAIN, 9, [0]),
     (_WARP_STRAIN, 9, [2]),
     (_WARP_SHIFT, 3, [0]),
+    (_WARP_STRAIN, 9, [1, 3]),
 )
 _MOST_CONTROLS = 500
 

@@ -22,7 +22,7 @@ from aiida_vmclagrange.model.blocks import Sums, added, concatenated
 from aiida_vmclagrange.model.record import Array
 
 # The walk for H visits so many electrons.
-_VISITS_PER_PARAMETER, _FEWEST_VISITS = 25, 50_000
+_VISITS_PER_PARAMETER, _FEWEST_VISITS = 25, 20_000
 _TOLERANCE, _ROUGH_TOLERANCE = 0.02, 0.1
 _GRADIENT_SUMS = "deviation", "deviation_log", "jastrow_local"
 # M takes a share of the samples of the forces. In a short run its noise multiplies that of g, so there it

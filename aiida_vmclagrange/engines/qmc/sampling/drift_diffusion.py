@@ -157,7 +157,7 @@ class DriftDiffusion:
         groups, electrons = walkers.positions.shape[:2]
         normals = self._empty(groups, steps, electrons, 1 + self._t_moves, 3)
         uniforms = self._empty(groups, steps, electrons, 1 + 2 * self._t_moves)
-        walkers.rng.standard_normal(dtype=normals.dtype, out=normals)
+        walkers.draw_normals(normals)
         walkers.rng.random(dtype=uniforms.dtype, out=uniforms)
         noise = _Noise(normals, uniforms)
         visited, squares = self._empty(steps, groups, electrons, 3), self._empty(2, groups)

@@ -135,7 +135,7 @@ class Metropolis:
         shape, attempts = (len(walkers.positions), sweeps, wavefunction.electrons), JUMPS + LOCAL_MOVES
         normals = wavefunction.empty(*shape, attempts, 3)
         uniforms = wavefunction.empty(*shape, attempts + JUMPS)
-        walkers.rng.standard_normal(dtype=normals.dtype, out=normals)
+        walkers.draw_normals(normals)
         walkers.rng.random(dtype=uniforms.dtype, out=uniforms)
         return self.sweep(walkers.positions, wavefunction, normals, uniforms)
 

@@ -29,11 +29,12 @@ class _Work(NamedTuple):
     totals: Array  # (spin, function): the sums of chi over the up and the down electrons
 
 
-class _Gradients(NamedTuple):
-    """`_Gradients` holds the gradients of the raw derivatives, or nothing if they are not wanted."""
+class _Arrays(NamedTuple):
+    """`_Arrays` holds raw derivatives or O, with gradients for no particle if those are not wanted."""
 
-    electrons: Array  # (raw, electron, 3)
-    nuclei: Array  # (raw, atom, 3)
+    values: Array  # (derivative, 1)
+    electrons: Array  # (derivative, electron, 3)
+    nuclei: Array  # (derivative, atom, 3)
 
 
 @inlined
@@ -51,7 +52,7 @@ def _add_sources(boundary: Boundary, pair: PairPolynomial, kinds: Array, point: 
 def _add_moment(work: _Work, i: int, j: int, moment: int, value: Lanes, slope: Vector, out: Array) -> None:
     work.moments[i, moment] += value
     work.moments[j, moment] += value
-    for source in range(work.sources.shape[1] if len(out) else 0):
+    for source in range(work.sources.shape[1] if out.size else 0):
         raw, both = source * work.moments.shape[1] + moment, work.sources[i, source] + work.sources[j, source]
         add_to(out[raw], i, both, slope)
         add_to(out[raw], j, -both, slope)
@@ -78,7 +79,12 @@ def _add_pairs(boundary: Boundary, pair: PairPolynomial, positions: Array, work:
 
 @routine
 def _add_slopes_of_sources(
-    boundary: Boundary, pair: PairPolynomial, kinds: Array, positions: Array, moments: Array, out: _Gradients
+    boundary: Boundary,
+    pair: PairPolynomial,
+    kinds: Array,
+    positions: Array,
+    moments: Array,
+    out: _Arrays,
 ) -> None:
     images = boundary.images_within(pair.reach)
     for i in range(len(positions)):
@@ -104,8 +110,7 @@ def _add_entries(
     chi: Array,
     chi_gradients: Array,
     totals: Array,
-    values: Array,
-    out: _Gradients,
+    out: _Arrays,
 ) -> None:
     add_up(chi[:ups], totals[0])
     add_up(chi[ups:], totals[1])
@@ -119,10 +124,20 @@ def _add_entries(
             elif table == ONE_BODY:
                 partner = 1.0
             total += partner * chi[i, row]
-            if len(out.electrons):
+            if out.electrons.size:
                 add_to(out.electrons[raw], i, weight * partner, vector(chi_gradients[i], row))
                 add_to(out.nuclei[raw], owners[row], -weight * partner, vector(chi_gradients[i], row))
-        values[raw] += (weight if table == ONE_BODY else 0.5 * weight) * total
+        out.values[raw, 0] += (weight if table == ONE_BODY else 0.5 * weight) * total
+
+
+@routine
+def _combine(matrix: Entries, raws: Array, out: Array) -> None:
+    """Set `out = matrix @ raws`, where each place of the sparse `matrix` is a row and a column."""
+    clear(out)
+    for entry in range(len(matrix.weights)):
+        target, source = out[matrix.places[entry, 0]].flat, raws[matrix.places[entry, 1]].flat
+        for index in range(out[0].size):
+            target[index] += matrix.weights[entry] * source[index]
 
 
 @kernel
@@ -132,35 +147,39 @@ def _evaluate(
     kinds: Array,
     entries: Entries,
     owners: Array,
+    matrix: Entries,
     all_positions: Array,
     chi: Array,
     chi_gradients: Array,
     memory: _Work,
-    all_values: Array,
-    gradients: _Gradients,
+    raw_memory: _Arrays,
+    results: _Arrays,
 ) -> None:
-    work, wanted = as_lanes(memory), as_lanes(gradients)
+    work, raws, out = as_lanes(memory), as_lanes(raw_memory), as_lanes(results)
     for group in range(len(all_positions)):
-        positions, values = as_lanes(all_positions)[group], as_lanes(all_values)[group]
-        out = _Gradients(wanted.electrons[group], wanted.nuclei[group])
+        positions = as_lanes(all_positions)[group]
         clear(work.sources)
         clear(work.moments)
-        clear(values)
-        clear(out.electrons)
-        clear(out.nuclei)
+        clear(raws.values)
+        clear(raws.electrons)
+        clear(raws.nuclei)
         for i in range(len(positions)):
             _add_sources(boundary, pair, kinds, vector(positions, i), work.sources[i])
-        _add_pairs(boundary, pair, positions, work, out.electrons)
+        _add_pairs(boundary, pair, positions, work, raws.electrons)
         for source in range(work.sources.shape[1]):
             for moment in range(work.moments.shape[1]):
                 total = 0.0
                 for i in range(len(positions)):
                     total += work.sources[i, source] * work.moments[i, moment]
-                values[source * work.moments.shape[1] + moment] = total
-        if len(out.electrons):
-            _add_slopes_of_sources(boundary, pair, kinds, positions, work.moments, out)
+                raws.values[source * work.moments.shape[1] + moment, 0] = total
+        if raws.electrons.size:
+            _add_slopes_of_sources(boundary, pair, kinds, positions, work.moments, raws)
         functions = as_lanes(chi)[group], as_lanes(chi_gradients)[group]
-        _add_entries(entries, owners, pair.ups, *functions, work.totals, values, out)
+        _add_entries(entries, owners, pair.ups, *functions, work.totals, raws)
+        _combine(matrix, raws.values, out.values[group])
+        if raws.electrons.size:
+            _combine(matrix, raws.electrons, out.electrons[group])
+            _combine(matrix, raws.nuclei, out.nuclei[group])
 
 
 class SharedFeatures:
@@ -179,9 +198,11 @@ class SharedFeatures:
         listed, raws = np.unique(places[:, 0], return_inverse=True)
         places[:, 0] = by_pairs[0].size + raws
         matrix = np.hstack([by_pairs.reshape(count, -1), np.eye(count)[:, listed]])
-        self._wavefunction, self._matrix = wavefunction, matrix.astype(wavefunction.precision)
-        entries, electrons = Entries(places, weights.astype(self._matrix.dtype)), wavefunction.electrons
-        self._tables = wavefunction.tables.jastrow.polynomial, layout.kinds, entries, layout.owners
+        self._wavefunction, (self._count, self._raws) = wavefunction, matrix.shape
+        precision, electrons = wavefunction.precision, wavefunction.electrons
+        entries = Entries(places, weights.astype(precision))
+        sparse = Entries(np.argwhere(matrix).astype(np.uint32, "C"), matrix[matrix != 0].astype(precision))
+        self._tables = wavefunction.tables.jastrow.polynomial, layout.kinds, entries, layout.owners, sparse
         shapes = (electrons, by_pairs.shape[1]), (electrons, by_pairs[0, 0].size), (2, len(layout.owners))
         self._work = _Work(*(wavefunction.empty(*shape) for shape in shapes))
 
@@ -191,13 +212,12 @@ class SharedFeatures:
         The arguments are the `positions` (electron, 3), the functions `chi` (electron, function) there, and
         their gradients. Without the last, O's gradients are left out. All arrays are grouped.
         """
-        empty, groups, raws = self._wavefunction.empty, len(positions), self._matrix.shape[1]
-        particles, wanted = (positions.shape[1], len(self._wavefunction.nuclei)), chi_gradients is not None
-        values, gradients = empty(groups, raws), [empty(groups, wanted * raws, n, 3) for n in particles]
+        empty, groups, wanted = self._wavefunction.empty, len(positions), chi_gradients is not None
+        shapes = (1,), (wanted * positions.shape[1], 3), (wanted * len(self._wavefunction.nuclei), 3)
+        raws, out = (
+            _Arrays(*(empty(*first, *shape) for shape in shapes))
+            for first in ((self._raws,), (groups, self._count))
+        )
         functions = chi, empty(groups, 0, 0, 3) if chi_gradients is None else chi_gradients
-        boundary, out = self._wavefunction.boundary, (values, _Gradients(*gradients))
-        _evaluate(boundary, *self._tables, positions, *functions, self._work, *out)
-        return [
-            (self._matrix @ own.reshape(groups, raws, -1)).reshape(groups, -1, *own.shape[2:])
-            for own in (values, *gradients * wanted)
-        ]
+        _evaluate(self._wavefunction.boundary, *self._tables, positions, *functions, self._work, raws, out)
+        return [out.values[:, :, 0], *out[1:] * wanted]

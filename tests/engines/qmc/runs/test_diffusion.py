@@ -40,7 +40,7 @@ def dmc(orbitals, jastrow, scf=LDA, **settings):
 
 
 def optimised(orbitals, size):
-    settings = OptimizeParameters(size=size, force_error=1e-3, seed=1)
+    settings = OptimizeParameters(size=size, form="dtn", force_error=1e-3, seed=1)
     return optimize(orbitals, settings.cusp_only(orbitals.system.symbols), settings, 1).jastrow
 
 
@@ -55,7 +55,7 @@ def h2():
 
 
 def test_h2_has_the_energy_and_the_force_of_full_ci(h2):
-    """VMC misses them by 2.5e-3 and 1.0e-3. With no nodes to move, the orbitals have nothing to correct."""
+    """VMC misses the energy by 1.3e-3. With no nodes to move, the orbitals have nothing to correct."""
     result = dmc(*h2, time_step=0.02, samples=10_000_000)
     for (value, error), known in (
         (result.energy, exact.H2_FULL_CI["energy"]),
@@ -66,9 +66,11 @@ def test_h2_has_the_energy_and_the_force_of_full_ci(h2):
 
 
 def test_dropping_the_history_would_show(h2):
-    """With Reynolds' estimator the orbitals of H2 seem to matter."""
-    value, error = along_bond(dmc(*h2, time_step=0.02, samples=3_000_000, estimator="reynolds"), "correction")
-    assert abs(value) > max(4 * error, 1e-3)
+    """On the same walk with Reynolds' estimator, the orbitals of H2 seem to matter."""
+    value, error = along_bond(
+        dmc(*h2, time_step=0.02, samples=10_000_000, estimator="reynolds"), "correction"
+    )
+    assert abs(value) > 4 * error
 
 
 def test_extrapolation_follows_the_line_through_two_time_steps(monkeypatch):

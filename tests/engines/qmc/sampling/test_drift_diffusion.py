@@ -20,17 +20,15 @@ from tests.engines.qmc.walking import metropolis_walk
 @pytest.mark.parametrize("form", [None, "pade", "dtn"])
 def test_steps_equal_the_plain_twin(form):
     """The cores overlap and have s and p channels, and the step is long, so that every branch is taken."""
-    rng, time_step, steps = np.random.default_rng(0), 0.3, 2
+    rng, time_step, steps = np.random.default_rng(0), 0.3, 3
     system = exact.make_system(["Cl", "N", "H"], [[0.1, 0.0, -0.2], [0.7, 0.5, 0.1], [-0.6, 0.8, -0.5]])
     orbitals = Orbitals(system, tuple(rng.normal(size=(system.ao_count, count)) for count in (4, 3)))
     jastrow = form and random_jastrow(system, "small", form)
     wavefunction, twin = Wavefunction(orbitals, jastrow), plain.PlainWavefunction(orbitals, jastrow)
     walkers = metropolis_walk(wavefunction, 2 * WIDTH).walkers
-    start, same = by_walker(walkers.positions).copy(), copy.deepcopy(walkers.rng)
-    normals, uniforms = (
-        by_walker(same.normal(size=(2, steps, 7, 2, 3, WIDTH))),
-        by_walker(same.random((2, steps, 7, 3, WIDTH))),
-    )
+    start, same = by_walker(walkers.positions).copy(), copy.deepcopy(walkers)
+    same.draw_normals(normals := wavefunction.empty(2, steps, 7, 2, 3))
+    normals, uniforms = by_walker(normals), by_walker(same.rng.random((2, steps, 7, 3, WIDTH)))
     visited, effective = DriftDiffusion(wavefunction, time_step)(walkers, steps)
     assert 0.3 * time_step < effective < 0.9 * time_step
     cutoffs, all_hops = ecp.tabulate(wavefunction).cutoffs, 0

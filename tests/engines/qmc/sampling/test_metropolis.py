@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 
 from aiida_vmclagrange.engines.qmc.sampling.metropolis import JUMPS, LOCAL_MOVES, Metropolis
 from aiida_vmclagrange.engines.qmc.sampling.walkers import Walkers
@@ -33,3 +34,14 @@ def test_sweeps_equal_the_plain_twin(form):
             expected = plain.sweep(twin, proposal, scale, expected, normals[w, sweep], uniforms[w, sweep])
             np.testing.assert_allclose(by_walker(positions[sweep])[w], expected, atol=1e-12)
             assert weights[sweep].flat[w] == pytest.approx(1 / plain.guiding_factor(twin, scale, expected))
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_the_proposals_get_independent_normal_numbers(precision):
+    wavefunction = Wavefunction(exact.case_orbitals("nh2-lda-cc-pvdz"), None, precision)
+    normals = wavefunction.empty(2, 20_000)
+    Walkers(wavefunction, np.random.SeedSequence(0), WIDTH).draw_normals(normals)
+    first, second = normals.reshape(2, -1)
+    # The two halves share their random radii and angles.
+    for values in first, second, (first + second) / np.sqrt(2):
+        assert scipy.stats.kstest(values, "norm").pvalue > 1e-3
