@@ -27,7 +27,16 @@ Row = list[str]
 # Full CI at the basis-set limit, as in tests/exact.py.
 H2, H2_ENERGY, H2_FORCE = Atoms("H2", [[0, 0, 0], [0, 0, 0.85]]), -1.16829, -0.05430
 # Spin, energy in hartree, and steps to take. Annaberdiyev et al., J. Chem. Theory Comput. 16, 1482 (2020).
-ATOMS = {"C": (2, -5.4052, 3e6), "N": (3, -9.7551, 5e6), "O": (2, -15.8696, 7e6), "Cl": (1, -14.9188, 7e6)}
+ATOMS = {
+    "C": (2, -5.4052, 3e6),
+    "N": (3, -9.7551, 5e6),
+    "O": (2, -15.8696, 7e6),
+    "F": (1, -24.1818, 9e6),
+    "Si": (2, -3.7601, 2e6),
+    "P": (3, -6.4577, 3e6),
+    "S": (2, -10.0920, 5e6),
+    "Cl": (1, -14.9188, 7e6),
+}
 
 
 def row(title: str, result: Forces, atom: int = 1, energy: float = 0.0, known: float = 0.0) -> Row:
