@@ -103,7 +103,7 @@ def locality(work: Path) -> Iterator[Row]:
     """Yield DLA's energy less that with T-moves, and the same difference to first order, from VMC."""
     for name, atoms in ("water", water()), ("Cl2", dimer("Cl2", 3.8)):
         trial = Trial(work, atoms)
-        dla, t_moves = trial.dmc(3e6, localization="dla").energy, trial.dmc(1.2e7).energy
+        dla, t_moves = trial.dmc(6e6, localization="dla").energy, trial.dmc(1.2e7).energy
         difference = in_thousandths(dla.value - t_moves.value, np.hypot(dla.error, t_moves.error))
         yield [name, difference, _locality_error(trial)]
 
