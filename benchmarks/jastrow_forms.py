@@ -47,12 +47,12 @@ def measured(orbitals: Orbitals, parameters: OptimizeParameters, samples: int) -
 def main(given: argparse.Namespace) -> None:
     settings = resolve(given.protocol)
     case, rows = Case.of(given.structure, settings), []
-    orbitals = case.orbitals(given.work)
+    orbitals, target = case.orbitals(given.work), given.force_error or settings.force_error
     # This compiles or loads the kernels, so that no row is charged with that.
     sample(orbitals, case.cusp_only(orbitals.system), SampleParameters(1, optimized=True), 1)
     for name in given.forms:
         form, four_body = FORMS[name]
-        choice = {"form": form, "four_body": four_body, "force_error": settings.force_error, "seed": 1}
+        choice = {"form": form, "four_body": four_body, "force_error": target, "seed": 1}
         parameters = case.optimization(orbitals.system, **choice)
         rows.append({given.structure: name} | measured(orbitals, parameters, int(given.samples)))
     print(tabulate(rows, "keys", floatfmt=".4g"), flush=True)
@@ -64,6 +64,7 @@ if __name__ == "__main__":
     parser.add_argument("structure")
     parser.add_argument("samples", type=float)
     parser.add_argument("--protocol", default="balanced")
+    parser.add_argument("--force-error", type=float, help="another target than the protocol's")
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS))
     with threadpool_limits(1):
         main(parser.parse_args())

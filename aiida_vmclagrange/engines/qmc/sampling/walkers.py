@@ -50,8 +50,8 @@ class Walkers:
         """
         radii, angles = self.rng.random((2, out.size // 2), np.float32)
         radii, angles = np.sqrt(-2 * np.log(1 - radii)), math.tau * angles
-        for half, wave in zip(out.reshape(2, -1), (np.cos, np.sin), strict=True):
-            np.multiply(radii, wave(angles), out=half)
+        first, second = out.reshape(2, -1)
+        first[:], second[:] = radii * np.cos(angles), radii * np.sin(angles)
 
     def rotations(self, sweeps: int) -> Array:
         """Return a random rotation of the ECP's grid for each sample of the `sweeps`, (sample, 3, 3)."""
