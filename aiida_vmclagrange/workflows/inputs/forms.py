@@ -48,7 +48,8 @@ def check_form(settings: Settings, sampler: Engine) -> None:
         return
     if sampler == TURBORVB:
         limits.check_form(settings.optimize.form)
-    if settings.optimize.form == "dtn" and _has_two_body(settings):
+    # The default must pass, since a dry run prints it among settings that can be given back.
+    if settings.optimize.form == "dtn" and settings.optimize.two_body != OptimizeSettings.two_body:
         raise InputError("A Jastrow factor of the form dtn has no 'optimize.two_body': leave that out.")
 
 

@@ -118,7 +118,7 @@ def test_turborvb_gets_the_papers_form_and_refuses_the_other():
 
 def test_the_two_body_term_is_not_the_users_to_choose_in_the_form_dtn():
     with pytest.raises(InputError, match=r"form dtn has no 'optimize\.two_body'"):
-        builder_for(optimize={"form": "dtn", "two_body": "pade"})
+        builder_for(optimize={"form": "dtn", "two_body": "exponential"})
 
 
 def test_a_given_factor_decides_what_is_auto_and_nothing_else():

@@ -76,10 +76,11 @@ def test_only_the_exponents_stay():
 
 def test_force_error_sets_the_effort_and_the_sampling_confirms_what_is_left():
     name, samples = "water-lda-cc-pvdz", []
-    for force_error in 1e-3, 1e-4:
+    # The sampling must be a few times as long as the optimisation, or its own noise would hide the excess.
+    for force_error, count in (1e-3, 400_000), (1e-4, 2_400_000):
         jastrow = optimize(name, force_error=force_error, samples=1).jastrow
         samples.append(jastrow.trace["samples"].sum())
-        sums = sample(exact.case_orbitals(name), jastrow, SampleParameters(400_000, optimized=True), 1).sums
+        sums = sample(exact.case_orbitals(name), jastrow, SampleParameters(count, optimized=True), 1).sums
         # The optimiser stops just below 0.2.
         assert 0.06 < sums["jastrow_excess"].sum() / sums["weight"].sum() / force_error < 0.36
     assert samples[1] > 5 * samples[0]
