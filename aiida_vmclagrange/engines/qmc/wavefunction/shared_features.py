@@ -29,8 +29,16 @@ class _Work(NamedTuple):
     totals: Array  # (spin, function): the sums of chi over the up and the down electrons
 
 
-class _Arrays(NamedTuple):
-    """`_Arrays` holds raw derivatives or O, with gradients for no particle if those are not wanted."""
+class _Sparse(NamedTuple):
+    """A `_Sparse` matrix lists the row, the column and the value of each element that is not zero."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+class _Derivatives(NamedTuple):
+    """`_Derivatives` holds raw derivatives or O, with gradients for no particle if those are not wanted."""
 
     values: Array  # (derivative, 1)
     electrons: Array  # (derivative, electron, 3)
@@ -84,7 +92,7 @@ def _add_slopes_of_sources(
     kinds: Array,
     positions: Array,
     moments: Array,
-    out: _Arrays,
+    out: _Derivatives,
 ) -> None:
     images = boundary.images_within(pair.reach)
     for i in range(len(positions)):
@@ -110,7 +118,7 @@ def _add_entries(
     chi: Array,
     chi_gradients: Array,
     totals: Array,
-    out: _Arrays,
+    out: _Derivatives,
 ) -> None:
     add_up(chi[:ups], totals[0])
     add_up(chi[ups:], totals[1])
@@ -131,13 +139,13 @@ def _add_entries(
 
 
 @routine
-def _combine(matrix: Entries, raws: Array, out: Array) -> None:
-    """Set `out = matrix @ raws`, where each place of the sparse `matrix` is a row and a column."""
+def _combine(matrix: _Sparse, raws: Array, out: Array) -> None:
+    """Set `out = matrix @ raws`, along the first axis of both."""
     clear(out)
-    for entry in range(len(matrix.weights)):
-        target, source = out[matrix.places[entry, 0]].flat, raws[matrix.places[entry, 1]].flat
+    for element in range(len(matrix.values)):
+        target, source = out[matrix.rows[element]].flat, raws[matrix.columns[element]].flat
         for index in range(out[0].size):
-            target[index] += matrix.weights[entry] * source[index]
+            target[index] += matrix.values[element] * source[index]
 
 
 @kernel
@@ -147,13 +155,13 @@ def _evaluate(
     kinds: Array,
     entries: Entries,
     owners: Array,
-    matrix: Entries,
+    matrix: _Sparse,
     all_positions: Array,
     chi: Array,
     chi_gradients: Array,
     memory: _Work,
-    raw_memory: _Arrays,
-    results: _Arrays,
+    raw_memory: _Derivatives,
+    results: _Derivatives,
 ) -> None:
     work, raws, out = as_lanes(memory), as_lanes(raw_memory), as_lanes(results)
     for group in range(len(all_positions)):
@@ -201,7 +209,8 @@ class SharedFeatures:
         self._wavefunction, (self._count, self._raws) = wavefunction, matrix.shape
         precision, electrons = wavefunction.precision, wavefunction.electrons
         entries = Entries(places, weights.astype(precision))
-        sparse = Entries(np.argwhere(matrix).astype(np.uint32, "C"), matrix[matrix != 0].astype(precision))
+        rows, columns = np.array(matrix.nonzero(), np.uint32)
+        sparse = _Sparse(rows, columns, matrix[rows, columns].astype(precision))
         self._tables = wavefunction.tables.jastrow.polynomial, layout.kinds, entries, layout.owners, sparse
         shapes = (electrons, by_pairs.shape[1]), (electrons, by_pairs[0, 0].size), (2, len(layout.owners))
         self._work = _Work(*(wavefunction.empty(*shape) for shape in shapes))
@@ -214,10 +223,8 @@ class SharedFeatures:
         """
         empty, groups, wanted = self._wavefunction.empty, len(positions), chi_gradients is not None
         shapes = (1,), (wanted * positions.shape[1], 3), (wanted * len(self._wavefunction.nuclei), 3)
-        raws, out = (
-            _Arrays(*(empty(*first, *shape) for shape in shapes))
-            for first in ((self._raws,), (groups, self._count))
-        )
+        raws = _Derivatives(*(empty(self._raws, *shape) for shape in shapes))
+        out = _Derivatives(*(empty(groups, self._count, *shape) for shape in shapes))
         functions = chi, empty(groups, 0, 0, 3) if chi_gradients is None else chi_gradients
         _evaluate(self._wavefunction.boundary, *self._tables, positions, *functions, self._work, raws, out)
         return [out.values[:, :, 0], *out[1:] * wanted]
